@@ -1,0 +1,34 @@
+"""Reaction-diffusion models: equilibria, Turing analysis and fast simulation.
+
+The names in ``__all__`` are the public interface. Submodules are internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from rdsim.errors import InputError, RdsimError, RdsimWarning
+
+if TYPE_CHECKING:
+    from rdsim.scenario.loading import load as load
+    from rdsim.scenario.model import Scenario as Scenario
+
+__version__ = "0.1.0"
+
+# Imported on first use: numba, SymPy, xarray and matplotlib each take a good part of a second.
+_HOMES = {
+    "Scenario": "scenario.model",
+    "load": "scenario.loading",
+}
+
+__all__ = ["InputError", "RdsimError", "RdsimWarning"]
+__all__ += list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'rdsim' has no attribute {name!r}")
+    return getattr(import_module(f"rdsim.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,40 @@
+"""The command line: a thin layer over the Python interface."""
+
+import io
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import typer
+
+from rdsim.cli import catalogue
+from rdsim.errors import InputError, RdsimError, RdsimWarning
+
+app = typer.Typer(
+    help="Reaction-diffusion models: equilibria, Turing analysis and fast simulation.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+app.command("list")(catalogue.list_builtins)
+app.command("show")(catalogue.show)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run one command and exit: 0 for success, 1 for a failed run or check, 2 for bad input."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", RdsimWarning)
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="rdsim")
+        except (RdsimError, OSError) as error:
+            print(f"error: {error}", file=sys.stderr)
+            sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)

@@ -1,0 +1,61 @@
+"""``rdsim list`` and ``rdsim show``."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from rdsim.cli.common import (
+    JsonOption,
+    OutOption,
+    ScenarioArgument,
+    SetOption,
+    emit,
+    load_scenario,
+)
+from rdsim.errors import InputError
+from rdsim.presenting import Block, Presentable, Table, to_json
+from rdsim.scenario.loading import builtin_names, load
+
+
+class _Catalogue(Presentable):
+    def __init__(self) -> None:
+        self.entries = [(name, load(name).description) for name in builtin_names()]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"scenarios": [{"name": name, "description": text} for name, text in self.entries]}
+
+    def _blocks(self) -> Iterable[Block]:
+        yield Table(("name", "description"), self.entries)
+
+
+def list_builtins(out: OutOption = None, as_json: JsonOption = False) -> None:
+    """List the built-in models and presets."""
+    catalogue = _Catalogue()
+    if out is not None:
+        _write_new(out, to_json(catalogue.to_dict()) if as_json else repr(catalogue))
+    emit(catalogue, as_json)
+
+
+def show(
+    source: ScenarioArgument,
+    assignments: SetOption = None,
+    out: OutOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Print a complete scenario file to edit, or write it to the file given by --out."""
+    scenario = load_scenario(source, assignments)
+    # Without a name of its own, an edited copy takes its file's and gets its own run folder.
+    text = scenario.to_toml(without=("name",))
+    if out is not None:
+        _write_new(out / f"{scenario.name}.toml" if out.is_dir() else out, text)
+    if as_json:
+        print(to_json(dict(scenario.table)))
+    elif out is None:
+        print(text, end="")
+
+
+def _write_new(path: Path, text: str) -> None:
+    if path.exists():
+        raise InputError(f"--out: {path} exists already. Choose another name or remove it.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(text, encoding="utf-8")

@@ -1,0 +1,41 @@
+"""The options that every command takes."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from rdsim.presenting import Presentable, to_json
+from rdsim.scenario.loading import load, parse_assignment
+from rdsim.scenario.model import Scenario
+
+ScenarioArgument = Annotated[
+    str, typer.Argument(metavar="SCENARIO", help="A built-in name or a scenario file.")
+]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Set a parameter (s=2.5) or any key (time.end=500)."
+    ),
+]
+OutOption = Annotated[Path | None, typer.Option("--out", help="Where to write the results.")]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print the result alone, as JSON.")]
+
+
+def overrides(assignments: list[str] | None) -> dict[str, Any]:
+    return dict(map(parse_assignment, assignments or ()))
+
+
+def load_scenario(source: str, assignments: list[str] | None) -> Scenario:
+    return load(source, **overrides(assignments))
+
+
+def output_folder(scenario: Scenario, out: Path | None) -> Path:
+    return out if out is not None else Path("outputs") / scenario.name
+
+
+def emit(result: Presentable, as_json: bool) -> None:
+    if as_json:
+        print(to_json(result.to_dict()))
+    else:
+        result.print()

@@ -1,0 +1,1 @@
+"""The expression language: text to trees, and trees to numbers or SymPy."""

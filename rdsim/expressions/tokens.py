@@ -1,0 +1,78 @@
+"""Split an expression into tokens, accepting the spellings of papers and of MATLAB."""
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+_SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻"
+_FROM_SUPERSCRIPT = str.maketrans(_SUPERSCRIPTS, "0123456789+-")
+_SPELLINGS = {
+    "+": "+",
+    "-": "- − – ‐ ‑",
+    "*": "* .* × · ⋅ ∗ ∙",
+    "/": "/ ./ ÷ ∕ ⁄",
+    "^": "^ ** .^ ˆ",
+    "<": "<",
+    ">": ">",
+    "<=": "<= ≤",
+    ">=": ">= ≥",
+    "==": "==",
+    "!=": "!= ~= ≠",
+    "(": "( [ {",
+    ")": ") ] }",
+    ",": ",",
+    "√": "√",
+}
+_SIGNS = {spelling: sign for sign, text in _SPELLINGS.items() for spelling in text.split()}
+_ANY_SIGN = "|".join(re.escape(sign) for sign in sorted(_SIGNS, key=len, reverse=True))
+_TOKEN = re.compile(
+    rf"""
+      (?P<space>[\s\u200b\u2061\ufeff]+ | \.\.\.(?=\s) | ;\s*\Z)
+    | (?P<number>(?:[0-9]+(?:\.(?![*/^])[0-9]*)? | \.[0-9]+)(?:[eE][-+−]?[0-9]+)?)
+    | (?P<superscript>[{_SUPERSCRIPTS}]+)
+    | (?P<sign>{_ANY_SIGN})
+    | (?P<name>[^\W\d][^\W{_SUPERSCRIPTS}ˆ]*)
+    | (?P<unknown>.)
+    """,
+    re.VERBOSE | re.DOTALL,
+)
+
+
+class Token(NamedTuple):
+    kind: str  # a sign such as "*", or number, name, superscript, unknown, end
+    text: str
+    start: int
+    stop: int
+
+
+def tokenize(text: str) -> list[Token]:
+    tokens = []
+    for match in _TOKEN.finditer(text):
+        kind, word = str(match.lastgroup), match.group()
+        if kind == "sign":
+            kind = _SIGNS[word]
+        elif kind == "superscript":
+            word = word.translate(_FROM_SUPERSCRIPT)
+        elif kind == "number":
+            word = word.replace("−", "-")
+        if kind != "space":
+            tokens.append(Token(kind, word, *match.span()))
+    return [*tokens, Token("end", "", len(text), len(text))]
+
+
+def is_name(text: str) -> bool:
+    first, *_ = tokenize(text)
+    return first.kind == "name" and first.text == text and spelled_out(text).isidentifier()
+
+
+def spelled_out(name: str) -> str:
+    """A name with Greek letters in words and subscripts on the line: α₁ gives alpha1."""
+
+    def spell(letter: str) -> str:
+        words = unicodedata.name(letter, "").split()
+        if len(words) != 4 or words[0] != "GREEK":
+            return letter
+        word = words[3].lower().replace("lamda", "lambda")
+        return word.capitalize() if words[1] == "CAPITAL" else word
+
+    return "".join(map(spell, unicodedata.normalize("NFKC", name)))

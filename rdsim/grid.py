@@ -1,0 +1,52 @@
+"""The cell-centred grid and the Laplacian's modes on it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Grid:
+    """x_i = (i + 1/2) h. Tuples are in the order x, y, z; arrays are indexed [z, y, x]."""
+
+    size: tuple[float, ...]
+    cells: tuple[int, ...]
+    periodic: tuple[bool, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.cells[::-1]
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.cells)
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        return tuple(length / n for length, n in zip(self.size, self.cells, strict=True))
+
+    def centres(self, axis: int) -> NDArray[np.float64]:
+        return (np.arange(self.cells[axis]) + 0.5) * self.spacing[axis]
+
+    def wavenumbers(self, axis: int) -> NDArray[np.float64]:
+        """|k| of each entry of the type-2 cosine transform or, if periodic, of the FFT."""
+        index = np.arange(self.cells[axis])
+        if self.periodic[axis]:
+            index = np.minimum(index, self.cells[axis] - index)
+        return index.astype(float) * fundamental(self.size[axis], self.periodic[axis])
+
+    def along(self, axis: int, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Values along one axis, shaped to broadcast against a field."""
+        return values.reshape((-1,) + (1,) * axis)
+
+    def k2(self) -> NDArray[np.float64]:
+        """k² of every mode, in the shape of a field."""
+        squares = (self.along(axis, self.wavenumbers(axis) ** 2) for axis in range(len(self.cells)))
+        return sum(squares, np.zeros(self.shape))
+
+
+def fundamental(length: float, periodic: bool) -> float:
+    """The least wavenumber above zero that fits along an axis."""
+    return (2 if periodic else 1) * math.pi / length

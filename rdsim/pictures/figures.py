@@ -1,0 +1,31 @@
+"""What all figures share. They are made without pyplot, so they need no display."""
+
+import warnings
+from pathlib import Path
+from typing import IO, Any
+
+from matplotlib.figure import Figure
+
+# The Okabe-Ito colours, which stay distinct under colour blindness.
+BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"
+PURPLE, SKY, YELLOW, GREY = "#CC79A7", "#56B4E9", "#F0E442", "#666666"
+PALETTE = (BLUE, RED, GREEN, ORANGE, PURPLE, SKY)
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """A figure of the given size in inches."""
+    return Figure(figsize=(width, height), dpi=120, layout="constrained")
+
+
+def label(text: str) -> str:
+    """A user's text, such that matplotlib draws it as it stands and never as mathtext."""
+    printable = "".join(c if c.isprintable() else " " for c in text)
+    return printable.replace("$", r"\$")
+
+
+def save(figure: Figure, target: Path | IO[bytes], **options: Any) -> None:
+    if isinstance(target, Path):
+        target.parent.mkdir(parents=True, exist_ok=True)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure.savefig(target, **options)

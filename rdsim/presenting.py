@@ -1,0 +1,101 @@
+"""Show a result in a terminal, in a notebook and as JSON, from one description."""
+
+import abc
+import html
+import io
+import json
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+
+@dataclass(frozen=True)
+class Table:
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+Block = str | Table
+
+
+class Presentable(abc.ABC):
+    """A result. Its blocks are plain text: nothing in them is ever read as markup."""
+
+    @abc.abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """What ``--json`` prints."""
+
+    @abc.abstractmethod
+    def _blocks(self) -> Iterable[Block]:
+        """Paragraphs and tables, in reading order."""
+
+    def print(self) -> None:
+        from rich.console import Console
+
+        _write(self._blocks(), Console())
+
+    def __repr__(self) -> str:
+        from rich.console import Console
+
+        text = io.StringIO()
+        _write(
+            self._blocks(), Console(file=text, width=100, force_jupyter=False, color_system=None)
+        )
+        return text.getvalue().rstrip()
+
+    def _repr_html_(self) -> str:
+        return to_html(self._blocks())
+
+
+def to_html(blocks: Iterable[Block]) -> str:
+    def row(cells: Sequence[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    def element(block: Block) -> str:
+        if isinstance(block, str):
+            return f'<p style="white-space: pre-wrap">{html.escape(block)}</p>'
+        body = "".join(row(cells, "td") for cells in block.rows)
+        return f"<table>{row(block.header, 'th')}{body}</table>"
+
+    return "\n".join(map(element, blocks))
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON: NumPy's types become Python's, and NaN and infinities null."""
+
+    def plain(entry: Any) -> Any:
+        if isinstance(entry, np.generic | np.ndarray):
+            entry = entry.tolist()
+        if isinstance(entry, dict):
+            return {key: plain(item) for key, item in entry.items()}
+        if isinstance(entry, list | tuple):
+            return [plain(item) for item in entry]
+        return None if isinstance(entry, float) and not math.isfinite(entry) else entry
+
+    return json.dumps(plain(value), indent=2)
+
+
+def _write(blocks: Iterable[Block], console: "Console") -> None:
+    import rich.box
+    import rich.table
+    from rich.text import Text
+
+    def inert(text: str) -> Text:
+        return Text("".join(c if c.isprintable() or c == "\n" else " " for c in text))
+
+    for block in blocks:
+        if isinstance(block, str):
+            console.print(inert(block), soft_wrap=not console.is_terminal)
+            continue
+        table = rich.table.Table(box=rich.box.SIMPLE_HEAD)
+        for title in block.header:
+            table.add_column(inert(title), overflow="fold")
+        for cells in block.rows:
+            table.add_row(*map(inert, cells))
+        console.print(table)

@@ -1,0 +1,1 @@
+"""Scenarios: reading, merging and checking the one statement of a model."""
