@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 from rdsim.errors import InputError, RdsimError, RdsimWarning
 
 if TYPE_CHECKING:
+    from rdsim.analysis.theory import Theory as Theory
+    from rdsim.analysis.theory import analyze as analyze
     from rdsim.scenario.loading import load as load
     from rdsim.scenario.model import Scenario as Scenario
 
@@ -17,6 +19,8 @@ __version__ = "0.1.0"
 # Imported on first use: numba, SymPy, xarray and matplotlib each take a good part of a second.
 _HOMES = {
     "Scenario": "scenario.model",
+    "Theory": "analysis.theory",
+    "analyze": "analysis.theory",
     "load": "scenario.loading",
 }
 

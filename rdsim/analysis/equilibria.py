@@ -1,0 +1,68 @@
+"""All equilibria of a model's kinetics, without a guess from the user."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from rdsim.analysis.algebraic import solve_exactly
+from rdsim.analysis.kinetics import Kinetics
+from rdsim.analysis.polynomials import OutOfReach
+from rdsim.analysis.search import search
+
+
+@dataclass(frozen=True, eq=False)
+class Continuum:
+    """A line, surface or region made of equilibria."""
+
+    description: str
+    points: NDArray[np.float64]  # some of them, one a row
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"description": self.description, "points": self.points.tolist()}
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibria:
+    states: list[NDArray[np.float64]]  # the isolated ones, in ascending order
+    continua: list[Continuum]
+    notes: list[str]
+
+
+def find_equilibria(kinetics: Kinetics) -> Equilibria:
+    """The states with f(u) = 0 in which no species is negative unless it is signed."""
+    names = kinetics.scenario.species_names
+    try:
+        states, curves = solve_exactly(kinetics)
+    except OutOfReach as reason:
+        states, clouds, notes = search(kinetics)
+        notes[0] = f"{str(reason).capitalize()}. {notes[0]}"
+        continua = [Continuum(_extent(points, names), points) for points in clouds]
+    else:
+        notes = []
+        continua = [Continuum(_equations(sides, kinetics), points) for sides, points in curves]
+    return Equilibria(sorted(states, key=tuple), continua, notes)
+
+
+def _equations(sides: list[sympy.Expr], kinetics: Kinetics) -> str:
+    names = map(sympy.Symbol, kinetics.scenario.species_names)
+    renaming = dict(zip(kinetics.state, names, strict=True))
+
+    def written(side: sympy.Expr) -> str:
+        decimals = {n: sympy.Float(n, 7) for n in side.atoms(sympy.Rational) if n.q != 1}
+        text = sympy.sstr(side.xreplace(decimals | renaming), full_prec=False)
+        return text.replace("**", "^") + " = 0"
+
+    return "every state" + (" with " + " and ".join(map(written, sides)) if sides else "")
+
+
+def _extent(points: NDArray[np.float64], names: tuple[str, ...]) -> str:
+    spans = (
+        f"{name} = {low:.6g}"
+        if np.isclose(low, high, atol=0)
+        else f"{name} from {low:.3g} to {high:.3g}"
+        for name, low, high in zip(names, points.min(axis=0), points.max(axis=0), strict=True)
+    )
+    return "states at rest to within round-off, found with " + ", ".join(spans)

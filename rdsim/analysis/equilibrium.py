@@ -1,0 +1,98 @@
+"""One uniform steady state and what linear theory says about it."""
+
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rdsim.analysis.dispersion import Band, Dispersion
+from rdsim.analysis.kinetics import Kinetics
+from rdsim.analysis.linearisation import linearise
+from rdsim.analysis.modes import count_modes, why_no_modes
+from rdsim.analysis.stability import classify, spectrum
+from rdsim.presenting import Block, Presentable
+
+
+class Equilibrium(Presentable):
+    """What cannot be known is None: all that needs the Jacobian at a non-smooth state, all that
+    needs diffusion where that varies in space, and the mode count without a plain box.
+    """
+
+    def __init__(self, kinetics: Kinetics, values: NDArray[np.float64]) -> None:
+        self._kinetics, self._values = kinetics, values
+        self._scenario = kinetics.scenario
+        self.state = dict(zip(self._scenario.species_names, map(float, values), strict=True))
+
+    @functools.cached_property
+    def jacobian(self) -> NDArray[np.float64] | None:
+        return linearise(self._kinetics, self._values)
+
+    @functools.cached_property
+    def type(self) -> str:
+        return classify(self.jacobian)
+
+    @property
+    def stable(self) -> bool:
+        """Whether the linearised kinetics, without diffusion, damp every disturbance."""
+        return self.type.startswith("stable")
+
+    @property
+    def eigenvalues(self) -> NDArray[np.complex128]:
+        """Of the Jacobian, the leading one first; empty if there is no Jacobian."""
+        return np.zeros(0, dtype=complex) if self.jacobian is None else spectrum(self.jacobian)
+
+    @functools.cached_property
+    def dispersion(self) -> Dispersion | None:
+        if self.jacobian is None or self._scenario.why_not_uniform():
+            return None
+        return Dispersion(self.jacobian, self._scenario.diffusion_matrix())
+
+    @property
+    def instability(self) -> str | None:
+        return self.dispersion.instability if self.dispersion else None
+
+    @property
+    def band(self) -> Band | None:
+        """k1² and k2² of a Turing or wave instability."""
+        return self.dispersion.band if self.dispersion else None
+
+    @property
+    def bands(self) -> list[Band]:
+        """Every interval of k² in which waves grow, also those that start at k = 0."""
+        return self.dispersion.bands if self.dispersion else []
+
+    @property
+    def k2_max(self) -> float | None:
+        """The k² that grows fastest, or decays slowest."""
+        return self.dispersion.fastest[0] if self.dispersion else None
+
+    @property
+    def growth_max(self) -> float | None:
+        return self.dispersion.fastest[1] if self.dispersion else None
+
+    @functools.cached_property
+    def unstable_modes(self) -> int | None:
+        """How many of the domain's modes grow; None too if they are infinitely many."""
+        domain = self._scenario.domain
+        if domain is None or self.dispersion is None or why_no_modes(self._scenario):
+            return None
+        return count_modes(domain, self.bands)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "state": dict(self.state),
+            "type": self.type,
+            "stable": self.stable,
+            "eigenvalues": [[float(z.real), float(z.imag)] for z in self.eigenvalues],
+            "instability": self.instability,
+            "band": list(self.band) if self.band else None,
+            "bands": [list(band) for band in self.bands],
+            "k2_max": self.k2_max,
+            "growth_max": self.growth_max,
+            "unstable_modes": self.unstable_modes,
+        }
+
+    def _blocks(self) -> Iterable[Block]:
+        yield f"{self.state}: {self.type}"

@@ -1,0 +1,52 @@
+"""The type of an equilibrium, from its Jacobian."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+# Round-off splits a double eigenvalue by about the square root of the machine epsilon.
+_SPLIT = 1e-7
+_NEGLIGIBLE = 1e-13
+
+
+def classify(jacobian: ArrayLike | None) -> str:
+    """Stable or unstable node or focus, saddle, center, non-hyperbolic or non-smooth.
+
+    A center is one of the linearisation: the nonlinear terms may still attract or repel.
+    """
+    if jacobian is None or not np.isfinite(np.asarray(jacobian, dtype=float)).all():
+        return "non-smooth"
+    values = spectrum(jacobian)
+    if (values.real == 0).any():
+        return "center" if (values.real == 0).all() and values.imag.all() else "non-hyperbolic"
+    if values[0].real > 0 > values[-1].real:
+        return "saddle"
+    stability = "stable" if values[0].real < 0 else "unstable"
+    return f"{stability} {'focus' if values.imag.any() else 'node'}"
+
+
+def spectrum(jacobian: ArrayLike) -> NDArray[np.complex128]:
+    """The eigenvalues, leading one first, with parts that are only round-off set to zero."""
+    matrix = np.atleast_2d(np.asarray(jacobian, dtype=float))
+    values = np.linalg.eigvals(matrix).astype(complex)
+    sizes = np.abs(values)
+    if _is_singular(matrix):
+        scale = np.abs(np.linalg.eigvals(np.abs(matrix))).max()
+        values[sizes <= max(2 * sizes.min(), _NEGLIGIBLE * scale)] = 0
+    values.imag[np.abs(values.imag) < _SPLIT * sizes] = 0
+    values.real[np.abs(values.real) < _NEGLIGIBLE * sizes] = 0
+    return leading_first(values)
+
+
+def leading_first(values: NDArray[np.complex128]) -> NDArray[np.complex128]:
+    """Sorted along the last axis by falling real part, then falling imaginary part."""
+    return np.sort(values, axis=-1)[..., ::-1]
+
+
+def _is_singular(matrix: NDArray[np.float64]) -> bool:
+    """By the entrywise condition number, which neither units nor stiffness change."""
+    try:
+        with np.errstate(all="ignore"):
+            sensitivity = np.abs(np.linalg.inv(matrix)) @ np.abs(matrix)
+        return bool(np.abs(np.linalg.eigvals(sensitivity)).max() * _NEGLIGIBLE > 1)
+    except np.linalg.LinAlgError:
+        return True

@@ -1,0 +1,66 @@
+"""The growth rate of small waves against k²."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from rdsim.analysis.dispersion import Dispersion
+from rdsim.analysis.equilibrium import Equilibrium
+from rdsim.analysis.reference import written
+from rdsim.pictures.figures import BLUE, GREY, ORANGE, RED, label, new_figure
+
+if TYPE_CHECKING:
+    from rdsim.analysis.theory import Theory
+
+
+def dispersion_figure(theory: "Theory") -> Figure:
+    figure = new_figure(6.4, 4.2)
+    axes = figure.add_subplot()
+    draw_dispersion(axes, theory.reference)
+    place = f" at {written(theory.reference.state)}" if theory.reference else ""
+    axes.set_title(label(theory.scenario.name + place), fontsize="medium", wrap=True)
+    return figure
+
+
+def draw_dispersion(
+    axes: Axes, equilibrium: Equilibrium | None, k2_limit: float | None = None
+) -> None:
+    """The leading growth rate up to ``k2_limit``, dashed where it oscillates, bands shaded."""
+    axes.set(xlabel="$k^2$", ylabel="growth rate")
+    dispersion = equilibrium.dispersion if equilibrium else None
+    if dispersion is None:
+        axes.text(0.5, 0.5, "no dispersion relation", ha="center", transform=axes.transAxes)
+        axes.set(xticks=[], yticks=[])
+        return
+    limit = k2_limit or _natural_limit(dispersion)
+    k2 = limit * np.linspace(0, 1, 1200) ** 2
+    leading = dispersion.eigenvalues(k2)[:, 0]
+    oscillates = np.abs(leading.imag) > 1e-7 * np.abs(leading)
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    for part, style, name in ((~oscillates, "-", "stationary"), (oscillates, "--", "oscillating")):
+        if part.any():
+            joined = part | np.append(part[1:], False)
+            axes.plot(k2, np.where(joined, leading.real, np.nan), style, color=BLUE, label=name)
+    for low, high in dispersion.bands:
+        if low < limit:
+            name = f"unstable: {low:.4g} to {high:.4g}".replace("inf", "∞")
+            axes.axvspan(low, min(high, limit), color=ORANGE, alpha=0.2, linewidth=0, label=name)
+    fastest, rate = dispersion.fastest
+    if dispersion.bands and fastest <= limit:
+        axes.plot(fastest, rate, "o", color=RED, clip_on=False, label=f"fastest: {fastest:.4g}")
+    if dispersion.bands and rate > 0:
+        # Strongly damped waves would flatten the part that matters.
+        axes.set_ylim(max(min(leading.real.min(), 0) - 0.2 * rate, -4 * rate), 1.5 * rate)
+    axes.set_xlim(0, limit)
+    axes.legend(fontsize="small", frameon=False)
+
+
+def _natural_limit(dispersion: Dispersion) -> float:
+    edges = [edge for band in dispersion.bands for edge in band if 0 < edge < math.inf]
+    if edges:
+        return max(edges) * (6 if dispersion.bands[-1][1] == math.inf else 1.6)
+    fastest = dispersion.fastest[0]
+    return 3 * (fastest if 0 < fastest < math.inf else math.sqrt(math.prod(dispersion.scales)))
