@@ -33,13 +33,22 @@ class Dispersion:
                     f"{key}: got shape {matrix.shape}. Give finite numbers in shape {square}."
                 )
 
+    def matrices(self, k2: ArrayLike) -> Array:
+        """J − k² D, in shape (*k2.shape, species, species)."""
+        return self.jacobian - np.asarray(k2, dtype=float)[..., None, None] * self.diffusion
+
     def eigenvalues(self, k2: ArrayLike) -> NDArray[np.complex128]:
         """Shape (*k2.shape, species), the leading eigenvalue first."""
-        return leading_first(np.linalg.eigvals(self._matrices(k2)).astype(complex))
+        return leading_first(np.linalg.eigvals(self.matrices(k2)).astype(complex))
 
     def growth(self, k2: ArrayLike) -> Array:
         """The largest real part."""
         return self.eigenvalues(k2)[..., 0].real
+
+    @functools.cached_property
+    def is_unstable(self) -> bool:
+        """Whether any wave grows. Quicker than finding the bands."""
+        return bool(self._grows(self._samples).any())
 
     @functools.cached_property
     def bands(self) -> list[Band]:
@@ -97,9 +106,6 @@ class Dispersion:
         rates, spreads = (x[x > 0] if x.any() else np.ones(1) for x in (rates, spreads))
         return float(rates.min() / spreads.max()), float(rates.max() / spreads.min())
 
-    def _matrices(self, k2: ArrayLike) -> Array:
-        return self.jacobian - np.asarray(k2, dtype=float)[..., None, None] * self.diffusion
-
     def _grows(self, k2: Array) -> NDArray[np.bool_]:
         values = self.eigenvalues(k2)
         return values[..., 0].real > _NEGLIGIBLE * np.abs(values).max(axis=-1)
@@ -107,7 +113,7 @@ class Dispersion:
     @functools.cached_property
     def _stationary_bands(self) -> list[Band]:
         """Where an odd number of real eigenvalues is positive."""
-        return self._intervals(lambda k2: np.linalg.slogdet(-self._matrices(k2))[0] < 0)
+        return self._intervals(lambda k2: np.linalg.slogdet(-self.matrices(k2))[0] < 0)
 
     @functools.cached_property
     def _samples(self) -> Array:

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from rdsim.analysis.algebraic import solve_exactly
 from rdsim.analysis.kinetics import Kinetics
 from rdsim.analysis.polynomials import OutOfReach
-from rdsim.analysis.search import search
+from rdsim.analysis.search import search, settle
+from rdsim.analysis.writing import formula
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,16 +47,29 @@ def find_equilibria(kinetics: Kinetics) -> Equilibria:
     return Equilibria(sorted(states, key=tuple), continua, notes)
 
 
+def state_on_continuum(kinetics: Kinetics, continua: list[Continuum]) -> NDArray[np.float64] | None:
+    """The point of a continuum that the scenario's ``equilibrium`` table asks for, if any."""
+    wanted = kinetics.scenario.equilibrium
+    if not (wanted and continua):
+        return None
+    target = np.array([wanted.get(name, np.nan) for name in kinetics.scenario.species_names])
+    given = np.isfinite(target)
+    points = np.vstack([continuum.points for continuum in continua])
+    nearest = points[((points - target)[:, given] ** 2).sum(axis=1).argmin()]
+    start = np.where(given & (nearest * target > 0), target, nearest)
+    attempts = ((np.where(given, target, nearest), ~given), (start, np.ones_like(given)))
+    for origin, movable in attempts:
+        for state in settle(kinetics, origin[:, None], movable & (origin != 0)).T:
+            if all(
+                x >= 0 or s.signed for x, s in zip(state, kinetics.scenario.species, strict=True)
+            ):
+                return state
+    return nearest
+
+
 def _equations(sides: list[sympy.Expr], kinetics: Kinetics) -> str:
-    names = map(sympy.Symbol, kinetics.scenario.species_names)
-    renaming = dict(zip(kinetics.state, names, strict=True))
-
-    def written(side: sympy.Expr) -> str:
-        decimals = {n: sympy.Float(n, 7) for n in side.atoms(sympy.Rational) if n.q != 1}
-        text = sympy.sstr(side.xreplace(decimals | renaming), full_prec=False)
-        return text.replace("**", "^") + " = 0"
-
-    return "every state" + (" with " + " and ".join(map(written, sides)) if sides else "")
+    conditions = " and ".join(f"{formula(side, kinetics)} = 0" for side in sides)
+    return f"every state with {conditions}" if sides else "every state"
 
 
 def _extent(points: NDArray[np.float64], names: tuple[str, ...]) -> str:

@@ -1,18 +1,23 @@
 """One uniform steady state and what linear theory says about it."""
 
 import functools
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rdsim.analysis import amplitude, report, turing
 from rdsim.analysis.dispersion import Band, Dispersion
 from rdsim.analysis.kinetics import Kinetics
 from rdsim.analysis.linearisation import linearise
-from rdsim.analysis.modes import count_modes, why_no_modes
+from rdsim.analysis.modes import count_modes, critical_length, why_no_modes
 from rdsim.analysis.stability import classify, spectrum
+from rdsim.errors import InputError
 from rdsim.presenting import Block, Presentable
+
+if TYPE_CHECKING:
+    from rdsim.analysis.lyapunov import LyapunovCheck
 
 
 class Equilibrium(Presentable):
@@ -80,6 +85,65 @@ class Equilibrium(Presentable):
             return None
         return count_modes(domain, self.bands)
 
+    @property
+    def turing_conditions(self) -> list[turing.TuringCondition]:
+        """The four classical conditions; empty unless there are two species."""
+        return turing.turing_conditions(self.dispersion) if self.dispersion else []
+
+    @property
+    def critical_size(self) -> float | None:
+        """The side below which no wave of the band fits: half a wave, or a whole if periodic."""
+        domain = self._scenario.domain
+        periodic = domain is not None and all(domain.periodic)
+        return critical_length(self.band, periodic) if self.band else None
+
+    @property
+    def critical_diffusivity(self) -> dict[str, float] | None:
+        """One species' name, and its diffusivity at onset while the others keep theirs."""
+        onset = self._onset
+        return {list(self.state)[onset.species]: onset.diffusivity} if onset else None
+
+    @property
+    def critical_ratio(self) -> float | None:
+        """For two species, the second's diffusivity over the first's at onset."""
+        if self._onset is None or len(self.state) != 2:
+            return None
+        first, second = np.diag(self._onset.dispersion.diffusion)
+        return float(second / first) if first else None
+
+    @functools.cached_property
+    def amplitude_equations(self) -> amplitude.AmplitudeEquations | None:
+        """The weakly nonlinear theory at that onset, if it is a stationary one."""
+        if self._onset is None or self.dispersion is None:
+            return None
+        return amplitude.amplitude_equations(
+            self._kinetics, self._values, self.dispersion, self._onset
+        )
+
+    @functools.cached_property
+    def _onset(self) -> turing.Onset | None:
+        return turing.find_onset(self.dispersion) if self.dispersion else None
+
+    def lyapunov(
+        self, candidate: str | None = None, region: Mapping[str, Sequence[float]] | None = None
+    ) -> "LyapunovCheck":
+        """Try a Lyapunov function of the kinetics on sample points of a region.
+
+        ``candidate`` may use the species, the parameters and ``NAME_eq``; without one, the
+        quadratic function of the linearisation is taken. ``region`` gives ``(low, high)`` by
+        species, by default from zero to twice this state.
+        """
+        from rdsim.analysis.lyapunov import check, quadratic_matrix
+
+        if candidate is not None:
+            return check(self._kinetics, self._values, str(candidate), region)
+        if self.jacobian is None or not self.stable:
+            raise InputError(
+                f"candidate: none is given, and the state ({self.type}) has no quadratic Lyapunov "
+                "function, which needs a stable node or focus. Write a candidate."
+            )
+        return check(self._kinetics, self._values, quadratic_matrix(self.jacobian), region)
+
     def to_dict(self) -> dict[str, Any]:
         return {
             "state": dict(self.state),
@@ -95,4 +159,4 @@ class Equilibrium(Presentable):
         }
 
     def _blocks(self) -> Iterable[Block]:
-        yield f"{self.state}: {self.type}"
+        return report.details(self._scenario, self)

@@ -1,8 +1,9 @@
 """Choose the equilibrium that a run starts from and is compared with."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 from rdsim.analysis.equilibrium import Equilibrium
+from rdsim.analysis.writing import written
 from rdsim.scenario.model import Scenario
 
 
@@ -35,9 +36,7 @@ def choose_reference(
         if (found := [*filter(qualifies, equilibria)])
     )
     chosen = max(candidates, key=lambda e: (-absent(e), *e.state.values()))
-    taken = f"the reference is the {chosen.type} at {written(chosen.state)}"
-    if chosen.type.startswith("non-"):
-        taken = f"the reference is the {chosen.type} state at {written(chosen.state)}"
+    taken = f"the reference is {written(chosen.state)} ({chosen.type})"
     if len(candidates) > 1:
         opening = f"Of {len(candidates)} {kind},"
     elif absent(chosen) and len(equilibria) > 1:
@@ -46,7 +45,3 @@ def choose_reference(
         return chosen, None
     first = scenario.species_names[0]
     return chosen, f"{opening} {taken}. Choose another with equilibrium = {{ {first} = ... }}."
-
-
-def written(state: Mapping[str, float]) -> str:
-    return ", ".join(f"{name} = {value:.7g}" for name, value in state.items())

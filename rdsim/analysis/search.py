@@ -40,9 +40,9 @@ def search(kinetics: Kinetics) -> tuple[list[Array], list[Array], list[str]]:
     continua: list[Array] = []
     for present in faces:
         starts = _lattice(present, signed, _STARTS if len(faces) <= 16 else _STARTS // 8)
-        found = _distinct(kinetics, _newton(kinetics, starts, present))
+        found = _distinct(kinetics, settle(kinetics, starts, present))
         if present.any() and 0 < len(found) <= MAX_STATES:
-            again = _newton(kinetics, _surroundings(found[:20], present), present)
+            again = settle(kinetics, _surroundings(found[:20], present), present)
             found = _distinct(kinetics, np.column_stack([found.T, again]))
         spread = np.array([_on_continuum(kinetics, state) for state in found], dtype=bool)
         if spread.any():
@@ -61,15 +61,20 @@ def _faces(count: int) -> Iterator[NDArray[np.bool_]]:
             yield np.isin(np.arange(count), chosen)
 
 
+def even_points(dimension: int, count: int) -> Array:
+    """Columns in the unit cube, by the additive recurrence on the generalised golden ratio."""
+    ratio = 2.0
+    for _ in range(40):
+        ratio = (1 + ratio) ** (1 / (dimension + 1))
+    return np.outer(ratio ** -np.arange(1.0, dimension + 1), np.arange(1, count + 1)) % 1
+
+
 def _lattice(present: NDArray[np.bool_], signed: NDArray[np.bool_], count: int) -> Array:
     """Evenly spread starts: half over the whole region, half over the usual sizes."""
     if not present.any():
         return np.zeros((len(present), 1))
-    # The additive recurrence on the generalised golden ratio is even in any dimension.
-    ratio = 2.0
-    for _ in range(40):
-        ratio = (1 + ratio) ** (1 / (present.sum() + 1))
-    spread = np.outer(ratio ** -np.cumsum(present, dtype=float), np.arange(1, count + 1)) % 1
+    spread = np.zeros((len(present), count))
+    spread[present] = even_points(int(present.sum()), count)
     reach = np.where(np.arange(count) < count // 2, LARGEST, 300.0)
     flips = np.random.default_rng(0).choice([-1, 1], spread.shape)
     return reach ** (2 * spread - 1) * np.where(signed[:, None], flips, 1) * present[:, None]
@@ -82,8 +87,11 @@ def _surroundings(states: Array, present: NDArray[np.bool_]) -> Array:
     return np.column_stack([state[:, None] * np.exp(offsets) for state in states])
 
 
-def _newton(kinetics: Kinetics, starts: Array, present: NDArray[np.bool_]) -> Array:
-    """The columns that come to rest. Steps are least-squares ones, so singular roots attract."""
+def settle(kinetics: Kinetics, starts: Array, present: NDArray[np.bool_]) -> Array:
+    """The columns that Newton's method brings to rest by moving the ``present`` species.
+
+    Steps are least-squares ones, so that multiple roots and continua attract too.
+    """
     states = starts.copy()
     if not present.any():
         origin = states[:, 0]
@@ -171,7 +179,7 @@ def _on_continuum(kinetics: Kinetics, state: Array) -> bool:
         return False
     starts = state[:, None] * np.exp(np.outer(direction, [-0.03, 0.03]))
     present = state != 0
-    ends = _newton(kinetics, starts, present)
+    ends = settle(kinetics, starts, present)
     gaps = np.abs(np.log(ends[present] / state[present, None])).max(axis=0)
     return bool(((gaps > 0.01) & (gaps < 0.05)).any())
 

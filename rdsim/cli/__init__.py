@@ -8,7 +8,7 @@ from typing import Any
 
 import typer
 
-from rdsim.cli import catalogue
+from rdsim.cli import analyze, catalogue
 from rdsim.errors import InputError, RdsimError, RdsimWarning
 
 app = typer.Typer(
@@ -17,6 +17,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+app.command("analyze")(analyze.analyze)
 app.command("list")(catalogue.list_builtins)
 app.command("show")(catalogue.show)
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from rdsim.analysis.dispersion import Dispersion
 from rdsim.analysis.equilibrium import Equilibrium
-from rdsim.analysis.reference import written
+from rdsim.analysis.writing import written
 from rdsim.pictures.figures import BLUE, GREY, ORANGE, RED, label, new_figure
 
 if TYPE_CHECKING:

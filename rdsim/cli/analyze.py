@@ -1,0 +1,33 @@
+"""``rdsim analyze``."""
+
+import sys
+
+from rdsim.cli.common import (
+    JsonOption,
+    OutOption,
+    ScenarioArgument,
+    SetOption,
+    emit,
+    load_scenario,
+    output_folder,
+)
+
+
+def analyze(
+    source: ScenarioArgument,
+    assignments: SetOption = None,
+    out: OutOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Find the equilibria, their stability and the band of growing waves, and plot it."""
+    from rdsim.analysis.theory import Theory
+
+    scenario = load_scenario(source, assignments)
+    theory = Theory(scenario)
+    emit(theory, as_json)
+    if theory.reference and theory.reference.dispersion:
+        from rdsim.pictures.figures import save
+
+        path = output_folder(scenario, out) / "dispersion.png"
+        save(theory.plot(), path)
+        print(f"Saved {path}", file=sys.stderr)
