@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from rdsim.errors import InputError, RdsimError, RdsimWarning
 
 if TYPE_CHECKING:
+    from rdsim.analysis.dispersion import Dispersion as Dispersion
     from rdsim.analysis.theory import Theory as Theory
     from rdsim.analysis.theory import analyze as analyze
     from rdsim.scenario.loading import load as load
@@ -18,6 +19,7 @@ __version__ = "0.1.0"
 
 # Imported on first use: numba, SymPy, xarray and matplotlib each take a good part of a second.
 _HOMES = {
+    "Dispersion": "analysis.dispersion",
     "Scenario": "scenario.model",
     "Theory": "analysis.theory",
     "analyze": "analysis.theory",
