@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from rdsim.analysis.dispersion import Dispersion as Dispersion
     from rdsim.analysis.theory import Theory as Theory
     from rdsim.analysis.theory import analyze as analyze
+    from rdsim.dynamics.diagram import bifurcate as bifurcate
+    from rdsim.dynamics.portrait import phase as phase
     from rdsim.scenario.loading import load as load
     from rdsim.scenario.model import Scenario as Scenario
 
@@ -23,7 +25,9 @@ _HOMES = {
     "Scenario": "scenario.model",
     "Theory": "analysis.theory",
     "analyze": "analysis.theory",
+    "bifurcate": "dynamics.diagram",
     "load": "scenario.loading",
+    "phase": "dynamics.portrait",
 }
 
 __all__ = ["InputError", "RdsimError", "RdsimWarning"]

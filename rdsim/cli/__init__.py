@@ -8,7 +8,7 @@ from typing import Any
 
 import typer
 
-from rdsim.cli import analyze, catalogue
+from rdsim.cli import analyze, bifurcate, catalogue, phase
 from rdsim.errors import InputError, RdsimError, RdsimWarning
 
 app = typer.Typer(
@@ -18,6 +18,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.command("analyze")(analyze.analyze)
+app.command("phase")(phase.phase)
+app.command("bifurcate")(bifurcate.bifurcate)
 app.command("list")(catalogue.list_builtins)
 app.command("show")(catalogue.show)
 

@@ -1,0 +1,67 @@
+"""``rdsim phase``."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from rdsim.cli.common import (
+    JsonOption,
+    OutOption,
+    ScenarioArgument,
+    SetOption,
+    emit,
+    load_scenario,
+    output_folder,
+)
+from rdsim.cli.ranges import parse_number, parse_ranges
+from rdsim.errors import InputError
+
+FormatOption = Annotated[
+    list[str] | None,
+    typer.Option("--format", metavar="png|pdf|svg", help="Of the figure; all three by default."),
+]
+
+
+def phase(
+    source: ScenarioArgument,
+    starts: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--start", metavar="u=0.5,v=1", help="Where an orbit starts. Repeat for more."
+        ),
+    ] = None,
+    until: Annotated[float | None, typer.Option(help="The time at which the orbits end.")] = None,
+    window: Annotated[
+        list[str] | None, typer.Option(metavar="u=LOW:HIGH", help="The range shown of a species.")
+    ] = None,
+    formats: FormatOption = None,
+    assignments: SetOption = None,
+    out: OutOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Draw the phase portrait: equilibria, orbits, limit cycles and basins of attraction."""
+    scenario = load_scenario(source, assignments)
+    limits = {span.name: (span.low, span.high) for span in parse_ranges(window, "--window")}
+    states = [_parse_start(text) for text in starts or ()]
+
+    from rdsim.dynamics import inputs, portrait
+
+    chosen = inputs.figure_formats(formats or inputs.FORMATS)
+    result = portrait.phase(scenario, states, until=until, window=limits)
+    paths = result.save(output_folder(scenario, out), chosen)
+    emit(result, as_json)
+    print(f"Wrote {paths[0]} and {len(paths) - 1} files beside it.", file=sys.stderr)
+
+
+def _parse_start(text: str) -> dict[str, float] | list[float]:
+    """``u=0.5,v=1``, or ``0.5,1`` in the order of the species."""
+    key = f"--start {text}"
+    parts = [part.rpartition("=") for part in text.split(",")]
+    values = [parse_number(value, key) for _, _, value in parts]
+    if "=" not in text:
+        return values
+    names = [name.strip() for name, _, _ in parts]
+    if not all(names) or len(set(names)) < len(names):
+        raise InputError(f"{key}: name each species once, as in --start u=0.5,v=1.")
+    return dict(zip(names, values, strict=True))

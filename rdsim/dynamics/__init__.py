@@ -1,0 +1,1 @@
+"""The kinetics as a dynamical system: orbits, limit cycles, basins and bifurcations."""

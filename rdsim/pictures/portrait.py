@@ -1,0 +1,180 @@
+"""The phase line, plane or space of a model, beside its time series."""
+
+import itertools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+
+from rdsim.dynamics.fates import ESCAPES, UNDECIDED
+from rdsim.pictures.figures import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PALETTE,
+    PURPLE,
+    RED,
+    SKY,
+    YELLOW,
+    label,
+    new_figure,
+)
+
+if TYPE_CHECKING:
+    from rdsim.dynamics.portrait import Portrait
+
+_MARKERS: dict[str, dict[str, Any]] = {
+    "stable node": {"marker": "s", "mfc": "black"},
+    "stable focus": {"marker": "o", "mfc": "black"},
+    "unstable node": {"marker": "s", "mfc": "white"},
+    "unstable focus": {"marker": "o", "mfc": "white"},
+    "saddle": {"marker": "X", "mfc": "white", "ms": 9},
+    "center": {"marker": "o", "mfc": "silver"},
+    "non-hyperbolic": {"marker": "D", "mfc": "silver"},
+    "non-smooth": {"marker": "^", "mfc": "silver"},
+}
+_SHADES = (SKY, YELLOW, PURPLE, GREEN, ORANGE, RED)
+_ORBITS = (BLUE, PURPLE, SKY, "#332288", "#882255", "#999933")
+_MOST_SERIES = 6
+
+
+def portrait_figure(portrait: "Portrait") -> Figure:
+    field = portrait._field
+    names = [label(name) for name in field.names]
+    window = field.unscaled(portrait._window)
+    figure = new_figure(10.5, 5.8)
+    rows = min(field.n, _MOST_SERIES)
+    grid = figure.add_gridspec(rows, 2, width_ratios=(1.25, 1))
+    main = figure.add_subplot(grid[:, 0], projection="3d" if field.n > 2 else None)
+    if field.n == 1:
+        _phase_line(main, portrait, window[0], names[0])
+    else:
+        if field.n == 2:
+            _plane(main, portrait, window, names)
+        _curves(main, portrait)
+        for axis, name, (low, high) in zip("xyz", names, window, strict=False):
+            margin = 0.015 * (high - low)
+            main.set(**{f"{axis}label": name, f"{axis}lim": (low - margin, high + margin)})
+    _equilibria(main, portrait)
+    for i in range(rows):
+        axes = figure.add_subplot(grid[i, 1])
+        for orbit, colour in zip(portrait.orbits, itertools.cycle(_ORBITS)):
+            axes.plot(orbit.times, orbit.states[i], color=colour, lw=1)
+        low, high = axes.get_ylim()
+        span = np.ptp(window[i])
+        if high > window[i, 1] + 2 * span or low < window[i, 0] - 2 * span:
+            axes.set_ylim(window[i])
+        axes.margins(x=0)
+        axes.set(ylabel=names[i], xlabel="time" if i == rows - 1 else None)
+        axes.tick_params(labelbottom=i == rows - 1)
+    handles, texts = main.get_legend_handles_labels()
+    entries = dict(zip(texts, handles, strict=True))
+    if entries:
+        figure.legend(
+            entries.values(),
+            entries,
+            loc="outside lower center",
+            ncols=5,
+            frameon=False,
+            fontsize=9,
+        )
+    figure.suptitle(label(portrait.scenario.name))
+    return figure
+
+
+def _phase_line(axes: Axes, portrait: "Portrait", window: np.ndarray, name: str) -> None:
+    """The rate against the density, with the flow and the basins along the axis."""
+    rate = portrait._field.kinetics.rate
+    u = np.linspace(window[0], window[1], 600)
+    axes.plot(u, np.ma.masked_invalid(rate(u[None])[0]), color=PALETTE[0])
+    axes.axhline(0, color="black", lw=0.8)
+    rests = [next(iter(equilibrium.state.values())) for equilibrium in portrait.equilibria]
+    for low, high in itertools.pairwise(np.unique(np.clip([*window, *rests], *window))):
+        middle = (low + high) / 2
+        sign = rate([middle])[0]
+        if not abs(sign) > 0:
+            continue
+        axes.plot(middle, 0, marker=">" if sign > 0 else "<", color="black")
+        end = high if sign > 0 else low
+        if end in rests:
+            shade = _SHADES[rests.index(end) % len(_SHADES)]
+            axes.axvspan(low, high, color=shade, alpha=0.2, lw=0, label=f"basin of {end:.3g}")
+    axes.set(xlabel=name, ylabel=f"d{name}/dt")
+
+
+def _plane(axes: Axes, portrait: "Portrait", window: np.ndarray, names: list[str]) -> None:
+    field, span = portrait._field, np.ptp(window, axis=1)
+    _basins(axes, portrait, window)
+
+    def mesh(count: int) -> np.ndarray:
+        shares = (np.arange(count) + 0.5) / count
+        return np.array(np.meshgrid(*(window[:, :1] + span[:, None] * shares)))
+
+    points = mesh(19)
+    with np.errstate(all="ignore"):
+        flow = field.kinetics.rate(points) / span[:, None, None]
+        arrows = np.ma.masked_invalid(flow / np.hypot(*flow)) * span[:, None, None] / 36
+    style = {"angles": "xy", "scale_units": "xy", "scale": 1, "pivot": "mid", "width": 0.0022}
+    axes.quiver(*points, *arrows, color="#a0a0a0", headwidth=4.5, **style)
+    points = mesh(300)
+    rates = np.ma.masked_invalid(field.kinetics.rate(points))
+    for i, colour in enumerate((ORANGE, GREEN)):
+        if rates[i].min() < 0 < rates[i].max():
+            axes.contour(*points, rates[i], [0.0], colors=colour, linewidths=1.5)
+        if field.stays_zero[i]:
+            line = window.copy()
+            line[i] = 0.0
+            axes.plot(*line, color=colour, lw=1.5)
+        axes.plot([], [], color=colour, lw=1.5, label=f"d{names[i]}/dt = 0")
+    for kind, orbit in portrait._separatrices:
+        look: dict[str, Any] = {"color": RED} if kind == "stable" else {"color": GREY, "ls": "--"}
+        axes.plot(*orbit.states, lw=1.1, label=f"{kind} manifold", **look)
+    for continuum in portrait._continua:
+        axes.plot(*continuum.points.T, ".", color="black", ms=4, label="equilibria, not isolated")
+    for orbit, colour in zip(portrait.orbits, itertools.cycle(_ORBITS)):
+        travelled = np.cumsum(np.hypot(*np.diff(orbit.states) / span[:, None]))
+        if travelled.size and travelled[-1] > 0.05:
+            i = int(np.searchsorted(travelled, min(0.15, travelled[-1] / 2)))
+            head = {"arrowstyle": "-|>", "color": colour, "shrinkA": 0, "shrinkB": 0}
+            arrow = axes.annotate("", orbit.states[:, i + 1], orbit.states[:, i], arrowprops=head)
+            arrow.set_in_layout(False)
+
+
+def _basins(axes: Axes, portrait: "Portrait", window: np.ndarray) -> None:
+    fates, exact = portrait._basins
+    image = np.full((*fates.shape, 3), 255, dtype=np.uint8)
+    shades = itertools.cycle(_SHADES)
+    for fate in np.unique(fates[fates != UNDECIDED]):
+        escapes = fate == ESCAPES
+        colour = 0.8 + 0.2 * np.array(to_rgba(GREY if escapes else next(shades))[:3])
+        image[fates == fate] = 255 * colour
+        text = "unbounded" if escapes else f"basin of {portrait._fates.sets[fate].name}"
+        text += "" if exact else ", roughly"
+        axes.add_artist(Rectangle((0, 0), 0, 0, color=tuple(colour), lw=0, label=text))
+    extent = tuple(window.ravel())
+    axes.imshow(image, extent=extent, origin="lower", aspect="auto", interpolation="none")
+
+
+def _curves(axes: Axes, portrait: "Portrait") -> None:
+    for orbit, colour in zip(portrait.orbits, itertools.cycle(_ORBITS)):
+        axes.plot(*orbit.states[:3], color=colour, lw=0.8, marker="o", ms=3.5, markevery=[0])
+    for cycle in portrait.cycles:
+        text = f"{'stable' if cycle.stable else 'unstable'} cycle, period {cycle.period:.5g}"
+        dashes = "-" if cycle.stable else (0, (2.5, 1.5))
+        axes.plot(*cycle.states[:3], color="black", lw=2, ls=dashes, label=text)
+
+
+def _equilibria(axes: Axes, portrait: "Portrait") -> None:
+    for equilibrium in portrait.equilibria:
+        place = [[value] for value in equilibrium.state.values()][:3]
+        axes.plot(
+            *(place if len(place) > 1 else [*place, [0.0]]),
+            ls="",
+            label=equilibrium.type,
+            zorder=5,
+            **{"mec": "black", "ms": 7, **_MARKERS[equilibrium.type]},
+        )
