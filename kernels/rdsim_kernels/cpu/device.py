@@ -1,0 +1,171 @@
+"""The processor as a device: fields in aligned memory, and programs for the thread team."""
+
+import functools
+import itertools
+import math
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rdsim_kernels.basis import Basis
+from rdsim_kernels.cells import Call, CellKernel
+from rdsim_kernels.cpu.cell_code import SlabWriter
+from rdsim_kernels.cpu.compiling import compiled, emitted
+from rdsim_kernels.cpu.panels import PanelBasis, TransformCall
+from rdsim_kernels.cpu.records import CellRecord, TransformRecord, operand
+from rdsim_kernels.cpu.team import Phase, Team
+from rdsim_kernels.cpu.tiling import Tile, calls_per_pass, tiles
+from rdsim_kernels.cpu.transform_code import Transform, TransformWriter, plan
+from rdsim_kernels.device import Device, Program, Step, Sweep, combine
+from rdsim_kernels.fields import ALIGNMENT, Field, Layout, Triple
+
+_LEAST_CELLS_PER_THREAD = 4096
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def useful_threads(cells: int) -> int:
+    """The number of threads for a grid, within the limit that the environment sets, if any."""
+    limit = os.environ.get("NUMBA_NUM_THREADS") or os.environ.get("OMP_NUM_THREADS") or ""
+    cores = int(limit) if limit.isdecimal() else usable_cores()
+    return max(1, min(cores, cells // _LEAST_CELLS_PER_THREAD))
+
+
+class CpuDevice(Device):
+    xp = np
+
+    def __init__(self, threads: int) -> None:
+        self.team = Team(threads)
+
+    @functools.cached_property
+    def fft(self) -> Any:
+        import scipy.fft
+
+        return scipy.fft
+
+    def field(self, layout: Layout, components: int) -> Field:
+        return Field(_aligned_zeros(layout.shape(components), layout.dtype), layout)
+
+    def workspace(self, layout: Layout, components: int) -> Field:
+        shape = (self.team.size, *layout.shape(components)[1:])
+        return Field(_aligned_zeros(shape, layout.dtype), layout, private=True)
+
+    def basis(
+        self, cells: tuple[int, ...], periodic: tuple[bool, ...], components: int, dtype: str
+    ) -> Basis:
+        if len(cells) == 2 and all(map(plan, cells)):
+            return PanelBasis(self, cells, periodic, components, dtype)
+        return super().basis(cells, periodic, components, dtype)
+
+    def program(self, steps: Sequence[Step], scalars: NDArray[np.float64]) -> Program:
+        return CpuProgram(self.team, steps, scalars)
+
+    def close(self) -> None:
+        self.team.dismiss()
+
+
+class CpuProgram(Program):
+    def __init__(self, team: Team, steps: Sequence[Step], scalars: NDArray[np.float64]) -> None:
+        super().__init__(steps, scalars)
+        self._team = team
+        self._kept: list[Any] = [steps]  # the tables and fields whose addresses are handed out
+        self._scalar_rows = itertools.count(self.scalars.ctypes.data, self.scalars.strides[0])
+        self._partials: list[tuple[CellKernel, NDArray[np.float64]]] = []
+        self._operand = functools.cache(operand)
+        self._actions: list[Callable[[], None]] = []
+        for in_python, group in itertools.groupby(steps, callable):
+            run: list[Any] = list(group)
+            self._actions += run if in_python else self._actions_for(run)
+
+    def run(self) -> list[float]:
+        for action in self._actions:
+            action()
+        return [x for kernel, parts in self._partials for x in self._combine(kernel, parts).tolist()]
+
+    def _combine(self, kernel: CellKernel, partials: NDArray[np.float64]) -> NDArray[np.float64]:
+        with np.errstate(all="ignore"):
+            return combine(kernel, partials)
+
+    def _actions_for(self, sweeps: Sequence[Sweep]) -> list[Callable[[], None]]:
+        phases = []
+        for calls in itertools.chain.from_iterable(map(self._passes, sweeps)):
+            layout = calls[0].operands[0].layout
+            whole = Tile(0, layout.extent[2])
+            stages = tiles(whole, len(calls), layout.ghosts[2], layout.periodic[2], self._team.size)
+            phases += self._phases(calls, stages)
+        return [self._launcher(phases)]
+
+    def _passes(self, sweep: Sweep) -> list[Sweep]:
+        operands = sweep[0].operands
+        layout = operands[0].layout
+        if not layout.ghosts[2]:
+            return [sweep]
+        slab_bytes = sum(field.array.strides[0] for field in operands)
+        most = calls_per_pass(layout.extent[2], slab_bytes, layout.ghosts[2], self._team.size)
+        size = math.ceil(len(sweep) / math.ceil(len(sweep) / most))
+        return [sweep[i : i + size] for i in range(0, len(sweep), size)]
+
+    def _phases(self, calls: Sweep, stages: Sequence[Sequence[Tile]]) -> list[Phase]:
+        layout = calls[0].operands[0].layout
+        records = [self._record(call) for call in calls]
+        words = max(map(len, records))
+        address = self._table([record + [0] * (words - len(record)) for record in records])
+        shared = (address, 8 * words, len(calls), layout.ghosts[2], layout.extent[2])
+        return [Phase(*shared, self._table(stage), len(stage)) for stage in stages]
+
+    def _launcher(self, phases: Sequence[Phase]) -> Callable[[], None]:
+        return functools.partial(self._team.run, self._table(phases), len(phases))
+
+    def _table(self, rows: Sequence[Sequence[int]]) -> int:
+        self._kept.append(np.array(rows, dtype=np.int64))
+        return int(self._kept[-1].ctypes.data)
+
+    def _record(self, call: Call | TransformCall) -> list[int]:
+        operands = call.operands
+        layout = operands[0].layout
+        header: tuple[int, ...]
+        if isinstance(call, TransformCall):
+            pitches = (field.array.strides[2] for field in operands[:2])
+            function = _transform_address(call.transform, layout.dtype)
+            header = TransformRecord(function, operands[0].components, *pitches)
+        else:
+            partials = 0
+            if call.kernel.reductions:
+                results = np.zeros((layout.extent[2], len(call.kernel.reductions)))
+                self._partials.append((call.kernel, results))
+                partials = results.ctypes.data
+            header = CellRecord(
+                _cell_address(call.kernel, layout.dtype, layout.ghosts),
+                next(self._scalar_rows),
+                partials,
+                *layout.extent,
+                *layout.periodic,
+                layout.pitch * layout.itemsize,
+                layout.margin * layout.itemsize,
+            )
+        return [*header, *itertools.chain.from_iterable(map(self._operand, operands))]
+
+
+@functools.cache
+def _cell_address(kernel: CellKernel, dtype: str, ghosts: Triple) -> int:
+    body = emitted(dtype, functools.partial(SlabWriter, kernel=kernel, ghosts=ghosts))
+    return int(compiled(repr((kernel.listing, dtype, ghosts)), body).address)
+
+
+@functools.cache
+def _transform_address(transform: Transform, dtype: str) -> int:
+    body = emitted(dtype, functools.partial(TransformWriter, transform=transform))
+    return int(compiled(repr((transform, dtype)), body).address)
+
+
+def _aligned_zeros(shape: tuple[int, ...], dtype: str) -> NDArray[Any]:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    # A stencil may read, and ignore, up to two vectors past the end.
+    memory = np.zeros(size + 3 * ALIGNMENT, dtype=np.uint8)
+    start = -memory.ctypes.data % ALIGNMENT
+    return memory[start : start + size].view(dtype).reshape(shape)

@@ -1,0 +1,59 @@
+"""The argument record of a kernel call: 64-bit words, written by Python and read by the kernel.
+
+A record is a header followed by an operand for each array. All distances are in bytes.
+"""
+
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from rdsim_kernels.cpu.simd import Code, Integer
+from rdsim_kernels.fields import Field
+
+Word = TypeVar("Word")
+
+
+class CellRecord(NamedTuple, Generic[Word]):
+    function: Word
+    scalars: Word
+    partials: Word
+    columns: Word
+    rows: Word
+    slabs: Word
+    wraps_columns: Word
+    wraps_rows: Word
+    wraps_slabs: Word
+    pitch: Word
+    margin: Word
+
+
+class TransformRecord(NamedTuple, Generic[Word]):
+    function: Word
+    components: Word
+    points_pitch: Word
+    modes_pitch: Word
+
+
+class Operand(NamedTuple, Generic[Word]):
+    start: Word
+    row_step: Word
+    slab_step: Word
+    thread_step: Word
+
+
+def operand(field: Field) -> Operand[int]:
+    slab_step, row_step = field.array.strides[:2]
+    start = field.array.__array_interface__["data"][0] + field.origin * field.layout.itemsize
+    steps = (0, slab_step) if field.private else (slab_step, 0)
+    return Operand(start, row_step, *steps)
+
+
+def read_record(code: Code, address: Integer, kind: Any) -> Any:
+    return kind(*(code.word(address, i) for i in range(len(kind._fields))))
+
+
+def read_operand(
+    code: Code, record: Integer, header: Any, index: int, slab: Integer | int, thread: Integer
+) -> Operand[Integer]:
+    """An operand whose ``start`` is that of this thread's view of this slab."""
+    words = len(header._fields) + index * len(Operand._fields)
+    array = read_record(code, record + 8 * words, Operand)
+    return array._replace(start=array.start + array.slab_step * slab + array.thread_step * thread)

@@ -1,0 +1,74 @@
+"""What a solver may ask of a back end."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rdsim_kernels.cells import Call, CellKernel
+from rdsim_kernels.fields import Field, Layout
+
+if TYPE_CHECKING:
+    from rdsim_kernels.basis import Basis
+
+# Calls on one layout that act as if each ran over all cells before the next. A back end may
+# interleave them, to reuse data while it is in cache.
+Sweep = Sequence[Any]
+Step = Sweep | Callable[[], None]
+
+
+class Program(abc.ABC):
+    """Steps that are prepared once and run many times.
+
+    ``scalars`` has a row of run-time numbers for each cell-kernel call, in order.
+    """
+
+    def __init__(self, steps: Sequence[Step], scalars: NDArray[np.float64]) -> None:
+        sweeps = (step for step in steps if not callable(step))
+        self.calls = [call for sweep in sweeps for call in sweep if isinstance(call, Call)]
+        self.scalars = np.tile(scalars, (len(self.calls), 1))
+
+    @abc.abstractmethod
+    def run(self) -> list[float]:
+        """Run every step, and return the reductions of all the calls, in order."""
+
+
+class Device(abc.ABC):
+    xp: Any  # NumPy, or a module like it
+    fft: Any  # scipy.fft, or a module like it
+
+    @abc.abstractmethod
+    def field(self, layout: Layout, components: int) -> Field:
+        """A new field of zeros."""
+
+    @abc.abstractmethod
+    def program(self, steps: Sequence[Step], scalars: NDArray[np.float64]) -> Program: ...
+
+    def workspace(self, layout: Layout, components: int) -> Field:
+        """A field whose values last only from one call of a sweep to the next, cell by cell."""
+        return self.field(layout, components)
+
+    def basis(
+        self, cells: tuple[int, ...], periodic: tuple[bool, ...], components: int, dtype: str
+    ) -> "Basis":
+        from rdsim_kernels.basis import LibraryBasis
+
+        return LibraryBasis(self, cells, periodic, components, dtype)
+
+    def to_host(self, array: Any) -> NDArray[Any]:
+        return np.asarray(array)
+
+    @abc.abstractmethod
+    def close(self) -> None:
+        """Give back threads and memory."""
+
+
+def combine(kernel: CellKernel, partials: Any) -> Any:
+    """Finish the reductions, given partial results indexed [part, reduction]."""
+    sums = partials.sum(axis=0)
+    peaks = [i for i, (kind, _) in enumerate(kernel.reductions) if kind == "max"]
+    if peaks:
+        sums[peaks] = partials[:, peaks].max(axis=0)
+    return sums

@@ -1,0 +1,71 @@
+"""Build trees with ordinary arithmetic, so that a scheme reads like its formula."""
+
+import functools
+import operator
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from rdsim_kernels.trees import Tree, number
+
+ZERO, ONE = number(0), number(1)
+
+
+class Term(tuple[Any, ...]):
+    """A tree with operators. Sums with 0 and products with 0 or 1 are folded as they are built."""
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return super().__hash__()
+
+    def __hash__(self) -> int:
+        # A plain tuple hashes its whole tree anew each time.
+        return self._hash
+
+    def __add__(self, other: Any) -> "Term":
+        other = term(other)
+        return other if self == ZERO else self if other == ZERO else apply("add", self, other)
+
+    def __sub__(self, other: Any) -> "Term":
+        other = term(other)
+        return self if other == ZERO else -other if self == ZERO else apply("sub", self, other)
+
+    def __mul__(self, other: Any) -> "Term":
+        other = term(other)
+        if ZERO in (self, other):
+            return Term(ZERO)
+        return other if self == ONE else self if other == ONE else apply("mul", self, other)
+
+    def __rmul__(self, other: Any) -> "Term":
+        return term(other) * self
+
+    def __truediv__(self, other: Any) -> "Term":
+        return apply("div", self, other)
+
+    def __neg__(self) -> "Term":
+        return apply("neg", self)
+
+
+Vector = Sequence[Term]
+Matrix = Sequence[Sequence[Term]]
+
+
+def term(value: Tree | float) -> Term:
+    if isinstance(value, Term):
+        return value
+    return Term(value if isinstance(value, tuple) else number(value))
+
+
+def apply(operation: str, *operands: Tree | float) -> Term:
+    return Term((operation, *map(term, operands)))
+
+
+def total(terms: Iterable[Term]) -> Term:
+    return functools.reduce(operator.add, terms, Term(ZERO))
+
+
+def accumulate(start: Vector, matrix: Matrix, vector: Vector) -> list[Term]:
+    """start + matrix @ vector, as a chain of multiply-adds."""
+    return [
+        total([first, *map(operator.mul, row, vector)])
+        for first, row in zip(start, matrix, strict=True)
+    ]
