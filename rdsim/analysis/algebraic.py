@@ -120,6 +120,10 @@ class _System:
         unbound = polynomials.unbound_variables(basis, len(self.variables))
         if not unbound:
             return polynomials.real_solutions(basis, self.signed, self.budget), []
+        if all(p in self.variables for p in basis):
+            levels = (sympy.QQ(n, 2) for n in range(1, _SLICES_PER_STRETCH))
+            free = [(i + 1) * (x not in basis) for i, x in enumerate(self.variables)]
+            return [], [tuple(level * weight for weight in free) for level in levels]
         if len(basis) >= len(self.variables):
             raise OutOfReach("the equations mix curves of solutions with single ones")
         axis = unbound[-1]

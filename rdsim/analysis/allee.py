@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from rdsim.analysis.equilibria import find_equilibria
 from rdsim.analysis.kinetics import Kinetics
-from rdsim.analysis.search import LARGEST, SMALLEST
+from rdsim.analysis.starts import LARGEST, SMALLEST
 from rdsim_kernels.trees import Tree, number, rewrite
 
 
@@ -33,8 +33,8 @@ def allee_effect(kinetics: Kinetics, index: int) -> AlleeEffect | None:
     rates = kinetics.rate(alone(densities))[index]
     if kinetics.scenario.species[index].signed or not np.isfinite(rates[0]):
         return None
-    gains = kinetics.jacobian(alone(densities))[index, index] * densities
     with np.errstate(all="ignore"):
+        gains = kinetics.jacobian(alone(densities))[index, index] * densities
         rising = gains - rates > 1e-12 * (np.abs(gains) + np.abs(rates))
         rising[1:] |= (rates[:-1] < 0) & (rates[1:] > 0)
     if not rising.any():

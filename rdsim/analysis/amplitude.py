@@ -3,7 +3,10 @@
 With u − u* = Σ A_j φ exp(i k_j·x) + c.c. over three waves at 120°, and φ scaled so that A is the
 amplitude in the first species,
 
-    A1' = μ A1 + h Ā2 Ā3 − g1 |A1|² A1 − g2 (|A2|² + |A3|²) A1.
+    A1' = μ A1 + h Ā2 Ā3 − g1 |A1|² A1 − (g2 + g2r) (|A2|² + |A3|²) A1.
+
+g2 is the coefficient as it is usually tabulated. g2r comes from the damped part of the wave that
+Ā2 Ā3 forces at k1 itself; it is of the same order, and hexagons have the wrong size without it.
 """
 
 import dataclasses
@@ -35,6 +38,7 @@ class AmplitudeEquations(Presentable):
     h: float
     g1: float
     g2: float
+    g2r: float
     distance: float  # from onset, as a share of the critical diffusivity; > 0 on the unstable side
     dimension: int
 
@@ -48,7 +52,7 @@ class AmplitudeEquations(Presentable):
         """|A| of each stable one of uniform, stripes, spots and holes; None far from onset."""
         if abs(self.distance) > NEAR_ONSET:
             return None
-        mu, h, g1, g2 = self.mu, abs(self.h), self.g1, self.g2
+        mu, h, g1, g2 = self.mu, abs(self.h), self.g1, self.g2 + self.g2r
         stable = {"uniform": 0.0} if mu < 0 else {}
         if mu > 0 and g1 > 0:
             stripes = math.sqrt(mu / g1)
@@ -67,11 +71,11 @@ class AmplitudeEquations(Presentable):
 
     def _blocks(self) -> Iterable[Block]:
         yield (
-            f"Amplitude equations at onset, for {self.species}: "
-            "A1' = μ A1 + h Ā2 Ā3 − g1 |A1|² A1 − g2 (|A2|² + |A3|²) A1"
+            f"Amplitude equations at onset, for {self.species}:\n  "
+            "A1' = μ A1 + h Ā2 Ā3 − g1 |A1|² A1 − (g2 + g2r) (|A2|² + |A3|²) A1"
         )
-        values = (self.k2, self.mu, self.h, self.g1, self.g2)
-        yield Table(("k²", "μ", "h", "g1", "g2"), [[f"{value:.7g}" for value in values]])
+        values = (self.k2, self.mu, self.h, self.g1, self.g2, self.g2r)
+        yield Table(("k²", "μ", "h", "g1", "g2", "g2r"), [[f"{value:.7g}" for value in values]])
         side = "past" if self.distance > 0 else "short of"
         opening = (
             f"The onset of stripes is {'super' if self.supercritical else 'sub'}critical. "
@@ -120,8 +124,9 @@ def amplitude_equations(
     except np.linalg.LinAlgError:
         return None
     g1 = -psi @ (with_phi @ (mean + double / 2) + cubic / 2)
-    g2 = -psi @ (with_phi @ (mean + oblique + resonant) + cubic)
-    if not np.isfinite([h, g1, g2]).all():
+    g2 = -psi @ (with_phi @ (mean + oblique) + cubic)
+    g2r = -psi @ with_phi @ resonant
+    if not np.isfinite([h, g1, g2, g2r]).all():
         return None
     cancelled = abs(h) < 1e-7 * np.abs(psi) @ np.abs(with_phi) @ np.abs(phi)
     domain = kinetics.scenario.domain
@@ -132,6 +137,7 @@ def amplitude_equations(
         h=0.0 if cancelled else float(h),
         g1=float(g1),
         g2=float(g2),
+        g2r=float(g2r),
         distance=onset.distance,
         dimension=len(domain.size) if domain else 2,
     )

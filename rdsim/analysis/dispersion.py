@@ -53,7 +53,8 @@ class Dispersion:
     @functools.cached_property
     def bands(self) -> list[Band]:
         """Every interval of k² in which waves grow. The last may reach infinity."""
-        return self._intervals(self._grows)
+        found = self._intervals(self._grows)
+        return [(self._zero_near(low, high), self._zero_near(high, low)) for low, high in found]
 
     @functools.cached_property
     def fastest(self) -> tuple[float, float]:
@@ -151,6 +152,14 @@ class Dispersion:
                 low, high = trial[change], trial[change + 1]
             edges.append(float(low))
         return list(zip(edges[::2], [*edges[1::2], math.inf], strict=False))
+
+    def _zero_near(self, edge: float, towards: float) -> float:
+        """An edge without the margin that ``_grows`` leaves for round-off."""
+        if not 0 < edge < math.inf:
+            return edge
+        step = float(np.clip((towards - edge) / 100, -1e-6 * edge, 1e-6 * edge))
+        here, inside = map(float, self.growth([edge, edge + step]))
+        return edge - step * here / (inside - here) if inside > 2 * abs(here) else edge
 
     def _summit(self, low: float, high: float) -> tuple[float, float]:
         for _ in range(9):

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.linalg import solve_continuous_lyapunov
 
 from rdsim.analysis.kinetics import Kinetics
-from rdsim.analysis.search import even_points
+from rdsim.analysis.starts import even_points
 from rdsim.analysis.writing import formula, written
 from rdsim.errors import InputError, suggest
 from rdsim.expressions.symbolic import exact
@@ -126,7 +126,9 @@ def _function(kinetics: Kinetics, state: Array, candidate: str | Array) -> sympy
         words = Vocabulary(scenario.species_names, scenario.table.get("parameters", {}), 3)
         tree = words.tree(candidate, "candidate", ("species", "equilibrium"))
         return kinetics.symbolic(
-            rewrite(tree, lambda node: number(state[node[1]]) if node[0] == "equilibrium" else None)
+            rewrite(
+                tree, lambda node: number(state.item(node[1])) if node[0] == "equilibrium" else None
+            )
         )
     offsets = [u - exact(value) for u, value in zip(kinetics.state, state, strict=True)]
     terms = (exact(p) * (offsets[i] * offsets[j]) for (i, j), p in np.ndenumerate(candidate))

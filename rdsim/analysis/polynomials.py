@@ -71,28 +71,30 @@ def groebner(system: Sequence[PolyElement], budget: Budget) -> list[PolyElement]
     if not basis:
         return []
     ring = basis[0].ring
+    leads = [polynomial.LM for polynomial in basis]
 
     def common(i: int, j: int) -> tuple[int, ...]:
-        return ring.monomial_lcm(basis[i].LM, basis[j].LM)
+        return ring.monomial_lcm(leads[i], leads[j])
 
     pairs = {pair: common(*pair) for pair in itertools.combinations(range(len(basis)), 2)}
     while pairs:
         budget.spend(1 + (len(pairs) + len(basis)) / 10)
         i, j = min(pairs, key=lambda pair: sum(pairs[pair]))
         multiple = pairs.pop((i, j))
-        if multiple == ring.monomial_mul(basis[i].LM, basis[j].LM) or any(
+        if multiple == ring.monomial_mul(leads[i], leads[j]) or any(
             k not in (i, j)
-            and ring.monomial_div(multiple, third.LM) is not None
+            and ring.monomial_div(multiple, third) is not None
             and all((min(k, end), max(k, end)) not in pairs for end in (i, j))
-            for k, third in enumerate(basis)
+            for k, third in enumerate(leads)
         ):
             continue
         first, second = (
-            basis[end].mul_monom(ring.monomial_div(multiple, basis[end].LM)) for end in (i, j)
+            basis[end].mul_monom(ring.monomial_div(multiple, leads[end])) for end in (i, j)
         )
         remainder = _remainder(first - second, basis, budget)
         if remainder:
             basis.append(remainder.monic())
+            leads.append(remainder.LM)
             pairs |= {(k, len(basis) - 1): common(k, -1) for k in range(len(basis) - 1)}
     reduced: list[PolyElement] = []
     for polynomial in sorted(basis, key=lambda p: ring.order(p.LM)):
@@ -168,13 +170,16 @@ def _real_roots(polynomial: sympy.Poly, signed: bool, budget: Budget) -> list[An
 
 def _remainder(p: PolyElement, basis: Sequence[PolyElement], budget: Budget) -> PolyElement:
     ring, remainder = p.ring, p.ring.zero
+    leads = [divisor.LM for divisor in basis]
+    budget.spend(sum(map(len, basis)) / 4)
     while p:
+        budget.spend((len(p) + len(basis)) / 4)
         monomial, coefficient = p.LT
-        for divisor in basis:
-            quotient = ring.monomial_div(monomial, divisor.LM)
+        for divisor, leading in zip(basis, leads, strict=True):
+            quotient = ring.monomial_div(monomial, leading)
             if quotient is not None:
                 multiple = divisor.mul_term((quotient, coefficient))
-                budget.spend(_cost(multiple) + len(p) / 4 + len(basis))
+                budget.spend(_cost(multiple))
                 p = p - multiple
                 break
         else:

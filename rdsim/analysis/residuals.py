@@ -18,19 +18,22 @@ _SMALLEST = 1e-280
 
 def at_rest(scenario: Scenario, states: NDArray[np.float64]) -> NDArray[np.bool_]:
     """For each column of states, whether every rate is zero to within its own round-off."""
+    return np.asarray(rates_at_rest(scenario, states).all(axis=0))
+
+
+def rates_at_rest(scenario: Scenario, states: NDArray[np.float64]) -> NDArray[np.bool_]:
 
     def leaf(node: Tree) -> Bounded:
         if node[0] == "species":
-            value = states[node[1]]
-        else:
-            value = np.float64(node[1] if node[0] == "number" else scenario.parameters[node[1]])
+            return states[node[1]], np.abs(states[node[1]])
+        value = np.float64(node[1] if node[0] == "number" else scenario.parameters[node[1]])
         return value, np.abs(value)
 
-    resting = np.ones(states.shape[1:], dtype=bool)
+    resting = np.empty(states.shape, dtype=bool)
     with np.errstate(all="ignore"):
-        for species in scenario.species:
+        for i, species in enumerate(scenario.species):
             value, error = evaluate(species.reaction, leaf, _BOUNDED)
-            resting &= (np.abs(value) <= _ROUND_OFF * error) & np.isfinite(value)
+            resting[i] = (np.abs(value) <= _ROUND_OFF * error) & np.isfinite(error)
     return resting
 
 
@@ -52,7 +55,7 @@ def _bounded(name: str, slopes: Callable[..., tuple[Any, ...]]) -> Callable[...,
 
 
 _SLOPES: dict[str, Callable[..., tuple[Any, ...]]] = {
-    **dict.fromkeys(("add", "sub", "neg", "abs", "sin", "cos"), lambda *_: (1, 1)),
+    **dict.fromkeys(("add", "sub", "neg", "abs"), lambda *_: (1, 1)),
     **dict.fromkeys(("lt", "le", "eq", "ne", "heaviside"), lambda *_: ()),
     **dict.fromkeys(("min", "max"), lambda r, a, b: (1.0 * (r == a), 1.0 * (r == b))),
     "mul": lambda r, a, b: (b, a),
@@ -61,6 +64,8 @@ _SLOPES: dict[str, Callable[..., tuple[Any, ...]]] = {
     "exp": lambda r, a: (r,),
     "log": lambda r, a: (1 / a,),
     "sqrt": lambda r, a: (0.5 / r,),
+    "sin": lambda r, a: (np.cos(a),),
+    "cos": lambda r, a: (np.sin(a),),
     "tan": lambda r, a: (1 + r * r,),
     "tanh": lambda r, a: (1 - r * r,),
     "where": lambda r, condition, a, b: (0, 1.0 * (condition != 0), 1.0 * (condition == 0)),

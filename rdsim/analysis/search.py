@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from rdsim.analysis.kinetics import Kinetics
 from rdsim.analysis.linearisation import tends_to_rest
-from rdsim.analysis.residuals import at_rest
+from rdsim.analysis.residuals import at_rest, rates_at_rest
+from rdsim.analysis.starts import LARGEST, SMALLEST, lattice, sign_changes, surroundings
 
 Array = NDArray[np.float64]
 
-SMALLEST, LARGEST = 1e-9, 1e9
 MAX_STATES = 200
 _MAX_FACES = 64
 _STARTS = 900
@@ -39,16 +39,15 @@ def search(kinetics: Kinetics) -> tuple[list[Array], list[Array], list[str]]:
     states: list[Array] = []
     continua: list[Array] = []
     for present in faces:
-        starts = _lattice(present, signed, _STARTS if len(faces) <= 16 else _STARTS // 8)
-        found = _distinct(kinetics, settle(kinetics, starts, present))
-        if present.any() and 0 < len(found) <= MAX_STATES:
-            again = settle(kinetics, _surroundings(found[:20], present), present)
-            found = _distinct(kinetics, np.column_stack([found.T, again]))
-        spread = np.array([_on_continuum(kinetics, state) for state in found], dtype=bool)
-        if spread.any():
-            continua.append(found[spread])
-        states += [_sharpened(kinetics, state) for state in found[~spread]]
-    states = [state for state in states if not _echoes_a_face(kinetics, state, states)]
+        starts = lattice(present, signed, _STARTS if len(faces) <= 16 else _STARTS // 8)
+        starts = np.column_stack([starts, sign_changes(kinetics, present, signed)])
+        single, spread = _sorted_out(kinetics, settle(kinetics, starts, present), present)
+        if present.any() and 0 < len(single) <= MAX_STATES:
+            again = settle(kinetics, surroundings(single[:20], present), present)
+            single, _ = _sorted_out(kinetics, np.column_stack([single.T, again]), present)
+        if len(spread):
+            continua.append(spread)
+        states += [_sharpened(kinetics, state) + 0.0 for state in single]
     if len(states) > MAX_STATES:
         states = sorted(states, key=lambda state: np.abs(state).max())[:MAX_STATES]
         notes.append(f"There are over {MAX_STATES} equilibria; these are the smallest found.")
@@ -61,43 +60,22 @@ def _faces(count: int) -> Iterator[NDArray[np.bool_]]:
             yield np.isin(np.arange(count), chosen)
 
 
-def even_points(dimension: int, count: int) -> Array:
-    """Columns in the unit cube, by the additive recurrence on the generalised golden ratio."""
-    ratio = 2.0
-    for _ in range(40):
-        ratio = (1 + ratio) ** (1 / (dimension + 1))
-    return np.outer(ratio ** -np.arange(1.0, dimension + 1), np.arange(1, count + 1)) % 1
-
-
-def _lattice(present: NDArray[np.bool_], signed: NDArray[np.bool_], count: int) -> Array:
-    """Evenly spread starts: half over the whole region, half over the usual sizes."""
-    if not present.any():
-        return np.zeros((len(present), 1))
-    spread = np.zeros((len(present), count))
-    spread[present] = even_points(int(present.sum()), count)
-    reach = np.where(np.arange(count) < count // 2, LARGEST, 300.0)
-    flips = np.random.default_rng(0).choice([-1, 1], spread.shape)
-    return reach ** (2 * spread - 1) * np.where(signed[:, None], flips, 1) * present[:, None]
-
-
-def _surroundings(states: Array, present: NDArray[np.bool_]) -> Array:
-    """Starts close to known states, where a neighbour with a small basin would hide."""
-    distances = np.repeat(np.geomspace(1e-5, 1, 16), 4)
-    offsets = distances * np.random.default_rng(0).normal(size=(len(present), len(distances)))
-    return np.column_stack([state[:, None] * np.exp(offsets) for state in states])
-
-
 def settle(kinetics: Kinetics, starts: Array, present: NDArray[np.bool_]) -> Array:
-    """The columns that Newton's method brings to rest by moving the ``present`` species.
+    """The columns that Newton's method brings to rest by moving the ``present`` species."""
+    states = _newton(kinetics, starts, present) if present.any() else starts
+    states = states[:, _within(states[present], margin=1.001)]
+    defined = np.isfinite(kinetics.rate(states))
+    zero = rates_at_rest(kinetics.scenario, states)
+    rests = np.asarray(zero.all(axis=0))
+    # On a face a rate may reach zero only as a limit, as u log u does.
+    for i in np.flatnonzero((zero | ~defined).all(axis=0) & ~rests & (states == 0).any(axis=0)):
+        rests[i] = tends_to_rest(kinetics, states[:, i])
+    return states[:, rests]
 
-    Steps are least-squares ones, so that multiple roots and continua attract too.
-    """
+
+def _newton(kinetics: Kinetics, starts: Array, present: NDArray[np.bool_]) -> Array:
+    """Steps are least-squares ones, so that multiple roots and continua attract too."""
     states = starts.copy()
-    if not present.any():
-        origin = states[:, 0]
-        undefined = not np.isfinite(kinetics.rate(origin)).all()
-        rests = tends_to_rest(kinetics, origin) if undefined else at_rest(kinetics.scenario, origin)
-        return states[:, : int(rests)]
     inside = np.flatnonzero(present)
     active = np.arange(states.shape[1])
     longest = np.full(len(active), _LONGEST_STEP)
@@ -122,12 +100,11 @@ def settle(kinetics: Kinetics, starts: Array, present: NDArray[np.bool_]) -> Arr
             active = active[(size > 1e-14) & _within(points[inside], margin=1e3)]
             if not active.size:
                 break
-    states = states[:, _within(states[inside], margin=1.001)]
-    return states[:, at_rest(kinetics.scenario, states)]
+    return states
 
 
 def _within(values: Array, margin: float) -> NDArray[np.bool_]:
-    return ((np.abs(values) > SMALLEST / margin) & (np.abs(values) < LARGEST * margin)).all(axis=0)
+    return np.asarray(((abs(values) > SMALLEST / margin) & (abs(values) < LARGEST * margin)).all(0))
 
 
 def _least_squares(matrices: Array, targets: Array) -> Array:
@@ -143,9 +120,27 @@ def _least_squares(matrices: Array, targets: Array) -> Array:
     return np.linalg.solve(normal, right[..., None])[..., 0].T / columns
 
 
+def _sorted_out(
+    kinetics: Kinetics, states: Array, present: NDArray[np.bool_]
+) -> tuple[Array, Array]:
+    """From columns at rest, a row for each isolated root, and rows that lie on continua."""
+    states = states[:, ~_echoes_a_face(kinetics, states)]
+    directions = _flat_directions(kinetics, states, present)
+    flat = np.flatnonzero(directions.any(axis=0))
+    spread = np.zeros(states.shape[1], dtype=bool)
+    for step in (-0.03, 0.03) if flat.size else ():
+        # Pushed along the flat direction, a multiple root comes back and a continuum does not.
+        pushed = states[:, flat] * np.exp(step * directions[:, flat])
+        ends = _newton(kinetics, pushed, present) if present.sum() > 1 else pushed
+        gaps = np.abs(ends[present] / states[present][:, flat] - 1).max(axis=0)
+        spread[flat] |= (gaps > 0.01) & (gaps < 0.05) & at_rest(kinetics.scenario, ends)
+    cloud = np.unique(states.T[spread], axis=0)
+    return _distinct(kinetics, states[:, ~spread]), cloud[:: 1 + len(cloud) // MAX_STATES]
+
+
 def _distinct(kinetics: Kinetics, states: Array) -> Array:
     """One row for each root. Two near points are one root if the rates rest between them too."""
-    kept = []
+    kept: list[Array] = []
     states = states[:, np.argsort(np.abs(states).max(axis=0))]
     while states.size and len(kept) <= MAX_STATES:
         first = states[:, :1]
@@ -159,37 +154,27 @@ def _distinct(kinetics: Kinetics, states: Array) -> Array:
     return np.array(kept).reshape(-1, len(states))
 
 
-def _flat_direction(kinetics: Kinetics, state: Array) -> Array | None:
-    """A relative change of the present species that leaves the rates at rest to first order."""
-    present = state != 0
-    around = state[:, None] * (1 + np.outer(np.linspace(0.5, 1, len(state)), [0, 0.01]))
-    slopes = kinetics.jacobian(around)[:, present] * state[present, None]
-    if not present.any() or not np.isfinite(slopes[..., 0]).all():
-        return None
-    rows = np.nan_to_num(np.abs(slopes), posinf=0).max(axis=(1, 2)) + 1e-300
-    _, sizes, directions = np.linalg.svd(slopes[..., 0] / rows[:, None])
-    direction = np.zeros(len(state))
-    direction[present] = directions[-1]
-    return direction if sizes[-1] < 1e-4 else None
-
-
-def _on_continuum(kinetics: Kinetics, state: Array) -> bool:
-    direction = _flat_direction(kinetics, state)
-    if direction is None:
-        return False
-    starts = state[:, None] * np.exp(np.outer(direction, [-0.03, 0.03]))
-    present = state != 0
-    ends = settle(kinetics, starts, present)
-    gaps = np.abs(np.log(ends[present] / state[present, None])).max(axis=0)
-    return bool(((gaps > 0.01) & (gaps < 0.05)).any())
+def _flat_directions(kinetics: Kinetics, states: Array, present: NDArray[np.bool_]) -> Array:
+    """For each column, a relative change that keeps the rates at rest to first order, or zeros."""
+    directions = np.zeros_like(states)
+    if not present.any():
+        return directions
+    nearby = states * (1 + np.linspace(0.005, 0.01, len(states)))[:, None]
+    with np.errstate(all="ignore"):
+        here, there = (kinetics.jacobian(x)[:, present] * x[present] for x in (states, nearby))
+        rows = np.fmax(np.abs(here), np.abs(there)).max(axis=1, keepdims=True)
+        scaled = np.nan_to_num(here / rows)
+    _, sizes, vectors = np.linalg.svd(np.moveaxis(scaled, -1, 0))
+    directions[present] = vectors[:, -1].T * (sizes[:, -1] < 1e-4)
+    return directions
 
 
 def _sharpened(kinetics: Kinetics, state: Array) -> Array:
     """A double root is known to half the digits from f = 0, and to all from det J = 0."""
-    direction = _flat_direction(kinetics, state)
-    if direction is None:
-        return state
     present = state != 0
+    direction = _flat_directions(kinetics, state[:, None], present)[:, 0]
+    if not direction.any():
+        return state
     sharp = state
     with np.errstate(all="ignore"):
         for _ in range(3):
@@ -202,12 +187,13 @@ def _sharpened(kinetics: Kinetics, state: Array) -> Array:
     return sharp if close and at_rest(kinetics.scenario, sharp) else state
 
 
-def _echoes_a_face(kinetics: Kinetics, state: Array, states: list[Array]) -> bool:
-    """Whether only round-off sets a state apart from one with more zeros, as in 1 − cos(u)."""
-    for other in states:
-        lost = (other == 0) & (state != 0)
-        if lost.any() and np.allclose(np.where(lost, 0, state), other, rtol=1e-6, atol=0):
-            between = other[:, None] + np.outer(state - other, [0.13, 0.382, 0.71])
-            if at_rest(kinetics.scenario, between).all():
-                return True
-    return False
+def _echoes_a_face(kinetics: Kinetics, states: Array) -> NDArray[np.bool_]:
+    """Whether only round-off sets a column apart from one with more zeros, as in 1 − cos(u)."""
+    echoes = np.zeros(states.shape[1], dtype=bool)
+    for species, values in enumerate(states):
+        small = np.flatnonzero((values != 0) & (np.abs(values) < 1e-4))
+        if small.size:
+            shrunk = np.repeat(states[:, None, small], 4, axis=1)
+            shrunk[species] *= np.array([[0], [0.13], [0.382], [0.71]])
+            echoes[small] |= at_rest(kinetics.scenario, shrunk).all(axis=0)
+    return echoes

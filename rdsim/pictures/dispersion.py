@@ -53,7 +53,7 @@ def draw_dispersion(
         axes.plot(fastest, rate, "o", color=RED, clip_on=False, label=f"fastest: {fastest:.4g}")
     if dispersion.bands and rate > 0:
         # Strongly damped waves would flatten the part that matters.
-        axes.set_ylim(max(min(leading.real.min(), 0) - 0.2 * rate, -4 * rate), 1.5 * rate)
+        axes.set_ylim(max(min(leading.real.min(), 0) - 0.2 * rate, -8 * rate), 2 * rate)
     axes.set_xlim(0, limit)
     axes.legend(fontsize="small", frameon=False)
 
