@@ -18,6 +18,7 @@ from rdsim.analysis.starts import LARGEST, SMALLEST, lattice, sign_changes, surr
 Array = NDArray[np.float64]
 
 MAX_STATES = 200
+_CROWDED = 40
 _MAX_FACES = 64
 _STARTS = 900
 _ITERATIONS = 90
@@ -38,6 +39,7 @@ def search(kinetics: Kinetics) -> tuple[list[Array], list[Array], list[str]]:
         )
     states: list[Array] = []
     continua: list[Array] = []
+    crowded = False
     for present in faces:
         starts = lattice(present, signed, _STARTS if len(faces) <= 16 else _STARTS // 8)
         starts = np.column_stack([starts, sign_changes(kinetics, present, signed)])
@@ -45,12 +47,15 @@ def search(kinetics: Kinetics) -> tuple[list[Array], list[Array], list[str]]:
         if present.any() and 0 < len(single) <= MAX_STATES:
             again = settle(kinetics, surroundings(single[:20], present), present)
             single, _ = _sorted_out(kinetics, np.column_stack([single.T, again]), present)
+        crowded |= len(single) > _CROWDED
         if len(spread):
             continua.append(spread)
         states += [_sharpened(kinetics, state) + 0.0 for state in single]
-    if len(states) > MAX_STATES:
+    if crowded or len(states) > MAX_STATES:
         states = sorted(states, key=lambda state: np.abs(state).max())[:MAX_STATES]
-        notes.append(f"There are over {MAX_STATES} equilibria; these are the smallest found.")
+        notes.append(
+            f"There are too many equilibria to find them all; {len(states)} of them are kept."
+        )
     return states, continua, notes
 
 
@@ -131,7 +136,10 @@ def _sorted_out(
     for step in (-0.03, 0.03) if flat.size else ():
         # Pushed along the flat direction, a multiple root comes back and a continuum does not.
         pushed = states[:, flat] * np.exp(step * directions[:, flat])
-        ends = _newton(kinetics, pushed, present) if present.sum() > 1 else pushed
+        spread[flat] |= at_rest(kinetics.scenario, pushed)
+        if present.sum() == 1:
+            continue
+        ends = _newton(kinetics, pushed, present)
         gaps = np.abs(ends[present] / states[present][:, flat] - 1).max(axis=0)
         spread[flat] |= (gaps > 0.01) & (gaps < 0.05) & at_rest(kinetics.scenario, ends)
     cloud = np.unique(states.T[spread], axis=0)

@@ -55,7 +55,7 @@ def draw_dispersion(
         # Strongly damped waves would flatten the part that matters.
         axes.set_ylim(max(min(leading.real.min(), 0) - 0.2 * rate, -8 * rate), 2 * rate)
     axes.set_xlim(0, limit)
-    axes.legend(fontsize="small", frameon=False)
+    axes.legend(fontsize="small", framealpha=0.85, edgecolor="none")
 
 
 def _natural_limit(dispersion: Dispersion) -> float:

@@ -140,7 +140,7 @@ def test_five_competitors_have_every_subset_as_a_state(typed):
 @pytest.mark.parametrize("reaction", ["sin(u)", "1 - cos(2*u)"])
 def test_a_search_that_cannot_finish_says_so_and_keeps_its_states(typed, reaction):
     theory = typed(reaction)
-    assert any("over 200" in note for note in theory.notes)
+    assert any("too many equilibria" in note for note in theory.notes)
     turns = np.array([e.state["u"] for e in theory.equilibria]) / np.pi
     assert_allclose(turns[:10], np.arange(10), atol=1e-12)
 
