@@ -14,6 +14,12 @@ if TYPE_CHECKING:
     from rdsim.analysis.theory import analyze as analyze
     from rdsim.dynamics.diagram import bifurcate as bifurcate
     from rdsim.dynamics.portrait import phase as phase
+    from rdsim.measurement.pattern import measure as measure
+    from rdsim.runs.run import Run as Run
+    from rdsim.runs.run import RunFailed as RunFailed
+    from rdsim.runs.run import open_run as open_run
+    from rdsim.runs.simulation import resume as resume
+    from rdsim.runs.simulation import simulate as simulate
     from rdsim.scenario.loading import load as load
     from rdsim.scenario.model import Scenario as Scenario
 
@@ -22,12 +28,18 @@ __version__ = "0.1.0"
 # Imported on first use: numba, SymPy, xarray and matplotlib each take a good part of a second.
 _HOMES = {
     "Dispersion": "analysis.dispersion",
+    "Run": "runs.run",
+    "RunFailed": "runs.run",
     "Scenario": "scenario.model",
     "Theory": "analysis.theory",
     "analyze": "analysis.theory",
     "bifurcate": "dynamics.diagram",
     "load": "scenario.loading",
+    "measure": "measurement.pattern",
+    "open_run": "runs.run",
     "phase": "dynamics.portrait",
+    "resume": "runs.simulation",
+    "simulate": "runs.simulation",
 }
 
 __all__ = ["InputError", "RdsimError", "RdsimWarning"]

@@ -26,7 +26,9 @@ class Basis(abc.ABC):
     carrier: Field
 
     @abc.abstractmethod
-    def in_modes(self, calls: Sequence[Call], reads: bool = True, writes: bool = True) -> list[Step]:
+    def in_modes(
+        self, calls: Sequence[Call], reads: bool = True, writes: bool = True
+    ) -> list[Step]:
         """Calls that read the carrier as ``in_space`` left it, or write it for ``in_space``."""
 
     @abc.abstractmethod
@@ -64,7 +66,9 @@ class LibraryBasis(Basis):
         self._walled = tuple(-1 - axis for axis, wraps in enumerate(periodic) if not wraps)
         self._wrapped = tuple(-1 - axis for axis, wraps in enumerate(periodic) if wraps)
 
-    def in_modes(self, calls: Sequence[Call], reads: bool = True, writes: bool = True) -> list[Step]:
+    def in_modes(
+        self, calls: Sequence[Call], reads: bool = True, writes: bool = True
+    ) -> list[Step]:
         return [calls]
 
     def in_space(

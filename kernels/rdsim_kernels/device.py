@@ -57,6 +57,14 @@ class Device(abc.ABC):
 
         return LibraryBasis(self, cells, periodic, components, dtype)
 
+    def wraps(self, periodic: tuple[bool, ...]) -> tuple[bool, ...]:
+        """The axes along which this device's part of a grid closes on itself."""
+        return periodic
+
+    def largest(self, value: float) -> float:
+        """The greatest of the values found on all parts of a grid."""
+        return value
+
     def to_host(self, array: Any) -> NDArray[Any]:
         return np.asarray(array)
 

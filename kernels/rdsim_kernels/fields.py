@@ -86,14 +86,22 @@ class Field:
     def origin(self) -> int:
         """The number of entries before the first real cell."""
         column, row, slab = self.corner
-        return slab * math.prod(self.array.shape[1:]) + row * math.prod(self.array.shape[2:]) + column
+        return (
+            slab * math.prod(self.array.shape[1:]) + row * math.prod(self.array.shape[2:]) + column
+        )
 
     @property
     def values(self) -> Any:
         """A view of the real cells, indexed [component, z, y, x] without the unused axes."""
         x, y, z = (slice(a, a + n) for a, n in zip(self.corner, self.layout.extent, strict=True))
         view = self.array[z, y, :, x].transpose(2, 0, 1, 3)
-        return view[:, 0, 0] if self.layout.dimensions == 1 else view[:, :, 0] if self.layout.dimensions == 2 else view
+        return (
+            view[:, 0, 0]
+            if self.layout.dimensions == 1
+            else view[:, :, 0]
+            if self.layout.dimensions == 2
+            else view
+        )
 
     def fill_ghosts(self) -> None:
         layout = self.layout

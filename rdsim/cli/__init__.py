@@ -8,7 +8,7 @@ from typing import Any
 
 import typer
 
-from rdsim.cli import analyze, bifurcate, catalogue, phase
+from rdsim.cli import analyze, bifurcate, catalogue, phase, running
 from rdsim.errors import InputError, RdsimError, RdsimWarning
 
 app = typer.Typer(
@@ -17,9 +17,13 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+app.command("run")(running.run)
 app.command("analyze")(analyze.analyze)
 app.command("phase")(phase.phase)
 app.command("bifurcate")(bifurcate.bifurcate)
+app.command("resume")(running.resume)
+app.command("render")(running.render)
+app.command("export")(running.export)
 app.command("list")(catalogue.list_builtins)
 app.command("show")(catalogue.show)
 

@@ -1,6 +1,9 @@
 """What all figures share. They are made without pyplot, so they need no display."""
 
+import contextlib
+import io
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -12,9 +15,9 @@ PURPLE, SKY, YELLOW, GREY = "#CC79A7", "#56B4E9", "#F0E442", "#666666"
 PALETTE = (BLUE, RED, GREEN, ORANGE, PURPLE, SKY)
 
 
-def new_figure(width: float, height: float) -> Figure:
+def new_figure(width: float, height: float, layout: Any = "constrained") -> Figure:
     """A figure of the given size in inches."""
-    return Figure(figsize=(width, height), dpi=120, layout="constrained")
+    return Figure(figsize=(width, height), dpi=120, layout=layout)
 
 
 def label(text: str) -> str:
@@ -26,6 +29,19 @@ def label(text: str) -> str:
 def save(figure: Figure, target: Path | IO[bytes], **options: Any) -> None:
     if isinstance(target, Path):
         target.parent.mkdir(parents=True, exist_ok=True)
+    with quiet_about_glyphs():
+        figure.savefig(target, **options)
+
+
+@contextlib.contextmanager
+def quiet_about_glyphs() -> Iterator[None]:
+    """A letter that the font lacks shows as a box, which says enough."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure.savefig(target, **options)
+        yield
+
+
+def png_bytes(figure: Figure) -> bytes:
+    content = io.BytesIO()
+    save(figure, content, format="png", pil_kwargs={"compress_level": 3})
+    return content.getvalue()

@@ -219,11 +219,12 @@ def _domain(table: dict[str, Any], words: Vocabulary) -> Domain:
 
 
 def _time(value: Any, words: Vocabulary) -> Time:
-    table = as_table(value, "time", ("end", "frames"))
+    table = as_table(value, "time", ("end", "frames", "stop_when_stationary"))
     if "end" not in table:
         raise InputError("time.end is missing. Give the time to simulate to, as in end = 100.")
     frames = words.whole(table.get("frames", 100), "time.frames", 1, MAX_FRAMES)
-    return Time(words.positive(table["end"], "time.end"), frames)
+    stop = as_flag(table.get("stop_when_stationary", False), "time.stop_when_stationary")
+    return Time(words.positive(table["end"], "time.end"), frames, stop)
 
 
 def _solver(value: Any, words: Vocabulary) -> Solver:

@@ -11,7 +11,7 @@ import numpy as np
 from rdsim.errors import InputError, suggest
 from rdsim.expressions.tokens import spelled_out
 from rdsim.scenario.building import build
-from rdsim.scenario.model import FORMAT_VERSION, Scenario
+from rdsim.scenario.model import FORMAT_VERSION, Scenario, check_format
 from rdsim.scenario.text import read_toml
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario
@@ -23,7 +23,7 @@ _BUILTIN_FOLDER = Path(__file__).parent.parent / "builtin"
 
 # Restating a [solver] key drops the inherited keys that were chosen to go with the old value.
 _SUPERSEDES = {
-    "method": ("scheme", "order", "isotropic"),
+    "method": ("scheme",),
     "scheme": ("method",),
     "dt": ("tolerance",),
     "tolerance": ("dt",),
@@ -75,12 +75,7 @@ def _resolve(source: Any, folder: Path, chain: tuple[Path, ...]) -> Table:
             raise InputError(f"extends: more than {MAX_EXTENDS} files in a chain. Merge some.")
         folder, chain = path.parent, (*chain, path)
         table, name = _plain(read_toml(path), folder), path.stem
-    version = table.pop("format_version", FORMAT_VERSION)
-    if version != FORMAT_VERSION:
-        raise InputError(
-            f"format_version: {version!r} is unknown to this rdsim, which reads version "
-            f"{FORMAT_VERSION}. Upgrade rdsim to open a newer file."
-        )
+    check_format(table.pop("format_version", FORMAT_VERSION), name)
     table = {"name": name, **table}
     if "extends" not in table:
         return table
@@ -148,6 +143,8 @@ def _merge(
         for key in changes.keys() & _SUPERSEDES.keys():
             if changes[key] not in (None, base.get(key)):
                 merged = {k: v for k, v in merged.items() if k not in _SUPERSEDES[key]}
+        if changes.get("scheme") == "euler":
+            merged.pop("tolerance", None)
     for key, value in changes.items():
         # A data file and a side's condition are single values, though written as tables.
         if isinstance(value, dict) and not (len(path) >= 3 or (path and "file" in value)):

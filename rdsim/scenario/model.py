@@ -22,6 +22,18 @@ AXES = ("x", "y", "z")
 SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
 
 
+def check_format(version: Any, where: str) -> None:
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{where}: format_version {version!r} is unknown to this rdsim, which reads version "
+            f"{FORMAT_VERSION}. Upgrade rdsim to open what a newer one wrote."
+        )
+
+
+def toml_text(table: Mapping[str, Any]) -> str:
+    return tomli_w.dumps({"format_version": FORMAT_VERSION, **table})
+
+
 @dataclass(frozen=True)
 class DataFile:
     """A field that the user keeps in a file."""
@@ -68,6 +80,14 @@ class Domain:
 class Time:
     end: float
     frames: int
+    stop_when_stationary: bool = False
+
+    @property
+    def interval(self) -> float:
+        return self.end / self.frames
+
+    def of_frame(self, index: int) -> float:
+        return self.end if index == self.frames else self.interval * index
 
 
 @dataclass(frozen=True)
@@ -161,8 +181,7 @@ class Scenario:
 
     def to_toml(self, without: Collection[str] = ()) -> str:
         """A complete scenario file, which extends nothing."""
-        table = {key: value for key, value in self.table.items() if key not in without}
-        return tomli_w.dumps({"format_version": FORMAT_VERSION, **table})
+        return toml_text({key: value for key, value in self.table.items() if key not in without})
 
     def __repr__(self) -> str:
         lines = [f"Scenario {self.name}" + (f": {self.description}" if self.description else "")]

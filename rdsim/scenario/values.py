@@ -2,7 +2,7 @@
 
 import graphlib
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,17 @@ _NOT_HERE = {
     "time": "is the time, and this value cannot vary in time",
     "noise": "may be used in an initial state only",
     "equilibrium": "may be used in an initial state or a boundary condition only",
+}
+_FILE_OPTIONS: dict[str, tuple[Callable[[Any], bool], str]] = {
+    "variable": (lambda v: isinstance(v, str), "a name in quotes"),
+    "frame": (lambda v: type(v) is int, "a whole number, or -1 for the last"),
+    "decimal": (lambda v: v in (".", ","), '"." or ","'),
+    "flip": (lambda v: isinstance(v, bool), "true or false"),
+    "invert": (lambda v: isinstance(v, bool), "true or false"),
+    "range": (
+        lambda v: isinstance(v, list) and [type(x) in (int, float) for x in v] == [True, True],
+        "two numbers, as in [0.5, 2]",
+    ),
 }
 
 
@@ -52,6 +63,17 @@ def as_text(value: Any, key: str) -> str:
     if not isinstance(value, str):
         raise InputError(f"{key}: got {_short(value)}. Write text in quotes.")
     return value
+
+
+def _data_file(table: dict[str, Any], key: str) -> DataFile:
+    options = dict(as_table(table, key, ("file", *_FILE_OPTIONS)))
+    path = Path(options.pop("file"))
+    for name, value in options.items():
+        is_valid, example = _FILE_OPTIONS[name]
+        if not is_valid(value):
+            raise InputError(f"{key}.{name}: got {_short(value)}. Write {example}.")
+    frozen = ((name, tuple(v) if name == "range" else v) for name, v in options.items())
+    return DataFile(key, path, tuple(sorted(frozen)))
 
 
 def _short(value: Any) -> str:
@@ -131,9 +153,7 @@ class Vocabulary:
 
     def _read(self, value: Any, key: str, may_use: Collection[str]) -> Tree:
         if isinstance(value, dict) and isinstance(value.get("file"), str) and "file" in may_use:
-            options = {k: tuple(v) if isinstance(v, list) else v for k, v in value.items()}
-            path = Path(str(options.pop("file")))
-            return ("file", DataFile(key, path, tuple(sorted(options.items()))))
+            return ("file", _data_file(value, key))
         if isinstance(value, bool) or not isinstance(value, int | float | str):
             also = ', or { file = "..." }' if "file" in may_use else ""
             raise InputError(

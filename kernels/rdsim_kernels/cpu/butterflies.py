@@ -80,7 +80,9 @@ def radices(n: int, largest: int) -> tuple[int, ...] | None:
     """The fewest, most even factors of n, largest first; None if it has a large prime factor."""
     if n == 1:
         return ()
-    allowed = (r for r in range(2, max(largest, _LARGEST_PRIME) + 1) if r <= largest or r in (11, 13))
+    allowed = (
+        r for r in range(2, max(largest, _LARGEST_PRIME) + 1) if r <= largest or r in (11, 13)
+    )
     rests = ((r, radices(n // r, largest)) for r in allowed if n % r == 0)
     plans = [tuple(sorted((r, *rest), reverse=True)) for r, rest in rests if rest is not None]
     return min(plans, key=lambda plan: (len(plan), plan), default=None)

@@ -16,7 +16,9 @@ from rdsim_kernels.trees import Tree, evaluate
 class SlabWriter:
     """Rows are done in whole vectors: what spills into the padding is never reduced."""
 
-    def __init__(self, code: Code, arguments: Sequence[Integer], kernel: CellKernel, ghosts: Triple) -> None:
+    def __init__(
+        self, code: Code, arguments: Sequence[Integer], kernel: CellKernel, ghosts: Triple
+    ) -> None:
         address, self.slab, thread = arguments
         self.code, self.kernel, self.ghosts = code, kernel, ghosts
         self.record = read_record(code, address, CellRecord)
@@ -66,7 +68,8 @@ class SlabWriter:
             # Shifting aligned vectors is quicker than a load that straddles two cache lines.
             block, shift = divmod(columns, code.width)
             low, high = (
-                code.load(line + position + (block + i) * code.width * code.itemsize) for i in (0, 1)
+                code.load(line + position + (block + i) * code.width * code.itemsize)
+                for i in (0, 1)
             )
             return code.shuffle(low, high, range(shift, shift + code.width)) if shift else low
 
@@ -81,7 +84,9 @@ class SlabWriter:
             value = code.where(real, evaluate(tree, leaf, self.operations, known), _neutral(kind))
             wide = Lanes(self.wide, code.builder.fpext(value.ir, self.wide.vector))
             so_far = Lanes(self.wide, code.builder.load(total))
-            code.builder.store(self._join(kind, so_far, wide * wide if kind == "squares" else wide).ir, total)
+            code.builder.store(
+                self._join(kind, so_far, wide * wide if kind == "squares" else wide).ir, total
+            )
         for line, value in results:
             code.store(line + position, value)
 
@@ -91,7 +96,9 @@ class SlabWriter:
     def _store_reductions(self) -> None:
         builder, width = self.code.builder, self.code.width
         partials = self.record.partials + self.slab * (8 * len(self.totals))
-        for i, ((kind, _), total) in enumerate(zip(self.kernel.reductions, self.totals, strict=True)):
+        for i, ((kind, _), total) in enumerate(
+            zip(self.kernel.reductions, self.totals, strict=True)
+        ):
             value = Lanes(self.wide, builder.load(total))
             for bit in range(width.bit_length() - 1):
                 swapped = self.wide.shuffle(value, value, [j ^ (1 << bit) for j in range(width)])
@@ -118,11 +125,16 @@ class SlabWriter:
         record, ghosts = self.record, self.ghosts[place]
         if not ghosts:
             return
-        count, wraps = (record.rows, record.wraps_rows) if place == 1 else (record.slabs, record.wraps_slabs)
+        count, wraps = (
+            (record.rows, record.wraps_rows) if place == 1 else (record.slabs, record.wraps_slabs)
+        )
         source = start - record.margin
         for near_edge, image in (
             (index.compare("<", ghosts), wraps.choose(index + count, index * -1 - 1)),
-            (index.compare(">=", count - ghosts), wraps.choose(index - count, count * 2 - 1 - index)),
+            (
+                index.compare(">=", count - ghosts),
+                wraps.choose(index - count, count * 2 - 1 - index),
+            ),
         ):
             with self.code.builder.if_then(near_edge):
                 self.code.copy(source + (image - index) * step, source, step)

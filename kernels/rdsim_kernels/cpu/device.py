@@ -85,7 +85,9 @@ class CpuProgram(Program):
     def run(self) -> list[float]:
         for action in self._actions:
             action()
-        return [x for kernel, parts in self._partials for x in self._combine(kernel, parts).tolist()]
+        return [
+            x for kernel, parts in self._partials for x in self._combine(kernel, parts).tolist()
+        ]
 
     def _combine(self, kernel: CellKernel, partials: NDArray[np.float64]) -> NDArray[np.float64]:
         with np.errstate(all="ignore"):

@@ -86,7 +86,9 @@ class _Namespace:
         bits, lowest = (builder.bitcast(v.ir, self.bits) for v in (x, code.real(math.sqrt(0.5))))
         shift = self._constant(self.bits, self.limits.nmant)
         exponent = builder.ashr(builder.sub(bits, lowest), shift)
-        m = Lanes(code, builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), code.vector))
+        m = Lanes(
+            code, builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), code.vector)
+        )
         n = Lanes(code, builder.sitofp(builder.trunc(exponent, self.narrow), code.vector))
         s = (m - 1.0) / (m + 1.0)
         terms = 11 if self.limits.bits == 64 else 5

@@ -47,7 +47,9 @@ class PanelBasis(Basis):
         transform = Transform(self._cells[axis], self._periodic[axis], inverse, crosswise=axis == 1)
         return TransformCall(transform, (points, self.carrier, self._scratch))
 
-    def in_modes(self, calls: Sequence[Call], reads: bool = True, writes: bool = True) -> list[Step]:
+    def in_modes(
+        self, calls: Sequence[Call], reads: bool = True, writes: bool = True
+    ) -> list[Step]:
         before = [self._along(0, False, self.carrier)] if reads else []
         after = [self._along(0, True, self.carrier)] if writes else []
         return [[*before, *calls, *after]]
@@ -67,7 +69,9 @@ class PanelBasis(Basis):
     def put(self, field: Field, values: NDArray[Any]) -> None:
         strips = self._strips(field)
         whole, rest = divmod(self._cells[0], self._width)
-        strips[:, :, :whole] = values[..., : whole * self._width].reshape(strips[:, :, :whole].shape)
+        strips[:, :, :whole] = values[..., : whole * self._width].reshape(
+            strips[:, :, :whole].shape
+        )
         if rest:
             strips[:, :, whole] = 0
             strips[:, :, whole, :rest] = values[..., -rest:]
@@ -78,7 +82,9 @@ class PanelBasis(Basis):
 
     def k2(self, wavenumbers: Sequence[NDArray[np.float64]]) -> Field:
         orders = (mode_order(n, self._width // 2) for n in self._cells)
-        x, y = (np.where(o < 0, np.nan, k[o] ** 2) for k, o in zip(wavenumbers, orders, strict=True))
+        x, y = (
+            np.where(o < 0, np.nan, k[o] ** 2) for k, o in zip(wavenumbers, orders, strict=True)
+        )
         field = self._device.field(self.modes, 1)
         squares = x[:, None, None] + y.reshape(-1, self._width)
         self._strips(field)[0] = np.where(np.isnan(squares), PADDING, squares)

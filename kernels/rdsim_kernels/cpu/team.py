@@ -42,7 +42,11 @@ _SPINS_BEFORE_SLEEP = 20_000
 @numba.njit
 def _run_tile(phase: int, index: int, thread: int) -> None:
     records, size = machine.load(phase), machine.load(phase + 8)
-    calls, reach, slabs = machine.load(phase + 16), machine.load(phase + 24), machine.load(phase + 32)
+    calls, reach, slabs = (
+        machine.load(phase + 16),
+        machine.load(phase + 24),
+        machine.load(phase + 32),
+    )
     tile = machine.load(phase + 40) + index * _TILE_SIZE
     low, high = machine.load(tile), machine.load(tile + 8)
     low_slope, high_slope = machine.load(tile + 16), machine.load(tile + 24)

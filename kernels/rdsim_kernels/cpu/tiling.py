@@ -26,7 +26,9 @@ def tiles(whole: Tile, calls: int, reach: int, wraps: bool, threads: int) -> lis
     slabs = whole.high - whole.low
     # Wedges are slower than bands, so a thread gets further bands only if they are wide.
     wide_bands = slabs // max(1, 8 * calls * reach) // threads
-    bands = min(threads * min(max(wide_bands, 1), _BANDS_PER_THREAD), slabs // max(1, 2 * calls * reach))
+    bands = min(
+        threads * min(max(wide_bands, 1), _BANDS_PER_THREAD), slabs // max(1, 2 * calls * reach)
+    )
     bands = max(bands, 1) if threads > 1 else 1
     edges = [whole.low + slabs * i // bands for i in range(bands + 1)]
     seams = edges[:-1] if wraps else edges[1:-1]

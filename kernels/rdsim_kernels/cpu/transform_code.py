@@ -136,28 +136,39 @@ class TransformWriter:
         size = np.where(k > 0, 1 / np.sqrt(2 * n), 0.0)
         turns = self._angle_table(size * np.cos(angles), size * np.sin(angles))
         # Padding is written to a spare row, and read, with weight zero, from a row that is set.
-        places = code.table(self._place(np.where(order < 0, n if self.transform.inverse else 0, order)))
+        places = code.table(
+            self._place(np.where(order < 0, n if self.transform.inverse else 0, order))
+        )
         self._block(modes, code.integer(0), places, turns, first=True)
         with code.loop(len(order) // code.width, start=1) as block:
             self._block(modes, block, places, turns, first=False)
 
-    def _block(self, modes: Integer, block: Integer, places: Integer, turns: Integer, first: bool) -> None:
+    def _block(
+        self, modes: Integer, block: Integer, places: Integer, turns: Integer, first: bool
+    ) -> None:
         code, width, n = self.code, self.code.width, self.transform.length
         crosswise, inverse = self.transform.crosswise, self.transform.inverse
         spectrum = [self.scratch + code.word(places, block * width + j) for j in range(width)]
         if crosswise:
             corner = modes + self.modes.slab_step * (block // 2) + (block % 2) * self.half
             corner = corner + self.panel * (2 * width * self.row)
-            rows = [[corner + (part * width + j) * self.row for j in range(width)] for part in (0, 1)]
+            rows = [
+                [corner + (part * width + j) * self.row for j in range(width)] for part in (0, 1)
+            ]
         else:
             corner = modes + block * (width * self.row)
-            rows = [[corner + (j * self.row + part * self.half) for j in range(width)] for part in (0, 1)]
+            rows = [
+                [corner + (j * self.row + part * self.half) for j in range(width)]
+                for part in (0, 1)
+            ]
 
         def arrange(vectors: Sequence[Lanes]) -> Sequence[Lanes]:
             return _transpose(code, vectors) if crosswise else vectors
 
         if inverse:
-            given = list(zip(*(arrange([code.load(a) for a in part]) for part in rows), strict=True))
+            given = list(
+                zip(*(arrange([code.load(a) for a in part]) for part in rows), strict=True)
+            )
         else:
             given = [self._load(address) for address in spectrum]
         result: list[Complex] = []
@@ -174,7 +185,9 @@ class TransformWriter:
                 self._store(address, z)
         else:
             for part, addresses in enumerate(rows):
-                for address, vector in zip(addresses, arrange([z[part] for z in result]), strict=True):
+                for address, vector in zip(
+                    addresses, arrange([z[part] for z in result]), strict=True
+                ):
                     code.store(address, vector)
 
 

@@ -1,0 +1,147 @@
+"""``rdsim run``, ``resume``, ``render`` and ``export``."""
+
+import contextlib
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rdsim.cli.common import (
+    JsonOption,
+    OutOption,
+    OverwriteOption,
+    ScenarioArgument,
+    SetOption,
+    emit,
+    load_scenario,
+    output_folder,
+    overrides,
+)
+from rdsim.cli.progress import progress_bar
+from rdsim.errors import InputError, RdsimError
+from rdsim.presenting import to_json
+
+if TYPE_CHECKING:
+    from rdsim.runs.run import Run
+
+FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run.")]
+AnimationOption = Annotated[
+    bool, typer.Option("--animation/--no-animation", help="Write an animation.")
+]
+FormatOption = Annotated[str, typer.Option("--format", help="Of the animation: gif or mp4.")]
+
+
+def run(
+    source: ScenarioArgument,
+    assignments: SetOption = None,
+    out: OutOption = None,
+    as_json: JsonOption = False,
+    animation: AnimationOption = True,
+    kind: FormatOption = "gif",
+    overwrite: OverwriteOption = False,
+) -> None:
+    """Simulate, animate, and compare the pattern with linear theory."""
+    scenario = load_scenario(source, assignments)
+    from rdsim.runs.simulation import simulate
+
+    folder = output_folder(scenario, out)
+    _carry_out(
+        lambda report: simulate(scenario, folder, overwrite=overwrite, progress=report),
+        folder,
+        kind if animation else None,
+        as_json,
+    )
+
+
+def resume(
+    folder: FolderArgument,
+    assignments: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="time.end=T", help="Extend the run to a later time."),
+    ] = None,
+    as_json: JsonOption = False,
+    animation: AnimationOption = True,
+    kind: FormatOption = "gif",
+) -> None:
+    """Continue a run that was cut short, or extend a finished one."""
+    from rdsim.runs import simulation
+
+    changes = overrides(assignments)
+    end = changes.pop("time.end", None)
+    if changes:
+        raise InputError(
+            f"{next(iter(changes))}: only time.end can change within a run. For a new run from this one's last frame, "
+            f'set initial = {{ file = "{folder}" }}.'
+        )
+    _carry_out(
+        lambda report: simulation.resume(folder, end, progress=report),
+        folder,
+        kind if animation else None,
+        as_json,
+    )
+
+
+def _carry_out(
+    simulate: Callable[..., "Run"], folder: Path, animation: str | None, as_json: bool
+) -> None:
+    from rdsim.runs.run import RunFailed, check_animation, open_run
+
+    check_animation(animation)
+    try:
+        with progress_bar("t =") as report:
+            result = simulate(report)
+    except RunFailed as failure:
+        if failure.run is not None:
+            emit(failure.run, as_json)
+        raise
+    except KeyboardInterrupt:
+        with contextlib.suppress(InputError):
+            emit(open_run(folder), as_json)
+        raise RdsimError(f"Interrupted. Continue with: rdsim resume {folder}") from None
+    emit(result, as_json)
+    names = ", ".join(path.name for path in result.render(animation=animation))
+    print(f"Wrote {folder}: fields.zarr, {names}", file=sys.stderr)
+
+
+def render(
+    folder: FolderArgument,
+    out: OutOption = None,
+    as_json: JsonOption = False,
+    animation: AnimationOption = True,
+    kind: FormatOption = "gif",
+    species: Annotated[
+        str | None, typer.Option(help="The species to draw; by default the first.")
+    ] = None,
+    cmap: Annotated[str, typer.Option(help="A colour map of matplotlib.")] = "viridis",
+) -> None:
+    """Redraw a run's figure, report and animation."""
+    from rdsim.runs.run import open_run
+
+    _list(
+        open_run(folder).render(
+            out, animation=kind if animation else None, species=species, cmap=cmap
+        ),
+        as_json,
+    )
+
+
+def export(
+    folder: FolderArgument,
+    file: Annotated[
+        Path,
+        typer.Argument(metavar="FILE", help="Ends in .nc, .npz, .mat, .csv, .pvd, .vtu or .vtk."),
+    ],
+    as_json: JsonOption = False,
+    overwrite: OverwriteOption = False,
+) -> None:
+    """Convert a run's frames to NetCDF, NumPy, MATLAB, CSV or VTK."""
+    from rdsim.runs.run import open_run
+
+    _list(open_run(folder).export(file, overwrite=overwrite), as_json)
+
+
+def _list(paths: list[Path], as_json: bool) -> None:
+    names = [str(path) for path in paths]
+    print(to_json({"files": names}) if as_json else "\n".join(names))

@@ -1,0 +1,61 @@
+"""Differentiate a tree, for a solver's estimates of its own step size.
+
+Unlike SymPy's, these derivatives are finite wherever the formula is: a jump counts for nothing,
+and the infinite slope of a root at zero is capped.
+"""
+
+from rdsim_kernels.terms import ZERO, Term, apply, term
+from rdsim_kernels.trees import COMPARISONS, Tree, is_leaf
+
+_ROOT_SHIFT = 1e-10
+
+
+def derivative(tree: Tree, by: Tree) -> Term:
+    if is_leaf(tree):
+        return term(tree == by)
+    slopes = [derivative(operand, by) for operand in tree[1:]]
+    if tree[0] in (*COMPARISONS, "heaviside") or all(slope == ZERO for slope in slopes):
+        return term(0)
+    value, a, b, da, db = term(tree), term(tree[1]), term(tree[-1]), slopes[0], slopes[-1]
+    match tree[0]:
+        case "add":
+            return da + db
+        case "sub":
+            return da - db
+        case "neg":
+            return -da
+        case "mul":
+            return da * b + a * db
+        case "div":
+            return (da - value * db) / b
+        case "pow":
+            return _power_slope(a, b) * da + value * apply("log", a + _ROOT_SHIFT) * db
+        case "sqrt":
+            return _power_slope(a, term(0.5)) * da
+        case "exp":
+            return value * da
+        case "log":
+            return da / a
+        case "sin":
+            return apply("cos", a) * da
+        case "cos":
+            return -apply("sin", a) * da
+        case "tan":
+            return (value * value + 1) * da
+        case "tanh":
+            return (term(1) - value * value) * da
+        case "abs":
+            return apply("where", apply("lt", a, 0), -da, da)
+        case "min":
+            return apply("where", apply("le", a, b), da, db)
+        case "max":
+            return apply("where", apply("le", b, a), da, db)
+    return apply("where", a, slopes[1], db)
+
+
+def _power_slope(base: Term, exponent: Term) -> Term:
+    if exponent[0] != "number":
+        shift = apply("lt", exponent, 1) * _ROOT_SHIFT
+        return exponent * apply("pow", base + shift, exponent - 1)
+    shift = term(_ROOT_SHIFT if 0 < exponent[1] < 1 else 0)
+    return exponent * apply("pow", base + shift, exponent[1] - 1)

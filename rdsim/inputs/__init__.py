@@ -1,0 +1,1 @@
+"""Fields that users keep in files."""

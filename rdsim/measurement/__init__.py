@@ -1,0 +1,1 @@
+"""What a field shows, judged without knowledge of the model."""

@@ -1,0 +1,70 @@
+"""How a field's variance is spread over wavenumbers."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+from rdsim.grid import Grid, fundamental
+
+Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """``share`` of the variance in each shell of wavenumber about ``k``."""
+
+    k: Array
+    share: Array
+    k_peak: float
+    concentration: float  # the share within 35% of the peak's wavenumber
+
+
+def modes(values: NDArray[np.floating], periodic: tuple[bool, ...]) -> NDArray[np.inexact]:
+    """Orthonormal cosine coefficients, or Fourier ones along periodic axes, of the last axes."""
+    result: NDArray[np.inexact] = values
+    for axis, wraps in enumerate(periodic):
+        result = (scipy.fft.fft if wraps else scipy.fft.dct)(result, axis=-1 - axis, norm="ortho")
+    return result
+
+
+def radial_spectrum(field: Array, grid: Grid) -> Spectrum:
+    """Of a field that is not uniform. Missing cells take no part."""
+    deviation = np.nan_to_num(field - np.nanmean(field))
+    power = (np.abs(modes(deviation / np.abs(deviation).max(), grid.periodic)) ** 2).ravel()
+    power /= power.sum()
+    k = np.sqrt(grid.k2()).ravel()
+    width = min(itertools.starmap(fundamental, zip(grid.size, grid.periodic, strict=True)))
+    width = max(width, k.max() / 1e5)
+    shells = np.rint(k / width).astype(int)
+    share = np.bincount(shells, power)
+    # Each shell is judged with its neighbours, or the peak would jump from one to the next.
+    best = int(np.convolve(share, [0.5, 1, 0.5])[1:-1].argmax())
+    near = np.abs(shells - best) <= max(1, round(0.1 * best))
+    peak = float(np.average(k[near], weights=power[near]))
+    concentration = float(power[np.abs(k - peak) <= 0.35 * peak].sum())
+    return Spectrum(width * np.arange(len(share), dtype=float), share, peak, concentration)
+
+
+def tail(field: Array, order: int | None) -> float:
+    """The r.m.s. of the shortest waves over that of all, by the filter sin^2p(kh/2).
+
+    A stencil of lower order errs on longer waves, so its filter is wider. As a difference the
+    filter is local, and passes over missing cells and the sides.
+    """
+    power = _filter_power(order)
+    parts = (np.diff(field, 2 * power, axis) / 4**power for axis in range(field.ndim))
+    known = (part[np.isfinite(part)] for part in parts)
+    largest = max((np.sqrt(np.mean(part**2)) for part in known if part.size), default=0.0)
+    return float(largest / np.nanstd(field))
+
+
+def refinement(found: float, wanted: float, order: int | None) -> float:
+    """How many times finer a grid must be, at least, for its tail to fall so far."""
+    return float((found / wanted) ** (0.5 / _filter_power(order)))
+
+
+def _filter_power(order: int | None) -> int:
+    return min((order or 8) // 2 + 1, 4)

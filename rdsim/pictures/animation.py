@@ -1,0 +1,72 @@
+"""Write an animation, one frame at a time."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import GifImagePlugin, Image
+
+from rdsim.errors import InputError, RdsimError
+from rdsim.pictures.colours import colour_table
+from rdsim.pictures.stage import Stage
+from rdsim.runs.frames import Frames
+
+_MILLISECONDS_PER_FRAME = 80
+
+
+def write_animation(path: Path, frames: Frames, title: str, species: int, cmap: str) -> None:
+    writers = {".gif": _write_gif, ".mp4": _write_mp4}
+    if path.suffix.lower() not in writers:
+        raise InputError(f"{path}: an animation is a .gif or an .mp4 file. Change the ending.")
+    colours, stage = colour_table(cmap), Stage(frames, title, species)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.absolute().with_name(f".partial.{path.name}")
+    try:
+        writers[path.suffix.lower()](partial, stage, colours)
+        os.replace(partial, path)
+    except (OSError, RuntimeError) as error:
+        cause = str(error).strip().split("\n")[0]
+        raise RdsimError(
+            f"{path} could not be written ({cause}). The frames are unharmed: try 'rdsim render' "
+            "again, or with the other format."
+        ) from None
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _write_gif(path: Path, stage: Stage, colours: NDArray[np.uint8]) -> None:
+    # Pillow's save_all would hold every frame in memory.
+    with path.open("wb") as file:
+        for number, picture in enumerate(stage):
+            image = Image.frombytes("P", stage.size, picture.tobytes())
+            if number == 0:
+                image.putpalette(colours.tobytes())
+                file.writelines(
+                    GifImagePlugin.getheader(image, info={"loop": 0, "optimize": False})[0]
+                )
+            chunks = GifImagePlugin.getdata(image, duration=_MILLISECONDS_PER_FRAME)
+            file.writelines(chunks)
+            chunks.clear()  # the list belongs to a class, and would linger until a collection
+        file.write(b";")
+
+
+def _write_mp4(path: Path, stage: Stage, colours: NDArray[np.uint8]) -> None:
+    import imageio_ffmpeg
+
+    encoder = imageio_ffmpeg.write_frames(
+        str(path),
+        stage.size,
+        fps=1000 / _MILLISECONDS_PER_FRAME,
+        quality=7,
+        macro_block_size=2,
+        ffmpeg_log_level="error",
+    )
+    try:
+        encoder.send(None)
+        for picture in stage:
+            encoder.send(colours[picture].tobytes())
+    finally:
+        encoder.close()
+    if not path.exists() or not path.stat().st_size:
+        raise RuntimeError("ffmpeg wrote nothing")

@@ -1,0 +1,47 @@
+"""The frame of a report, and the parts that all reports have."""
+
+import base64
+import hashlib
+from collections.abc import Iterable
+from html import escape
+from importlib.resources import files
+
+from rdsim.presenting import Table, to_html
+from rdsim.reports.mathml import equation
+from rdsim.scenario.model import Scenario
+
+
+def asset(name: str) -> str:
+    return (files("rdsim.reports") / name).read_text(encoding="utf-8")
+
+
+def page(title: str, description: str, sections: Iterable[str], script: str = "") -> str:
+    """The policy lets the page load nothing and run no script but its own."""
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
+    return "\n".join(
+        [
+            '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">',
+            f'<meta http-equiv="Content-Security-Policy" content="{policy}">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            f"<title>{escape(title)}</title>\n<style>{asset('page.css')}</style>",
+            f'<h1>{escape(title)}</h1>\n<p class="lead">{escape(description)}</p>',
+            *sections,
+            f"<script>{script}</script>\n</html>\n",
+        ]
+    )
+
+
+def picture(png: bytes, alternative: str) -> str:
+    return f'<img alt="{escape(alternative)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+
+
+def model_section(scenario: Scenario) -> str:
+    def given(name: str) -> str:
+        value = scenario.table["parameters"][name]
+        return "from a file" if isinstance(value, dict) else str(value)
+
+    rows = [(name, given(name), scenario.meanings.get(name, "")) for name in scenario.definitions]
+    equations = (equation(scenario, i) for i in range(len(scenario.species)))
+    table = to_html([Table(("parameter", "value", "meaning"), rows)] if rows else [])
+    return f'<h2>Model</h2>\n<div class="equations">{"".join(equations)}</div>\n{table}'

@@ -1,0 +1,1 @@
+"""Simulations from start to finish: the driver, its frames and its folder."""

@@ -1,0 +1,1 @@
+"""From a scenario to time steps: defaults, discretisation and the schemes."""

@@ -1,0 +1,130 @@
+"""Choose step sizes from a scheme's error estimate, and land exactly on the next frame.
+
+A species' error is measured against its variation over space plus its change in the step, not
+against its size. A perturbation of 1e-6 is thus followed as closely as a grown pattern.
+"""
+
+import abc
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from rdsim.solvers.stepper import Breakdown, Stepper, steps_within
+from rdsim.solvers.survey import Survey
+
+_SAFETY = 0.8
+_LEAST_FACTOR, _GREATEST_FACTOR = 0.2, 5.0
+_STEPS_PER_SURVEY = 10
+_SHORTEST = 1e-14  # of the time between frames
+_STALL_STEPS, _STALL_PROGRESS = 5000, 1e-4  # too little of that time to cover in so many steps
+
+
+class Norms(NamedTuple):
+    """Root-mean-square sizes for one species after a trial step."""
+
+    error: float
+    variation: float
+    change: float
+    size: float
+
+
+class ControlledStepper(Stepper):
+    """A scheme of adaptive or fixed steps, whose error estimate is of third order in the step."""
+
+    patience: float  # how many times longer a step must be able to get before it is changed
+    allowance: float  # the error estimate that a tolerance of 1e-4 allows
+    findings: Survey
+
+    @abc.abstractmethod
+    def begin(self, time: float) -> None:
+        """Start from the stored frame, and set ``findings``."""
+
+    @abc.abstractmethod
+    def resurvey(self, time: float) -> None: ...
+
+    @abc.abstractmethod
+    def attempt(self, time: float, dt: float) -> list[Norms]: ...
+
+    @abc.abstractmethod
+    def conclude(self, accepted: bool) -> None: ...
+
+    def finish(self) -> None:
+        """Make the state ready to be read."""
+
+    @abc.abstractmethod
+    def first_step(self) -> float: ...
+
+    def longest_step(self) -> float:
+        return math.inf
+
+    def advance(self, start: float, duration: float) -> Iterator[float]:
+        memory, fixed = self.memory, self.settings.dt
+        self.begin(start)
+        memory.wish = fixed or memory.wish or min(self.first_step(), duration)
+        # Forcing that is idle now may start at any moment.
+        cap = duration / 10 if self.equations.varies_in_time and not fixed else duration
+        remaining, count, dt, trials, watched = duration, 0, 0.0, 0, duration
+        while remaining:
+            time = start + (duration - remaining)
+            trials += 1
+            if trials % _STEPS_PER_SURVEY == 0:
+                self.resurvey(time)
+            needed = steps_within(remaining, min(memory.wish, self.longest_step(), cap))
+            if needed != count:
+                count, dt = needed, remaining / needed
+            norms = self.attempt(time, dt)
+            ratios = self._ratios(norms, dt, duration)
+            worst = max(ratios)
+            accepted = worst < math.inf if fixed else worst <= 1
+            self.conclude(accepted)
+            if accepted:
+                count -= 1
+                remaining = count * dt
+                memory.steps, memory.dt = memory.steps + 1, dt
+                memory.speeds = [species.change / dt for species in norms]
+                yield start + (duration - remaining)
+            elif fixed or dt < _SHORTEST * duration:
+                raise Breakdown(time, _culprit(norms, ratios, memory.speeds))
+            else:
+                memory.rejected += 1
+                self.resurvey(time)
+            if not fixed:
+                self._adapt(dt, worst)
+            if trials % _STALL_STEPS == 0 and not fixed:
+                if watched - remaining < _STALL_PROGRESS * duration:
+                    raise Breakdown(time, _culprit(norms, ratios, memory.speeds), stalled=True)
+                watched = remaining
+        self.finish()
+
+    def _adapt(self, dt: float, ratio: float) -> None:
+        factor = min(max(_SAFETY / max(ratio, 1e-9) ** (1 / 3), _LEAST_FACTOR), _GREATEST_FACTOR)
+        if factor < _SAFETY**0.75 or dt * factor > self.memory.wish * self.patience:
+            self.memory.wish = dt * factor
+
+    def _ratios(self, norms: list[Norms], dt: float, duration: float) -> list[float]:
+        """Each species' error estimate over what is allowed."""
+        # The power makes the error of the whole run proportional to the tolerance.
+        allowed = self.allowance * ((self.settings.tolerance or 1e-4) / 1e-4) ** (3 / self.order)
+        limits = np.finfo(self.settings.precision)
+        eps, tiny = float(limits.eps), max(float(limits.tiny / limits.eps), 1e-150)
+        # Across a jump in the rates the relative error never shrinks, so the tiniest steps go free.
+        floor = 4 * eps + min(1.0, (1e-12 * duration / dt) ** 2)
+        largest = max(species.size for species in norms)
+        turnovers, decays = (
+            self.findings.turnover.tolist(),
+            self.findings.jacobian.diagonal().tolist(),
+        )
+        ratios = []
+        for species, turnover, decay in zip(norms, turnovers, decays, strict=True):
+            noise = floor * (species.size + eps * largest) + eps * turnover * dt / (
+                1 + abs(decay) * dt
+            )
+            ratio = species.error / (allowed * (species.variation + species.change) + noise + tiny)
+            ratios.append(ratio if math.isfinite(sum(species)) else math.inf)
+        return ratios
+
+
+def _culprit(norms: list[Norms], ratios: list[float], speeds: list[float]) -> int:
+    return max(range(len(norms)), key=lambda i: (ratios[i], speeds[i] if speeds else 0.0))

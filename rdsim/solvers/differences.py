@@ -1,0 +1,121 @@
+"""The right-hand side by finite differences, and what the schemes that use it share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rdsim.solvers import boundaries
+from rdsim.solvers.equations import Equations
+from rdsim.solvers.stencils import Stencil, neighbour
+from rdsim.solvers.stepper import Settings, Stepper
+from rdsim.solvers.survey import Survey, Surveyor
+from rdsim_kernels.cells import Call
+from rdsim_kernels.device import Device, Program
+from rdsim_kernels.fields import Field, Layout
+from rdsim_kernels.terms import Term, total
+
+
+class DifferenceStepper(Stepper):
+    """Holds ``rates``, the terms of du/dt, and ``buffers``, the first of which has the state."""
+
+    buffer_count: int
+
+    def __init__(self, equations: Equations, settings: Settings, device: Device) -> None:
+        super().__init__(equations, settings, device)
+        grid = equations.grid
+        self.stencil = Stencil(grid.spacing, settings.order or 2, settings.isotropic)
+        entries = _diffusivities(equations)
+        self.largest_diffusion = np.zeros((equations.count,) * 2)
+        for place, values in entries.items():
+            self.largest_diffusion[place] = device.largest(float(np.max(values)))
+        self.diffusion_radius = self.stencil.largest_k2 * float(
+            np.abs(np.linalg.eigvals(self.largest_diffusion)).max()
+        )
+        if any(species.boundary for species in equations.scenario.species):
+            shape = np.broadcast_shapes(*map(np.shape, entries.values()))
+            matrix = np.zeros(shape + self.largest_diffusion.shape)
+            for (i, j), values in entries.items():
+                matrix[..., i, j] = values
+            gains = boundaries.sources(equations, matrix)
+            equations.reactions = [f + g for f, g in zip(equations.reactions, gains, strict=True)]
+        self.rates = equations.rates()
+        for (i, j), values in entries.items():
+            self.rates[i] = total([self.rates[i], *self._diffusion(values, equations.state[j])])
+        self.rates = [equations.within(rate) for rate in self.rates]
+        self.layout = Layout.of_grid(
+            equations.sampler.shape[::-1],
+            device.wraps(grid.periodic),
+            self.stencil.reach,
+            settings.precision,
+        )
+        self.maps = device.field(self.layout, len(equations.maps)) if equations.maps else None
+        if self.maps is not None:
+            for component, values in enumerate(equations.maps):
+                self.maps.values[component] = device.xp.asarray(values)
+            self.maps.fill_ghosts()
+            equations.maps.clear()
+        self.buffers = [
+            device.field(self.layout, equations.count) for _ in range(self.buffer_count)
+        ]
+        self._surveyor = Surveyor(equations)
+        self._surveys: dict[Field, Program] = {}
+
+    def _diffusion(self, diffusivity: Any, u: Term) -> list[Term]:
+        """The terms of div(D grad u)."""
+        equations, dimensions = self.equations, len(self.stencil.spacing)
+        if np.ndim(diffusivity) == 0 and equations.inside is None:
+            return [
+                equations.add_scalar(diffusivity * w) * part for w, part in self.stencil.parts(u)
+            ]
+        terms = []
+        for axis, h in enumerate(self.stencil.spacing):
+            if np.ndim(diffusivity) == 0 and equations.inside is not None:
+                factor = diffusivity / h**2
+                faces = [neighbour(equations.inside, dimensions, axis, step) for step in (-1, 1)]
+            else:
+                # The harmonic mean is exact for a jump at the face, and zero at a shore.
+                before = np.roll(diffusivity, 1, -1 - axis)
+                both = before + diffusivity
+                lower = equations.add_map(2 * before * (diffusivity / np.where(both, both, 1)))
+                factor, faces = h**-2, [lower, neighbour(lower, dimensions, axis, 1)]
+            gaps = (neighbour(u, dimensions, axis, step) - u for step in (-1, 1))
+            flux = total(face * gap for face, gap in zip(faces, gaps, strict=True))
+            terms.append(equations.add_scalar(factor) * flux)
+        return terms
+
+    def call(self, kernel: Any, **fields: Field) -> Call:
+        return Call(kernel, {**fields, **({"maps": self.maps} if self.maps else {})})
+
+    def program(self, calls: Sequence[Call]) -> Program:
+        return self.device.program([calls], np.array(self.equations.scalars))
+
+    def survey(self, time: float) -> Survey:
+        state = self.buffers[0]
+        if state not in self._surveys:
+            self._surveys[state] = self.program([self.call(self._surveyor.kernel, state=state)])
+        return self._surveyor.read(self._surveys[state], time)
+
+    def load(self, blocks: Any) -> None:
+        state = self.buffers[0]
+        for part, values in blocks:
+            state.values[:, part] = self.device.xp.asarray(values)
+        state.fill_ghosts()
+
+    def state(self) -> NDArray[Any]:
+        return self.device.to_host(self.buffers[0].values)
+
+
+def _diffusivities(equations: Equations) -> dict[tuple[int, int], Any]:
+    """The entries of D that the scenario gives: numbers, or maps that are zero outside a mask."""
+    scenario, sampler = equations.scenario, equations.sampler
+    entries: dict[tuple[int, int], Any] = {}
+    for i, species in enumerate(scenario.species):
+        for j, tree in species.diffusion.items():
+            if scenario.constant(tree) is None:
+                key = f"species.{species.name}.diffusion"
+                entries[i, j] = sampler.checked(sampler.sample(tree), key, least=0)
+            elif tree != ("number", 0.0):
+                entries[i, j] = scenario.constant(tree)
+    return entries

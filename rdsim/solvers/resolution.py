@@ -1,0 +1,78 @@
+"""Choose a grid that resolves what the equations can make."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rdsim.errors import warn
+from rdsim.scenario.model import Domain
+
+# The grid's largest wavenumber π/h, for the spectral method, over
+_PER_BAND_EDGE = 4.0  # the largest unstable wavenumber
+_PER_FRONT = 3.0  # √(rate/diffusivity), which is about one over the thickness of a front
+_FINER_BY_ORDER = {None: 1.0, 2: 2.0, 4: 1.5, 6: 1.3}
+_FINER_AT_HIGH_ORDER = 1.15
+
+# By the number of dimensions: the fewest cells along the longest axis, and the most in all.
+_LEAST = (512, 64, 32)
+_MOST = (2**16, 1024**2, 192**3)
+_SMOOTH = 0.04  # the largest second difference of a resolved initial state, over its range
+
+
+def needed_wavenumber(
+    band_edge: float | None, jacobians: NDArray[np.float64], diffusivities: Sequence[float]
+) -> float:
+    """From k2 if a finite band is unstable, else from the Jacobians, indexed [state, i, j]."""
+    if band_edge is not None:
+        return _PER_BAND_EDGE * band_edge
+    rates = np.sqrt(np.abs(jacobians * jacobians.swapaxes(1, 2))).max(axis=(0, 2))
+    fronts = (math.sqrt(rate / d) for rate, d in zip(rates, diffusivities, strict=True) if d > 0)
+    return _PER_FRONT * max(fronts, default=0.0)
+
+
+def roughness(field: NDArray[np.float64], periodic: Sequence[bool]) -> float:
+    """The largest second difference over the range. It falls as h² if the field is smooth."""
+    spread = np.nanmax(field) - np.nanmin(field)
+    largest = 0.0
+    for axis, wraps in enumerate(periodic):
+        padding = [(1, 1) if i == field.ndim - 1 - axis else (0, 0) for i in range(field.ndim)]
+        closed = np.pad(field, padding, "wrap" if wraps else "edge")
+        largest = max(largest, np.nan_to_num(np.abs(np.diff(closed, 2, -1 - axis))).max())
+    return float(largest / spread) if spread > 1e-12 * np.nanmax(np.abs(field)) else 0.0
+
+
+def choose_cells(
+    domain: Domain, wavenumber: float, order: int | None, detail: float
+) -> tuple[int, ...]:
+    """``detail`` is the initial state's roughness times (cells per unit length)² where it was found."""
+    dimensions = len(domain.size)
+    finer = _FINER_BY_ORDER.get(order, _FINER_AT_HIGH_ORDER) * (
+        4 if dimensions == 1 and order else 1
+    )
+    for_dynamics = finer * wavenumber / math.pi
+    for_start = math.sqrt(detail / _SMOOTH) * finer / 2
+    density = max(for_dynamics, for_start, _LEAST[dimensions - 1] / max(domain.size))
+    # In logarithms, since lengths may be of any size.
+    most = math.exp(
+        (math.log(_MOST[dimensions - 1]) - sum(map(math.log, domain.size))) / dimensions
+    )
+    most = min(most, _MOST[0] / max(domain.size))
+    cells = tuple(quick_size(length * min(density, most)) for length in domain.size)
+    if for_dynamics > 1.01 * most:
+        wanted = [math.ceil(min(length * for_dynamics, 1e18)) for length in domain.size]
+        warn(
+            f"The finest features may need {wanted} cells, more than rdsim takes unasked. It uses "
+            f"{list(cells)}; set domain.cells to go finer."
+        )
+    return cells
+
+
+def quick_size(least: float) -> int:
+    """The next size that fills whole vectors and has no prime factor above 7."""
+    step = 16 if least > 16 else 8
+    size = step * max(1, math.ceil(least / step - 1e-9))
+    while 210**32 % size:
+        size += step
+    return size

@@ -1,0 +1,151 @@
+"""Second-order Runge-Kutta-Chebyshev steps (Sommeijer, Shampine and Verwer, 1997).
+
+A step of s stages is stable for dt ρ up to 0.65 s², where ρ is the spectral radius:
+
+    Y_j = Y_0 + μ_j (Y_(j-1) - Y_0) + ν_j (Y_(j-2) - Y_0) + dt (m_j F(Y_(j-1)) + g_j F(Y_0))
+"""
+
+import functools
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rdsim.solvers.control import ControlledStepper, Norms
+from rdsim.solvers.differences import DifferenceStepper
+from rdsim.solvers.equations import TIME, Equations
+from rdsim.solvers.stepper import Settings
+from rdsim_kernels.cells import Reduction, cells, kernel
+from rdsim_kernels.device import Device, Program
+from rdsim_kernels.fields import Field
+from rdsim_kernels.terms import Term
+
+_DAMPING = 2 / 13
+_REACH_PER_STAGE_SQUARED = 0.65
+_REACTION_MARGIN = 1.3  # the reactions' share of ρ is an estimate, and some steps old
+
+
+@functools.lru_cache(maxsize=512)
+def coefficients(stages: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """μ, ν, m and g of the stages 1 to s, and the time of the stages 0 to s in units of dt."""
+    w0 = 1 + _DAMPING / stages**2
+    chebyshev = [(1.0, 0.0, 0.0), (w0, 1.0, 0.0)]  # T_j at w0, and its first two derivatives
+    for _ in range(stages - 1):
+        (t2, d2, c2), (t1, d1, c1) = chebyshev[-2:]
+        chebyshev.append((2 * w0 * t1 - t2, 2 * (t1 + w0 * d1) - d2, 2 * (2 * d1 + w0 * c1) - c2))
+    value, slope, curvature = np.array(chebyshev).T
+    w1 = slope[-1] / curvature[-1]
+    b = curvature[2:] / slope[2:] ** 2
+    b = np.concatenate([b[:1], b[:1], b])
+    growth = b[2:] / b[1:-1]
+    later = [
+        2 * w0 * growth,
+        -b[2:] / b[:-2],
+        2 * w1 * growth,
+        2 * w1 * growth * (b * value - 1)[1:-1],
+    ]
+    return np.vstack([[0, 0, b[1] * w1, 0], np.transpose(later)]), b * w1 * slope
+
+
+class Rkc(DifferenceStepper, ControlledStepper):
+    order = 2
+    buffer_count = 3
+    patience = 1.1
+    allowance = 1e-5
+
+    def __init__(self, equations: Equations, settings: Settings, device: Device) -> None:
+        super().__init__(equations, settings, device)
+        count = equations.count
+        self._weights, (mu, nu, m, g) = equations.reserve(4)
+        self._means, means = equations.reserve(count)
+        start, older, slope = (cells(name, count) for name in ("start", "older", "slope"))
+        species = list(zip(equations.state, self.rates, start, older, slope, strict=True))
+        self._first = kernel(
+            next=[u + m * f for u, f, *_ in species], slope=self.rates, with_ghosts=["next"]
+        )
+        self._later = kernel(
+            next=[
+                y0 + (mu * (u - y0) + nu * (y - y0) + g * f0 + m * f) for u, f, y0, y, f0 in species
+            ],
+            with_ghosts=["next"],
+        )
+        reductions: list[tuple[Reduction, Term]] = []
+        for (u, f, y0, _, f0), mean in zip(species, means, strict=True):
+            # Taken about the last mean, so that a variation of 1e-8 does not cancel away.
+            offset = equations.within(u - mean)
+            error = (y0 - u) * 0.8 + m * (f0 + f) * 0.4
+            reductions += [
+                ("squares", error),
+                ("squares", u - y0),
+                ("squares", offset),
+                ("sum", offset),
+            ]
+        self._estimate = kernel(reductions)
+        self._slope = device.field(self.layout, count)
+        self._programs: dict[tuple[int, Field, Field], Program] = {}
+        # Round-off grows with the square of the number of stages.
+        self._most_stages = 500 if settings.precision == "float64" else 40
+
+    def begin(self, time: float) -> None:
+        self.resurvey(time)
+
+    def resurvey(self, time: float) -> None:
+        self.findings = self.survey(time)
+        self._mean_values = self._trial_means = self.findings.means.tolist()
+        self._radius = max(self.diffusion_radius + _REACTION_MARGIN * self.findings.radius, 1e-300)
+
+    def first_step(self) -> float:
+        return 0.1 / self._radius
+
+    def longest_step(self) -> float:
+        return _REACH_PER_STAGE_SQUARED * (self._most_stages**2 - 1) / self._radius
+
+    def attempt(self, time: float, dt: float) -> list[Norms]:
+        self._stages = max(
+            2, math.ceil(math.sqrt(1 + dt * self._radius / _REACH_PER_STAGE_SQUARED))
+        )
+        weights, times = coefficients(self._stages)
+        program = self._program(self._stages)
+        program.scalars[:, TIME] = time + dt * times
+        program.scalars[:-1, self._weights] = weights * (1, 1, dt, dt)
+        program.scalars[-1, self._weights] = dt
+        program.scalars[-1, self._means] = self._mean_values
+        results = [total / self.findings.cells for total in program.run()]
+        norms, self._trial_means = [], []
+        for i, mean in enumerate(self._mean_values):
+            error, change, squares, shift = results[4 * i : 4 * i + 4]
+            variation = math.sqrt(abs(squares - shift * shift))
+            self._trial_means.append(mean + shift)
+            norms.append(
+                Norms(
+                    math.sqrt(error),
+                    variation,
+                    math.sqrt(change),
+                    math.hypot(variation, mean + shift),
+                )
+            )
+        return norms
+
+    def conclude(self, accepted: bool) -> None:
+        if accepted:
+            last = 2 - self._stages % 2
+            self.buffers[0], self.buffers[last] = self.buffers[last], self.buffers[0]
+            self._mean_values = self._trial_means
+
+    def _program(self, stages: int) -> Program:
+        start, *pair = self.buffers
+        if (stages, start, pair[0]) not in self._programs:
+            if len(self._programs) > 256:
+                self._programs.clear()
+            # Y_j takes the place of Y_(j-2).
+            y = [start, *(pair * stages)]
+            fixed = {"start": start, "slope": self._slope}
+            calls = [self.call(self._first, state=start, next=y[1], **fixed)]
+            later = [
+                self.call(self._later, state=y[j - 1], older=y[j - 2], next=y[j], **fixed)
+                for j in (2, 3, 4)
+            ]
+            calls += [later[0], *(later[1:] * stages)[: stages - 2]]
+            calls.append(self.call(self._estimate, state=y[stages], **fixed))
+            self._programs[stages, start, pair[0]] = self.program(calls)
+        return self._programs[stages, start, pair[0]]

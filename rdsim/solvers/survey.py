@@ -1,0 +1,67 @@
+"""A pass over the state that finds how fast the reactions are."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rdsim.solvers.equations import TIME, Equations
+from rdsim_kernels.cells import Reduction, kernel
+from rdsim_kernels.device import Program
+from rdsim_kernels.terms import ZERO, Term, apply, term, total
+
+
+@dataclass(frozen=True)
+class Survey:
+    cells: float  # in the habitat
+    means: NDArray[np.float64]
+    radius: float  # the largest, over the cells, of an estimate of the Jacobian's spectral radius
+    jacobian: NDArray[np.float64]  # its mean
+    turnover: NDArray[np.float64]  # the mean of Σ_j |J_ij u_j|, to which a rate's round-off is tied
+
+
+class Surveyor:
+    def __init__(self, equations: Equations) -> None:
+        self._count = count = equations.count
+        jacobian = equations.jacobian()
+        self.pattern = np.array([[entry != ZERO for entry in row] for row in jacobian])
+
+        def coupling(i: int, j: int) -> Term:
+            # Gershgorin's bound, with the geometric mean of J_ij and J_ji so that units drop out.
+            if i == j:
+                return apply("abs", jacobian[i][i])
+            product = jacobian[min(i, j)][max(i, j)] * jacobian[max(i, j)][min(i, j)]
+            return product if product == ZERO else apply("sqrt", apply("abs", product))
+
+        radius = term(0)
+        for i in range(count):
+            radius = apply("max", radius, total(coupling(i, j) for j in range(count)))
+        turnover = [
+            total(
+                apply("abs", entry * u)
+                for entry, u in zip(row, equations.state, strict=True)
+                if entry != ZERO
+            )
+            for row in jacobian
+        ]
+        sums = [term(1), *equations.state, *turnover, *itertools.chain.from_iterable(jacobian)]
+        reductions: list[tuple[Reduction, Term]] = [("max", radius), *(("sum", s) for s in sums)]
+        self.kernel = kernel(
+            [(kind, equations.within(_finite(value))) for kind, value in reductions]
+        )
+
+    def read(self, program: Program, time: float) -> Survey:
+        program.scalars[:, TIME] = time
+        radius, cells, *sums = program.run()
+        n, means = self._count, np.array(sums) / max(cells, 1)
+        return Survey(cells, means[:n], radius, means[2 * n :].reshape(n, n), means[n : 2 * n])
+
+
+def _finite(value: Term) -> Term:
+    """Zero for a slope without a value. The step itself finds out whether the rate has one."""
+    return (
+        value
+        if value[0] in ("number", "cell")
+        else apply("where", apply("lt", apply("abs", value), np.inf), value, 0)
+    )
