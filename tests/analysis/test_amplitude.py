@@ -100,3 +100,19 @@ def test_an_oscillatory_onset_has_no_amplitude_equations(typed):
     e = typed(*reactions, signed=True, diffusion=(0.01, 0.01, 10)).reference
     assert e.instability == "wave" and e.critical_diffusivity["w"] < 10
     assert e.amplitude_equations is None
+
+
+def test_simulated_stripes_near_onset_have_the_predicted_amplitude():
+    k2 = near_onset(0, s=3).reference.amplitude_equations.k2
+    changes = {
+        "domain.size": [math.pi / math.sqrt(k2)],
+        "domain.cells": [16],
+        "species.u.initial": f"u_eq + 0.002*cos({math.sqrt(k2)}*x)",
+        "species.v.initial": "v_eq",
+        "time.end": 40_000,
+        "time.frames": 2,
+    }
+    theory = near_onset(0.01, s=3, **changes)
+    stripe = rdsim.simulate(theory.scenario).fields["u"].isel(time=-1)
+    measured = float((stripe * np.cos(math.sqrt(k2) * stripe["x"])).mean())
+    assert measured == approx(theory.reference.amplitude_equations.patterns["stripes"], rel=0.05)

@@ -181,7 +181,7 @@ def test_the_states_of_garvie_and_pearson(theory):
         ("allee-multiplicative", {"m": 1e-6}, 1, "strong", 1e-6),
         ("allee-multiplicative", {"m": -0.2}, 1, "weak", None),
         ("allee-multiplicative", {"m": 0}, 1, "weak", None),
-        ("allee-additive", {}, 0.4 + 0.11**0.5, "strong", 0.4 - 0.11**0.5),
+        ("allee-additive", {}, 0.4 + 0.06**0.5, "strong", 0.4 - 0.06**0.5),
         ("allee-additive", {"m": 0.11}, 0.9, "weak", None),
         ("allee-additive", {"m": 0.5}, 0, "strong", None),
     ],
