@@ -105,16 +105,27 @@ class EquilibriumBranches:
             passes = np.abs(growth_rates(field, node.y)).min() < 1e-9 * field.typical_rate
             return ("transcritical", node) if passes and field.absent(node.y).any() else None
         z, directions = refined
-        for direction in directions:
-            if abs(direction @ node.tangent) < np.abs(directions @ node.tangent).max():
-                for step in (1e-3, -1e-3):
-                    guess = z + step * direction
-                    system = self._system(guess)
-                    seed = system.correct(guess, direction)
-                    if seed is not None and system.margin(seed) > 0:
-                        self._queue.append(seed.y)
-        upright = np.abs(directions[:, self._varied]).min() < 1e-8
-        return "pitchfork" if upright else "transcritical", Node(node.system, z, node.tangent)
+        exact = Node(node.system, z, node.tangent)
+        upright = np.abs(directions[:, self._varied]) < 1e-8
+        if any(self._is_continuum(z, direction) for direction in directions[upright]):
+            self._findings.note(
+                f"A whole line of equilibria passes through {field.place(z)}. It is not drawn."
+            )
+            return "transcritical", exact
+        other = directions[np.abs(directions @ node.tangent).argmin()]
+        for step in (1e-3, -1e-3):
+            guess = z + step * other
+            system = self._system(guess)
+            seed = system.correct(guess, other)
+            if seed is not None and system.margin(seed) > 0:
+                self._queue.append(seed.y)
+        return "pitchfork" if upright.any() else "transcritical", exact
+
+    def _is_continuum(self, z: Array, direction: Array) -> bool:
+        """Whether the parameter stands still along a branch, as it does not at a pitchfork."""
+        guess = z + 0.03 * direction
+        node = self._system(guess).correct(guess, direction)
+        return node is not None and abs(node.y - z)[self._varied] < 1e-13
 
 
 def _refine_crossing(field: Field, z: Array, columns: list[int]) -> tuple[Array, Array] | None:

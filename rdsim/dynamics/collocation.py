@@ -24,7 +24,6 @@ _TO_LEGENDRE = np.linalg.inv(legendre.legvander(_lobatto, DEGREE))
 _VALUES = legendre.legvander(_gauss, DEGREE) @ _TO_LEGENDRE
 _SLOPES = 2 * legendre.legvander(_gauss, DEGREE - 1) @ legendre.legder(_TO_LEGENDRE)
 _NODE_WEIGHTS = _QUADRATURE @ _VALUES
-_NODE_WEIGHTS = np.append(2 * _NODE_WEIGHTS[0], _NODE_WEIGHTS[1:-1])
 
 
 def node_times(mesh: Array) -> Array:
@@ -35,20 +34,19 @@ class Collocation(System):
     """The equations on one mesh. The phase is that which lies closest to ``reference``."""
 
     largest_turn = 0.45
+    shortest_step = 1e-5
 
     def __init__(self, chart: Chart, mesh: Array, reference: Array, accuracy: float = 1e-5) -> None:
         self.chart, self.mesh, self.accuracy = chart, mesh, accuracy
         self.n, self.widths = chart.field.n, np.diff(mesh)
         self._free = len(chart.field.scale) - self.n
         pieces = self._pieces(reference)
-        self._shares = np.outer(self.widths, _NODE_WEIGHTS).ravel()
+        self._shares = _joined(np.outer(self.widths, _NODE_WEIGHTS))
         # A logarithm's range grows without bound along a branch, so steps are relative to it.
-        self._spans = np.ptp(pieces, axis=(0, 1))
-        metric = 1 / np.maximum(1.0, self._spans) ** 2
+        metric = 1 / np.maximum(1.0, np.ptp(pieces, axis=(0, 1))) ** 2
         self.weights = np.append(np.outer(self._shares, metric), [1.0, 1.0])
         row = _VALUES.T @ (_QUADRATURE[:, None] * (_SLOPES @ pieces)) * metric
-        row[:, 0] += np.roll(row[:, -1], 1, axis=0)
-        self._phase = np.append(row[:, :-1], [0.0, 0.0])
+        self._phase = np.append(_joined(row), [0.0, 0.0])
         self._phase /= np.linalg.norm(self._phase) or 1.0
         self._reference = reference
 
@@ -88,9 +86,15 @@ class Collocation(System):
     def renewed(self, node: Node, accuracy: float | None = None) -> Node:
         """The node on a mesh where every interval's last Legendre term is of the same size."""
         accuracy = accuracy or self.accuracy
-        spans = np.clip(self._spans, 1e-3 * self._spans.max(), 5.0)
-        last_terms = (np.abs(_TO_LEGENDRE[-1] @ self._pieces(node.y)) / spans).max(axis=1)
-        needed = (last_terms / accuracy) ** (1 / DEGREE)
+        # Where the period grows and the parameter hardly moves, only a fine mesh sees it move.
+        target = 1e-8 if abs(node.tangent[-1]) < 1e-3 * abs(node.tangent[-2]) else accuracy
+        # A logarithm may be straight where the density, which drives the others, is not.
+        pieces = self._pieces(node.y)
+        pieces = np.concatenate([pieces, self.chart.state(pieces.T).T], axis=2)
+        spans = np.ptp(pieces, axis=(0, 1))
+        spans = np.clip(spans, 1e-3 * min(spans.max(), 1.0), 5.0)
+        last_terms = (np.abs(_TO_LEGENDRE[-1] @ pieces) / spans).max(axis=1)
+        needed = (last_terms / target) ** (1 / DEGREE)
         needed = (np.roll(needed, 1) + 4 * needed + np.roll(needed, -1)) / 6 + 0.1
         total = np.append(0.0, np.cumsum(needed))
         count = int(np.clip(np.ceil(total[-1]), _FEWEST, _MOST))
@@ -104,7 +108,7 @@ class Collocation(System):
 
     def longest_step(self, node: Node) -> float:
         # Never so long that the orbit could shrink through a Hopf point unnoticed.
-        return min(0.7 * self.amplitude(node.y), 0.04 / max(abs(node.tangent[-1]), 0.1))
+        return min(0.6 * self.amplitude(node.y), 0.02 / max(abs(node.tangent[-1]), 0.05))
 
     def signature(self, node: Node) -> Array:
         states = self.chart.state(self.profile(node.y))
@@ -188,6 +192,12 @@ class Collocation(System):
         columns = np.stack([rate, gradient[..., n:].sum(axis=-1), rate - _SLOPES @ pieces], axis=-1)
         right = np.concatenate([-blocks[:, :, :n], columns.reshape(count, -1, 3)], axis=2)
         return np.linalg.solve(blocks[:, :, n:], right)
+
+
+def _joined(weights: Array) -> Array:
+    """Weights by (interval, node, ...) as one row, added where intervals share a node."""
+    weights[:, 0] += np.roll(weights[:, -1], 1, axis=0)
+    return weights[:, :-1].ravel()
 
 
 @functools.lru_cache(maxsize=128)

@@ -13,7 +13,7 @@ from scipy.optimize import brentq, minimize_scalar
 from rdsim.dynamics.field import Array
 
 MAX_STEPS = 2000
-_SMALLEST_STEP = 1e-9
+
 _NOISE = 1e-11  # test functions are of order one, and below this they have no sign
 
 
@@ -26,6 +26,7 @@ class System(abc.ABC):
 
     weights: Array | float = 1.0  # of the inner product that measures steps
     largest_turn = 0.15  # of the tangent in one step, in radians
+    shortest_step = 1e-9
 
     @abc.abstractmethod
     def newton(self, y: Array, row: Array, gap: float) -> tuple[Array, Array]:
@@ -108,12 +109,12 @@ def trace(start: Node, step: float = 0.005) -> Iterator[Node]:
                 if turn < 1 or step < 1e-6:
                     break
             step /= 2.5
-            if step < _SMALLEST_STEP:
+            if step < system.shortest_step:
                 raise Stalled("Newton's method fails however short the step")
         if count > 4:
             here = node.system.signature(node)
             chord = successor.system.signature(successor) - here
-            share = float((home - here) @ chord / max(chord @ chord, 1e-300))
+            share = float((home - here) @ chord / max(float(chord @ chord), 1e-300))
             missed = np.linalg.norm(here + share * chord - home) > 0.1 * np.linalg.norm(chord)
             if 0 < share <= 1 and not missed:
                 closing = node.advance(share * step)

@@ -50,6 +50,12 @@ class Oscillation:
     mode: np.ndarray
     lyapunov: float  # the first Lyapunov coefficient; zero if it is lost in round-off
 
+    @property
+    def criticality(self) -> str:
+        if abs(self.lyapunov) > 0:
+            return "supercritical" if self.lyapunov < 0 else "subcritical"
+        return "degenerate"
+
 
 def oscillation(field: Field, z: Array) -> Oscillation:
     """With B and C the second and third derivatives, pᵀJ = iω pᵀ and pᵀq = 1,
@@ -136,7 +142,7 @@ class TuringCriterion:
         diffusion = self._diffusion(self.field.unscaled(z)) * sizes / sizes[:, None]
         with np.errstate(all="ignore"):
             matrices = np.where(self._choices[:, :, None], diffusion, -self.field.jacobian(z))
-            return np.bincount(self._choices.sum(axis=1), np.linalg.det(matrices))
+            return np.bincount(self._choices.sum(axis=1), np.linalg.det(matrices)).astype(float)
 
     @functools.cached_property
     def _choices(self) -> np.ndarray:

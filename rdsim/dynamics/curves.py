@@ -120,9 +120,7 @@ class Curves:
         if kind == "hopf":
             squares = [squared_frequency(field.jacobian(z)) for z in points.T]
             values["frequency"] = np.sqrt(np.maximum(squares, 0.0))
-            values["supercritical"] = np.array(
-                [oscillation(field, z).lyapunov < 0 for z in ahead.T]
-            )
+            values["criticality"] = np.array([oscillation(field, z).criticality for z in ahead.T])
         if kind == "turing":
             values["k2"] = np.array([self._turing.minimum(z)[0] for z in points.T])
             values["stable"] = np.array([growth_rates(field, z)[0] < 0 for z in ahead.T])

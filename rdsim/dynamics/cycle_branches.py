@@ -13,7 +13,7 @@ from rdsim.dynamics.field import Array, Chart
 from rdsim.dynamics.records import Branch, Findings
 
 _SMALL = 1e-3  # the amplitude at which a branch leaves or joins a Hopf point
-_NEUTRAL = 1e-7  # a Floquet exponent below this has no sign
+_NEUTRAL = 1e-6  # a Floquet exponent below this has no sign
 _LONGEST = np.log(1e5)  # of the period, relative to the least on the branch
 _MOST_STEPS = 600
 _WHAT = "A branch of cycles"
@@ -128,6 +128,12 @@ class CycleBranches:
             return True
         if self._connects(path):
             return True
+        if (
+            system.amplitude(node.y) > 0.1
+            and np.ptp([earlier.y[-1] for earlier in path]) < 1e-8
+            and max(np.abs(exponents(earlier)).min() for earlier in path) < _NEUTRAL
+        ):
+            raise Stalled("these are the closed orbits of a centre, not limit cycles")
         if (states[field.nonnegative] < -1e-6).any():
             raise Stalled("a population turns negative on the cycle")
         if (states[system.chart.logged].max(axis=1) < 1e-7).any():
@@ -153,7 +159,7 @@ class CycleBranches:
         if not shorter:
             return False
         movement = np.ptp([later.y[-1] for later in path[shorter[-1] :]])
-        if movement > 1e-4 * slack:
+        if movement > 1e-3:
             return False
         system = collocation_of(node)
         states = system.chart.state(system.profile(node.y))
@@ -180,7 +186,8 @@ class CycleBranches:
                     findings.add_point("homoclinic", z, to="saddle-node")
                     return True
             return False
-        if movement > 3e-8 * slack or min(map(gap, saddles)) > 2e-3:
+        remaining = min(movement / 10, _remaining(path[shorter[-1]], node))
+        if remaining > 3e-9 * slack or min(map(gap, saddles)) > 2e-3:
             return False
         kind = "homoclinic" if len(saddles) == 1 else "heteroclinic"
         findings.add_point(kind, saddles[0], saddles=[findings.named(z)[1] for z in saddles])
@@ -202,6 +209,15 @@ class CycleBranches:
             for pick in (np.max, np.min)
         )
         self._findings.branches.append(Branch("cycle", parameters, maxima, values, minima))
+
+
+def _remaining(earlier: Node, last: Node) -> float:
+    """How far the parameter has still to go, if it settles exponentially with the period."""
+    periods = np.exp([earlier.y[-2], last.y[-2]])
+    with np.errstate(all="ignore"):
+        slopes = np.abs([node.tangent[-1] / node.tangent[-2] for node in (earlier, last)]) / periods
+        rate = np.log(slopes[0] / slopes[1]) / (periods[1] - periods[0])
+    return float(slopes[1] / rate) if rate * periods[1] > 5 else np.inf
 
 
 def _margin(node: Node) -> float:

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
-from numpy.polynomial import polynomial
 from scipy.optimize import brentq, minimize_scalar
 
 from rdsim.dynamics.continuation import Node
-from rdsim.dynamics.cycles import collocation_of, exponents, from_orbit, same_cycle
+from rdsim.dynamics.cycles import exponents, from_orbit, same_cycle
 from rdsim.dynamics.field import Array
 from rdsim.dynamics.orbits import Arc, Flow, natural_pace
 
@@ -40,9 +39,12 @@ class CycleSearch:
             for start in [*starts, *self._departures(), *spread]:
                 self._along(start, pace)
 
-    def _keep(self, arc: Arc) -> bool:
+    def _keep(self, arc: Arc, attracting_only: bool = False) -> bool:
         node = from_orbit(arc, self.flow.parameters)
         if node is None or np.abs(exponents(node)).min() < 1e-7:
+            return False
+        # Each absent species may invade without the cycle being any less of an attractor here.
+        if attracting_only and (exponents(node).real > 0).sum() > (~arc.states.any(axis=1)).sum():
             return False
         if not any(same_cycle(node, known) for known in self.cycles):
             self.cycles.append(node)
@@ -112,18 +114,16 @@ class CycleSearch:
         arcs: list[Arc] = []
         for arc in self.flow.arcs(start, pace, 96, tolerance=1e-7):
             arcs.append(arc)
-            if len(arcs) % 16:
+            if len(arcs) not in (8, 16, 32, 64, 96):
                 continue
             recent = Arc.joined(arcs[-16:])
             extent = np.ptp(recent.states, axis=1).max()
             if np.ptp(arc.states, axis=1).max() < 1e-4:
                 return
             lap = _last_lap(recent, 0.02 * extent)
-            if lap is not None and self._keep(lap):
-                gaps = [_gap(node, arc.states[:, -1]) for node in self.cycles]
-                nearest = self.cycles[int(np.argmin(gaps))]
-                if exponents(nearest)[0].real < 0:
-                    return
+            # Chaos holds unstable cycles without number, and a few of them would only mislead.
+            if lap is not None and self._keep(lap, attracting_only=True):
+                return
         if len(arcs) == 96 and not self.notes:
             self._note(
                 arcs[-1], "an orbit has not settled: it may be slow, quasiperiodic or chaotic"
@@ -154,14 +154,16 @@ class _Ray:
         return np.nan
 
     def _lap(self, radius: float, backward: bool) -> tuple[float, Arc] | None:
-        start, arcs, turned = self.centre + np.array([radius, 0.0]), [], 0.0
+        start, turned = self.centre + np.array([radius, 0.0]), 0.0
+        arcs: list[Arc] = []
         for arc in self.flow.arcs(start, self.pace, 25, backward, tolerance=1e-10):
             offset = arc.states - self.centre[:, None]
             angles = np.unwrap(np.arctan2(offset[1], offset[0]))
             angles += turned - angles[0]
             past = np.flatnonzero(np.abs(angles) >= 2 * np.pi)
             if past.size:
-                return self._cut(arcs, arc, int(past[0]))
+                arcs.append(arc.ended(int(past[0]), 1, arc.chart.coordinates(self.centre)[1]))
+                return float(arcs[-1].states[0, -1] - self.centre[0]), Arc.joined(arcs)
             arcs.append(arc)
             turned = angles[-1]
             if np.hypot(*offset[:, -1]) < 1e-3 * radius:
@@ -176,26 +178,7 @@ class _Ray:
         if np.ptp(arc.states, axis=1).max() > 1e-5:
             return False
         jacobian = np.nan_to_num(self.flow.field.jacobian(self.flow.point(arc.states[:, -1])))
-        return bool((np.linalg.eigvals(jacobian).real * arc.times[-1] <= 0).all())
-
-    def _cut(self, arcs: list[Arc], arc: Arc, index: int) -> tuple[float, Arc] | None:
-        """The lap, ended on the ray by interpolation between samples."""
-        first = max(0, min(index - 3, len(arc.times) - 6))
-        near = arc[first : first + 6]
-        if len(near.times) < 6:
-            return None
-        table = np.vstack([near.coordinates, near.times]).T
-        fit = polynomial.polyfit(np.arange(6) + first - index, table, 5)
-        level = arc.chart.coordinates(self.centre)[1]
-        try:
-            at = brentq(lambda s: polynomial.polyval(s, fit[:, 1]) - level, -1.0, 0.0)
-        except ValueError:
-            at = 0.0
-        *end, time = polynomial.polyval(at, fit)
-        lap = Arc.joined([*arcs, arc[: index + 1]])
-        lap.times[-1], lap.coordinates[:, -1] = time, end
-        lap.states[:, -1] = arc.chart.state(np.array(end))
-        return float(lap.states[0, -1] - self.centre[0]), lap
+        return bool((np.linalg.eigvals(jacobian).real * np.sign(arc.times[-1]) <= 0).all())
 
 
 def _last_lap(arc: Arc, closeness: float) -> Arc | None:
@@ -212,8 +195,3 @@ def _last_lap(arc: Arc, closeness: float) -> Arc | None:
     )
     close = crossings[misses <= min(closeness, max(3 * misses.min(), 0.02 * closeness))]
     return arc[close[-1] :] if close.size else None
-
-
-def _gap(node: Node, state: Array) -> float:
-    system = collocation_of(node)
-    return float(np.abs(system.chart.state(system.profile(node.y)).T - state).max(axis=1).min())

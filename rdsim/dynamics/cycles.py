@@ -5,7 +5,6 @@ from typing import Any, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from rdsim.dynamics.collocation import Collocation, node_times
 from rdsim.dynamics.continuation import Node
@@ -103,15 +102,32 @@ def from_orbit(arc: Arc, parameters: Array) -> Node | None:
     times, w = (forward.times - forward.times[0]) / period, forward.coordinates
     distinct = np.append(True, np.diff(times) > 0)
     times, w = times[distinct], w[:, distinct]
-    spline = CubicSpline(times, w, axis=1)
-    for count in (40, 200):
-        mesh = np.interp(np.linspace(0, len(times) - 1, count + 1), np.arange(len(times)), times)
-        y = np.append(spline(node_times(mesh)).T, [np.log(period), parameters.sum()])
-        guess = Node(Collocation(arc.chart, mesh, y), y, _along_parameter(y))
-        node = guess.system.correct(y, guess.tangent, iterations=12)
-        if node := polish(node or guess):
-            return node
+    # The mesh is graded where the speed changes by orders of magnitude, as before a jump.
+    changes = np.abs(np.diff(np.log(np.diff(times))))
+    changes[[0, -1]] = 0.0
+    effort = np.append(0.0, np.cumsum(30 / len(times) + np.append(0.0, changes)))
+    for density in (1, 4):
+        count = min(int(density * effort[-1]), 400)
+        mesh = np.interp(np.linspace(0, effort[-1], count + 1), effort, times)
+        profile = np.transpose([np.interp(node_times(mesh), times, row) for row in w])
+        y = np.append(profile, [np.log(period), parameters.sum()])
+        node = Collocation(arc.chart, mesh, y).correct(y, _along_parameter(y), iterations=12)
+        if node and (node := polish(node)):
+            return _single_lap(node)
     return None
+
+
+def _single_lap(node: Node) -> Node | None:
+    """Several laps of a cycle solve the same equations as one."""
+    system, times = collocation_of(node), np.linspace(0, 1, 50)
+    w = system.values(node.y, times)
+    for laps in range(24, 1, -1):
+        if np.abs(system.values(node.y, (times + 1 / laps) % 1) - w).max() < 1e-5 * np.ptp(w):
+            mesh = np.append(system.mesh[system.mesh < 0.999 / laps] * laps, 1.0)
+            y = np.append(system.values(node.y, node_times(mesh) / laps).T, node.y[-2:])
+            y[-2] -= np.log(laps)
+            return polish(Node(Collocation(system.chart, mesh, y), y, _along_parameter(y)))
+    return node
 
 
 def same_cycle(a: Node, b: Node, tolerance: float = 1e-4) -> bool:

@@ -8,7 +8,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from rdsim.dynamics.field import Array
-from rdsim.dynamics.orbits import FAR, Arc, Flow
+from rdsim.dynamics.orbits import Arc, Flow
 
 UNDECIDED, ESCAPES = -1, -2
 _PIXELS = 400
@@ -29,7 +29,10 @@ class LimitSet:
 class Fates:
     def __init__(self, flow: Flow, pace: float, sets: Sequence[LimitSet]) -> None:
         self.flow, self.pace, self.sets = flow, pace, sets
-        self._trees = [KDTree(limit.points.T) for limit in sets]
+        self._trees = [
+            KDTree(_resampled(limit.points, 1e-3 * np.ptp(limit.points, axis=1).max()).T)
+            for limit in sets
+        ]
         # An orbit is caught by a set once it is much nearer to it than any other set is.
         self._reaches = [
             min(
@@ -60,7 +63,7 @@ class Fates:
     def of(self, start: Array) -> int:
         arc = self.follow(start, 25)
         end = arc.states[:, -1]
-        if np.abs(end).max() > FAR / 10:
+        if self.flow.has_escaped(arc):
             return ESCAPES
         for i, limit in enumerate(self.sets):
             if limit.undetermined and np.abs(limit.points[:, 0] - end).max() < 1e-2:
@@ -76,9 +79,10 @@ class Fates:
         if not np.isfinite(jacobian).all():
             # A non-smooth state has manifolds too if the eigenvalues near it have a limit.
             nearby = [field.derivative(1, saddle + h) for h in ([1e-9, 1e-12], [1e-12, 1e-9])]
-            if not np.isfinite(nearby).all() or not np.allclose(
-                *np.sort(np.linalg.eigvals(nearby)), rtol=1e-3, atol=0.0
-            ):
+            if not np.isfinite(nearby).all():
+                return []
+            first, second = np.sort(np.linalg.eigvals(nearby))
+            if not np.allclose(first, second, rtol=1e-3, atol=0.0):
                 return []
             jacobian = nearby[0]
         values, vectors = np.linalg.eig(jacobian)
@@ -143,14 +147,17 @@ def _spread(values: np.ndarray, known: np.ndarray) -> np.ndarray:
     return values[tuple(nearest)]
 
 
+def _resampled(line: Array, spacing: float) -> Array:
+    length = np.append(0.0, np.cumsum(np.linalg.norm(np.diff(line), axis=0)))
+    along = np.append(np.arange(0.0, length[-1], spacing or 1.0), length[-1])
+    return np.array([np.interp(along, length, row) for row in line])
+
+
 def _draw(lines: Sequence[Array]) -> np.ndarray:
     """The pixels that polylines, given in pixels, pass through."""
     image = np.zeros((_PIXELS, _PIXELS), dtype=bool)
     for line in lines:
-        line = np.clip(line, -_PIXELS, 2 * _PIXELS)
-        length = np.append(0.0, np.cumsum(np.hypot(*np.diff(line))))
-        along = np.arange(0.0, length[-1] + 0.5, 0.5)
-        x, y = (np.floor(np.interp(along, length, row)).astype(int) for row in line)
+        x, y = np.floor(_resampled(np.clip(line, -_PIXELS, 2 * _PIXELS), 0.5)).astype(int)
         shown = (np.minimum(x, y) >= 0) & (np.maximum(x, y) < _PIXELS)
         image[y[shown], x[shown]] = True
     return image

@@ -11,6 +11,8 @@ from rdsim.analysis.kinetics import Kinetics
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
+_MANY_EQUILIBRIA = 32
+
 
 class Field:
     """z' = f(z), where z holds the states over their ``sizes``, then the free parameters with
@@ -160,6 +162,12 @@ class Chart:
         for i in np.flatnonzero(~z[: field.n].any(axis=1)):
             gradient[:, i] = np.nan_to_num(gradient[:, i], posinf=0.0, neginf=0.0)
         return rate, gradient
+
+
+def most_central(states: Sequence[Array], centre: ArrayLike = 0.0) -> list[int]:
+    """The indices of the equilibria worth following: periodic kinetics have no end of them."""
+    order = sorted(range(len(states)), key=lambda i: np.linalg.norm(states[i] - np.asarray(centre)))
+    return sorted(order if len(order) <= _MANY_EQUILIBRIA else order[:7])
 
 
 def typical_sizes(kinetics: Kinetics, points: Sequence[Array]) -> Array:

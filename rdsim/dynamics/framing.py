@@ -19,12 +19,19 @@ def default_window(
     half = np.maximum(0.7 * (high - low), 1.0)
     # There has to be room round an equilibrium that orbits wind about.
     inner = [s.points[:, 0] for s in sets if s.points.shape[1] == 1 and (s.points > 0).all()]
-    top = np.max([1.15 * high, *(1.5 * state for state in inner), np.ones(field.n)], axis=0)
+    top = np.max(
+        [
+            1.15 * high,
+            *((1.5 if field.n > 1 else 1.2) * state for state in inner),
+            np.ones(field.n),
+        ],
+        axis=0,
+    )
     low, high = np.where(
         field.nonnegative, [0 * top, top], [(low + high) / 2 - half, (low + high) / 2 + half]
     )
     span = high - low
-    reached = [orbit for orbit in orbits if (np.abs(orbit.T - low) < 2 * span).all()]
+    reached = [orbit for orbit in orbits if (np.abs(orbit.T - low) < 2.5 * span).all()]
     for part in [*(start[:, None] for start in starts), *reached]:
         low = np.minimum(low, part.min(axis=1) - 0.04 * span)
         high = np.maximum(high, part.max(axis=1) + 0.04 * span)
@@ -55,7 +62,10 @@ def default_duration(fates: Fates, starts: Sequence[Array], periods: Sequence[fl
     """Long enough for most orbits to settle, and for a few laps of every cycle."""
     durations = []
     for start in starts:
-        arc = fates.follow(start, 10)
+        arc = fates.follow(start, 6)
+        away = np.abs(arc.states).max(axis=0) > 10 * max(1.0, np.abs(start).max())
+        if away[-1]:
+            arc = arc[: int(away.argmax())]
         span = np.ptp(arc.states, axis=1).max()
         moving = np.abs(arc.states - arc.states[:, -1:]).max(axis=0) > 0.005 * span
         if moving.any():

@@ -1,5 +1,6 @@
 """Integrate single orbits, sampled evenly along their length rather than in time."""
 
+import contextlib
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -7,12 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import sympy
+from numpy.polynomial import polynomial
 from scipy.integrate import ODEintWarning, odeint
-from scipy.interpolate import CubicSpline
+from scipy.optimize import brentq
 
 from rdsim.dynamics.field import Array, Chart, Field
 
-FAR = 1e5  # in typical sizes: an orbit beyond this has escaped
+_MOST_CALLS = 40_000  # of the rates, for one arc
 _SAMPLES = np.linspace(0.0, 3.0, 301)
 
 
@@ -33,12 +35,26 @@ class Arc:
         index = int(np.searchsorted(self.times, time))
         if index == len(self.times):
             return self
-        near, part = self[max(index - 3, 0) : index + 3], self[: index + 1]
-        w = part.coordinates.copy()
-        w[:, -1] = CubicSpline(near.times, near.coordinates, axis=1)(time)
+        arc = self.ended(index, -1, time)
+        arc.times[-1] = time
+        return arc
+
+    def ended(self, index: int, row: int, level: float) -> "Arc":
+        """The part up to where, just before sample ``index``, a coordinate reaches a level.
+
+        Row -1 is the time.
+        """
+        first = max(0, min(index - 3, len(self.times) - 6))
+        table = np.vstack([self.coordinates, self.times])
+        near = table[:, first : first + 6].T
+        fit = polynomial.polyfit(np.arange(len(near)) + first - index, near, len(near) - 1)
+        with contextlib.suppress(ValueError):  # then the sample itself is on the level
+            at = brentq(lambda s: polynomial.polyval(s, fit[:, row]) - level, -1.0, 0.0)
+            table[:, index] = polynomial.polyval(at, fit)
+        w, nonnegative = table[:-1, : index + 1], self.chart.field.nonnegative
         states = self.chart.state(w)
-        states[self.chart.field.nonnegative] = states[self.chart.field.nonnegative].clip(0.0)
-        return Arc(np.append(part.times[:-1], time), states, w, self.chart)
+        states[nonnegative] = states[nonnegative].clip(0.0)
+        return Arc(table[-1, : index + 1], states, w, self.chart)
 
     @staticmethod
     def joined(arcs: Sequence["Arc"]) -> "Arc":
@@ -56,10 +72,12 @@ class Flow:
     """The orbits of a field at fixed scaled ``parameters``, by LSODA, which copes with stiffness.
 
     The independent variable σ has dσ² = (pace dt)² + |dz|²/(1 + |z|²), so that the jumps of a
-    relaxation oscillation get their share of samples and a blow-up takes for ever.
+    relaxation oscillation get their share of samples and a blow-up takes for ever. An orbit
+    has escaped once it is ``far`` typical sizes away, or so many times as far as its start.
     """
 
-    def __init__(self, field: Field, parameters: Sequence[float] = ()) -> None:
+    def __init__(self, field: Field, parameters: Sequence[float] = (), far: float = 300.0) -> None:
+        self.far = far
         self.field, self.parameters = field, np.array(parameters, dtype=float)
         kinetics = field.kinetics
         # Plain floats are several times faster than NumPy's for one point at a time.
@@ -70,6 +88,9 @@ class Flow:
             cse=True,
             docstring_limit=0,
         )
+
+    def has_escaped(self, arc: Arc) -> bool:
+        return bool(np.abs(arc.states[:, -1]).max() > 0.9 * self.far)
 
     def point(self, state: Array) -> Array:
         """A state with this flow's parameters, as the field takes it."""
@@ -83,13 +104,13 @@ class Flow:
         """
         field = self.field
         chart = Chart(field, start > 0)
-        velocity = self._velocity(chart, field.absent(start).tolist(), pace, backward)
+        far, absent = self.far * max(1.0, np.abs(start).max()), field.absent(start).tolist()
         last = np.append(chart.coordinates(start), 0.0)
         for _ in range(count):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ODEintWarning)
                 rows, report = odeint(
-                    velocity,
+                    self._velocity(chart, absent, pace, backward, far),
                     last,
                     _SAMPLES,
                     rtol=tolerance,
@@ -101,7 +122,7 @@ class Flow:
                 states = chart.state(rows[:, :-1].T)
                 sound = (
                     (np.append(0.0, report["tcur"]) >= _SAMPLES * (1 - 1e-12))
-                    & (np.abs(states).max(axis=0) < FAR)
+                    & (np.abs(states).max(axis=0) < far)
                     & (states[field.nonnegative] > -1e-6).all(axis=0)
                     & np.append(True, np.diff(rows[:, -1]) * (-1 if backward else 1) > 0)
                 )
@@ -131,9 +152,9 @@ class Flow:
         return Arc.joined(arcs)
 
     def _velocity(
-        self, chart: Chart, absent: list[bool], pace: float, backward: bool
+        self, chart: Chart, absent: list[bool], pace: float, backward: bool, far: float
     ) -> Callable[[Array, float], list[float]]:
-        """d(w, pace t)/dσ; zero where the rates have no value."""
+        """d(w, pace t)/dσ; zero where the rates have no value, and once the work is wasted."""
         field, rates, exp, hypot = self.field, self._rates, math.exp, math.hypot
         n, sign = field.n, -1.0 if backward else 1.0
         fixed = field.unscaled(self.point(np.zeros(n)))[n:].tolist()
@@ -142,7 +163,11 @@ class Flow:
         clipped = np.flatnonzero(field.nonnegative & ~chart.logged).tolist()
         held = np.flatnonzero(absent).tolist()
 
+        calls = 0
+
         def velocity(y: Array, _: float) -> list[float]:
+            nonlocal calls
+            calls += 1
             z = y.tolist()[:n]
             try:
                 for i, floor in logged:
@@ -151,10 +176,11 @@ class Flow:
                     z[i] = max(z[i], 0.0)
                 values = rates(*map(float.__mul__, z, sizes), *fixed)
                 result = [value / size for value, size in zip(values, sizes, strict=False)]
-                speed = sign * hypot(pace, hypot(*result) / hypot(1.0, *z))
+                distance = hypot(1.0, *z)
+                speed = sign * hypot(pace, hypot(*result) / distance)
             except (ArithmeticError, ValueError, TypeError):
                 speed = math.nan
-            if not math.isfinite(speed):
+            if not math.isfinite(speed) or distance > 2 * n * far or calls > _MOST_CALLS:
                 return [0.0] * (n + 1)
             for i, _floor in logged:
                 result[i] /= z[i]

@@ -1,5 +1,6 @@
 """``phase`` and its result."""
 
+import copy
 import functools
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,9 +16,9 @@ from rdsim.dynamics import inputs
 from rdsim.dynamics.cycle_search import CycleSearch
 from rdsim.dynamics.cycles import describe
 from rdsim.dynamics.fates import Fates, LimitSet
-from rdsim.dynamics.field import Array, Field, typical_sizes
+from rdsim.dynamics.field import Array, Field, most_central, typical_sizes
 from rdsim.dynamics.framing import default_duration, default_starts, default_window
-from rdsim.dynamics.orbits import FAR, Flow, natural_pace
+from rdsim.dynamics.orbits import Flow, natural_pace
 from rdsim.errors import InputError
 from rdsim.presenting import Block, Presentable, Table, to_json
 from rdsim.scenario.loading import Source, load
@@ -78,6 +79,14 @@ class Portrait(Presentable):
         self.notes = list(theory.notes)
         self.notes += [f"Also at rest: {continuum.description}." for continuum in theory.continua]
         states = [np.array(list(equilibrium.state.values())) for equilibrium in self.equilibria]
+        middle = [np.mean(limits.get(name, 0.0)) for name in scenario.species_names]
+        kept = most_central(states, middle)
+        if len(kept) < len(states):
+            self.notes.append(
+                f"Of {len(states)} equilibria, only the {len(kept)} most central are drawn and "
+                "searched for cycles. Give a window to look elsewhere."
+            )
+        self._shown, states = [self.equilibria[i] for i in kept], [states[i] for i in kept]
         sizes = typical_sizes(kinetics, states if np.any(states) else [*states, *starts])
         self._field = field = Field(kinetics, sizes)
         self._rests = rests = [field.scaled(state) for state in states]
@@ -177,7 +186,7 @@ class Portrait(Presentable):
                 repels=e.type.startswith("unstable"),
                 undetermined=e.type in ("center", "non-hyperbolic", "non-smooth"),
             )
-            for e, rest in zip(self.equilibria, self._rests, strict=True)
+            for e, rest in zip(self._shown, self._rests, strict=True)
         ]
         for cycle in self.cycles:
             name = f"the cycle of period {cycle.period:.4g}"
@@ -189,11 +198,13 @@ class Portrait(Presentable):
     def _orbit(self, start: Array, until: float) -> Orbit:
         field, fates = self._field, self._fates
         pace = max(fates.pace, 3 / until)
-        arc = fates.flow.follow(start, pace, _MOST_ARCS, lambda arc: arc.times[-1] >= until)
+        flow = copy.copy(fates.flow)
+        flow.far = 1e30
+        arc = flow.follow(start, pace, _MOST_ARCS, lambda arc: arc.times[-1] >= until)
         arc = arc.until(until)
         if arc.times[-1] < until:
             end = arc.states[:, -1]
-            if np.abs(end).max() > FAR / 10:
+            if fates.flow.has_escaped(arc):
                 reason = "it grows without bound"
             elif len(arc.times) > 299 * _MOST_ARCS:
                 reason = "it has too many points. Choose an earlier end"
@@ -202,7 +213,7 @@ class Portrait(Presentable):
             ).any():
                 reason = "a population is about to turn negative"
             else:
-                reason = "the rates jump, or have no value, just ahead"
+                reason = "just ahead, the rates jump, have no value or are too stiff to follow"
             self.notes.append(
                 f"The orbit from {field.place(start)} stops at t = {arc.times[-1]:.6g}: {reason}."
             )

@@ -67,7 +67,8 @@ class Findings:
 
     def named(self, z: Array) -> tuple[dict[str, Any], dict[str, Any]]:
         """The parameters and the states of one scaled point, or of many."""
-        values, n = self.field.unscaled(z) + 0.0, self.field.n
+        values, n = self.field.unscaled(z), self.field.n
+        values[(np.abs(values.T) < 1e-14 * self.field.scale).T] = 0.0
         entries = values.tolist() if values.ndim == 1 else list(values)
         return (
             dict(zip(self.field.kinetics.free, entries[n:], strict=True)),

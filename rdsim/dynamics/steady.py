@@ -115,11 +115,16 @@ def lies_on(z: Array, paths: Sequence[Sequence[Node]]) -> bool:
 
 
 def with_events(path: Sequence[Node], events: Sequence[tuple[int, Node]]) -> tuple[Array, Array]:
-    """The points of a path with its events in their places, as (entries, points), and the same
-    moved a little ahead, where a flag such as stability is not a matter of round-off.
+    """The points of a path with its events in their places, as (entries, points), and for each
+    a point at which to judge the stretch after it: at an event, stability is only round-off.
     """
-    places = [(i, 0.0, node.y) for i, node in enumerate(path)]
-    places += [(i, path[i].distance_to(node), node.y) for i, node in events]
-    points = np.array([y for *_, y in sorted(places, key=lambda place: place[:2])]).T
-    inner = points[:, :-1] + 0.1 * np.diff(points)
-    return points, np.hstack([inner, inner[:, -1:] if inner.size else points])
+    places = [(i, 0.0, node.y, i in (0, len(path) - 1)) for i, node in enumerate(path)]
+    places += [(i, path[i].distance_to(node), node.y, True) for i, node in events]
+    places.sort(key=lambda place: place[:2])
+    points, judged = [], []
+    for (*_, y, special), (*_, following, also) in pairwise(places):
+        if np.abs(following - y).max() > _SLACK:
+            points.append(y)
+            judged.append((y + following) / 2 if special and also else following if special else y)
+    points.append(places[-1][2])
+    return np.transpose(points), np.transpose([*judged, (judged or points)[-1]])

@@ -13,7 +13,7 @@ from rdsim.dynamics.criteria import TuringCriterion, growth_rates, oscillation
 from rdsim.dynamics.curves import Curves
 from rdsim.dynamics.cycle_branches import CycleBranches
 from rdsim.dynamics.cycle_search import CycleSearch
-from rdsim.dynamics.field import Array, Field, typical_sizes
+from rdsim.dynamics.field import Array, Field, most_central, typical_sizes
 from rdsim.dynamics.orbits import Flow
 from rdsim.dynamics.records import Branch, Findings
 from rdsim.dynamics.steady import with_events
@@ -72,7 +72,8 @@ def _seeds(
     """All equilibria at each of the given shares of the ranges, and a field that suits them."""
     kinetics, bounds = Kinetics(scenario, list(ranges)), list(ranges.values())
     low, high = np.transpose(bounds)
-    found, sizes, notes, errors = [], [], [], []
+    found: list[tuple[tuple[float, ...], list[Array]]] = []
+    sizes, notes, errors = [], [], []
     for share in shares:
         values = low + (high - low) * share
         setting = dict(zip(ranges, values.tolist(), strict=True))
@@ -90,9 +91,12 @@ def _seeds(
                 f"At {where}, a continuum of equilibria is left out: {continuum.description}."
                 for continuum in equilibria.continua
             ]
-        found.append((share, equilibria.states))
-        if equilibria.states:
-            sizes.append(typical_sizes(kinetics, [np.append(u, values) for u in equilibria.states]))
+        states = [equilibria.states[i] for i in most_central(equilibria.states)]
+        if len(states) < len(equilibria.states):
+            notes.append("There are very many equilibria: only those nearest zero are followed.")
+        found.append((share, states))
+        if states:
+            sizes.append(typical_sizes(kinetics, [np.append(u, values) for u in states]))
     if not found:
         raise errors[0]
     typical = np.quantile(sizes, 0.6, axis=0) if sizes else np.ones(len(kinetics.state))
@@ -122,11 +126,8 @@ def _details(kind: str, z: Array, turing: TuringCriterion) -> dict[str, Any]:
     lyapunov = (
         critical.lyapunov / float(np.linalg.norm(critical.mode * field.scale[: field.n])) ** 2
     )
-    criticality = (
-        "supercritical" if lyapunov < 0 else "subcritical" if lyapunov > 0 else "degenerate"
-    )
     return {
-        "criticality": criticality,
+        "criticality": critical.criticality,
         "period": 2 * np.pi / critical.frequency,
         "lyapunov": lyapunov,
     }

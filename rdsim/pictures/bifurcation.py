@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter
 
 from rdsim.dynamics.records import Branch
 from rdsim.pictures.figures import (
@@ -54,7 +53,8 @@ _LINES = {
     "transcritical": (GREY, "-."),
     "pitchfork": (GREY, ":"),
     "hopf, supercritical": (RED, "-"),
-    "hopf, not supercritical": (RED, "--"),
+    "hopf, subcritical": (RED, "--"),
+    "hopf, degenerate": (RED, ":"),
     "turing": (GREEN, "-"),
     "turing, of an unstable state": (GREEN, ":"),
 }
@@ -102,7 +102,7 @@ def _line_figure(diagram: "Diagram") -> Figure:
         panels[-1].set_ylabel("period")
         if periods.max() > 30 * periods.min():
             panels[-1].set_yscale("log")
-            panels[-1].yaxis.set_major_formatter(LogFormatter())
+            panels[-1].yaxis.set_major_formatter("{x:g}")
         elif np.ptp(periods) < 1e-3 * periods.max():
             panels[-1].set_ylim(0, 2 * periods.max())
     panels[-1].set(xlabel=label(name), xlim=ends)
@@ -139,7 +139,7 @@ def _regimes(branch: Branch) -> list[str]:
     if branch.kind == "cycle":
         return np.where(values["stable"], "stable cycle", "unstable cycle").tolist()
     if branch.kind == "hopf":
-        return [f"hopf, {'' if flag else 'not '}supercritical" for flag in values["supercritical"]]
+        return [f"hopf, {word}" for word in values["criticality"]]
     if branch.kind == "turing":
         return np.where(values["stable"], "turing", "turing, of an unstable state").tolist()
     return [branch.kind] * len(next(iter(branch.parameters.values())))

@@ -38,7 +38,8 @@ _MARKERS: dict[str, dict[str, Any]] = {
     "non-smooth": {"marker": "^", "mfc": "silver"},
 }
 _SHADES = (SKY, YELLOW, PURPLE, GREEN, ORANGE, RED)
-_ORBITS = (BLUE, PURPLE, SKY, "#332288", "#882255", "#999933")
+_CRIMSON = "#C00020"
+_ORBITS = (BLUE, PURPLE, SKY, "#332288", "#8855BB", "#557788")
 _MOST_SERIES = 6
 
 
@@ -118,7 +119,13 @@ def _plane(axes: Axes, portrait: "Portrait", window: np.ndarray, names: list[str
     with np.errstate(all="ignore"):
         flow = field.kinetics.rate(points) / span[:, None, None]
         arrows = np.ma.masked_invalid(flow / np.hypot(*flow)) * span[:, None, None] / 36
-    style = {"angles": "xy", "scale_units": "xy", "scale": 1, "pivot": "mid", "width": 0.0022}
+    style: dict[str, Any] = {
+        "angles": "xy",
+        "scale_units": "xy",
+        "scale": 1,
+        "pivot": "mid",
+        "width": 0.0022,
+    }
     axes.quiver(*points, *arrows, color="#a0a0a0", headwidth=4.5, **style)
     points = mesh(300)
     rates = np.ma.masked_invalid(field.kinetics.rate(points))
@@ -131,7 +138,9 @@ def _plane(axes: Axes, portrait: "Portrait", window: np.ndarray, names: list[str
             axes.plot(*line, color=colour, lw=1.5)
         axes.plot([], [], color=colour, lw=1.5, label=f"d{names[i]}/dt = 0")
     for kind, orbit in portrait._separatrices:
-        look: dict[str, Any] = {"color": RED} if kind == "stable" else {"color": GREY, "ls": "--"}
+        look: dict[str, Any] = (
+            {"color": _CRIMSON} if kind == "stable" else {"color": GREY, "ls": "--"}
+        )
         axes.plot(*orbit.states, lw=1.1, label=f"{kind} manifold", **look)
     for continuum in portrait._continua:
         axes.plot(*continuum.points.T, ".", color="black", ms=4, label="equilibria, not isolated")
@@ -140,7 +149,8 @@ def _plane(axes: Axes, portrait: "Portrait", window: np.ndarray, names: list[str
         if travelled.size and travelled[-1] > 0.05:
             i = int(np.searchsorted(travelled, min(0.15, travelled[-1] / 2)))
             head = {"arrowstyle": "-|>", "color": colour, "shrinkA": 0, "shrinkB": 0}
-            arrow = axes.annotate("", orbit.states[:, i + 1], orbit.states[:, i], arrowprops=head)
+            tail, tip = orbit.states[:, i : i + 2].T.tolist()
+            arrow = axes.annotate("", tip, tail, arrowprops=head)
             arrow.set_in_layout(False)
 
 
@@ -169,7 +179,7 @@ def _curves(axes: Axes, portrait: "Portrait") -> None:
 
 
 def _equilibria(axes: Axes, portrait: "Portrait") -> None:
-    for equilibrium in portrait.equilibria:
+    for equilibrium in portrait._shown:
         place = [[value] for value in equilibrium.state.values()][:3]
         axes.plot(
             *(place if len(place) > 1 else [*place, [0.0]]),
