@@ -63,7 +63,7 @@ class EquilibriumBranches:
 
     def _events(self, path: list[Node]) -> Iterator[Event]:
         field, crossings = self.field, []
-        candidates = list(zeros(path, self._crossing_test))
+        candidates = list(zeros(path, self._crossing_test, tolerance=0.5))
         if len(path) > 1:
             # Where a species dies out, its branch meets the one without it.
             for i, end, neighbour in ((0, path[0], path[1]), (len(path) - 2, path[-1], path[-2])):
@@ -73,6 +73,8 @@ class EquilibriumBranches:
         for i, node in candidates:
             if found := self._crossing(node):
                 crossings.append(found[1].y)
+                if node in (path[0], path[-1]):
+                    path[path.index(node)] = found[1]
                 yield found[0], i, found[1]
         for i, node in zeros(path, lambda node: node.tangent[self._varied]):
             if not any(np.abs(node.y - z).max() < 1e-3 for z in crossings):

@@ -15,7 +15,7 @@ from rdsim.dynamics.continuation import Node, System
 from rdsim.dynamics.field import Array, Chart
 
 DEGREE = 6
-_FEWEST, _MOST = 10, 400  # mesh intervals
+FEWEST_INTERVALS, MOST_INTERVALS = 10, 400
 
 _lobatto = np.concatenate([[-1.0], legendre.Legendre.basis(DEGREE).deriv().roots(), [1.0]])
 _gauss, _gauss_weights = legendre.leggauss(DEGREE)
@@ -97,7 +97,7 @@ class Collocation(System):
         needed = (last_terms / target) ** (1 / DEGREE)
         needed = (np.roll(needed, 1) + 4 * needed + np.roll(needed, -1)) / 6 + 0.1
         total = np.append(0.0, np.cumsum(needed))
-        count = int(np.clip(np.ceil(total[-1]), _FEWEST, _MOST))
+        count = int(np.clip(np.ceil(total[-1]), FEWEST_INTERVALS, MOST_INTERVALS))
         mesh = np.interp(np.linspace(0, total[-1], count + 1), total, self.mesh)
         y, tangent = (
             np.append(self.values(vector, node_times(mesh)).T, vector[-2:])

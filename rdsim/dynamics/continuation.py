@@ -145,17 +145,18 @@ def locate(before: Node, after: Node, test: Test) -> Node:
     return min(seen.values(), key=lambda entry: np.nan_to_num(abs(entry[0]), nan=np.inf))[1]
 
 
-def zeros(path: Sequence[Node], test: Test) -> Iterator[tuple[int, Node]]:
+def zeros(path: Sequence[Node], test: Test, tolerance: float = 1e-6) -> Iterator[tuple[int, Node]]:
     """Each zero of a test along a path, with the index of the node before it.
 
-    Two zeros within one step show as a dip, which is searched. A pole or a jump is no zero.
+    Two zeros within one step show as a dip, which is searched. A pole or a jump is no zero:
+    the test has to fall to ``tolerance`` times its size at the neighbours.
     """
     values = np.array([test(node) for node in path])
     signed = np.flatnonzero(np.abs(values) > _NOISE).tolist()
     for i, j in pairwise(signed):
         if values[i] * values[j] < 0:
             node = locate(path[i], path[i + 1], test) if j == i + 1 else path[(i + j) // 2]
-            if abs(test(node)) <= 0.05 * max(abs(values[i]), abs(values[j])):
+            if abs(test(node)) <= _NOISE + tolerance * max(abs(values[i]), abs(values[j])):
                 yield i, node
     for i in range(1, len(path) - 1):
         if abs(values[i]) > _NOISE:

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from rdsim.dynamics.collocation import Collocation, node_times
+from rdsim.dynamics.collocation import MOST_INTERVALS, Collocation, node_times
 from rdsim.dynamics.continuation import Node, Stalled, locate, trace
 from rdsim.dynamics.criteria import growth_rates, oscillation
 from rdsim.dynamics.cycles import collocation_of, describe, exponents, same_cycle
@@ -144,6 +144,11 @@ class CycleBranches:
             if not any(abs(z[-1] - other[-1]) < 1e-5 for other in known):
                 self._findings.add_point("cycle-branch", z, period=period)
             return True
+        if len(system.widths) >= MOST_INTERVALS:
+            raise Stalled(f"the cycle is too sharp for a mesh of {MOST_INTERVALS} intervals")
+        crawls = len(path) > 30 and (np.abs(node.y[-2:] - path[-30].y[-2:]) < (1.0, 0.01)).all()
+        if crawls and system.profile(node.y)[system.chart.logged].min(initial=0.0) < -700:
+            raise Stalled("a population falls below 1e-300 on the cycle, and the steps to a crawl")
         if np.abs(states).max() > 1e4:
             raise Stalled("the cycle grows without bound")
         if node.y[-2] - min(earlier.y[-2] for earlier in path) > _LONGEST:
@@ -186,9 +191,11 @@ class CycleBranches:
                     findings.add_point("homoclinic", z, to="saddle-node")
                     return True
             return False
-        remaining = min(movement / 10, _remaining(path[shorter[-1]], node))
+        # A period that grows as a power of the distance, as when a rate tends to zero, is no loop.
+        remaining = 0.0 if movement < 1e-10 else _remaining(path[shorter[-1]], node)
         if remaining > 3e-9 * slack or min(map(gap, saddles)) > 2e-3:
             return False
+        saddles[0][-1] += np.copysign(remaining, node.tangent[-1])
         kind = "homoclinic" if len(saddles) == 1 else "heteroclinic"
         findings.add_point(kind, saddles[0], saddles=[findings.named(z)[1] for z in saddles])
         return True

@@ -29,7 +29,7 @@ class CycleSearch:
             # By index theory, every cycle in the plane rings an equilibrium that is no saddle.
             for state in equilibria:
                 jacobian = field.jacobian(flow.point(state))
-                inside = (state[field.nonnegative] > 0).all() and not field.absent(state).any()
+                inside = not ((state == 0) & (field.nonnegative | field.stays_zero)).any()
                 if inside and not np.linalg.det(np.nan_to_num(jacobian)) < 0:
                     self._around(state, np.linalg.eigvals(np.nan_to_num(jacobian)))
         elif field.n > 2:

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from rdsim.dynamics.collocation import Collocation, node_times
+from rdsim.dynamics.collocation import MOST_INTERVALS, Collocation, node_times
 from rdsim.dynamics.continuation import Node
 from rdsim.dynamics.field import Array
 from rdsim.dynamics.orbits import Arc
@@ -107,7 +107,7 @@ def from_orbit(arc: Arc, parameters: Array) -> Node | None:
     changes[[0, -1]] = 0.0
     effort = np.append(0.0, np.cumsum(30 / len(times) + np.append(0.0, changes)))
     for density in (1, 4):
-        count = min(int(density * effort[-1]), 400)
+        count = min(int(density * effort[-1]), MOST_INTERVALS)
         mesh = np.interp(np.linspace(0, effort[-1], count + 1), effort, times)
         profile = np.transpose([np.interp(node_times(mesh), times, row) for row in w])
         y = np.append(profile, [np.log(period), parameters.sum()])

@@ -28,6 +28,7 @@ class Field:
         self.scale = np.append(sizes, [high - low for low, high in ranges])
         self.offset = np.append(np.zeros(self.n), [low for low, _ in ranges])
         self.nonnegative = np.array([not species.signed for species in kinetics.scenario.species])
+        self._absent: dict[bytes, Mask] = {}
         self._factors = [1 / self.scale[: self.n]]
         for _ in range(3):
             self._factors.append(np.multiply.outer(self._factors[-1], self.scale))
@@ -59,33 +60,49 @@ class Field:
         """∂f/∂z at one point.
 
         How an absent species acts on the others changes no eigenvalue, so where that derivative
-        does not exist (v^0.5 at v = 0) it is given as zero.
+        does not exist (v^0.5 at v = 0) it is given as zero. Other derivatives without a value
+        there, such as 0 log 0, are taken as their limits.
         """
         gradient = self.derivative(1, z)
         if not np.isfinite(gradient).all():
-            for i in np.flatnonzero(self.absent(z)):
-                idle = ~np.isfinite(gradient[:, i]) & (np.arange(self.n) != i)
-                gradient[idle, i] = 0.0
-                gradient[i, np.arange(len(z)) != i] = 0.0
+            absent, missing = np.flatnonzero(self.absent(z)), ~np.isfinite(gradient)
+            nearby = z.copy()
+            nearby[absent] = 1e-100
+            limits = self.derivative(1, nearby)
+            for j in np.setdiff1d(np.flatnonzero(missing.any(axis=0) & bool(absent.size)), absent):
+                shift = 1e-6 * (np.arange(len(z)) == j)
+                limits[:, j] = (self.rate(z + shift) - self.rate(z - shift)) / 2e-6
+            gradient[missing] = limits[missing]
+            gone = np.isin(np.arange(len(z)), absent)
+            gradient[missing & np.outer(~gone[: self.n], gone)] = 0.0
+            gradient[np.outer(gone[: self.n], ~gone)] = 0.0
         return gradient
 
     def jacobian(self, z: Array) -> Array:
         return self.gradient(z)[:, : self.n]
 
     def absent(self, z: Array) -> Mask:
-        """The species that are zero at z and have to stay so."""
-        return self.stays_zero & (z[: self.n] == 0)
+        """The species that are zero at z and stay so, alone or together, whatever the rest do."""
+        zero = z[: self.n] == 0
+        key = zero.tobytes()
+        if key not in self._absent:
+            # A rate such as u v/(u + v) has no value where both are zero, so ask singly too.
+            alone = zero & self.stays_zero if zero.sum() > 1 else np.zeros_like(zero)
+            while zero.any():
+                probes = self._probes()
+                probes[: self.n][zero] = 0.0
+                rates = self.rate(probes)
+                still = zero & (rates == 0).any(axis=1) & ~np.nan_to_num(rates).any(axis=1)
+                if (still == zero).all():
+                    break
+                zero = still
+            self._absent[key] = zero | alone
+        return self._absent[key]
 
     @functools.cached_property
     def stays_zero(self) -> Mask:
         """For each species, whether its rate is zero wherever it is zero itself."""
-        stays = np.zeros(self.n, dtype=bool)
-        for i in range(self.n):
-            z = self._probes()
-            z[i] = 0.0
-            rates = self.rate(z)[i]
-            stays[i] = (rates == 0).any() and not np.nan_to_num(rates).any()
-        return stays
+        return np.array([self.absent(row).any() for row in 1 - np.eye(self.n)])
 
     @functools.cached_property
     def floors(self) -> Array:
@@ -159,8 +176,8 @@ class Chart:
         rate = field.rate(z) / stretch[: field.n]
         gradient = field.derivative(1, z) * stretch / stretch[: field.n, None]
         gradient[logged, logged] -= rate[logged]
-        for i in np.flatnonzero(~z[: field.n].any(axis=1)):
-            gradient[:, i] = np.nan_to_num(gradient[:, i], posinf=0.0, neginf=0.0)
+        if not z[: field.n].any(axis=1).all():  # a species is absent: see Field.gradient
+            gradient = np.nan_to_num(gradient, posinf=0.0, neginf=0.0)
         return rate, gradient
 
 

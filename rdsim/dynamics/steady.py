@@ -93,9 +93,10 @@ def _one_way(start: Node, margin: Test, findings: Findings, what: str) -> tuple[
 def _exit(inside: Node, outside: Node, margin: Test) -> Node:
     """A curve often leaves through a branch point, where its own tangent is not to be had."""
     end = locate(inside, outside, margin)
-    y = np.where(np.abs(end.y) < _SLACK, 0.0, end.y)
-    if margin(end) < -_SLACK:
-        y = inside.y + (end.y - inside.y) * margin(inside) / (margin(inside) - margin(end))
+    y, chord = np.where(np.abs(end.y) < _SLACK, 0.0, end.y), outside.y - inside.y
+    estimate = inside.y + chord * margin(inside) / (margin(inside) - margin(outside))
+    if abs(margin(end)) > 1e-6 and not np.isnan(estimate).any():
+        y = estimate
     return Node(
         inside.system, y, outside.tangent if end.tangent @ outside.tangent < 0.98 else end.tangent
     )

@@ -232,3 +232,30 @@ def test_a_line_of_equilibria_is_no_pitchfork():
 def test_bad_ranges(vary):
     with pytest.raises(rdsim.InputError, match="vary"):
         rdsim.bifurcate("allee", vary)
+
+
+def test_species_that_are_absent_only_together():
+    epidemic = model(
+        {"b": 1, "g": 0.3},
+        signed=False,
+        S="0.02 - b*S*I - 0.02*S",
+        E="b*S*I - 0.52*E",
+        I="0.5*E - g*I",
+    )
+    diagram = rdsim.bifurcate(epidemic, {"b": (0, 1)}, cycles=False)
+    assert values(diagram, "transcritical") == approx([1.04 * 0.3], abs=1e-12)
+    assert sorted(branch.parameters["b"].min() for branch in diagram.branches) == approx([0, 0.312])
+    curve = only(rdsim.bifurcate(epidemic, {"b": (0, 1), "g": (0.1, 2)}).branches, "transcritical")
+    assert curve.parameters["b"] == approx(1.04 * curve.parameters["g"], abs=1e-10)
+
+
+def test_an_exponent_may_vary_where_its_base_is_zero():
+    diagram = rdsim.bifurcate("leslie-gower-allee", {"beta": (0.3, 0.9)}, cycles=False)
+    on_axis = [b.states["u"][0] for b in diagram.branches if not b.states["v"].any()]
+    assert sorted(on_axis) == approx([0, 0.1, 1])
+
+
+def test_a_rate_that_tends_to_zero_makes_no_loop():
+    diagram = rdsim.bifurcate("rosenzweig-macarthur", {"gamma": (0, 1)})
+    assert kinds(diagram) == ["transcritical", "hopf"]
+    assert "period grows without bound" in diagram.notes[-1]
