@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from rdsim.runs.simulation import simulate as simulate
     from rdsim.scenario.loading import load as load
     from rdsim.scenario.model import Scenario as Scenario
+    from rdsim.sweeps.sweeping import sweep as sweep
+    from rdsim.verification import verify as verify
 
 __version__ = "0.1.0"
 
@@ -40,6 +42,8 @@ _HOMES = {
     "phase": "dynamics.portrait",
     "resume": "runs.simulation",
     "simulate": "runs.simulation",
+    "sweep": "sweeps.sweeping",
+    "verify": "verification",
 }
 
 __all__ = ["InputError", "RdsimError", "RdsimWarning"]

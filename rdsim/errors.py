@@ -1,8 +1,10 @@
 """The errors and the warning that rdsim raises on purpose."""
 
+import contextlib
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 
 
 class RdsimError(Exception):
@@ -17,8 +19,26 @@ class RdsimWarning(UserWarning):
     """A result that needs a second look."""
 
 
+_collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
+
+
 def warn(message: str) -> None:
-    warnings.warn(message, RdsimWarning, stacklevel=2)
+    collected = _collector.get()
+    if collected is None:
+        warnings.warn(message, RdsimWarning, stacklevel=2)
+    else:
+        collected.append(message)
+
+
+@contextlib.contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Keep this thread's warnings in a list, instead of showing them."""
+    collected: list[str] = []
+    token = _collector.set(collected)
+    try:
+        yield collected
+    finally:
+        _collector.reset(token)
 
 
 def suggest(word: str, allowed: Iterable[str]) -> str:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,7 +38,7 @@ class Grid:
             index = np.minimum(index, self.cells[axis] - index)
         return index.astype(float) * fundamental(self.size[axis], self.periodic[axis])
 
-    def along(self, axis: int, values: NDArray[np.float64]) -> NDArray[np.float64]:
+    def along(self, axis: int, values: NDArray[Any]) -> NDArray[Any]:
         """Values along one axis, shaped to broadcast against a field."""
         return values.reshape((-1,) + (1,) * axis)
 

@@ -65,6 +65,10 @@ class CellKernel:
         return tuple(sorted({node[1] for node in self.listing if node[0] in ("cell", "output")}))
 
     @functools.cached_property
+    def inputs(self) -> tuple[str, ...]:
+        return tuple(sorted({node[1] for node in self.listing if node[0] == "cell"}))
+
+    @functools.cached_property
     def slots(self) -> tuple[int, ...]:
         return tuple(sorted(node[1] for node in self.listing if node[0] == "scalar"))
 

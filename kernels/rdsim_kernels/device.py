@@ -38,6 +38,7 @@ class Program(abc.ABC):
 class Device(abc.ABC):
     xp: Any  # NumPy, or a module like it
     fft: Any  # scipy.fft, or a module like it
+    own = slice(None)  # the slabs that this device answers for; any others are copies
 
     @abc.abstractmethod
     def field(self, layout: Layout, components: int) -> Field:

@@ -107,6 +107,15 @@ class Dispersion:
         rates, spreads = (x[x > 0] if x.any() else np.ones(1) for x in (rates, spreads))
         return float(rates.min() / spreads.max()), float(rates.max() / spreads.min())
 
+    @property
+    def k2_of_interest(self) -> float:
+        """A k² beyond which nothing new happens."""
+        edges = [edge for band in self.bands for edge in band if 0 < edge < math.inf]
+        if edges:
+            return max(edges) * (6 if self.bands[-1][1] == math.inf else 1.6)
+        fastest = self.fastest[0]
+        return 3 * (fastest if 0 < fastest < math.inf else math.sqrt(math.prod(self.scales)))
+
     def _grows(self, k2: Array) -> NDArray[np.bool_]:
         values = self.eigenvalues(k2)
         return values[..., 0].real > _NEGLIGIBLE * np.abs(values).max(axis=-1)

@@ -8,8 +8,9 @@ from typing import Any
 
 import typer
 
-from rdsim.cli import analyze, bifurcate, catalogue, phase, running
+from rdsim.cli import analyze, bifurcate, catalogue, phase, running, sweep, verify
 from rdsim.errors import InputError, RdsimError, RdsimWarning
+from rdsim.world import speaks
 
 app = typer.Typer(
     help="Reaction-diffusion models: equilibria, Turing analysis and fast simulation.",
@@ -19,8 +20,10 @@ app = typer.Typer(
 )
 app.command("run")(running.run)
 app.command("analyze")(analyze.analyze)
+app.command("verify")(verify.verify)
 app.command("phase")(phase.phase)
 app.command("bifurcate")(bifurcate.bifurcate)
+app.command("sweep")(sweep.sweep)
 app.command("resume")(running.resume)
 app.command("render")(running.render)
 app.command("export")(running.export)
@@ -39,9 +42,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
         try:
             app(arguments, prog_name="rdsim")
         except (RdsimError, OSError) as error:
-            print(f"error: {error}", file=sys.stderr)
+            if speaks():
+                print(f"error: {error}", file=sys.stderr)
             sys.exit(2 if isinstance(error, InputError) else 1)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    if speaks():
+        print(f"warning: {message}", file=sys.stderr)

@@ -5,6 +5,8 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 
+from rdsim.world import speaks
+
 
 @contextlib.contextmanager
 def progress_bar(unit: str) -> Iterator[Callable[[float, float], None]]:
@@ -22,7 +24,7 @@ def progress_bar(unit: str) -> Iterator[Callable[[float, float], None]]:
         *columns,
         console=console,
         transient=True,
-        disable=not console.is_terminal,
+        disable=not (console.is_terminal and speaks()),
         refresh_per_second=5,
     )
     with bar, _terminate_as_interrupt():

@@ -1,6 +1,7 @@
 """``rdsim run``, ``resume``, ``render`` and ``export``."""
 
 import contextlib
+import functools
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -22,6 +23,7 @@ from rdsim.cli.common import (
 from rdsim.cli.progress import progress_bar
 from rdsim.errors import InputError, RdsimError
 from rdsim.presenting import to_json
+from rdsim.world import launched_communicator, speaks
 
 if TYPE_CHECKING:
     from rdsim.runs.run import Run
@@ -48,7 +50,7 @@ def run(
 
     folder = output_folder(scenario, out)
     _carry_out(
-        lambda report: simulate(scenario, folder, overwrite=overwrite, progress=report),
+        functools.partial(simulate, scenario, folder, overwrite=overwrite),
         folder,
         kind if animation else None,
         as_json,
@@ -76,7 +78,7 @@ def resume(
             f'set initial = {{ file = "{folder}" }}.'
         )
     _carry_out(
-        lambda report: simulation.resume(folder, end, progress=report),
+        functools.partial(simulation.resume, folder, end),
         folder,
         kind if animation else None,
         as_json,
@@ -89,17 +91,20 @@ def _carry_out(
     from rdsim.runs.run import RunFailed, check_animation, open_run
 
     check_animation(animation)
+    comm = launched_communicator()
     try:
         with progress_bar("t =") as report:
-            result = simulate(report)
+            result = simulate(progress=report, comm=comm)
     except RunFailed as failure:
-        if failure.run is not None:
+        if failure.run is not None and speaks():
             emit(failure.run, as_json)
         raise
     except KeyboardInterrupt:
         with contextlib.suppress(InputError):
             emit(open_run(folder), as_json)
         raise RdsimError(f"Interrupted. Continue with: rdsim resume {folder}") from None
+    if not speaks():
+        return
     emit(result, as_json)
     names = ", ".join(path.name for path in result.render(animation=animation))
     print(f"Wrote {folder}: fields.zarr, {names}", file=sys.stderr)

@@ -27,7 +27,7 @@ def read_image(data: bytes, as_mask: bool) -> NDArray[np.float64]:
             values = np.asarray(colour.convert("L")) / 255
             opacity = np.asarray(colour.getchannel("A")) / 255
     if not as_mask:
-        return (values * opacity)[::-1]
+        return (values * opacity)[::-1].astype(np.float64)
     if opacity.min() < 0.5:
         return 1.0 * (opacity >= 0.5)[::-1]
     values = np.nan_to_num(values)

@@ -63,14 +63,7 @@ def measure(
     result says whether it has stayed put since.
     """
     values = _as_field(field, "field")
-    if size is None:
-        axes = (
-            [np.asarray(field.coords[name]) for name in reversed(field.dims)]
-            if hasattr(field, "coords")
-            else []
-        )  # type: ignore[union-attr]
-        known = axes and all(len(x) > 1 and x.dtype.kind in "iuf" for x in axes)
-        size = [abs(x[1] - x[0]) * len(x) for x in axes] if known else values.shape[::-1]
+    size = _own_size(field, values.shape) if size is None else size
     try:
         lengths = np.broadcast_to(np.asarray(size, dtype=float), values.ndim)
         wraps = np.broadcast_to(np.asarray(periodic, dtype=bool), values.ndim)
@@ -93,8 +86,15 @@ def measure(
     return dataclasses.replace(pattern, stationary=is_stationary(values, before))
 
 
+def _own_size(field: Any, shape: tuple[int, ...]) -> list[float]:
+    axes = [np.asarray(field[name]) for name in getattr(field, "dims", ())]
+    if not (axes and all(len(x) > 1 and x.dtype.kind in "iuf" for x in axes)):
+        return list(map(float, reversed(shape)))
+    return [abs(x[1] - x[0]) * len(x) for x in reversed(axes)]
+
+
 def _as_field(field: ArrayLike, key: str) -> NDArray[np.float64]:
-    array = np.ma.asarray(field)
+    array: Any = np.ma.asarray(field)
     if array.dtype.kind not in "biuf" or not 1 <= array.ndim <= 3:
         raise InputError(
             f"{key}: got {array.dtype} in the shape {array.shape}. Give real numbers along one to three axes."

@@ -39,7 +39,7 @@ def radial_spectrum(field: Array, grid: Grid) -> Spectrum:
     width = min(itertools.starmap(fundamental, zip(grid.size, grid.periodic, strict=True)))
     width = max(width, k.max() / 1e5)
     shells = np.rint(k / width).astype(int)
-    share = np.bincount(shells, power)
+    share = np.bincount(shells, power).astype(float)
     # Each shell is judged with its neighbours, or the peak would jump from one to the next.
     best = int(np.convolve(share, [0.5, 1, 0.5])[1:-1].argmax())
     near = np.abs(shells - best) <= max(1, round(0.1 * best))

@@ -1,13 +1,11 @@
 """The growth rate of small waves against k²."""
 
-import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rdsim.analysis.dispersion import Dispersion
 from rdsim.analysis.equilibrium import Equilibrium
 from rdsim.analysis.writing import written
 from rdsim.pictures.figures import BLUE, GREY, ORANGE, RED, label, new_figure
@@ -35,7 +33,7 @@ def draw_dispersion(
         axes.text(0.5, 0.5, "no dispersion relation", ha="center", transform=axes.transAxes)
         axes.set(xticks=[], yticks=[])
         return
-    limit = k2_limit or _natural_limit(dispersion)
+    limit = k2_limit or dispersion.k2_of_interest
     k2 = limit * np.linspace(0, 1, 1200) ** 2
     leading = dispersion.eigenvalues(k2)[:, 0]
     oscillates = np.abs(leading.imag) > 1e-7 * np.abs(leading)
@@ -56,11 +54,3 @@ def draw_dispersion(
         axes.set_ylim(max(min(leading.real.min(), 0) - 0.2 * rate, -8 * rate), 2 * rate)
     axes.set_xlim(0, limit)
     axes.legend(fontsize="small", framealpha=0.85, edgecolor="none")
-
-
-def _natural_limit(dispersion: Dispersion) -> float:
-    edges = [edge for band in dispersion.bands for edge in band if 0 < edge < math.inf]
-    if edges:
-        return max(edges) * (6 if dispersion.bands[-1][1] == math.inf else 1.6)
-    fastest = dispersion.fastest[0]
-    return 3 * (fastest if 0 < fastest < math.inf else math.sqrt(math.prod(dispersion.scales)))

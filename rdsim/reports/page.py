@@ -32,6 +32,11 @@ def page(title: str, description: str, sections: Iterable[str], script: str = ""
     )
 
 
+def notice(text: str, agrees: bool | None) -> str:
+    tone = {True: " agrees", False: " disagrees", None: ""}[agrees]
+    return f'<div class="notice{tone}">{to_html([text])}</div>'
+
+
 def picture(png: bytes, alternative: str) -> str:
     return f'<img alt="{escape(alternative)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
 

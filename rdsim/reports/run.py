@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from rdsim.pictures.colours import LEVELS, indices, run_limits
 from rdsim.pictures.views import views
 from rdsim.presenting import to_html
-from rdsim.reports.page import asset, model_section, page, picture
+from rdsim.reports.page import asset, model_section, notice, page, picture
 from rdsim.runs import summary
 from rdsim.runs.frames import Frames
 from rdsim.scenario.model import Scenario
@@ -28,12 +28,11 @@ def run_page(
     colours: NDArray[np.uint8],
 ) -> str:
     *details, verdict = summary.blocks(entries)
-    tone = {True: "agrees", False: "disagrees", None: "open"}[entries["verdict"]["agrees"]]
-    troubles = filter(None, [entries["error"], *entries["warnings"]])
+    player = _player(frames, species, colours)
     sections = [
-        f'<div id="verdict" class="notice {tone}">{to_html([verdict])}</div>',
-        *(f'<div class="notice disagrees">{to_html([text])}</div>' for text in troubles),
-        f'<div class="columns"><div>{_player(frames, species, colours)}</div><div>{to_html(details)}</div></div>',
+        notice(str(verdict), entries["verdict"]["agrees"]),
+        *(notice(text, False) for text in (entries["error"], *entries["warnings"]) if text),
+        f'<div class="columns"><div>{player}</div><div>{to_html(details)}</div></div>',
         picture(figure, "The last frame, its spectrum and the dispersion relation"),
         model_section(scenario),
     ]

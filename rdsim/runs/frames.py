@@ -36,6 +36,8 @@ class Checkpoint:
 
 
 class Frames(abc.ABC):
+    thickness = 1  # of a chunk, in slabs
+
     def __init__(self, names: tuple[str, ...], grid: Grid, dtype: str) -> None:
         self.names, self.grid, self.dtype = names, grid, dtype
         self.times: list[float] = []
@@ -56,7 +58,11 @@ class Frames(abc.ABC):
         return {name: self.grid.centres(axis) for axis, name in enumerate(names)}
 
     @abc.abstractmethod
-    def append(self, time: float, state: NDArray[Any], checkpoint: Checkpoint) -> None: ...
+    def write(self, state: NDArray[Any], first_slab: int) -> None:
+        """A part of the next frame, indexed [species, z, y, x]. It starts at a chunk's edge."""
+
+    def publish(self, time: float, checkpoint: Checkpoint) -> None:  # noqa: B027
+        """Show the next frame to other readers, now that all of it is written."""
 
     @abc.abstractmethod
     def read(self, index: int, species: int, region: Region = (slice(None),)) -> NDArray[Any]:
@@ -95,10 +101,8 @@ class MemoryFrames(Frames):
         super().__init__(names, grid, dtype)
         self._values = np.empty((len(names), count, *grid.shape), dtype)
 
-    def append(self, time: float, state: NDArray[Any], checkpoint: Checkpoint) -> None:
-        self._values[:, len(self.times)] = state
-        self.times.append(time)
-        self.checkpoint = checkpoint
+    def write(self, state: NDArray[Any], first_slab: int) -> None:
+        self._values[:, len(self.times), first_slab : first_slab + state.shape[1]] = state
 
     def read(self, index: int, species: int, region: Region = (slice(None),)) -> NDArray[Any]:
         return self._values[species, : len(self.times)][index][region]

@@ -116,5 +116,6 @@ def open_run(path: PathLike) -> Run:
     frames = StoredFrames.open(path / folder.FIELDS)
     if not entries.get("pattern") or entries.get("time") != frames.times[-1]:
         # The process was killed before it could sum up.
-        entries = summary.summarise(frames, theory, "interrupted", entries.get("notes", ()))
+        entries = summary.outline(frames, theory, "interrupted", entries.get("notes", ()))
+        entries |= summary.measurements(frames, theory, "interrupted")
     return Run(frames, theory, entries, path)

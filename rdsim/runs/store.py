@@ -78,38 +78,27 @@ class StoredFrames(Frames):
             ) from None
         return frames
 
-    def create(self) -> None:
-        for name in (*self.names, *self.dimensions):
-            (self.path / name).mkdir(parents=True, exist_ok=True)
-        for name, centres in self.centres.items():
-            (self.path / name / "c.0").write_bytes(centres.astype("<f8").tobytes())
-
-    def append(self, time: float, state: NDArray[Any], checkpoint: Checkpoint) -> None:
-        self.write_chunks(state, first_slab=0)
-        self.commit(time, checkpoint)
-
-    def write_chunks(self, state: NDArray[Any], first_slab: int) -> None:
-        """A part of the next frame, in whole chunks but for the grid's last."""
+    def write(self, state: NDArray[Any], first_slab: int) -> None:
         for species, values in enumerate(state):
+            if not self.times:
+                (self.path / self.names[species]).mkdir(parents=True, exist_ok=True)
             for start in range(0, len(values), self.thickness):
-                chunk = np.ascontiguousarray(
-                    values[start : start + self.thickness], self._stored_as
-                )
-                missing = (self.thickness - len(chunk)) * chunk[0].nbytes
-                with self._chunk_file(len(self.times), species, first_slab + start).open(
-                    "wb"
-                ) as file:
-                    file.write(chunk.data)
-                    file.write(bytes(missing))
+                part = np.ascontiguousarray(values[start : start + self.thickness], self._stored_as)
+                path = self._chunk_file(len(self.times), species, first_slab + start)
+                with path.open("wb") as file:
+                    file.write(part.data)
+                    file.write(bytes((self.thickness - len(part)) * part[0].nbytes))
 
-    def commit(self, time: float, checkpoint: Checkpoint) -> None:
+    def publish(self, time: float, checkpoint: Checkpoint) -> None:
         index = len(self.times)
-        recent = np.full(_TIMES_PER_CHUNK, np.nan, "<f8")
-        recent[: index % _TIMES_PER_CHUNK + 1] = [
-            *self.times[index - index % _TIMES_PER_CHUNK :],
-            time,
-        ]
-        write_atomically(self._times_file(index), recent.tobytes())
+        if index == 0:
+            for name in self.dimensions:
+                (self.path / name).mkdir(exist_ok=True)
+            for name, centres in self.centres.items():
+                (self.path / name / "c.0").write_bytes(centres.astype("<f8").tobytes())
+        recent = [*self.times[index - index % _TIMES_PER_CHUNK :], time]
+        recent += [math.nan] * (_TIMES_PER_CHUNK - len(recent))
+        write_atomically(self._times_file(index), np.array(recent, "<f8").tobytes())
         arrays = self._arrays(index + 1)
         own = {
             "species": self.names,
@@ -130,13 +119,11 @@ class StoredFrames(Frames):
                 "metadata": arrays,
             },
         }
-        # The arrays' own files serve readers that ignore the group's; all their chunks exist by now.
+        # For readers that ignore the group's copy. All the chunks exist by now.
         for name, metadata in arrays.items():
             if index == 0 or name not in self.dimensions[1:]:
                 write_atomically(self.path / name / "zarr.json", json.dumps(metadata).encode())
         write_atomically(self.path / "zarr.json", json.dumps(group).encode())
-        self.times.append(time)
-        self.checkpoint = checkpoint
 
     def _arrays(self, frames: int) -> dict[str, dict[str, Any]]:
         time, *space = self.dimensions

@@ -16,21 +16,15 @@ from rdsim.runs.verdict import Verdict, judge
 from rdsim.scenario.model import FORMAT_VERSION, SIDES, Scenario
 
 
-def summarise(
-    frames: Frames,
-    theory: Theory,
-    status: str,
-    notes: Sequence[str] = (),
-    error: str | None = None,
-    measured: bool = True,
-) -> dict[str, Any]:
+def outline(frames: Frames, theory: Theory, status: str, notes: Sequence[str]) -> dict[str, Any]:
+    """A summary with every key, but nothing measured."""
     scenario, memory = theory.scenario, frames.checkpoint.memory
     applies = theory.reference is not None and not scenario.why_not_uniform()
-    summary = {
+    return {
         "format_version": FORMAT_VERSION,
         "name": scenario.name,
         "status": status,
-        "error": error,
+        "error": None,
         "time": frames.times[-1] if frames.times else 0.0,
         "steps": memory.steps,
         "parameters": dict(scenario.parameters),
@@ -49,8 +43,11 @@ def summarise(
         "warnings": [],
         "versions": _versions(),
     }
-    if not (measured and frames.times):
-        return summary
+
+
+def measurements(frames: Frames, theory: Theory, status: str) -> dict[str, Any]:
+    if not frames.times:
+        return {}
     findings = Findings(frames, theory)
     verdict = (
         judge(findings)
@@ -59,16 +56,16 @@ def summarise(
     )
     warnings = [
         findings.resolution_warning() if status == "completed" else None,
-        *negative_warnings(frames, scenario),
+        *_negative_warnings(frames, theory.scenario),
     ]
-    return summary | {
+    return {
         "pattern": findings.to_dict(),
         "verdict": dataclasses.asdict(verdict),
         "warnings": [warning for warning in warnings if warning],
     }
 
 
-def negative_warnings(frames: Frames, scenario: Scenario) -> Iterator[str]:
+def _negative_warnings(frames: Frames, scenario: Scenario) -> Iterator[str]:
     tolerance = scenario.solver.tolerance or 1e-4
     checkpoint = frames.checkpoint
     for species, low, high in zip(scenario.species, checkpoint.low, checkpoint.high, strict=True):

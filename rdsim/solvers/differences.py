@@ -1,6 +1,7 @@
 """The right-hand side by finite differences, and what the schemes that use it share."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from rdsim.solvers.equations import Equations
 from rdsim.solvers.stencils import Stencil, neighbour
 from rdsim.solvers.stepper import Settings, Stepper
 from rdsim.solvers.survey import Survey, Surveyor
-from rdsim_kernels.cells import Call
+from rdsim_kernels.cells import Call, CellKernel
 from rdsim_kernels.device import Device, Program
 from rdsim_kernels.fields import Field, Layout
 from rdsim_kernels.terms import Term, total
@@ -27,15 +28,10 @@ class DifferenceStepper(Stepper):
         grid = equations.grid
         self.stencil = Stencil(grid.spacing, settings.order or 2, settings.isotropic)
         entries = _diffusivities(equations)
-        self.largest_diffusion = np.zeros((equations.count,) * 2)
-        for place, values in entries.items():
-            self.largest_diffusion[place] = device.largest(float(np.max(values)))
-        self.diffusion_radius = self.stencil.largest_k2 * float(
-            np.abs(np.linalg.eigvals(self.largest_diffusion)).max()
-        )
+        self._largest = {place: float(np.max(values)) for place, values in entries.items()}
         if any(species.boundary for species in equations.scenario.species):
             shape = np.broadcast_shapes(*map(np.shape, entries.values()))
-            matrix = np.zeros(shape + self.largest_diffusion.shape)
+            matrix = np.zeros(shape + (equations.count,) * 2)
             for (i, j), values in entries.items():
                 matrix[..., i, j] = values
             gains = boundaries.sources(equations, matrix)
@@ -62,6 +58,18 @@ class DifferenceStepper(Stepper):
         self._surveyor = Surveyor(equations)
         self._surveys: dict[Field, Program] = {}
 
+    @functools.cached_property
+    def stiffest_diffusion(self) -> NDArray[np.float64]:
+        """k² D for the grid's shortest wave, with each diffusivity at its greatest."""
+        matrix = np.zeros((self.equations.count,) * 2)
+        for place, value in self._largest.items():
+            matrix[place] = self.device.largest(value)
+        return self.stencil.largest_k2 * matrix
+
+    @functools.cached_property
+    def diffusion_radius(self) -> float:
+        return float(np.abs(np.linalg.eigvals(self.stiffest_diffusion)).max())
+
     def _diffusion(self, diffusivity: Any, u: Term) -> list[Term]:
         """The terms of div(D grad u)."""
         equations, dimensions = self.equations, len(self.stencil.spacing)
@@ -85,7 +93,7 @@ class DifferenceStepper(Stepper):
             terms.append(equations.add_scalar(factor) * flux)
         return terms
 
-    def call(self, kernel: Any, **fields: Field) -> Call:
+    def call(self, kernel: CellKernel, **fields: Field) -> Call:
         return Call(kernel, {**fields, **({"maps": self.maps} if self.maps else {})})
 
     def program(self, calls: Sequence[Call]) -> Program:
@@ -97,7 +105,7 @@ class DifferenceStepper(Stepper):
             self._surveys[state] = self.program([self.call(self._surveyor.kernel, state=state)])
         return self._surveyor.read(self._surveys[state], time)
 
-    def load(self, blocks: Any) -> None:
+    def load(self, blocks: Iterable[tuple[slice, NDArray[Any]]]) -> None:
         state = self.buffers[0]
         for part, values in blocks:
             state.values[:, part] = self.device.xp.asarray(values)

@@ -35,7 +35,7 @@ class Euler(DifferenceStepper):
 
     def check_step(self) -> None:
         dt, jacobian = self.settings.dt, self.survey(0.0).jacobian
-        diffusion = self.stencil.largest_k2 * self.largest_diffusion
+        diffusion = self.stiffest_diffusion
         stiffest = np.linalg.eigvals(jacobian - diffusion)
         rates = [*np.linalg.eigvals(-diffusion), *stiffest[-stiffest.real > abs(stiffest.imag)]]
         limit = min((-2 * (1 / rate).real for rate in rates if rate.real < 0), default=math.inf)

@@ -23,11 +23,11 @@ class Traits:
 
 
 def choose_settings(
-    scenario: Scenario, traits: Traits, fewest_cells: int
+    scenario: Scenario, traits: Traits, fewest_cells: int, ranks: int
 ) -> tuple[Settings, str | None]:
     """The settings, and a sentence on why, if the default method had to give way."""
     solver, irregular = scenario.solver, _irregularity(scenario)
-    obstacle = irregular or _too_many_cross_terms(scenario)
+    obstacle = _check_ranks(scenario, ranks) or irregular or _too_many_cross_terms(scenario)
     rough = (
         "a population starts absent from a part of the domain, where the spectral method's ripples could grow"
         if traits.empty
@@ -64,6 +64,16 @@ def choose_settings(
     isotropic = solver.isotropic and method == "fd"
     settings = Settings(method, scheme, order, isotropic, tolerance, solver.dt, solver.precision)
     return settings, f"Finite differences are used, because {reason}." if reason else None
+
+
+def _check_ranks(scenario: Scenario, ranks: int) -> str | None:
+    if ranks == 1:
+        return None
+    if scenario.solver.device == "gpu":
+        raise InputError('solver.device: a run cannot be split over GPUs. Use "cpu", or one rank.')
+    if scenario.domain and len(scenario.domain.size) == 1:
+        raise InputError("domain.size: a 1D grid is not split over MPI ranks. Use one rank.")
+    return "the grid is split over MPI ranks"
 
 
 def _irregularity(scenario: Scenario) -> str | None:

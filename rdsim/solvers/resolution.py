@@ -69,6 +69,14 @@ def choose_cells(
     return cells
 
 
+def check_cells(domain: Domain, cells: tuple[int, ...], band_edge: float) -> None:
+    """A grid that can barely hold the unstable waves may show no pattern, and so no tail."""
+    half_waves = [band_edge * length / math.pi for length in domain.size]
+    if any(1 < n < 1.5 * needed for n, needed in zip(cells, half_waves, strict=True)):
+        enough = [quick_size(min(_PER_BAND_EDGE * needed, 1e6)) for needed in half_waves]
+        warn(f"domain.cells = {list(cells)} is too coarse for the unstable waves. Use {enough}.")
+
+
 def quick_size(least: float) -> int:
     """The next size that fills whole vectors and has no prime factor above 7."""
     step = 16 if least > 16 else 8

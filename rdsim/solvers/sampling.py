@@ -56,7 +56,7 @@ class Sampler:
             if leaf[0] == "coordinate":
                 values[leaf] = self.coordinates(leaf[1])
             elif leaf[0] == "file":
-                values[leaf] = self.inputs.field(leaf[1], self.grid)[self.slabs]
+                values[leaf] = self.inputs.field(leaf[1], self.grid, self.slabs)
             else:
                 values[leaf] = self.equilibrium[self.scenario.species_names[leaf[1]]]
         return np.broadcast_to(compute(tree, values), self.shape)

@@ -25,15 +25,13 @@ from rdsim_kernels.fields import ALIGNMENT, Field, Layout, Triple
 _LEAST_CELLS_PER_THREAD = 4096
 
 
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def useful_threads(cells: int) -> int:
-    """The number of threads for a grid, within the limit that the environment sets, if any."""
+def useful_threads(cells: int, processes: int = 1) -> int:
+    """The threads for a grid in one of so many processes, within any limit in the environment."""
+    cores = max(1, (os.cpu_count() or 1) // processes)
+    if hasattr(os, "sched_getaffinity"):
+        cores = min(cores, len(os.sched_getaffinity(0)))
     limit = os.environ.get("NUMBA_NUM_THREADS") or os.environ.get("OMP_NUM_THREADS") or ""
-    cores = int(limit) if limit.isdecimal() else usable_cores()
-    return max(1, min(cores, cells // _LEAST_CELLS_PER_THREAD))
+    return max(1, min(int(limit) if limit.isdecimal() else cores, cells // _LEAST_CELLS_PER_THREAD))
 
 
 class CpuDevice(Device):
@@ -103,14 +101,16 @@ class CpuProgram(Program):
         return [self._launcher(phases)]
 
     def _passes(self, sweep: Sweep) -> list[Sweep]:
+        size = math.ceil(len(sweep) / math.ceil(len(sweep) / self._calls_per_pass(sweep)))
+        return [sweep[i : i + size] for i in range(0, len(sweep), size)]
+
+    def _calls_per_pass(self, sweep: Sweep) -> int:
         operands = sweep[0].operands
         layout = operands[0].layout
         if not layout.ghosts[2]:
-            return [sweep]
+            return len(sweep)
         slab_bytes = sum(field.array.strides[0] for field in operands)
-        most = calls_per_pass(layout.extent[2], slab_bytes, layout.ghosts[2], self._team.size)
-        size = math.ceil(len(sweep) / math.ceil(len(sweep) / most))
-        return [sweep[i : i + size] for i in range(0, len(sweep), size)]
+        return calls_per_pass(layout.extent[2], slab_bytes, layout.ghosts[2], self._team.size)
 
     def _phases(self, calls: Sweep, stages: Sequence[Sequence[Tile]]) -> list[Phase]:
         layout = calls[0].operands[0].layout

@@ -138,8 +138,8 @@ class Code:
         self.builder.store(value.ir, self.pointer(address, self.vector), align=self.itemsize)
 
     def copy(self, target: Integer, source: Integer, size: Integer) -> None:
-        ends = (self.pointer(address, ir.IntType(8)) for address in (target, source))
-        cgutils.raw_memcpy(self.builder, *ends, size.ir, 1)
+        to, start = (self.pointer(address, ir.IntType(8)) for address in (target, source))
+        cgutils.raw_memcpy(self.builder, to, start, size.ir, 1)
 
     def shuffle(self, a: Lanes, b: Lanes, picks: Sequence[int]) -> Lanes:
         """Lanes picked from a followed by b."""

@@ -1,0 +1,88 @@
+"""The atlas of a sweep: simulated patterns over the regions that linear theory predicts."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch, Rectangle
+
+from rdsim.pictures.colours import colour_map
+from rdsim.pictures.figures import label, new_figure
+from rdsim.sweeps.jobs import Design, Outcome
+
+_REGIONS = {
+    "none": ("stable", "#cfe3f3"),
+    "turing": ("Turing", "#fbd98c"),
+    "turing-hopf": ("Turing-Hopf", "#f3ad84"),
+    "hopf": ("Hopf", "#e6bcd3"),
+    "wave": ("wave", "#a9dfca"),
+    "uniform": ("unstable without diffusion", "#cbbfae"),
+    None: ("no prediction", "#eeeeee"),
+}
+_MOST_TILES = 32  # along an axis
+
+
+def atlas_figure(design: Design, outcomes: Sequence[Outcome]) -> Figure:
+    """Two parameters make the axes, with the first seed. Else the seeds take the free axis."""
+    scales: list[tuple[str, Sequence[float]]] = [
+        *design.vary.items(),
+        ("seed", design.seeds),
+        ("", [0]),
+    ]
+    places = np.arange(len(outcomes)).reshape(len(scales[0][1]), len(scales[1][1]), -1)[..., 0]
+    steps = [math.ceil(n / _MOST_TILES) for n in places.shape]
+    places = places[:: steps[0], :: steps[1]]
+    columns, rows = places.shape
+    tile = min(1.5, 13 / columns, 12 / rows)
+    figure = new_figure(max(tile * columns + 0.9, 5), tile * rows + 1.35)
+    axes = figure.add_subplot(xlim=(-0.5, columns - 0.5), ylim=(-0.5, rows - 0.5))
+    shown = [outcomes[i] for i in places.ravel().tolist()]
+    peak = max(
+        (np.nanmax(np.abs(o.thumbnail)) for o in shown if o.thumbnail is not None), default=0.0
+    )
+    found = {
+        _draw_tile(axes, outcomes[int(i)], x, y, peak, 7.5 * tile**0.7)
+        for (x, y), i in np.ndenumerate(places)
+    }
+    for axis, (name, values), step in zip((axes.xaxis, axes.yaxis), scales, steps, strict=False):
+        texts = [f"{value:.4g}" for value in values[::step]] if name else []
+        axis.set_ticks(range(len(texts)), texts, fontsize="small")
+        axis.set_label_text(label(name))
+    title = f"{design.scenario.name}: {design.scenario.species_names[0]} at the end of each run"
+    axes.set(
+        xlim=(-0.5, columns - 0.5), ylim=(-0.5, rows - 0.5), aspect="equal", title=label(title)
+    )
+    handles = [
+        Patch(color=colour, label=name) for key, (name, colour) in _REGIONS.items() if key in found
+    ]
+    figure.legend(handles=handles, loc="outside lower center", ncols=5, frameon=False)
+    return figure
+
+
+def _draw_tile(
+    axes: Axes, outcome: Outcome, x: int, y: int, peak: float, font_size: float
+) -> str | None:
+    summary, field = outcome.summary, outcome.thumbnail
+    instability: str | None = (summary["prediction"] or {}).get("instability")
+    axes.add_patch(
+        Rectangle((x - 0.5, y - 0.5), 1, 1, color=_REGIONS[instability][1], linewidth=0, zorder=0)
+    )
+    kind = "failed" if field is None else summary["pattern"]["kind"]
+    if field is not None:
+        # A pattern has the colours to itself; a flat field shows its level among all the runs.
+        flat = kind in ("uniform", "extinct")
+        low, high = (0, peak or 1) if flat else (float(np.nanmin(field)), float(np.nanmax(field)))
+        extent = (x - 0.39, x + 0.39, y - 0.33, y + 0.45)
+        axes.imshow(
+            field,
+            colour_map("viridis"),
+            vmin=low,
+            vmax=high,
+            origin="lower",
+            extent=extent,
+            interpolation="bilinear",
+        )
+    axes.text(x, y - 0.42, kind, ha="center", va="center", size=font_size, in_layout=False)
+    return instability
