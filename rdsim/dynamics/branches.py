@@ -76,7 +76,8 @@ class EquilibriumBranches:
                 if node in (path[0], path[-1]):
                     path[path.index(node)] = found[1]
                 yield found[0], i, found[1]
-        for i, node in zeros(path, lambda node: node.tangent[self._varied]):
+        # Piecewise kinetics may turn back at a corner, where the tangent jumps.
+        for i, node in zeros(path, lambda node: node.tangent[self._varied], tolerance=2.0):
             if not any(np.abs(node.y - z).max() < 1e-3 for z in crossings):
                 yield "fold", i, node
         for i, node in zeros(path, lambda node: hopf_test(field, node.y)):

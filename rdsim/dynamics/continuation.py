@@ -141,7 +141,7 @@ def locate(before: Node, after: Node, test: Test) -> Node:
 
     # Newton's method is singular on a branch point itself.
     with contextlib.suppress(Stalled, ValueError, RuntimeError):
-        brentq(value, 0.0, length, xtol=1e-13, maxiter=60)
+        return seen[brentq(value, 0.0, length, xtol=1e-13, maxiter=60)][1]
     return min(seen.values(), key=lambda entry: np.nan_to_num(abs(entry[0]), nan=np.inf))[1]
 
 

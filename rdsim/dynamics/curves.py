@@ -68,7 +68,9 @@ class Curves:
             jacobian = self._field.jacobian(z)
             return squared_frequency(jacobian) / float(np.square(jacobian).sum())
         if kind == "turing":
-            return self._turing.minimum(z)[0] / self._turing.minimum(seed)[0]
+            # k² changes sign through zero at a fold, and through infinity where diffusion ends.
+            ratio = self._turing.minimum(z)[0] / self._turing.minimum(seed)[0]
+            return ratio / (1 + ratio**2)
         return np.inf
 
     def _events(self, kind: str, path: list[Node]) -> Iterator[tuple[str, int, Node]]:

@@ -178,7 +178,10 @@ class CycleBranches:
         slowest = np.flatnonzero((speed <= np.roll(speed, 1)) & (speed < np.roll(speed, -1)))
         saddles: list[Array] = []
         for i in slowest[np.argsort(speed[slowest])]:
-            z = field.settle(points[:, i])
+            # With every species absent there is an equilibrium even if there is no Jacobian.
+            empty = np.append(np.zeros(field.n), node.y[-1])
+            extinct = field.absent(empty).all() and np.abs(states[:, i]).max() < 1e-4 * extent
+            z = empty if extinct else field.settle(points[:, i])
             if z is None or gap(z) > 0.02 or any(np.allclose(z, s, atol=1e-6) for s in saddles):
                 continue
             rates = growth_rates(field, z)

@@ -69,6 +69,10 @@ class Field:
             nearby = z.copy()
             nearby[absent] = 1e-100
             limits = self.derivative(1, nearby)
+            # Where the limit depends on the direction, as for u v/(u + v), there is none.
+            nearby[absent] *= 10.0 ** np.arange(absent.size)
+            other = self.derivative(1, nearby)
+            limits[~np.isclose(limits, other, rtol=1e-6, atol=1e-12 * self.typical_rate)] = np.nan
             for j in np.setdiff1d(np.flatnonzero(missing.any(axis=0) & bool(absent.size)), absent):
                 shift = 1e-6 * (np.arange(len(z)) == j)
                 limits[:, j] = (self.rate(z + shift) - self.rate(z - shift)) / 2e-6

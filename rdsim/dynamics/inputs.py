@@ -70,6 +70,8 @@ def start_states(starts: Any, scenario: Scenario) -> list[Array]:
             )
         state = [finite(value, f"start {name}") for name, value in zip(names, values, strict=True)]
         for species, value in zip(scenario.species, state, strict=True):
+            if abs(value) > 1e100:
+                raise InputError(f"start {species.name}: got {value:g}. Keep it below 1e100.")
             if value < 0 and not species.signed:
                 raise InputError(
                     f"start {species.name}: got {value:g}, but a population cannot be negative. "

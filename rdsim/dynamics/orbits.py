@@ -104,7 +104,7 @@ class Flow:
         """
         field = self.field
         chart = Chart(field, start > 0)
-        far, absent = self.far * max(1.0, np.abs(start).max()), field.absent(start).tolist()
+        far, absent = self.far * max(1.0, float(np.abs(start).max())), field.absent(start).tolist()
         last = np.append(chart.coordinates(start), 0.0)
         for _ in range(count):
             with warnings.catch_warnings():

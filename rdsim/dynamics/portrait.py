@@ -18,7 +18,7 @@ from rdsim.dynamics.cycles import describe
 from rdsim.dynamics.fates import Fates, LimitSet
 from rdsim.dynamics.field import Array, Field, most_central, typical_sizes
 from rdsim.dynamics.framing import default_duration, default_starts, default_window
-from rdsim.dynamics.orbits import Flow, natural_pace
+from rdsim.dynamics.orbits import Arc, Flow, natural_pace
 from rdsim.errors import InputError
 from rdsim.presenting import Block, Presentable, Table, to_json
 from rdsim.scenario.loading import Source, load
@@ -200,8 +200,14 @@ class Portrait(Presentable):
         pace = max(fates.pace, 3 / until)
         flow = copy.copy(fates.flow)
         flow.far = 1e30
-        arc = flow.follow(start, pace, _MOST_ARCS, lambda arc: arc.times[-1] >= until)
+
+        def at_rest(arc: Arc) -> bool:
+            return np.ptp(arc.states[:, -300:], axis=1).max() < 1e-12 and fates.caught(arc) >= 0
+
+        arc = flow.follow(start, pace, _MOST_ARCS, lambda a: a.times[-1] >= until or at_rest(a))
         arc = arc.until(until)
+        if arc.times[-1] < until and len(arc.times) > 300 and at_rest(arc):
+            arc.times[-1] = until
         if arc.times[-1] < until:
             end = arc.states[:, -1]
             if fates.flow.has_escaped(arc):

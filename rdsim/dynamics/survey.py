@@ -40,7 +40,13 @@ def survey_line(scenario: Scenario, ranges: Ranges, cycles: bool) -> Findings:
             findings.add_point(kind, node.y, **_details(kind, node.y, turing))
         points, ahead = with_events(path, [event[1:] for event in events])
         limit = -1e-11 * field.typical_rate
-        stable = np.array([growth_rates(field, z)[0] < limit for z in ahead.T])
+        leading = np.array([growth_rates(field, z)[0] for z in ahead.T])
+        stable = leading < limit
+        if np.isnan(leading).any():
+            findings.note(
+                f"There is no Jacobian at {field.place(ahead[:, np.isnan(leading).argmax()])}, so "
+                "that branch counts as unstable, though it may attract."
+            )
         patterned = [flag and turing.test(z) < 0 for flag, z in zip(stable, ahead.T, strict=True)]
         values = {"stable": stable, "turing": np.array(patterned)}
         findings.branches.append(Branch("equilibrium", *findings.named(points), values))

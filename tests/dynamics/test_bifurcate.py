@@ -259,3 +259,17 @@ def test_a_rate_that_tends_to_zero_makes_no_loop():
     diagram = rdsim.bifurcate("rosenzweig-macarthur", {"gamma": (0, 1)})
     assert kinds(diagram) == ["transcritical", "hopf"]
     assert "period grows without bound" in diagram.notes[-1]
+
+
+def test_a_fold_at_a_corner():
+    diagram = rdsim.bifurcate(model({"m": 0}, x="m - 0.3*abs(x)"), {"m": (-1, 1)})
+    assert values(diagram, "fold") == approx([0], abs=1e-9)
+
+
+def test_an_origin_without_a_jacobian_has_no_bifurcation_but_may_end_a_cycle():
+    ratio = model(
+        {"c": 1}, signed=False, u="u*(1 - u) - c*u*v/(u + v)", v="v*(0.8*u/(u + v) - 0.4)"
+    )
+    diagram = rdsim.bifurcate(ratio, {"c": (0.5, 1.9)})
+    assert kinds(diagram) == ["hopf", "heteroclinic"]
+    assert "no Jacobian" in diagram.notes[0]
