@@ -1,6 +1,7 @@
 """The cell-centred grid and the Laplacian's modes on it."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,12 @@ class Grid:
     size: tuple[float, ...]
     cells: tuple[int, ...]
     periodic: tuple[bool, ...]
+
+    @classmethod
+    def of_cells(
+        cls, cells: tuple[int, ...], spacing: Iterable[float], periodic: tuple[bool, ...]
+    ) -> "Grid":
+        return cls(tuple(n * h for n, h in zip(cells, spacing, strict=True)), cells, periodic)
 
     @property
     def shape(self) -> tuple[int, ...]:

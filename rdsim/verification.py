@@ -87,10 +87,14 @@ class Verification(Presentable):
             )
         yield Table(("", *columns), rows)
         if self.grid_error:
-            yield f"The grid's own dispersion error is {self.grid_error:.1e} of the largest rate. It is no disagreement, and falls with more cells."
+            yield (
+                f"The grid's own dispersion error is {self.grid_error:.1e} of the largest rate. "
+                "It is no disagreement, and falls with more cells."
+            )
         yield (
-            f"{'Passed' if self.passed else 'FAILED'}: {len(self.modes)} modes differ from theory by at most "
-            f"{self.error:.1e} of the largest rate (allowed: {self.tolerance:.0e}; band edges: {_EDGE_TOLERANCE:.1%})."
+            f"{'Passed' if self.passed else 'FAILED'}: {len(self.modes)} modes differ from theory "
+            f"by at most {self.error:.1e} of the largest rate (allowed: {self.tolerance:.0e}; band "
+            f"edges: {_EDGE_TOLERANCE:.1%})."
         )
 
 
@@ -121,7 +125,7 @@ def compare(theory: Theory, simulated: Scenario) -> Verification:
     pace = max(np.abs(on_grid[:, 0]).max(), np.abs(on_grid.imag).max()) or 1.0
     measured, dt = measure_rates(Probe(plan, reference.state, wavenumbers, 1 / pace))
     if settings.scheme == "euler":
-        on_grid = np.log(1 + dt * on_grid, dtype=complex) / dt
+        on_grid[:] = np.log(1 + dt * on_grid) / dt
     expected = np.take_along_axis(on_grid, on_grid.real.argmax(axis=1)[:, None], 1)[:, 0]
     size = np.abs(exact.real).max() or pace
 
@@ -136,7 +140,8 @@ def compare(theory: Theory, simulated: Scenario) -> Verification:
     )
     if band and not wanted:
         notes.append(
-            "No mode of this grid lies in the band, so its edges could not be measured. Check domain.cells."
+            "No mode of this grid lies in the band, so its edges could not be measured. Check "
+            "domain.cells."
         )
     edges_agree = band is None or bool(
         found and wanted and np.allclose(found, wanted, rtol=_EDGE_TOLERANCE, atol=0)

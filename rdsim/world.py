@@ -33,11 +33,13 @@ def launched_communicator() -> Any:
         from mpi4py import MPI
     except (ImportError, RuntimeError):
         raise InputError(
-            f'{launched} ranks were started, but mpi4py or MPI is missing. Install rdsim\'s extra: pip install ".[mpi]"'
+            f"{launched} ranks were started, but mpi4py or MPI is missing. Install rdsim's extra: "
+            'pip install ".[mpi]"'
         ) from None
     if MPI.COMM_WORLD.size != launched:
         raise InputError(
-            f"{launched} ranks were started, but mpi4py sees {MPI.COMM_WORLD.size}. Use the launcher of the MPI library that mpi4py loads."
+            f"{launched} ranks were started, but mpi4py sees {MPI.COMM_WORLD.size}. Use the "
+            "launcher of the MPI library that mpi4py loads."
         )
     return MPI.COMM_WORLD
 

@@ -26,6 +26,10 @@ class Basis(abc.ABC):
     carrier: Field
 
     @abc.abstractmethod
+    def workspace(self) -> Field:
+        """A field in space that need only last through one ``in_space``."""
+
+    @abc.abstractmethod
     def in_modes(
         self, calls: Sequence[Call], reads: bool = True, writes: bool = True
     ) -> list[Step]:
@@ -65,6 +69,9 @@ class LibraryBasis(Basis):
         self.carrier = device.field(self.modes, components)
         self._walled = tuple(-1 - axis for axis, wraps in enumerate(periodic) if not wraps)
         self._wrapped = tuple(-1 - axis for axis, wraps in enumerate(periodic) if wraps)
+
+    def workspace(self) -> Field:
+        return self._device.field(self.space, self.carrier.components)
 
     def in_modes(
         self, calls: Sequence[Call], reads: bool = True, writes: bool = True

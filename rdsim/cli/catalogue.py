@@ -1,5 +1,7 @@
 """``rdsim list`` and ``rdsim show``."""
 
+import io
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -51,6 +53,8 @@ def show(
     if as_json:
         print(to_json(dict(scenario.table)))
     elif out is None:
+        if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+            sys.stdout.reconfigure(encoding="utf-8")  # as a TOML file must be
         print(text, end="")
 
 

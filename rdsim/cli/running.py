@@ -74,7 +74,8 @@ def resume(
     end = changes.pop("time.end", None)
     if changes:
         raise InputError(
-            f"{next(iter(changes))}: only time.end can change within a run. For a new run from this one's last frame, "
+            f"{next(iter(changes))}: only time.end can change within a run. For a new run from "
+            "this one's last frame, "
             f'set initial = {{ file = "{folder}" }}.'
         )
     _carry_out(

@@ -7,7 +7,7 @@ and the infinite slope of a root at zero is capped.
 from rdsim_kernels.terms import ZERO, Term, apply, term
 from rdsim_kernels.trees import COMPARISONS, Tree, is_leaf
 
-_ROOT_SHIFT = 1e-10
+_ROOT_SHIFT = 1e-4
 
 
 def derivative(tree: Tree, by: Tree) -> Term:

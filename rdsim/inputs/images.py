@@ -27,9 +27,9 @@ def read_image(data: bytes, as_mask: bool) -> NDArray[np.float64]:
             values = np.asarray(colour.convert("L")) / 255
             opacity = np.asarray(colour.getchannel("A")) / 255
     if not as_mask:
-        return (values * opacity)[::-1].astype(np.float64)
+        return (values * opacity)[::-1]
     if opacity.min() < 0.5:
-        return 1.0 * (opacity >= 0.5)[::-1]
+        return np.where(opacity >= 0.5, 1.0, 0.0)[::-1]
     values = np.nan_to_num(values)
     return 1.0 * ((values >= (values.min() + values.max()) / 2) & (values.max() > 0))[::-1]
 

@@ -41,7 +41,8 @@ def read_table(data: bytes, where: str, decimal: str | None) -> NDArray[np.float
         and np.ptp(table[1] - table[0])
     ):
         warn(
-            f"{where}: the first row counts {table[0, 0]:g}, {table[0, 1]:g}, ... and is read as data. Delete it if it is a header."
+            f"{where}: the first row counts {table[0, 0]:g}, {table[0, 1]:g}, ... and is read as "
+            "data. Delete it if it is a header."
         )
     return table
 

@@ -3,14 +3,20 @@
 import numpy as np
 from numpy.typing import NDArray
 
-FLAT = 1e-3  # a field whose range is no more than this part of its size is uniform
+_FLAT = 1e-3  # a field whose range is no more than this part of its size is uniform
 _PATTERN_CHANGE = 0.05  # of the standard deviation
+_VANISHED = 1e-6
 _ROUND_OFF = 1e-11
 
 
 def is_flat(field: NDArray[np.float64]) -> bool:
     low, high = np.nanmin(field), np.nanmax(field)
-    return bool(high - low <= FLAT * max(-low, high))
+    return bool(high - low <= _FLAT * max(-low, high))
+
+
+def has_vanished(field: NDArray[np.float64], scale: float, signed: bool) -> bool:
+    """Whether next to nothing is left of a field that once had the size ``scale``."""
+    return bool(np.nanmax(np.abs(field) if signed else field) <= _VANISHED * scale)
 
 
 def is_stationary(
@@ -30,4 +36,4 @@ def is_stationary(
     if not is_flat(field):
         return change <= _PATTERN_CHANGE * spread
     is_growing = spread > round_off * size and spread > np.nanstd(earlier)
-    return change <= FLAT * size and not is_growing
+    return change <= _FLAT * size and not is_growing

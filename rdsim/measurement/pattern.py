@@ -12,16 +12,16 @@ from scipy import ndimage
 
 from rdsim.errors import InputError
 from rdsim.grid import Grid
-from rdsim.measurement.change import FLAT, is_flat, is_stationary
+from rdsim.measurement.change import has_vanished, is_flat, is_stationary
 from rdsim.measurement.shapes import euler_characteristic, islands
-from rdsim.measurement.spectrum import radial_spectrum
+from rdsim.measurement.spectrum import cropped, radial_spectrum
 from rdsim.presenting import Block, Presentable, Table
 
-_LEAST_CONCENTRATION = 0.4
-_PURE, _MIXED = (
-    0.75,
-    0.2,
-)  # the share of round islands above which they make the name, or part of it
+# The least concentration of the spectrum, for a domain of over two waves and for a smaller one.
+_REGULAR, _REGULAR_IF_FEW = 0.55, 0.92
+# The shares of round islands at which they make the name, a part of it, or a part if skewed.
+_PURE, _MIXED, _TRACE = 0.75, 0.2, 0.05
+_SKEWED = 0.2
 _CELLS_PER_WAVE = 20
 
 
@@ -71,11 +71,11 @@ def measure(
             raise ValueError
     except (TypeError, ValueError):
         raise InputError(
-            f"size, periodic: got {size!r} and {periodic!r}. Give one positive length and one flag, or {values.ndim} of each."
+            f"size, periodic: got {size!r} and {periodic!r}. Give one positive length and one "
+            f"flag, or {values.ndim} of each."
         ) from None
-    pattern = classify(
-        values, Grid(tuple(lengths.tolist()), values.shape[::-1], tuple(wraps.tolist()))
-    )
+    grid = Grid(tuple(lengths.tolist()), values.shape[::-1], tuple(wraps.tolist()))
+    pattern = classify(*cropped(values, grid), signed=bool(np.nanmin(values) < 0))
     if earlier is None:
         return pattern
     before = _as_field(earlier, "earlier")
@@ -97,7 +97,8 @@ def _as_field(field: ArrayLike, key: str) -> NDArray[np.float64]:
     array: Any = np.ma.asarray(field)
     if array.dtype.kind not in "biuf" or not 1 <= array.ndim <= 3:
         raise InputError(
-            f"{key}: got {array.dtype} in the shape {array.shape}. Give real numbers along one to three axes."
+            f"{key}: got {array.dtype} in the shape {array.shape}. Give real numbers along one to "
+            "three axes."
         )
     values = np.ma.filled(array.astype(float), np.nan)
     if np.isinf(values).any() or np.isnan(values).all():
@@ -113,7 +114,7 @@ def classify(
     """``scale`` is a size that the field once had, against which it may have all but vanished."""
     mean, low, high = (float(f(field)) for f in (np.nanmean, np.nanmin, np.nanmax))
     amplitude = (high - low) / 2
-    if max(-low, high) <= FLAT**2 * scale:
+    if has_vanished(field, scale, signed):
         return Pattern("uniform" if signed else "extinct", mean, amplitude)
     if is_flat(field):
         return Pattern("uniform", mean, amplitude)
@@ -126,7 +127,9 @@ def classify(
     # Waves with random phases have a peak too, but their values stay Gaussian.
     gaussian = abs(skewness) < 0.35 and kurtosis > 2.5
     # Narrow spikes spread their variance over many harmonics.
-    least = _LEAST_CONCENTRATION / (1 + max(abs(skewness) - 1, 0))
+    least = _REGULAR / (1 + max(abs(skewness) - 1, 0))
+    if max(grid.size) < 2 * wavelength:  # a front or a lone patch would pass for a wave
+        least = _REGULAR_IF_FEW
     if gaussian or spectrum.concentration < least or wavelength < 3 * max(grid.spacing):
         kind, count = "irregular", None
     return Pattern(
@@ -160,17 +163,13 @@ def _shapes(
         else ("holes", islands(low, high, spacing, periodic))
     )
     if field.ndim == 1:
-        return "stripes" if found.count > 1 else "irregular", found.count, characteristic
-    if found.round_share >= _PURE:
+        return "stripes", found.count, characteristic
+    if found.round_share >= _PURE and abs(skewness) >= _SKEWED:
         return name, found.round_count, characteristic
-    if found.round_share >= _MIXED:
-        return f"{name}-stripes", found.round_count, characteristic
-    # One bank of high ground beside one of low is a front.
-    return (
-        "stripes" if wavelength < 1.1 * max(grid.size) else "irregular",
-        found.round_count,
-        characteristic,
+    mixed = found.count > 2 and found.round_share >= (
+        _TRACE if abs(skewness) >= _SKEWED else _MIXED
     )
+    return f"{name}-stripes" if mixed else "stripes", found.round_count, characteristic
 
 
 def _dividing_level(values: NDArray[np.float64]) -> float:

@@ -30,6 +30,18 @@ def modes(values: NDArray[np.floating], periodic: tuple[bool, ...]) -> NDArray[n
     return result
 
 
+def cropped(field: Array, grid: Grid) -> tuple[Array, Grid]:
+    """Without the margins that have no value, along the axes that do not wrap round."""
+    box = [
+        slice(None) if wraps else slice(known.min(), known.max() + 1)
+        for known, wraps in zip(np.nonzero(np.isfinite(field)), grid.periodic[::-1], strict=True)
+    ]
+    field = field[tuple(box)]
+    return field, grid if field.shape == grid.shape else Grid.of_cells(
+        field.shape[::-1], grid.spacing, grid.periodic
+    )
+
+
 def radial_spectrum(field: Array, grid: Grid) -> Spectrum:
     """Of a field that is not uniform. Missing cells take no part."""
     deviation = np.nan_to_num(field - np.nanmean(field))

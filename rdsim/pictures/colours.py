@@ -19,7 +19,7 @@ def colour_map(name: str) -> Colormap:
 
 
 def colour_table(name: str) -> NDArray[np.uint8]:
-    """256 rows of red, green and blue: the colour map, and then greys for text and missing cells."""
+    """256 rows of red, green and blue: the colour map, then greys for text and missing cells."""
     greys = np.linspace(0, 255, GREYS).round()[:, None].repeat(3, axis=1)
     colours = colour_map(name)(np.linspace(0, 1, LEVELS), bytes=True)[:, :3]
     return np.vstack([colours, greys]).astype(np.uint8)

@@ -32,7 +32,8 @@ def equation(scenario: Scenario, index: int) -> str:
             terms.append(f"<mo>∇</mo><mo>·</mo>{_brackets(f'{factor}<mo>∇</mo>{of}')}")
         elif tree != ("number", 0.0):
             terms.append(f'{factor}<mspace width="0.17em"/><mi mathvariant="normal">Δ</mi>{of}')
-    rate = f"<mfrac><mrow><mo>∂</mo>{_name(species.name)}</mrow><mrow><mo>∂</mo><mi>t</mi></mrow></mfrac>"
+    partials = (f"<mrow><mo>∂</mo>{_name(name)}</mrow>" for name in (species.name, "t"))
+    rate = f"<mfrac>{''.join(partials)}</mfrac>"
     return f'<math display="block">{rate}<mo>=</mo>{"<mo>+</mo>".join(terms)}</math>'
 
 

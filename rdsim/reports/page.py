@@ -18,7 +18,8 @@ def asset(name: str) -> str:
 def page(title: str, description: str, sections: Iterable[str], script: str = "") -> str:
     """The policy lets the page load nothing and run no script but its own."""
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
+    policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "
+    policy += f"script-src 'sha256-{digest}'"
     return "\n".join(
         [
             '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">',
@@ -38,7 +39,8 @@ def notice(text: str, agrees: bool | None) -> str:
 
 
 def picture(png: bytes, alternative: str) -> str:
-    return f'<img alt="{escape(alternative)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+    content = base64.b64encode(png).decode()
+    return f'<img alt="{escape(alternative)}" src="data:image/png;base64,{content}">'
 
 
 def model_section(scenario: Scenario) -> str:

@@ -61,8 +61,10 @@ def _player(frames: Frames, species: int, colours: NDArray[np.uint8]) -> str:
     return f"""
 <canvas id="field" style="aspect-ratio: {1 / proportion:.4f}"></canvas>
 <div class="bar" style="background: linear-gradient(to right, {stops})"></div>
-<div class="row"><span>{scale[0]:.4g}</span><span>{escape(frames.names[species])}{place}</span><span>{scale[1]:.4g}</span></div>
+<div class="row"><span>{scale[0]:.4g}</span>
+<span>{escape(frames.names[species])}{place}</span><span>{scale[1]:.4g}</span></div>
 <div class="row"><button id="play">Play</button>
-<input id="slider" type="range" aria-label="time" min="0" max="{len(picks) - 1}" value="{len(picks) - 1}">
+<input id="slider" type="range" aria-label="time"
+ min="0" max="{len(picks) - 1}" value="{len(picks) - 1}">
 <output id="clock"></output></div>
 <script id="frames" type="application/json">{json.dumps(data)}</script>"""

@@ -16,7 +16,8 @@ def sweep_page(
     votes = Counter(run["verdict"]["agrees"] for run in finished)
     verdict = (
         f"Of {len(runs)} runs, {votes[True]} agree with linear theory, {votes[False]} disagree, "
-        f"{votes[None]} end in a way on which it makes no claim, and {len(runs) - len(finished)} failed."
+        f"{votes[None]} end in a way on which it makes no claim, and {len(runs) - len(finished)} "
+        "failed."
     )
     agrees = False if votes[False] or len(finished) < len(runs) else True if votes[True] else None
     sections = [

@@ -147,8 +147,9 @@ class Driver:
         name = self._frames.names[stop.species]
         if stop.stalled:
             return (
-                f"The steps became too short to go on at t = {stop.time:.6g}, on account of {name}. "
-                f"{kept} If a rate jumps or is singular there, smooth it or give a fixed solver.dt."
+                f"The steps became too short to go on at t = {stop.time:.6g}, on account of "
+                f"{name}. {kept} If a rate jumps or is singular there, smooth it or give a fixed "
+                "solver.dt."
             )
         remedy = "Take a smaller solver.dt or leave it out. " * bool(self._plan.settings.dt)
         return (

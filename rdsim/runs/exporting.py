@@ -131,7 +131,8 @@ def _vtk_series(frames: Frames, path: Path) -> list[Path]:
 
 def _write_collection(frames: Frames, path: Path) -> None:
     entries = (
-        f'<DataSet timestep="{time!r}" file={quoteattr(file.relative_to(path.parent).as_posix())}/>\n'
+        f'<DataSet timestep="{time!r}" '
+        f"file={quoteattr(file.relative_to(path.parent).as_posix())}/>\n"
         for time, file in zip(frames.times, _vtk_series(frames, path), strict=True)
     )
     text = f'<VTKFile type="Collection"><Collection>\n{"".join(entries)}</Collection></VTKFile>\n'

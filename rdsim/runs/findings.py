@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from rdsim.analysis.theory import Theory
 from rdsim.grid import Grid
-from rdsim.measurement.change import FLAT, is_flat, is_stationary
+from rdsim.measurement.change import has_vanished, is_flat, is_stationary
 from rdsim.measurement.fronts import front_speed
 from rdsim.measurement.pattern import Pattern, classify
-from rdsim.measurement.spectrum import radial_spectrum, refinement, tail
+from rdsim.measurement.spectrum import cropped, radial_spectrum, refinement, tail
 from rdsim.runs.frames import Frames
 from rdsim.solvers.resolution import quick_size
 
@@ -34,20 +34,17 @@ class Findings:
         ]
 
     def sample(self, index: int, species: int = 0) -> tuple[NDArray[np.float64], Grid]:
-        """A field and its grid. Of a large one: all of it thinned or, if that blurs it, its middle."""
+        """A field and its grid. A large one is thinned or, if that blurs it, cut to its middle."""
         grid, field = self.frames.grid, self.frames.thinned(index, species, _MOST_CELLS)
         spacing = [h * self.frames.stride(_MOST_CELLS) for h in grid.spacing]
         if field.shape == grid.shape:
-            return field, grid
+            return cropped(field, grid)
         periodic = grid.periodic
         if not is_flat(field) and tail(field, None) > _COARSE_TAIL:
             middle = self.frames.centre(index, species, _MOST_CELLS)
             if np.isfinite(middle).any():
                 field, spacing, periodic = middle, list(grid.spacing), (False,) * field.ndim
-        cells = field.shape[::-1]
-        return field, Grid(
-            tuple(h * n for h, n in zip(spacing, cells, strict=True)), cells, periodic
-        )
+        return cropped(field, Grid.of_cells(field.shape[::-1], spacing, periodic))
 
     @functools.cached_property
     def pattern(self) -> Pattern:
@@ -55,7 +52,9 @@ class Findings:
         return dataclasses.replace(found, stationary=self.stationary)
 
     def has_vanished(self, species: int) -> bool:
-        return bool(np.nanmax(np.abs(self.last[species])) <= FLAT**2 * self.scales[species])
+        return has_vanished(
+            self.last[species], self.scales[species], self.scenario.species[species].signed
+        )
 
     @functools.cached_property
     def stationary(self) -> bool:
@@ -126,8 +125,8 @@ class Findings:
         factor = refinement(worst[0], _FINE_TAIL, order)
         finer = [quick_size(n * factor) for n in self.frames.grid.cells]
         return (
-            f"The grid is too coarse for {worst[1]}: waves of a few cells make up {worst[0]:.0%} of "
-            f"its variation in the last frame. Try domain.cells = {finer}."
+            f"The grid is too coarse for {worst[1]}: waves of a few cells make up {worst[0]:.0%} "
+            f"of its variation in the last frame. Try domain.cells = {finer}."
         )
 
     def to_dict(self) -> dict[str, Any]:

@@ -71,9 +71,10 @@ def _negative_warnings(frames: Frames, scenario: Scenario) -> Iterator[str]:
     for species, low, high in zip(scenario.species, checkpoint.low, checkpoint.high, strict=True):
         if not species.signed and low < -tolerance * max(high, 0):
             yield (
-                f"The population {species.name} fell to {low:.3g} (its greatest value is {high:.3g}), and "
-                "rdsim never clips. Check the initial state and that the reaction vanishes at zero; then try "
-                "more cells or smaller steps. If it may be negative, set signed = true."
+                f"The population {species.name} fell to {low:.3g} (its greatest value is "
+                f"{high:.3g}), and rdsim never clips. Check the initial state and that the "
+                "reaction vanishes at zero; then try more cells or smaller steps. If it may be "
+                "negative, set signed = true."
             )
 
 
@@ -118,9 +119,9 @@ def blocks(summary: dict[str, Any]) -> Iterator[Block]:
         else f"dt = {solver['last_dt']:.4g}"
     )
     yield (
-        f"{summary['name']}: {summary['status']} at t = {summary['time']:g} after {summary['steps']} steps\n"
-        f"{' x '.join(map(str, summary['cells']))} cells, {method}, {solver['scheme']}, {pace}\n"
-        f"Boundaries: {summary['boundaries']}"
+        f"{summary['name']}: {summary['status']} at t = {summary['time']:g} after "
+        f"{summary['steps']} steps\n{' x '.join(map(str, summary['cells']))} cells, {method}, "
+        f"{solver['scheme']}, {pace}\nBoundaries: {summary['boundaries']}"
     )
     yield from summary["notes"]
     if summary["pattern"]:

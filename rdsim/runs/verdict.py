@@ -48,7 +48,8 @@ def judge(findings: Findings) -> Verdict:
             return Verdict(
                 "unexpected-pattern",
                 False,
-                f"{said}, yet a pattern formed from near it. Try a weaker disturbance, in case the onset is subcritical, and a finer grid.",
+                f"{said}, yet a pattern formed from near it. Try a weaker disturbance, in case the "
+                "onset is subcritical, and a finer grid.",
             )
         return Verdict(
             "finite-amplitude", None, f"{said}, but the run began far from it and holds a pattern."
@@ -57,7 +58,8 @@ def judge(findings: Findings) -> Verdict:
         return Verdict(
             "no-band",
             None,
-            f"{said} even without diffusion ({reference.instability}), so theory names no wavelength.",
+            f"{said} even without diffusion ({reference.instability}), so theory names no "
+            "wavelength.",
         )
     if findings.is_in_band(pattern.k2_peak):
         return Verdict(
@@ -70,7 +72,8 @@ def judge(findings: Findings) -> Verdict:
         return Verdict(
             "coarsened" if longer else "left-band",
             True,
-            f"The pattern grew inside the unstable band, as predicted, and has since moved to {'longer' if longer else 'shorter'} waves, where linear theory no longer holds.",
+            "The pattern grew inside the unstable band, as predicted, and has since moved to "
+            f"{'longer' if longer else 'shorter'} waves, where linear theory no longer holds.",
         )
     if not started_near:
         return Verdict(
@@ -85,7 +88,8 @@ def judge(findings: Findings) -> Verdict:
     return Verdict(
         "out-of-band",
         False,
-        "Theory and simulation disagree: in no frame examined was the peak in the unstable band. Try a finer grid, or more frames to catch the early growth.",
+        "Theory and simulation disagree: in no frame examined was the peak in the unstable band. "
+        "Try a finer grid, or more frames to catch the early growth.",
     )
 
 
@@ -112,7 +116,8 @@ def _without_pattern(
         return Verdict(
             "no-growth",
             False,
-            f"{said}, yet the run ends uniform at it. Try a finer grid, and noise in the initial state.",
+            f"{said}, yet the run ends uniform at it. Try a finer grid, and noise in the initial "
+            "state.",
         )
     if findings.stationary:
         return Verdict(

@@ -24,7 +24,7 @@ _STEPPERS: dict[str, type[Euler | Rkc | Etdrk4]] = {"euler": Euler, "rkc": Rkc, 
 
 @contextlib.contextmanager
 def open_stepper(plan: Plan, world: World | None = None, chunk: int = 1) -> Iterator[Stepper]:
-    """A stepper whose state is yet to be loaded. Ranks share the slabs in multiples of ``chunk``."""
+    """A stepper whose state is yet to be loaded. Ranks get whole ``chunk``s of slabs."""
     world = world or World()
     device, sampler = _device(plan, world, chunk)
     with contextlib.closing(device):
@@ -61,8 +61,8 @@ def _device(plan: Plan, world: World, chunk: int) -> tuple[Device, Sampler]:
     division = Division(edges, world.rank, grid.periodic[-1], order // 2)
     if min(division.counts) < order:
         raise InputError(
-            f"domain.cells: {slabs} cells along the last axis, stored in chunks of {chunk}, leave a "
-            f"rank with {min(division.counts)}, and each needs {order}. Use fewer ranks."
+            f"domain.cells: {slabs} cells along the last axis, stored in chunks of {chunk}, leave "
+            f"a rank with {min(division.counts)}, and each needs {order}. Use fewer ranks."
         )
     return RankDevice(threads, world.comm, division), dataclasses.replace(
         plan.sampler, window=division.window

@@ -17,6 +17,7 @@ from rdsim.solvers.survey import Survey
 _SAFETY = 0.8
 _LEAST_FACTOR, _GREATEST_FACTOR = 0.2, 5.0
 _STEPS_PER_SURVEY = 10
+_REMNANT = 1e-2
 _SHORTEST = 1e-14  # of the time between frames
 _STALL_STEPS, _STALL_PROGRESS = 5000, 1e-4  # too little of that time to cover in so many steps
 
@@ -28,6 +29,7 @@ class Norms(NamedTuple):
     variation: float
     change: float
     size: float
+    speed: float = 0.0  # a lower bound, should the change not tell
 
 
 class ControlledStepper(Stepper):
@@ -62,7 +64,8 @@ class ControlledStepper(Stepper):
     def advance(self, start: float, duration: float) -> Iterator[float]:
         memory, fixed = self.memory, self.settings.dt
         self.begin(start)
-        memory.wish = fixed or memory.wish or min(self.first_step(), duration)
+        memory.peaks = memory.peaks or [0.0] * self.equations.count
+        memory.wish = fixed or memory.wish or min(self.first_step(), duration / 20)
         # Forcing that is idle now may start at any moment.
         cap = duration / 10 if self.equations.varies_in_time and not fixed else duration
         remaining, count, dt, trials, watched = duration, 0, 0.0, 0, duration
@@ -83,7 +86,8 @@ class ControlledStepper(Stepper):
                 count -= 1
                 remaining = count * dt
                 memory.steps, memory.dt = memory.steps + 1, dt
-                memory.speeds = [species.change / dt for species in norms]
+                memory.speeds = [max(n.change / dt, n.speed) for n in norms]
+                memory.peaks = [max(n.size, p) for n, p in zip(norms, memory.peaks, strict=True)]
                 yield start + (duration - remaining)
             elif fixed or dt < _SHORTEST * duration:
                 raise Breakdown(time, _culprit(norms, ratios, memory.speeds))
@@ -117,11 +121,13 @@ class ControlledStepper(Stepper):
             self.findings.jacobian.diagonal().tolist(),
         )
         ratios = []
-        for species, turnover, decay in zip(norms, turnovers, decays, strict=True):
-            noise = floor * (species.size + eps * largest) + eps * turnover * dt / (
-                1 + abs(decay) * dt
-            )
-            ratio = species.error / (allowed * (species.variation + species.change) + noise + tiny)
+        for i, (species, turnover, decay) in enumerate(zip(norms, turnovers, decays, strict=True)):
+            noise = floor * (species.size + eps * largest) + tiny
+            noise += eps * turnover * dt / (1 + abs(decay) * dt)
+            scale = species.variation + species.change
+            if i in self.equations.fragile:  # what is left once it has died out is only error
+                scale += _REMNANT * self.memory.peaks[i]
+            ratio = species.error / (allowed * scale + noise)
             ratios.append(ratio if math.isfinite(sum(species)) else math.inf)
         return ratios
 

@@ -67,8 +67,10 @@ class DifferenceStepper(Stepper):
         return self.stencil.largest_k2 * matrix
 
     @functools.cached_property
-    def diffusion_radius(self) -> float:
-        return float(np.abs(np.linalg.eigvals(self.stiffest_diffusion)).max())
+    def diffusion_rates(self) -> NDArray[np.complex128]:
+        """The decay rates of that wave that are not zero. Cross-diffusion can make them complex."""
+        rates = np.linalg.eigvals(self.stiffest_diffusion).astype(complex)
+        return rates[rates.real > 0]
 
     def _diffusion(self, diffusivity: Any, u: Term) -> list[Term]:
         """The terms of div(D grad u)."""

@@ -11,7 +11,7 @@ from rdsim.solvers.sampling import Sampler
 from rdsim_kernels.cells import cell, cells, scalar
 from rdsim_kernels.economies import economise
 from rdsim_kernels.terms import Term, apply, term
-from rdsim_kernels.trees import Tree, is_leaf, leaves, rewrite
+from rdsim_kernels.trees import Tree, is_leaf, leaves, rewrite, subtrees
 
 TIME = 0  # the slot of the time among the scalars
 
@@ -31,8 +31,12 @@ class Equations:
         self._fixed: dict[Tree, Term] = {}
         self._constants: set[Tree] = set()
         self.inside = None if sampler.inside is None else self.add_map(sampler.inside)
+        trees = [species.reaction for species in self.scenario.species]
+        rooted = [self._under_roots(tree) for tree in trees]
+        # A population with a root in its own rate can die out in a finite time.
+        self.fragile = {i for i, found in enumerate(rooted) if i in found}
         self.reactions = [
-            self.lower(self._clamp_roots(species.reaction)) for species in self.scenario.species
+            self.lower(_clamped(tree, found)) for tree, found in zip(trees, rooted, strict=True)
         ]
 
     def add_scalar(self, value: float) -> Term:
@@ -84,25 +88,16 @@ class Equations:
                 self._constants.add(self._fixed[tree])
         return self._fixed[tree]
 
-    def _clamp_roots(self, tree: Tree) -> Tree:
-        """Under a root or a fractional power, a population just below zero counts as zero."""
-
-        def clamp(node: Tree) -> Tree | None:
-            is_population = node[0] == "species" and not self.scenario.species[node[1]].signed
-            return ("max", node, ("number", 0.0)) if is_population else None
-
-        def visit(node: Tree) -> Tree | None:
-            if (
-                node[0] == "pow"
-                and not leaves(node[2])
-                and self.sampler.sample(node[2]).flat[0] % 1 == 0
-            ):
-                return None
-            if node[0] in ("sqrt", "pow"):
-                return (node[0], rewrite(node[1], clamp), *node[2:])
-            return None
-
-        return rewrite(tree, visit)
+    def _under_roots(self, tree: Tree) -> set[int]:
+        """The populations that stand under a root, or under a power that need not be whole."""
+        bases = [
+            node[1]
+            for node in subtrees(tree)
+            if node[0] == "sqrt"
+            or (node[0] == "pow" and (leaves(node[2]) or self.sampler.sample(node[2]).flat[0] % 1))
+        ]
+        found = {leaf[1] for base in bases for leaf in leaves(base) if leaf[0] == "species"}
+        return {i for i in found if not self.scenario.species[i].signed}
 
     def rates(self) -> list[Term]:
         return self._economise(self.reactions)
@@ -121,6 +116,16 @@ class Equations:
     @property
     def varies_in_time(self) -> bool:
         return any(scalar(TIME) in leaves(reaction) for reaction in self.reactions)
+
+
+def _clamped(reaction: Tree, populations: set[int]) -> Tree:
+    """Just below zero, these count as zero: the root has a value, and a deficit cannot grow."""
+
+    def clamp(node: Tree) -> Tree | None:
+        chosen = node[0] == "species" and node[1] in populations
+        return ("max", ("number", 0.0), node) if chosen else None
+
+    return rewrite(reaction, clamp)
 
 
 def _changes(tree: Tree) -> bool:

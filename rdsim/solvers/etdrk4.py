@@ -10,7 +10,8 @@ F = L u + N_1, d_i = N_i - N_1 and the matrices of ``Propagators``:
     c = u + P_1 F + 2 P_2 d_3   N_4 = N(c)
     u ← u + P_1 F + P_2 (2 d_2 + 2 d_3 - d_4) + 4 P_3 (d_4 - d_2 - d_3)
 
-Without its last term the step is of second order, so that term is the error estimate.
+Without its last term the step is of second order, so that term estimates the error. It can
+vanish by chance, so P_2 (d_3 - d_2)/3, which is of the same order, is counted too.
 """
 
 import math
@@ -90,20 +91,31 @@ class Etdrk4(ControlledStepper):
 
         zero = [term(0)] * count
         d = mix(n, first, -1)
-        a = accumulate(u, q1, accumulate(n, operator, u))
+        rates = accumulate(n, operator, u)
+        a = accumulate(u, q1, rates)
+        # A step may span whole periods of a uniform oscillation, and then shows no change.
+        drifts: list[tuple[Reduction, Term]] = [
+            ("squares", apply("where", apply("eq", cell("k2", 0), 0), rate, 0)) for rate in rates
+        ]
         base = accumulate(u, p1, accumulate(first, operator, u))
         c = accumulate(base, p2, mix(zero, d, 2))
         error = accumulate(zero, p3, mix(zero, mix(d, earlier, -1), 4))
         result = mix(accumulate(kept, p2, [-x for x in d]), error, 1)
+        gaps: list[tuple[Reduction, Term]] = [
+            ("squares", gap) for gap in accumulate(zero, p2, mix(d, earlier, -1))
+        ]
         reductions: list[tuple[Reduction, Term]] = []
         for old, new, e in zip(u, result, error, strict=True):
             varying = apply("where", cell("k2", 0), new, 0)
             reductions += [("squares", part) for part in (e, varying, new - old, new)]
         return [
-            kernel(carrier=a, next=a, first=n),
+            kernel(drifts, carrier=a, next=a, first=n),
             kernel(carrier=accumulate(kept, q2, d), earlier=d),
             kernel(
-                carrier=c, next=accumulate(c, p2, mix(zero, earlier, 2)), earlier=mix(earlier, d, 1)
+                gaps,
+                carrier=c,
+                next=accumulate(c, p2, mix(zero, earlier, 2)),
+                earlier=mix(earlier, d, 1),
             ),
             kernel(reductions, carrier=result, next=result),
         ]
@@ -115,7 +127,7 @@ class Etdrk4(ControlledStepper):
             self.equations,
             self.equations.count,
         )
-        work = device.workspace(basis.space, count)
+        work = basis.workspace()
         in_space = {"state": work}
         if equations.maps:
             in_space["maps"] = device.field(basis.space, len(equations.maps))
@@ -185,7 +197,14 @@ class Etdrk4(ControlledStepper):
         program = self._steps[self._turn]
         program.scalars[:, TIME] = time + dt * _STAGE_TIMES
         norms = [math.sqrt(squares / self.findings.cells) for squares in program.run()]
-        return [Norms(*norms[i : i + 4]) for i in range(0, len(norms), 4)]
+        n = self.equations.count
+        drifts, gaps, (errors, *sizes) = (
+            norms[:n],
+            norms[n : 2 * n],
+            (norms[2 * n + i :: 4] for i in range(4)),
+        )
+        errors = [math.hypot(error, gap / 3) for error, gap in zip(errors, gaps, strict=True)]
+        return list(map(Norms._make, zip(errors, *sizes, drifts, strict=True)))
 
     def conclude(self, accepted: bool) -> None:
         if accepted:

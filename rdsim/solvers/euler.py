@@ -1,7 +1,7 @@
 """Explicit Euler steps: u ← u + dt F(u)."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -35,10 +35,8 @@ class Euler(DifferenceStepper):
 
     def check_step(self) -> None:
         dt, jacobian = self.settings.dt, self.survey(0.0).jacobian
-        diffusion = self.stiffest_diffusion
-        stiffest = np.linalg.eigvals(jacobian - diffusion)
-        rates = [*np.linalg.eigvals(-diffusion), *stiffest[-stiffest.real > abs(stiffest.imag)]]
-        limit = min((-2 * (1 / rate).real for rate in rates if rate.real < 0), default=math.inf)
+        rates = np.linalg.eigvals(self.stiffest_diffusion - jacobian)
+        limit = _limit([*self.diffusion_rates, *rates[rates.real > abs(rates.imag)]])
         if dt is not None and dt > limit * (1 + 1e-12):
             raise InputError(
                 f"solver.dt: {dt:g} is beyond the stability limit of explicit Euler on this grid, "
@@ -62,7 +60,7 @@ class Euler(DifferenceStepper):
 
     def _safe_step(self, time: float, duration: float) -> float:
         radius = self.survey(time).radius
-        pace = (self.diffusion_radius + radius) / (2 * _STABILITY_MARGIN)
+        pace = (1 / _limit(self.diffusion_rates) + radius / 2) / _STABILITY_MARGIN
         # A source has no slope to limit the step by.
         return 1 / max(pace, radius / _CHANGE_PER_STEP, 1 / (_CHANGE_PER_STEP * duration))
 
@@ -91,3 +89,8 @@ class Euler(DifferenceStepper):
         """Of the species without a value by now, the one that was moving fastest."""
         speeds = self.memory.speeds or [0.0] * len(changes)
         return max(range(len(changes)), key=lambda i: (not math.isfinite(changes[i]), speeds[i]))
+
+
+def _limit(decay_rates: Iterable[complex]) -> float:
+    """The largest dt with |1 - dt λ| ≤ 1 for every λ."""
+    return min((2 * (1 / rate).real for rate in decay_rates), default=math.inf)

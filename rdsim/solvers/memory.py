@@ -12,4 +12,5 @@ class Memory:
     dt: float = 0.0  # of the last step
     wish: float = 0.0  # the step that error control would like next
     speeds: list[float] = field(default_factory=list)  # each species' r.m.s. rate in the last step
+    peaks: list[float] = field(default_factory=list)  # and its greatest r.m.s. size so far
     jacobian: list[list[float]] = field(default_factory=list)

@@ -11,6 +11,7 @@ _TOLERANCE = 1e-4
 _HIGH_ORDER = 8
 _MOST_CROSS_DIFFUSING = 6  # species, for the spectral method's matrices
 _MOST_STEPS = 1e12
+_EMPTY = "a population starts absent in places, where the spectral method's ripples could grow"
 
 
 @dataclass(frozen=True)
@@ -28,13 +29,7 @@ def choose_settings(
     """The settings, and a sentence on why, if the default method had to give way."""
     solver, irregular = scenario.solver, _irregularity(scenario)
     obstacle = _check_ranks(scenario, ranks) or irregular or _too_many_cross_terms(scenario)
-    rough = (
-        "a population starts absent from a part of the domain, where the spectral method's ripples could grow"
-        if traits.empty
-        else "the initial state is not smooth"
-        if traits.jumps
-        else None
-    )
+    rough = _EMPTY if traits.empty else "the initial state is not smooth" if traits.jumps else None
     method = solver.method or SCHEMES.get(solver.scheme or "")
     reason = None
     if method is None and (solver.order or solver.isotropic):

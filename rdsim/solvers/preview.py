@@ -74,7 +74,12 @@ class Preview:
     @property
     def wavenumber(self) -> float:
         diffusivities = [self._diffusivity(i) for i in range(len(self._state))]
-        return resolution.needed_wavenumber(self.band_edge, self._jacobians, diffusivities)
+        # Fronts pass through the unstable states, whether or not the initial one does.
+        others = [
+            e.jacobian for e in self._typical.equilibria if e.type in ("saddle", "unstable node")
+        ]
+        jacobians = np.array([*self._jacobians, *others])
+        return resolution.needed_wavenumber(self.band_edge, jacobians, diffusivities)
 
     def _in_habitat(self, tree: Tree, key: str) -> NDArray[np.float64]:
         values = self.probe.checked(self.probe.sample(tree), key)

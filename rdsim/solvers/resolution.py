@@ -28,6 +28,9 @@ def needed_wavenumber(
     if band_edge is not None:
         return _PER_BAND_EDGE * band_edge
     rates = np.sqrt(np.abs(jacobians * jacobians.swapaxes(1, 2))).max(axis=(0, 2))
+    # A fast relaxation only ties one species to the others; it takes growth to make a front.
+    values = np.linalg.eigvals(jacobians)
+    rates = rates.clip(max=10 * max(values.real.max(), np.median(np.abs(values).min(axis=1))))
     fronts = (math.sqrt(rate / d) for rate, d in zip(rates, diffusivities, strict=True) if d > 0)
     return _PER_FRONT * max(fronts, default=0.0)
 
@@ -46,7 +49,7 @@ def roughness(field: NDArray[np.float64], periodic: Sequence[bool]) -> float:
 def choose_cells(
     domain: Domain, wavenumber: float, order: int | None, detail: float
 ) -> tuple[int, ...]:
-    """``detail`` is the initial state's roughness times (cells per unit length)² where it was found."""
+    """``detail`` is the initial state's roughness over h², on the grid where it was found."""
     dimensions = len(domain.size)
     finer = _FINER_BY_ORDER.get(order, _FINER_AT_HIGH_ORDER) * (
         4 if dimensions == 1 and order else 1

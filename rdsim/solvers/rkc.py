@@ -22,6 +22,7 @@ from rdsim_kernels.terms import Term
 
 _DAMPING = 2 / 13
 _REACH_PER_STAGE_SQUARED = 0.65
+_MOST_STAGES = {"float64": 500, "float32": 40}  # round-off grows with their square
 _REACTION_MARGIN = 1.3  # the reactions' share of ρ is an estimate, and some steps old
 
 
@@ -45,6 +46,25 @@ def coefficients(stages: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]
         2 * w1 * growth * (b * value - 1)[1:-1],
     ]
     return np.vstack([[0, 0, b[1] * w1, 0], np.transpose(later)]), b * w1 * slope
+
+
+def _stages_for(span: float) -> int:
+    """The fewest that are stable for dt ρ = span."""
+    return max(2, math.ceil(math.sqrt(1 + span / _REACH_PER_STAGE_SQUARED)))
+
+
+def _stable_span(direction: complex, most: float) -> float:
+    """The largest dt |λ| for complex rates λ: the region of stability is a thin strip."""
+    span = 0.5
+    while span < most:
+        z = -1.2 * span * direction * np.linspace(0, 1, 200)
+        older = last = np.ones_like(z)
+        for mu, nu, m, g in coefficients(_stages_for(1.2 * span))[0]:
+            older, last = last, 1 + mu * (last - 1) + nu * (older - 1) + z * (m * last + g)
+        if np.abs(last).max() > 1 + 1e-9:
+            return span
+        span *= 1.2
+    return most
 
 
 class Rkc(DifferenceStepper, ControlledStepper):
@@ -83,8 +103,6 @@ class Rkc(DifferenceStepper, ControlledStepper):
         self._estimate = kernel(reductions)
         self._slope = device.field(self.layout, count)
         self._programs: dict[tuple[int, Field, Field], Program] = {}
-        # Round-off grows with the square of the number of stages.
-        self._most_stages = 500 if settings.precision == "float64" else 40
 
     def begin(self, time: float) -> None:
         self.resurvey(time)
@@ -92,18 +110,23 @@ class Rkc(DifferenceStepper, ControlledStepper):
     def resurvey(self, time: float) -> None:
         self.findings = self.survey(time)
         self._mean_values = self._trial_means = self.findings.means.tolist()
-        self._radius = max(self.diffusion_radius + _REACTION_MARGIN * self.findings.radius, 1e-300)
+        diffusion = float(np.abs(self.diffusion_rates).max(initial=1e-300))
+        self._radius = diffusion + _REACTION_MARGIN * self.findings.radius
 
     def first_step(self) -> float:
         return 0.1 / self._radius
 
     def longest_step(self) -> float:
-        return _REACH_PER_STAGE_SQUARED * (self._most_stages**2 - 1) / self._radius
+        return self._longest_span / self._radius
+
+    @functools.cached_property
+    def _longest_span(self) -> float:
+        most = _REACH_PER_STAGE_SQUARED * (_MOST_STAGES[self.settings.precision] ** 2 - 1)
+        directions = (rate / abs(rate) for rate in self.diffusion_rates if rate.imag > 0)
+        return min((_stable_span(direction, most) for direction in directions), default=most)
 
     def attempt(self, time: float, dt: float) -> list[Norms]:
-        self._stages = max(
-            2, math.ceil(math.sqrt(1 + dt * self._radius / _REACH_PER_STAGE_SQUARED))
-        )
+        self._stages = _stages_for(dt * self._radius)
         weights, times = coefficients(self._stages)
         program = self._program(self._stages)
         program.scalars[:, TIME] = time + dt * times

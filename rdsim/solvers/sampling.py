@@ -106,7 +106,7 @@ class Sampler:
             yield part, replace(self, window=self.slabs[part])
 
     def _noise(self, species: int) -> NDArray[np.float64]:
-        """Uniform on [-1, 1): the SplitMix64 stream of this seed and species, at the cell's index."""
+        """Uniform on [-1, 1): this seed's and species' SplitMix64 stream, at the cell's index."""
         axes = reversed(range(len(self.shape)))
         index = np.ravel_multi_index(tuple(map(self.indices, axes)), self.grid.shape)
         seed = _split_mix(np.array([self.scenario.solver.seed], np.uint64), 0)

@@ -42,7 +42,8 @@ def claim(path: Path, design: Design, overwrite: bool) -> None:
         check_format(found["format_version"], str(path))
         if found != wanted:
             raise InputError(
-                f"out: {path} holds a different sweep. Replace it with --overwrite, or choose another folder."
+                f"out: {path} holds a different sweep. Replace it with --overwrite, or choose "
+                "another folder."
             )
         return
     for old in (*path.glob(f"{_RUNS}/*.npz"), path / TABLE, path / ATLAS, path / REPORT):

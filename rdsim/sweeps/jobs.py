@@ -33,7 +33,7 @@ class Job:
 
 @dataclass(frozen=True)
 class Outcome:
-    """``thumbnail`` is the first species' last frame or, in 1D, its history; None after a failure."""
+    """``thumbnail`` is the first species' last frame or, in 1D, its history. A failure has none."""
 
     summary: dict[str, Any]
     thumbnail: NDArray[np.float32] | None = None
@@ -55,7 +55,8 @@ class Design:
         for name, given in vary.items():
             if name not in scenario.parameters:
                 raise InputError(
-                    f"vary: '{name}' is no parameter with one value. {suggest(name, scenario.parameters)}"
+                    f"vary: '{name}' is no parameter with one value. "
+                    f"{suggest(name, scenario.parameters)}"
                 )
             try:
                 values[name] = list(dict.fromkeys(map(float, given)))

@@ -43,6 +43,9 @@ class PanelBasis(Basis):
         self.carrier = device.field(self.modes, components)
         self._scratch = device.workspace(Layout((scratch_rows(max(cells)) * width, 1, 1), dtype), 1)
 
+    def workspace(self) -> Field:
+        return self._device.workspace(self.space, self.carrier.components)
+
     def _along(self, axis: int, inverse: bool, points: Field) -> TransformCall:
         transform = Transform(self._cells[axis], self._periodic[axis], inverse, crosswise=axis == 1)
         return TransformCall(transform, (points, self.carrier, self._scratch))

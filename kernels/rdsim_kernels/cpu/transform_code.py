@@ -128,7 +128,7 @@ class TransformWriter:
         return self.code.broadcast(address), self.code.broadcast(address + self.code.itemsize)
 
     def _pairs(self, modes: Integer) -> None:
-        """Between the complex spectrum in the scratch and the real modes, a vector's worth at a time."""
+        """Between the complex spectrum in the scratch and the real modes, in square blocks."""
         code, n = self.code, self.transform.length
         order = mode_order(n, code.width)
         k = order[::2]

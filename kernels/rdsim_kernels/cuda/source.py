@@ -126,7 +126,8 @@ def source(kernel: CellKernel, dtype: str, ghosts: Triple) -> str:
             before.append(f"double {total} = {start};")
             body.append(f"{total} = {joined[node[1]]};")
             after.append(
-                f"partials[(offset({totals}) * line_step + first_line) * gridDim.x * blockDim.x + column] = {total};"
+                f"partials[(offset({totals}) * line_step + first_line) * gridDim.x * blockDim.x + "
+                f"column] = {total};"
             )
             totals += 1
         else:
@@ -153,7 +154,8 @@ def _expression(node: Tree, arrays: dict[str, int], dtype: str) -> str:
         return f"scalar{node[1]}"
     if node[0] == "cell":
         i, (columns, rows, slabs) = arrays[node[1]], node[3]
-        return f"at{i}[({slabs} * offset(all_rows) + {rows}) * step{i} + offset({node[2]}) * pitch + {columns}]"
+        lines = f"({slabs} * offset(all_rows) + {rows})"
+        return f"at{i}[{lines} * step{i} + offset({node[2]}) * pitch + {columns}]"
     assert node[0] in OPERATIONS
     operands = [f"v{position}" for position in node[1:]]
     if node[0] in _FORMS:

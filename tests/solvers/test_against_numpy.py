@@ -1,0 +1,176 @@
+"""Every fast path, against the same scheme in plain NumPy."""
+
+import numpy as np
+import pytest
+import scipy.fft
+import scipy.linalg
+from numpy.polynomial import Chebyshev
+
+from rdsim.solvers.rkc import coefficients
+from support import SCHEMES, model, quiet, small_allee, values
+
+D = np.array([0.015, 1.0])
+WEIGHTS = {
+    2: [-2, 1],
+    4: [-5 / 2, 4 / 3, -1 / 12],
+    8: [-205 / 72, 8 / 5, -1 / 5, 8 / 315, -1 / 560],
+}
+
+
+def allee(state):
+    u, v = state
+    eaten = u * v / (0.6 * v + 1)
+    return np.array([u * (1 - 0.3 * u - 0.35 / (u + 0.5)) - 0.6 * eaten, -0.3 * v + 2 * eaten])
+
+
+def rate(state, domain, order):
+    laplacian = 0
+    for axis, (length, n, wraps) in enumerate(
+        zip(domain.size, domain.cells, domain.periodic, strict=True)
+    ):
+        g = order // 2
+        line = np.pad(np.arange(n), g, "wrap" if wraps else "symmetric")
+        for m in range(-g, g + 1):
+            neighbours = state.take(line[g + m : g + m + n], -1 - axis)
+            laplacian = laplacian + WEIGHTS[order][abs(m)] * neighbours * (n / length) ** 2
+    return allee(state) + (D * laplacian.T).T
+
+
+GRIDS = [
+    ([9], [37], "neumann", 2),
+    ([13, 30], [45, 139], "neumann", 2),
+    ([8, 32], [32, 128], "periodic", 2),
+    ([13, 30], [45, 139], ["neumann", "periodic"], 4),
+    ([13, 30], [45, 139], ["periodic", "neumann"], 8),
+    ([4, 3, 12], [11, 7, 41], ["neumann", "periodic", "neumann"], 2),
+    ([4, 3, 12], [11, 7, 41], ["periodic", "neumann", "periodic"], 4),
+]
+
+
+def on_grid(scheme, size, cells, boundary, order, **changes):
+    grid = {"domain.size": size, "domain.cells": cells, "domain.boundary": boundary}
+    return small_allee(
+        scheme, **grid, **{"solver.order": order, "time.frames": 1, "solver.threads": 3}, **changes
+    )
+
+
+@pytest.mark.parametrize(("size", "cells", "boundary", "order"), GRIDS)
+def test_euler(size, cells, boundary, order):
+    scenario = on_grid(
+        "euler", size, cells, boundary, order, **{"solver.dt": 0.005, "time.end": 0.255}
+    )
+    state, result = values(quiet(scenario)).swapaxes(0, 1)
+    for _ in range(51):
+        state = state + 0.005 * rate(state, scenario.domain, order)
+    np.testing.assert_allclose(result, state, atol=1e-13)
+
+
+@pytest.mark.parametrize(("size", "cells", "boundary", "order"), GRIDS[1::2])
+def test_rkc(size, cells, boundary, order, monkeypatch):
+    used = []
+    monkeypatch.setattr(
+        "rdsim.solvers.rkc.coefficients", lambda s: used.append(s) or coefficients(s)
+    )
+    scenario = on_grid("rkc", size, cells, boundary, order, **{"solver.dt": 2, "time.end": 6})
+    state, result = values(quiet(scenario)).swapaxes(0, 1)
+    for stages in used:
+        older, last, slope = state, state, rate(state, scenario.domain, order)
+        for mu, nu, m, g in coefficients(stages)[0]:
+            change = mu * (last - state) + nu * (older - state)
+            older, last = (
+                last,
+                state + change + 2 * (m * rate(last, scenario.domain, order) + g * slope),
+            )
+        state = last
+    assert len(used) == 3 and min(used) > 10
+    np.testing.assert_allclose(result, state, atol=1e-12)
+
+
+@pytest.mark.parametrize("stages", [2, 3, 10, 75])
+def test_rkc_has_the_damped_chebyshev_polynomial(stages):
+    z = np.linspace(-0.65 * (stages**2 - 1), 0, 999)
+    older = last = 1
+    for mu, nu, m, g in coefficients(stages)[0]:
+        older, last = last, 1 + mu * (last - 1) + nu * (older - 1) + z * (m * last + g)
+    t, w0 = Chebyshev.basis(stages), 1 + 2 / 13 / stages**2
+    slope, curvature = t.deriv()(w0), t.deriv(2)(w0)
+    np.testing.assert_allclose(
+        last, 1 + curvature / slope**2 * (t(w0 + slope / curvature * z) - t(w0)), atol=1e-10
+    )
+    assert np.abs(last).max() <= 1
+
+
+@pytest.mark.parametrize(
+    ("size", "cells"), [([13, 11], [21, 15]), ([13, 11], [17, 15]), ([9], [23])]
+)
+def test_etdrk4(size, cells):
+    h = 5.0
+    changes = {
+        "domain.size": size,
+        "domain.cells": cells,
+        "solver.dt": h,
+        "time.end": 2 * h,
+        "time.frames": 1,
+    }
+    run = quiet(small_allee("etdrk4", **changes))
+    state, result = values(run).swapaxes(0, 1)
+    space = tuple(range(1, state.ndim))
+    jacobian = np.array(
+        [(allee((state.T + 1e-30j * e).T).imag * 1e30).mean(space) for e in np.eye(2)]
+    ).T
+    k2 = run._frames.grid.k2()
+
+    def phis(dt):
+        """exp and φ_1 to φ_3 are the first block row of one larger exponential."""
+        big = np.zeros((*k2.shape, 8, 8)) + np.eye(8, k=2)
+        big[..., :2, :2] = dt * (jacobian - k2[..., None, None] * np.diag(D))
+        blocks = np.split(scipy.linalg.expm(big)[..., :2, :], 4, -1)
+        return [lambda x, m=m: np.einsum("...ij,j...->i...", m, x) for m in blocks]
+
+    def n(modes):
+        field = scipy.fft.idctn(modes, axes=space)
+        return h * scipy.fft.dctn(allee(field) - np.tensordot(jacobian, field, 1), axes=space)
+
+    (e, p1, p2, p3), (half, q1, q2, _) = phis(h), phis(h / 2)
+    u = scipy.fft.dctn(state, axes=space)
+    for _ in range(2):
+        n1 = n(u)
+        n2 = n(a := half(u) + q1(n1) / 2)
+        n3 = n(a + q2(n2 - n1))
+        n4 = n(e(u) + p1(n1) + 2 * p2(n3 - n1))
+        u = e(u) + p1(n1) + p2(2 * (n2 + n3) - 3 * n1 - n4) + 4 * p3(n1 - n2 - n3 + n4)
+    np.testing.assert_allclose(result, scipy.fft.idctn(u, axes=space), atol=1e-13)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_results_do_not_depend_on_the_thread_count(scheme):
+    one, *others = (values(quiet(small_allee(scheme, **{"solver.threads": n}))) for n in (1, 2, 5))
+    for other in others:
+        np.testing.assert_array_equal(other, one)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_float32_follows_float64(scheme):
+    fixed = {"solver.dt": 0.01 if scheme == "euler" else 1}
+    single, double = (
+        values(quiet(small_allee(scheme, **fixed, **{"solver.precision": p})))
+        for p in ("float32", "float64")
+    )
+    assert single.dtype == np.float32
+    np.testing.assert_allclose(single, double, atol=2e-5)
+
+
+def test_noise_is_uniform_and_depends_on_seed_species_and_cell_alone():
+    def noise(seed, scheme="euler", size=(3, 2)):
+        species = {name: {"reaction": 0, "initial": "noise", "signed": True} for name in "ab"}
+        scenario = model(
+            species=species, size=size, cells=[400, 350], end=1e-9, seed=seed, scheme=scheme
+        )
+        return values(quiet(scenario))[:, 0]
+
+    first = noise(0)
+    np.testing.assert_array_equal(first, noise(0, "rkc", size=(5, 7)))
+    counts, _ = np.histogram(first, 20, (-1, 1))
+    assert counts.sum() == first.size and np.abs(counts / counts.mean() - 1).max() < 0.04
+    others = [first[1], noise(1)[0], np.roll(first[0], 1, 0), np.roll(first[0], 1, 1)]
+    assert max(abs(np.mean(first[0] * other)) for other in others) < 0.004
