@@ -15,14 +15,15 @@ from rdsim.solvers.control import ControlledStepper, Norms
 from rdsim.solvers.differences import DifferenceStepper
 from rdsim.solvers.equations import TIME, Equations
 from rdsim.solvers.stepper import Settings
-from rdsim_kernels.cells import Reduction, cells, kernel
+from rdsim_kernels.cells import Reduction, cell, kernel
 from rdsim_kernels.device import Device, Program
 from rdsim_kernels.fields import Field
-from rdsim_kernels.terms import Term
+from rdsim_kernels.terms import Term, apply
 
 _DAMPING = 2 / 13
 _REACH_PER_STAGE_SQUARED = 0.65
 _MOST_STAGES = {"float64": 500, "float32": 40}  # round-off grows with their square
+_TRACE = 0.01  # times the tolerance and a population's greatest size
 _REACTION_MARGIN = 1.3  # the reactions' share of ρ is an estimate, and some steps old
 
 
@@ -77,29 +78,30 @@ class Rkc(DifferenceStepper, ControlledStepper):
         super().__init__(equations, settings, device)
         count = equations.count
         self._weights, (mu, nu, m, g) = equations.reserve(4)
+        self._step, (dt, *traces) = equations.reserve(1 + count)
         self._means, means = equations.reserve(count)
-        start, older, slope = (cells(name, count) for name in ("start", "older", "slope"))
-        species = list(zip(equations.state, self.rates, start, older, slope, strict=True))
-        self._first = kernel(
-            next=[u + m * f for u, f, *_ in species], slope=self.rates, with_ghosts=["next"]
-        )
-        self._later = kernel(
-            next=[
-                y0 + (mu * (u - y0) + nu * (y - y0) + g * f0 + m * f) for u, f, y0, y, f0 in species
-            ],
-            with_ghosts=["next"],
-        )
+        first, later = [], []
         reductions: list[tuple[Reduction, Term]] = []
-        for (u, f, y0, _, f0), mean in zip(species, means, strict=True):
+        for i, (u, f) in enumerate(zip(equations.state, self.rates, strict=True)):
+            y0, older, f0 = (cell(name, i) for name in ("start", "older", "slope"))
+            # The stages would keep a trace that dies within the step hovering above zero for ever.
+            dies = apply("lt", 0, y0) * apply("lt", y0, apply("min", traces[i], -dt * f0))
+            stage = y0 + (mu * (u - y0) + nu * (older - y0) + g * f0 + m * f)
+            error = (y0 - u) * 0.8 + dt * (f0 + f) * 0.4
+            if i in equations.fragile:
+                stage, error = (apply("where", dies, 0, value) for value in (stage, error))
+            first.append(u + m * f)
+            later.append(stage)
             # Taken about the last mean, so that a variation of 1e-8 does not cancel away.
-            offset = equations.within(u - mean)
-            error = (y0 - u) * 0.8 + m * (f0 + f) * 0.4
+            offset = equations.within(u - means[i])
             reductions += [
                 ("squares", error),
                 ("squares", u - y0),
                 ("squares", offset),
                 ("sum", offset),
             ]
+        self._first = kernel(next=first, slope=self.rates, with_ghosts=["next"])
+        self._later = kernel(next=later, with_ghosts=["next"])
         self._estimate = kernel(reductions)
         self._slope = device.field(self.layout, count)
         self._programs: dict[tuple[int, Field, Field], Program] = {}
@@ -131,7 +133,8 @@ class Rkc(DifferenceStepper, ControlledStepper):
         program = self._program(self._stages)
         program.scalars[:, TIME] = time + dt * times
         program.scalars[:-1, self._weights] = weights * (1, 1, dt, dt)
-        program.scalars[-1, self._weights] = dt
+        trace = _TRACE * (self.settings.tolerance or 0.0)
+        program.scalars[:, self._step] = [dt, *(trace * peak for peak in self.memory.peaks)]
         program.scalars[-1, self._means] = self._mean_values
         results = [total / self.findings.cells for total in program.run()]
         norms, self._trial_means = [], []

@@ -40,6 +40,7 @@ def test_prey_that_dies_out_in_finite_time_stays_dead(scheme):
     species = {"u": {"reaction": "u*(1 - u) - sqrt(u)", "diffusion": 0.01, "initial": "0.5 + x/9"}}
     run = quiet(model(species=species, size=[3], cells=[24], end=60, frames=6, scheme=scheme))
     assert np.abs(run.fields.u[1:]).max() < 1e-4 and run.summary["pattern"]["kind"] == "extinct"
+    assert run.summary["steps"] < 2000
 
 
 def test_negative_populations_are_reported_and_not_clipped():
