@@ -27,7 +27,7 @@ def scalar(slot: int) -> Term:
     return Term(("scalar", slot))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class CellKernel:
     """Writes one tree to each component of each output, and reduces others over the cells.
 
@@ -59,6 +59,17 @@ class CellKernel:
         roots: list[Tree] = [("output", name, *map(place, trees)) for name, trees in self.outputs]
         roots += [("reduction", kind, place(tree)) for kind, tree in self.reductions]
         return (*nodes, *roots, ("ghosts", *self.with_ghosts))
+
+    @functools.cached_property
+    def description(self) -> str:
+        """Kernels are compared by this, since comparing shared trees takes exponential time."""
+        return repr(self.listing)
+
+    def __hash__(self) -> int:
+        return hash(self.description)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, CellKernel) and self.description == other.description
 
     @functools.cached_property
     def arrays(self) -> tuple[str, ...]:

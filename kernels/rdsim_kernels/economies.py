@@ -1,16 +1,19 @@
-"""Rewrites that make a set of formulas cheaper: powers by products, and shared divisions."""
+"""Rewrites that make a set of formulas cheaper: powers by products, shared divisions."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
 
-from rdsim_kernels.terms import Term, apply, term
+from rdsim_kernels.products import regroup
+from rdsim_kernels.terms import ONE, Term, apply, term
 from rdsim_kernels.trees import Tree, is_leaf, subtrees
 
 _LARGEST_EXPANDED_POWER = 16
 
 
-def economise(trees: Sequence[Tree], is_constant: Callable[[Tree], bool]) -> list[Term]:
-    """Equivalent trees with fewer slow operations. ``is_constant`` tells the fixed leaves.
+def economise(
+    trees: Sequence[Tree], is_constant: Callable[[Tree], bool], scale: Tree = ONE
+) -> list[Term]:
+    """``scale`` times each tree, made cheaper. ``is_constant`` tells the fixed leaves.
 
     A division costs as much as ten products. A denominator that recurs is inverted once, and two
     of the form (constant + variable part) share one inversion: 1/a = b/(ab) and 1/b = a/(ab).
@@ -32,7 +35,7 @@ def economise(trees: Sequence[Tree], is_constant: Callable[[Tree], bool]) -> lis
             return share(tree[1]) * inverses[tree[2]]
         return apply(tree[0], *map(share, tree[1:]))
 
-    return [share(tree) for tree in expanded]
+    return regroup([share(tree) for tree in expanded], is_constant, term(scale))
 
 
 def _is_shifted(tree: Tree, is_constant: Callable[[Tree], bool]) -> bool:

@@ -15,11 +15,12 @@ from rdsim.solvers.survey import Survey, Surveyor
 from rdsim_kernels.cells import Call, CellKernel
 from rdsim_kernels.device import Device, Program
 from rdsim_kernels.fields import Field, Layout
-from rdsim_kernels.terms import Term, total
+from rdsim_kernels.terms import ONE, Term, total
+from rdsim_kernels.trees import Tree
 
 
 class DifferenceStepper(Stepper):
-    """Holds ``rates``, the terms of du/dt, and ``buffers``, the first of which has the state."""
+    """The first of ``buffers`` has the state."""
 
     buffer_count: int
 
@@ -36,10 +37,11 @@ class DifferenceStepper(Stepper):
                 matrix[..., i, j] = values
             gains = boundaries.sources(equations, matrix)
             equations.reactions = [f + g for f, g in zip(equations.reactions, gains, strict=True)]
-        self.rates = equations.rates()
-        for (i, j), values in entries.items():
-            self.rates[i] = total([self.rates[i], *self._diffusion(values, equations.state[j])])
-        self.rates = [equations.within(rate) for rate in self.rates]
+        self._diffusion_terms = [
+            (i, *part)
+            for (i, j), values in entries.items()
+            for part in self._diffusion(values, equations.state[j])
+        ]
         self.layout = Layout.of_grid(
             equations.sampler.shape[::-1],
             device.wraps(grid.periodic),
@@ -58,6 +60,13 @@ class DifferenceStepper(Stepper):
         self._surveyor = Surveyor(equations)
         self._surveys: dict[Field, Program] = {}
 
+    def rates(self, scale: Tree = ONE) -> list[Term]:
+        """du/dt times a scalar, which costs nothing when it is folded into the constants."""
+        rates = self.equations.rates(scale)
+        for i, factor, difference in self._diffusion_terms:
+            rates[i] += (factor * scale) * difference
+        return [self.equations.within(rate) for rate in rates]
+
     @functools.cached_property
     def stiffest_diffusion(self) -> NDArray[np.float64]:
         """k² D for the grid's shortest wave, with each diffusivity at its greatest."""
@@ -72,12 +81,12 @@ class DifferenceStepper(Stepper):
         rates = np.linalg.eigvals(self.stiffest_diffusion).astype(complex)
         return rates[rates.real > 0]
 
-    def _diffusion(self, diffusivity: Any, u: Term) -> list[Term]:
-        """The terms of div(D grad u)."""
+    def _diffusion(self, diffusivity: Any, u: Term) -> list[tuple[Term, Term]]:
+        """Constants and differences whose products add up to div(D grad u)."""
         equations, dimensions = self.equations, len(self.stencil.spacing)
         if np.ndim(diffusivity) == 0 and equations.inside is None:
             return [
-                equations.add_scalar(diffusivity * w) * part for w, part in self.stencil.parts(u)
+                (equations.add_scalar(diffusivity * w), part) for w, part in self.stencil.parts(u)
             ]
         terms = []
         for axis, h in enumerate(self.stencil.spacing):
@@ -92,7 +101,7 @@ class DifferenceStepper(Stepper):
                 factor, faces = h**-2, [lower, neighbour(lower, dimensions, axis, 1)]
             gaps = (neighbour(u, dimensions, axis, step) - u for step in (-1, 1))
             flux = total(face * gap for face, gap in zip(faces, gaps, strict=True))
-            terms.append(equations.add_scalar(factor) * flux)
+            terms.append((equations.add_scalar(factor), flux))
         return terms
 
     def call(self, kernel: CellKernel, **fields: Field) -> Call:

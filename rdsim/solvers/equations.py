@@ -1,7 +1,6 @@
 """A scenario's reactions as kernel terms, with the numbers and maps that they read."""
 
 import itertools
-from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,8 +9,8 @@ from rdsim.expressions.derivatives import derivative
 from rdsim.solvers.sampling import Sampler
 from rdsim_kernels.cells import cell, cells, scalar
 from rdsim_kernels.economies import economise
-from rdsim_kernels.terms import Term, apply, term
-from rdsim_kernels.trees import Tree, is_leaf, leaves, rewrite, subtrees
+from rdsim_kernels.terms import ONE, Term, apply, term
+from rdsim_kernels.trees import Tree, leaves, rewrite, subtrees
 
 TIME = 0  # the slot of the time among the scalars
 
@@ -99,19 +98,17 @@ class Equations:
         found = {leaf[1] for base in bases for leaf in leaves(base) if leaf[0] == "species"}
         return {i for i in found if not self.scenario.species[i].signed}
 
-    def rates(self) -> list[Term]:
-        return self._economise(self.reactions)
+    def rates(self, scale: Tree = ONE) -> list[Term]:
+        """The reactions, times a scalar."""
+        return economise(self.reactions, self._is_constant, scale)
 
     def jacobian(self) -> list[list[Term]]:
         entries = [derivative(f, u) for f, u in itertools.product(self.reactions, self.state)]
-        cheap = self._economise(entries)
+        cheap = economise(entries, self._is_constant)
         return [cheap[i * self.count : (i + 1) * self.count] for i in range(self.count)]
 
-    def _economise(self, trees: Sequence[Tree]) -> list[Term]:
-        def is_constant(tree: Tree) -> bool:
-            return is_leaf(tree) and (tree[0] == "number" or tree in self._constants)
-
-        return economise(trees, is_constant)
+    def _is_constant(self, tree: Tree) -> bool:
+        return tree[0] == "number" or tree in self._constants
 
     @property
     def varies_in_time(self) -> bool:

@@ -25,7 +25,7 @@ class Euler(DifferenceStepper):
     def __init__(self, equations: Equations, settings: Settings, device: Device) -> None:
         super().__init__(equations, settings, device)
         self._dt, (dt,) = equations.reserve(1)
-        after = [u + dt * rate for u, rate in zip(equations.state, self.rates, strict=True)]
+        after = [u + step for u, step in zip(equations.state, self.rates(dt), strict=True)]
         self._step = kernel(next=after, with_ghosts=["next"])
         before = cells("before", equations.count)
         self._check = kernel(

@@ -80,13 +80,13 @@ class Rkc(DifferenceStepper, ControlledStepper):
         self._weights, (mu, nu, m, g) = equations.reserve(4)
         self._step, (dt, *traces) = equations.reserve(1 + count)
         self._means, means = equations.reserve(count)
-        first, later = [], []
+        rates, first, later = self.rates(), [], []
         reductions: list[tuple[Reduction, Term]] = []
-        for i, (u, f) in enumerate(zip(equations.state, self.rates, strict=True)):
+        for i, (u, f, m_f) in enumerate(zip(equations.state, rates, self.rates(m), strict=True)):
             y0, older, f0 = (cell(name, i) for name in ("start", "older", "slope"))
             # The stages would keep a trace that dies within the step hovering above zero for ever.
             dies = apply("lt", 0, y0) * apply("lt", y0, apply("min", traces[i], -dt * f0))
-            stage = y0 + (mu * (u - y0) + nu * (older - y0) + g * f0 + m * f)
+            stage = y0 + (m_f + mu * (u - y0) + nu * (older - y0) + g * f0)
             error = (y0 - u) * 0.8 + dt * (f0 + f) * 0.4
             if i in equations.fragile:
                 stage, error = (apply("where", dies, 0, value) for value in (stage, error))
@@ -100,7 +100,7 @@ class Rkc(DifferenceStepper, ControlledStepper):
                 ("squares", offset),
                 ("sum", offset),
             ]
-        self._first = kernel(next=first, slope=self.rates, with_ghosts=["next"])
+        self._first = kernel(next=first, slope=rates, with_ghosts=["next"])
         self._later = kernel(next=later, with_ghosts=["next"])
         self._estimate = kernel(reductions)
         self._slope = device.field(self.layout, count)

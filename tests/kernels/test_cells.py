@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from rdsim_kernels.cells import Call, cell, kernel
 from rdsim_kernels.cpu.device import CpuDevice
 from rdsim_kernels.economies import economise
 from rdsim_kernels.fields import Layout
-from rdsim_kernels.terms import apply, term
+from rdsim_kernels.terms import Term, apply, term
 from rdsim_kernels.trees import COMPARISONS, ELEMENTARY, array_operations, evaluate, subtrees
 
 A, B = cell("given", 0), cell("given", 1)
@@ -88,3 +90,26 @@ def test_denominators_that_can_both_vanish_stay_apart():
     (tree,) = economise([A / (A + B) + B / (A * 2 + B)], lambda tree: tree[0] == "number")
     results, _ = apply_to(kernel(result=[tree]), np.full((2, 3), 1e-25), "float32")
     np.testing.assert_allclose(results[0], 1 / 2 + 1 / 3, rtol=1e-6)
+
+
+def polynomials(parts):
+    operations = st.sampled_from(["add", "sub", "mul", "mul", "max"])
+    quotients = st.builds(lambda a, b: a / (b * b + 1), parts, parts)
+    return st.builds(apply, operations, parts, parts) | st.builds(Term.__neg__, parts) | quotients
+
+
+ATOMS = st.sampled_from(
+    [A, B, A + 2, B * 0.5 + 1, term(3), term(0.25), A / (A + 2), A / (B * 3 + 7)]
+)
+
+
+@settings(max_examples=300)
+@given(st.lists(st.recursive(ATOMS, polynomials, max_leaves=7), min_size=1, max_size=3))
+def test_economies_never_change_a_value(trees):
+    values = np.random.default_rng(3).uniform(0, 1, size=(2, 9))
+    for before, after in zip(
+        trees, economise(trees, lambda t: t[0] == "number", term(0.3)), strict=True
+    ):
+        np.testing.assert_allclose(
+            with_numpy(after, values), 0.3 * with_numpy(before, values), 1e-12, 1e-12
+        )

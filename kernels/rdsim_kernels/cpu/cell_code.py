@@ -65,7 +65,9 @@ class SlabWriter:
             array = self.arrays[name]
             line = starts[name] + self.record.pitch * component
             line = line + array.row_step * rows + array.slab_step * slabs
-            # Shifting aligned vectors is quicker than a load that straddles two cache lines.
+            if self.ghosts[0] <= 2:
+                return code.load(line + position + columns * code.itemsize)
+            # For a wide stencil, shifting aligned vectors beats loads that straddle cache lines.
             block, shift = divmod(columns, code.width)
             low, high = (
                 code.load(line + position + (block + i) * code.width * code.itemsize)

@@ -23,6 +23,9 @@ from rdsim_kernels.device import Device, Program, Step, Sweep, combine
 from rdsim_kernels.fields import ALIGNMENT, Field, Layout, Triple
 
 _LEAST_CELLS_PER_THREAD = 4096
+_PAGE = 4096
+# A load waits for an earlier store to the same place in another page, so fields are staggered.
+_page_offsets = itertools.count(0, 41 * ALIGNMENT)
 
 
 def useful_threads(cells: int, processes: int = 1) -> int:
@@ -156,7 +159,7 @@ class CpuProgram(Program):
 @functools.cache
 def _cell_address(kernel: CellKernel, dtype: str, ghosts: Triple) -> int:
     body = emitted(dtype, functools.partial(SlabWriter, kernel=kernel, ghosts=ghosts))
-    return int(compiled(repr((kernel.listing, dtype, ghosts)), body).address)
+    return int(compiled(f"{kernel.description} {dtype} {ghosts}", body).address)
 
 
 @functools.cache
@@ -168,6 +171,6 @@ def _transform_address(transform: Transform, dtype: str) -> int:
 def _aligned_zeros(shape: tuple[int, ...], dtype: str) -> NDArray[Any]:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     # A stencil may read, and ignore, up to two vectors past the end.
-    memory = np.zeros(size + 3 * ALIGNMENT, dtype=np.uint8)
-    start = -memory.ctypes.data % ALIGNMENT
+    memory = np.zeros(size + _PAGE + 2 * ALIGNMENT, dtype=np.uint8)
+    start = (next(_page_offsets) - memory.ctypes.data) % _PAGE
     return memory[start : start + size].view(dtype).reshape(shape)

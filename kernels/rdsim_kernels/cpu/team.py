@@ -6,6 +6,11 @@ takes what is left of the others'. Nobody waits for a thread that has not starte
 machine slows a run only in proportion, which is not so with numba's ``prange`` barriers.
 """
 
+import contextlib
+import ctypes
+import functools
+import os
+import sys
 import threading
 from typing import NamedTuple
 
@@ -116,6 +121,19 @@ def _take_part(board: int, phases: int, count: int) -> None:
     machine.restore_mode(mode)
 
 
+def _keep_off_this_core(helper: threading.Thread) -> None:
+    """Linux tends to wake a thread on the waker's core, and to leave it there for a long time."""
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):  # there may be no other core
+            others = os.sched_getaffinity(0) - {_libc().sched_getcpu()}
+            os.sched_setaffinity(helper.native_id or 0, others)
+
+
+@functools.cache
+def _libc() -> ctypes.CDLL:
+    return ctypes.CDLL(None)
+
+
 class Team:
     """The calling thread and ``size - 1`` helpers, which sleep when left idle."""
 
@@ -126,13 +144,18 @@ class Team:
         self._board[_THREADS // 8] = size
         self._address = self._board.ctypes.data
         self._alarms = [threading.Event() for _ in range(1, size)]
-        for thread, alarm in enumerate(self._alarms, 1):
-            threading.Thread(target=self._help, args=(thread, alarm), daemon=True).start()
+        self._helpers = [
+            threading.Thread(target=self._help, args=(thread, alarm), daemon=True)
+            for thread, alarm in enumerate(self._alarms, 1)
+        ]
+        for helper in self._helpers:
+            helper.start()
 
     def run(self, phases: int, count: int) -> None:
         """Work through ``count`` phases, stored one after another from the address ``phases``."""
-        for alarm in self._alarms:
+        for helper, alarm in zip(self._helpers, self._alarms, strict=True):
             if not alarm.is_set():
+                _keep_off_this_core(helper)
                 alarm.set()
         self._take_part(self._address, phases, count)
 

@@ -10,6 +10,8 @@ import itertools
 from typing import NamedTuple
 
 _BANDS_PER_THREAD = 8
+_WAVEFRONT_BYTES = 2**22  # about a core's share of the last-level cache
+_MOST_CALLS = 32
 
 
 class Tile(NamedTuple):
@@ -47,5 +49,5 @@ def tiles(whole: Tile, calls: int, reach: int, wraps: bool, threads: int) -> lis
 
 def calls_per_pass(slabs: int, slab_bytes: int, reach: int, threads: int) -> int:
     """As many calls as keep the wavefront in cache and leave a band for every thread."""
-    fitting = 2**21 // (slab_bytes * reach)
-    return max(1, min(max(fitting, 4), 16, slabs // (2 * reach * threads)))
+    fitting = _WAVEFRONT_BYTES // (slab_bytes * reach)
+    return max(1, min(max(fitting, 2), _MOST_CALLS, slabs // (2 * reach * threads)))
