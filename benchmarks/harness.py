@@ -38,12 +38,14 @@ class Contestant:
         self._connection, theirs = context.Pipe()
         self._process = context.Process(target=_serve, args=(theirs, solver), daemon=True)
         self._process.start()
+        self.last = 0.0  # the seconds of the latest solution
 
     def _ask(self, *request: Any) -> Any:
         self._connection.send(request)
         answer = self._connection.recv()
         if isinstance(answer, Exception):
             raise answer
+        self.last = answer[0]
         return answer
 
     def prepare(self, problem: Any, settings: Mapping[str, Any]) -> np.ndarray:
@@ -58,7 +60,9 @@ class Contestant:
         self._process.join()
 
 
-def interleaved(timers: Mapping[str, Callable[[], float]], rounds: int) -> dict[str, dict[str, float]]:
+def interleaved(
+    timers: Mapping[str, Callable[[], float]], rounds: int
+) -> dict[str, dict[str, float]]:
     """The median, least and greatest of each timer's results, taken in rotation."""
     samples: dict[str, list[float]] = {name: [] for name in timers}
     for _ in range(rounds):
@@ -85,13 +89,18 @@ def contest(
             checks[name] = check(name, contestant.prepare(problem, settings))
             timers[name] = contestant.seconds
         times = interleaved(timers, rounds)
-    return {name: {"settings": entries[name][1], "error": checks[name], **times[name]} for name in entries}
+    return {
+        name: {"settings": entries[name][1], "error": checks[name], **times[name]}
+        for name in entries
+    }
 
 
 def process(command: Sequence[Any], **env: str) -> tuple[float, str]:
     """The seconds that a whole process takes, and what it prints."""
     start = time.perf_counter()
-    result = subprocess.run(list(map(str, command)), env=os.environ | env, capture_output=True, text=True)
+    result = subprocess.run(
+        list(map(str, command)), env=os.environ | env, capture_output=True, text=True
+    )
     if result.returncode:
         raise RuntimeError(result.stderr)
     return time.perf_counter() - start, result.stdout

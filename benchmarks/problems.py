@@ -63,6 +63,10 @@ def _garvie_start(x: np.ndarray, y: np.ndarray) -> tuple[Any, Any]:
 
 PROBLEMS = {
     "allee": Problem("allee", _allee, (0.015, 1), 20 * np.pi, False, 300, _allee_start, 0.3),
-    "gray-scott": Problem("gray-scott", _gray_scott, (2e-5, 1e-5), 2.5, True, 1000, _gray_scott_start, 0.2),
-    "garvie": Problem("rosenzweig-macarthur", _garvie, (1, 10), 500, False, 150, _garvie_start, 0.6),
+    "gray-scott": Problem(
+        "gray-scott", _gray_scott, (2e-5, 1e-5), 2.5, True, 1000, _gray_scott_start, 0.2
+    ),
+    "garvie": Problem(
+        "rosenzweig-macarthur", _garvie, (1, 10), 500, False, 150, _garvie_start, 0.6
+    ),
 }

@@ -1,4 +1,4 @@
-from rdsim.cli import main
+from rdsim.cli import program
 
 if __name__ == "__main__":
-    main()
+    program()

@@ -3,6 +3,7 @@ from typing import Any
 
 import devito
 import numpy as np
+
 from problems import Problem
 
 devito.configuration["log-level"] = "ERROR"
@@ -37,7 +38,10 @@ def prepare(
         for axis in range(dimensions):
             for w in targets:
                 for ghost, source in _images(cells, reach, problem.periodic):
-                    to, of = ([*grid.dimensions[:axis], i, *grid.dimensions[axis + 1 :]] for i in (ghost, source))
+                    to, of = (
+                        [*grid.dimensions[:axis], i, *grid.dimensions[axis + 1 :]]
+                        for i in (ghost, source)
+                    )
                     equations.append(devito.Eq(w.function[(*time, *to)], w.function[(*time, *of)]))
         return equations
 
@@ -45,7 +49,9 @@ def prepare(
     if scheme == "euler":
         equations = stage(ahead, state, dt, t + 1)
     else:
-        first = [e.func(*e.args, implicit_dims=grid.time_dim) for e in stage(halfway, state, dt / 2)]
+        first = [
+            e.func(*e.args, implicit_dims=grid.time_dim) for e in stage(halfway, state, dt / 2)
+        ]
         equations = first + stage(ahead, halfway, dt, t + 1)
     operator = devito.Operator(
         equations,
@@ -77,5 +83,8 @@ def _images(cells: int, reach: int, periodic: bool) -> list[tuple[int, int]]:
     return [
         pair
         for low, high in inner
-        for pair in ((-1 - low, high if periodic else low), (cells + low, low if periodic else high))
+        for pair in (
+            (-1 - low, high if periodic else low),
+            (cells + low, low if periodic else high),
+        )
     ]

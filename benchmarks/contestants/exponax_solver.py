@@ -6,6 +6,7 @@ import exponax
 import jax
 import jax.numpy as jnp
 import numpy as np
+
 from problems import Problem
 
 jax.config.update("jax_enable_x64", True)
@@ -35,8 +36,12 @@ def prepare(problem: Problem, cells: int, steps: int, order: int = 4) -> Callabl
     copies = 1 if problem.periodic else 2
     extra = (0, (copies - 1) * cells)
     initial = jnp.asarray(np.pad(problem.initial(cells), [(0, 0), extra, extra], "symmetric"))
-    derivative = exponax.spectral.build_derivative_operator(2, copies * problem.side, copies * cells)
-    linear = jnp.concatenate([d * exponax.spectral.build_laplace_operator(derivative) for d in problem.diffusion])
+    derivative = exponax.spectral.build_derivative_operator(
+        2, copies * problem.side, copies * cells
+    )
+    linear = jnp.concatenate(
+        [d * exponax.spectral.build_laplace_operator(derivative) for d in problem.diffusion]
+    )
     scheme = getattr(exponax.etdrk, f"ETDRK{order}")
     integrator = scheme(problem.end / steps, linear, _Reaction(copies * cells, problem.reactions))
     return lambda: np.asarray(_advance(integrator, initial, jnp.asarray(steps)))[0, :cells, :cells]

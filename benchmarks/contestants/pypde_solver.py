@@ -3,6 +3,7 @@ from collections.abc import Callable
 import numpy as np
 import pde
 import sympy
+
 from problems import Problem
 
 

@@ -4,9 +4,9 @@ from typing import Any
 import numpy as np
 import pystencils as ps
 import sympy
-from problems import Problem
 
 from contestants import second_difference
+from problems import Problem
 
 
 def prepare(
@@ -26,8 +26,15 @@ def prepare(
     initial = np.pad(problem.initial(cells), padding, "wrap" if problem.periodic else "symmetric")
     buffers = [initial.astype(precision) for _ in range(3)]
     names = ("base", "source", "target")
-    base, source, target = ([ps.Field.create_from_numpy_array(f"{name}{i}", buffers[0][i]) for i in (0, 1)] for name in names)
-    config = ps.CreateKernelConfig(target=ps.Target.CurrentCPU if vectorize else ps.Target.CPU, default_dtype=precision, ghost_layers=g)
+    base, source, target = (
+        [ps.Field.create_from_numpy_array(f"{name}{i}", buffers[0][i]) for i in (0, 1)]
+        for name in names
+    )
+    config = ps.CreateKernelConfig(
+        target=ps.Target.CurrentCPU if vectorize else ps.Target.CPU,
+        default_dtype=precision,
+        ghost_layers=g,
+    )
     config.cpu.openmp.enable = threads > 1
     config.cpu.openmp.num_threads = threads
     config.cpu.vectorize.enable = vectorize
@@ -37,11 +44,19 @@ def prepare(
         weights, assignments = second_difference(order), []
         reactions = problem.reactions(*(w.center for w in source))
         for i, w in enumerate(source):
-            rings = (weights[m] * (w[m, 0] + w[-m, 0] + w[0, m] + w[0, -m]) for m in range(1, g + 1))
+            rings = (
+                weights[m] * (w[m, 0] + w[-m, 0] + w[0, m] + w[0, -m]) for m in range(1, g + 1)
+            )
             laplacian = sum(rings) + 2 * weights[0] * w.center
             rate = reactions[i] + sympy.Mul(problem.diffusion[i] / h**2, laplacian, evaluate=False)
-            assignments.append(ps.Assignment(target[i].center, start[i].center + sympy.Mul(length, rate, evaluate=False)))
-        return ps.create_kernel(ps.simp.sympy_cse(ps.AssignmentCollection(assignments)), config).compile()
+            assignments.append(
+                ps.Assignment(
+                    target[i].center, start[i].center + sympy.Mul(length, rate, evaluate=False)
+                )
+            )
+        return ps.create_kernel(
+            ps.simp.sympy_cse(ps.AssignmentCollection(assignments)), config
+        ).compile()
 
     def bound(kernel: Any, **arrays: np.ndarray) -> Callable[[], None]:
         arguments = {f"{name}{i}": array[i] for name, array in arrays.items() for i in (0, 1)}
@@ -65,7 +80,12 @@ def prepare(
         if second is None:
             turns.append([bound(first, source=now, target=then)])
         else:
-            turns.append([bound(first, source=now, target=buffers[2]), bound(second, base=now, source=buffers[2], target=then)])
+            turns.append(
+                [
+                    bound(first, source=now, target=buffers[2]),
+                    bound(second, base=now, source=buffers[2], target=then),
+                ]
+            )
 
     def solve() -> np.ndarray:
         if not keep_state:

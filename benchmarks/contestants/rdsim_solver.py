@@ -3,9 +3,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from problems import Problem
 
 import rdsim
+from problems import Problem
 from rdsim.errors import collected_warnings
 from rdsim.solvers.assembly import open_stepper
 from rdsim.solvers.memory import Memory
@@ -15,6 +15,8 @@ _WAVES = " + ".join(
     f"cos({j}*x/20)*cos({n}*y/20)" for j, n in ((29, 0), (13, 25), (20, 21), (6, 27), (24, 13))
 )
 _RACE_START = {"species.u.initial": f"u_eq + 0.01*({_WAVES})", "species.v.initial": "v_eq"}
+
+_current = contextlib.ExitStack()
 
 
 def prepare(
@@ -29,8 +31,6 @@ def prepare(
     **solver: Any,
 ) -> Callable[[], Any]:
     """``whole`` times all of ``rdsim.simulate``: analysis, set-up and measurement too."""
-    if "tolerance" in solver or "method" in solver or cells is None:
-        solver = {"method": "spectral" if cells else None} | solver
     settings = {f"solver.{key}": value for key, value in solver.items()}
     settings |= {"solver.dt": problem.end / steps} if steps else {}
     settings |= {"domain.size": [problem.side] * dimensions, "domain.cells": cells}
@@ -41,8 +41,8 @@ def prepare(
         return lambda: rdsim.simulate(scenario).fields["u"].values[-1]
     with collected_warnings():
         plan = make_plan(scenario)
-    stack = contextlib.ExitStack()
-    stepper = stack.enter_context(open_stepper(plan))
+    _current.close()
+    stepper = _current.enter_context(open_stepper(plan))
     initial = plan.sampler.initial_state() if changes else problem.initial(plan.grid.cells[0])
     if initial.ndim <= dimensions:
         initial = np.repeat(initial[:, None], cells, axis=1)
@@ -58,5 +58,4 @@ def prepare(
             field = stepper.state()[0]
         return field if keep_state else field.copy()
 
-    solve.stack = stack  # type: ignore[attr-defined]
     return solve

@@ -1,5 +1,6 @@
 """The command line: a thin layer over the Python interface."""
 
+import gc
 import io
 import sys
 import warnings
@@ -29,6 +30,17 @@ app.command("render")(running.render)
 app.command("export")(running.export)
 app.command("list")(catalogue.list_builtins)
 app.command("show")(catalogue.show)
+
+
+def program() -> None:
+    """The entry point of the process."""
+    # Importing the libraries makes very many objects that live for good. Searching them for
+    # garbage, as they are made and again at exit, would take a good part of a short command.
+    gc.set_threshold(50_000)
+    try:
+        main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

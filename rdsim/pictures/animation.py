@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from PIL import GifImagePlugin, Image
 
 from rdsim.errors import InputError, RdsimError
-from rdsim.pictures.colours import colour_table
+from rdsim.pictures.colours import CLEAR, colour_table
 from rdsim.pictures.stage import Stage
 from rdsim.runs.frames import Frames
 
@@ -37,15 +37,23 @@ def write_animation(path: Path, frames: Frames, title: str, species: int, cmap: 
 
 def _write_gif(path: Path, stage: Stage, colours: NDArray[np.uint8]) -> None:
     # Pillow's save_all would hold every frame in memory.
+    previous = None
     with path.open("wb") as file:
-        for number, picture in enumerate(stage):
-            image = Image.frombytes("P", stage.size, picture.tobytes())
-            if number == 0:
+        for picture in stage:
+            if previous is None:
+                image, box = Image.fromarray(picture), (0, 0, *stage.size)
                 image.putpalette(colours.tobytes())
-                file.writelines(
-                    GifImagePlugin.getheader(image, info={"loop": 0, "optimize": False})[0]
-                )
-            chunks = GifImagePlugin.getdata(image, duration=_MILLISECONDS_PER_FRAME)
+                options = {"loop": 0, "optimize": False}
+                file.writelines(GifImagePlugin.getheader(image, info=options)[0])
+            else:
+                # Pixels that stay as they were are left transparent, which packs far better.
+                changed = picture != previous
+                box = Image.fromarray(changed).getbbox() or (0, 0, 1, 1)
+                image = Image.fromarray(CLEAR + changed * (picture - CLEAR)).crop(box)
+            previous = picture
+            chunks = GifImagePlugin.getdata(
+                image, box[:2], duration=_MILLISECONDS_PER_FRAME, transparency=CLEAR, disposal=1
+            )
             file.writelines(chunks)
             chunks.clear()  # the list belongs to a class, and would linger until a collection
         file.write(b";")

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from rdsim.errors import InputError, suggest
 from rdsim.runs.frames import Frames
 
-LEVELS, GREYS = 224, 32
+LEVELS, GREYS = 96, 32  # more levels would not be seen, and would swell a GIF
 MISSING = LEVELS + GREYS - 4  # a light grey
+CLEAR = LEVELS + GREYS
 
 
 def colour_map(name: str) -> Colormap:
@@ -19,10 +20,10 @@ def colour_map(name: str) -> Colormap:
 
 
 def colour_table(name: str) -> NDArray[np.uint8]:
-    """256 rows of red, green and blue: the colour map, then greys for text and missing cells."""
+    """Rows of red, green and blue: the colour map, greys for text and missing cells, and CLEAR."""
     greys = np.linspace(0, 255, GREYS).round()[:, None].repeat(3, axis=1)
     colours = colour_map(name)(np.linspace(0, 1, LEVELS), bytes=True)[:, :3]
-    return np.vstack([colours, greys]).astype(np.uint8)
+    return np.vstack([colours, greys, greys[-1:]]).astype(np.uint8)
 
 
 def limits(low: float, high: float) -> tuple[float, float]:

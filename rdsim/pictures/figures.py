@@ -43,5 +43,5 @@ def quiet_about_glyphs() -> Iterator[None]:
 
 def png_bytes(figure: Figure) -> bytes:
     content = io.BytesIO()
-    save(figure, content, format="png", pil_kwargs={"compress_level": 3})
+    save(figure, content, format="png", pil_kwargs={"compress_level": 1})
     return content.getvalue()

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.font_manager import findfont
+from matplotlib.font_manager import FontProperties, findfont
 from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageFont
 
@@ -26,7 +26,7 @@ class Stage:
     def __init__(self, frames: Frames, title: str, species: int) -> None:
         self._frames, self._species, self._scale = frames, species, run_limits(frames, species)
         self._views = views(frames) if len(frames.grid.cells) > 1 else []
-        side = 320 if len(self._views) == 3 else 432
+        side = 320 if len(self._views) == 3 else 400
         shapes = [_fit(view.proportion, side) for view in self._views] or [(560, 300)]
         lefts = np.cumsum([_LEFT, *(width + _LEFT for width, _ in shapes)]).tolist()
         tallest = max(height for _, height in shapes)
@@ -37,7 +37,7 @@ class Stage:
         # Video encoders want even sizes.
         width = max(self._right, 420) + (_RIGHT if self._views else 30)
         self.size = (width + width % 2, (_TOP + tallest + _BOTTOM + 1) // 2 * 2)
-        self._font = ImageFont.truetype(str(findfont("DejaVu Sans")), 16)
+        self._font = ImageFont.truetype(str(findfont(FontProperties(family=["DejaVu Sans"]))), 16)
         self._background = self._draw_background(title, (self._right + 14, _TOP, 18, tallest))
 
     def _draw_background(self, title: str, bar: Box) -> NDArray[np.uint8]:

@@ -57,7 +57,7 @@ def _player(frames: Frames, species: int, colours: NDArray[np.uint8]) -> str:
             b"".join(indices(field, scale).tobytes() for field in fields)
         ).decode(),
     }
-    stops = ", ".join(f"rgb({r} {g} {b})" for r, g, b in colours[:LEVELS:8].tolist())
+    stops = ", ".join(f"rgb({r} {g} {b})" for r, g, b in colours[:LEVELS:5].tolist())
     return f"""
 <canvas id="field" style="aspect-ratio: {1 / proportion:.4f}"></canvas>
 <div class="bar" style="background: linear-gradient(to right, {stops})"></div>

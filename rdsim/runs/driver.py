@@ -10,7 +10,6 @@ import numpy as np
 
 from rdsim.errors import warn
 from rdsim.runs import folder
-from rdsim.runs.findings import Findings
 from rdsim.runs.frames import Checkpoint, Frames
 from rdsim.runs.run import Run, RunFailed
 from rdsim.runs.store import StoredFrames
@@ -70,6 +69,8 @@ class Driver:
         folder.write_summary(self._path, outline(frames, plan.theory, "interrupted", self._notes))
 
     def _is_stationary(self) -> bool:
+        from rdsim.runs.findings import Findings
+
         found = self._world.leads and Findings(self._frames, self._plan.theory).stationary
         return any(self._world.gather(found))
 

@@ -10,9 +10,7 @@ from typing import Any
 import rdsim
 from rdsim.analysis.theory import Theory
 from rdsim.presenting import Block, Table
-from rdsim.runs.findings import Findings
 from rdsim.runs.frames import Frames
-from rdsim.runs.verdict import Verdict, judge
 from rdsim.scenario.model import FORMAT_VERSION, SIDES, Scenario
 
 
@@ -46,6 +44,10 @@ def outline(frames: Frames, theory: Theory, status: str, notes: Sequence[str]) -
 
 
 def measurements(frames: Frames, theory: Theory, status: str) -> dict[str, Any]:
+    # Imported here, since SciPy would delay the first step.
+    from rdsim.runs.findings import Findings
+    from rdsim.runs.verdict import Verdict, judge
+
     if not frames.times:
         return {}
     findings = Findings(frames, theory)

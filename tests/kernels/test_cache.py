@@ -10,11 +10,10 @@ from support import shell
 SCRIPT = """
 import sys
 import rdsim
-from rdsim_kernels.cpu import compiling
+from rdsim_kernels.cpu import cache
 changes = {"l": 2, "s": float(sys.argv[1]), "time.end": 1, "solver.scheme": "euler"}
 run = rdsim.simulate(rdsim.load("allee", **changes))
-compiled = sum(not function.cache_hits for function in compiling._loaded.values())
-print(run.summary["pattern"]["amplitude"], compiled)
+print(run.summary["pattern"]["amplitude"], len(cache.compiled))
 """
 
 
@@ -29,14 +28,14 @@ def simulate(cache, s=2, **env):
 
 def test_the_cache_survives_races_and_damage_and_serves_other_parameters(tmp_path):
     command = [sys.executable, "-W", "ignore", "-c", SCRIPT, "2"]
-    env = os.environ | {"RDSIM_CACHE": str(tmp_path), "NUMBA_CACHE_DIR": str(tmp_path / "unused")}
+    env = os.environ | {"RDSIM_CACHE": str(tmp_path)}
     racers = [
         subprocess.Popen(command, env=env, stdout=subprocess.PIPE, text=True) for _ in range(3)
     ]
     (amplitude,) = {racer.communicate()[0].split()[0] for racer in racers}
     assert simulate(tmp_path, s=2.5)[1] == 0
 
-    first, second, third, *_ = sorted(tmp_path.glob("*/__pycache__/*.nbc"))
+    first, second, third, *_ = sorted(tmp_path.glob("rdsim_*"))
     data = bytearray(first.read_bytes())
     data[len(data) // 4 : len(data) // 4 + 200] = b"\xcc" * 200
     first.write_bytes(data)

@@ -12,13 +12,12 @@ from numpy.typing import NDArray
 
 from rdsim_kernels.basis import Basis
 from rdsim_kernels.cells import Call, CellKernel
-from rdsim_kernels.cpu.cell_code import SlabWriter
-from rdsim_kernels.cpu.compiling import compiled, emitted
+from rdsim_kernels.cpu.cache import address_of
 from rdsim_kernels.cpu.panels import PanelBasis, TransformCall
 from rdsim_kernels.cpu.records import CellRecord, TransformRecord, operand
 from rdsim_kernels.cpu.team import Phase, Team
 from rdsim_kernels.cpu.tiling import Tile, calls_per_pass, tiles
-from rdsim_kernels.cpu.transform_code import Transform, TransformWriter, plan
+from rdsim_kernels.cpu.transforms import Transform, plan
 from rdsim_kernels.device import Device, Program, Step, Sweep, combine
 from rdsim_kernels.fields import ALIGNMENT, Field, Layout, Triple
 
@@ -158,14 +157,14 @@ class CpuProgram(Program):
 
 @functools.cache
 def _cell_address(kernel: CellKernel, dtype: str, ghosts: Triple) -> int:
-    body = emitted(dtype, functools.partial(SlabWriter, kernel=kernel, ghosts=ghosts))
-    return int(compiled(f"{kernel.description} {dtype} {ghosts}", body).address)
+    description = f"{kernel.description} {dtype} {ghosts}"
+    return address_of(description, lambda compiling: compiling.cell_function(kernel, dtype, ghosts))
 
 
 @functools.cache
 def _transform_address(transform: Transform, dtype: str) -> int:
-    body = emitted(dtype, functools.partial(TransformWriter, transform=transform))
-    return int(compiled(repr((transform, dtype)), body).address)
+    description = f"{transform} {dtype}"
+    return address_of(description, lambda compiling: compiling.transform_function(transform, dtype))
 
 
 def _aligned_zeros(shape: tuple[int, ...], dtype: str) -> NDArray[Any]:

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from rdsim_kernels.basis import PADDING, Basis
 from rdsim_kernels.cells import Call
-from rdsim_kernels.cpu.simd import lanes
-from rdsim_kernels.cpu.transform_code import Transform, mode_order, scratch_rows
+from rdsim_kernels.cpu.target import lanes
+from rdsim_kernels.cpu.transforms import Transform, mode_order, scratch_rows
 from rdsim_kernels.device import Device, Step
 from rdsim_kernels.fields import Field, Layout, round_up
 

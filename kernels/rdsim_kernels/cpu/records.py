@@ -3,10 +3,12 @@
 A record is a header followed by an operand for each array. All distances are in bytes.
 """
 
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
-from rdsim_kernels.cpu.simd import Code, Integer
 from rdsim_kernels.fields import Field
+
+if TYPE_CHECKING:
+    from rdsim_kernels.cpu.simd import Code, Integer
 
 Word = TypeVar("Word")
 
@@ -46,13 +48,18 @@ def operand(field: Field) -> Operand[int]:
     return Operand(start, row_step, *steps)
 
 
-def read_record(code: Code, address: Integer, kind: Any) -> Any:
+def read_record(code: "Code", address: "Integer", kind: Any) -> Any:
     return kind(*(code.word(address, i) for i in range(len(kind._fields))))
 
 
 def read_operand(
-    code: Code, record: Integer, header: Any, index: int, slab: Integer | int, thread: Integer
-) -> Operand[Integer]:
+    code: "Code",
+    record: "Integer",
+    header: Any,
+    index: int,
+    slab: "Integer | int",
+    thread: "Integer",
+) -> "Operand[Integer]":
     """An operand whose ``start`` is that of this thread's view of this slab."""
     words = len(header._fields) + index * len(Operand._fields)
     array = read_record(code, record + 8 * words, Operand)

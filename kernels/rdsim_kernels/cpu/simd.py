@@ -6,28 +6,18 @@ rounding independent of its place in a loop, and so of how the grid is divided.
 """
 
 import contextlib
-import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
-from numba.core.registry import cpu_target
 from numpy.typing import NDArray
+
+from rdsim_kernels.cpu.target import lanes
 
 WORD, INT32 = ir.IntType(64), ir.IntType(32)
 _REALS = {"float64": ir.DoubleType(), "float32": ir.FloatType()}
-
-
-@functools.cache
-def vector_bytes() -> int:
-    features = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
-    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
-
-
-def lanes(dtype: str) -> int:
-    return vector_bytes() // np.dtype(dtype).itemsize
 
 
 class Integer:

@@ -1,0 +1,97 @@
+"""What each thread of a team does, without Python. See ``team``."""
+
+import numba
+
+from rdsim_kernels.cpu import machine
+from rdsim_kernels.cpu.team import (
+    DISMISSED,
+    FINISHED,
+    LINE,
+    PHASE,
+    PHASE_SIZE,
+    THREADS,
+    TILE_SIZE,
+    UNCLAIMED,
+)
+
+# A call that is not inlined brings in numba's runtime, for exceptions that cannot happen.
+_inner = numba.njit(error_model="numpy", forceinline=True)
+
+_SPINS_BEFORE_YIELD = 256
+_SPINS_BEFORE_SLEEP = 20_000
+
+
+@_inner
+def _run_tile(phase: int, index: int, thread: int) -> None:
+    records, size = machine.load(phase), machine.load(phase + 8)
+    calls, reach, slabs = (
+        machine.load(phase + 16),
+        machine.load(phase + 24),
+        machine.load(phase + 32),
+    )
+    tile = machine.load(phase + 40) + index * TILE_SIZE
+    low, high = machine.load(tile), machine.load(tile + 8)
+    low_slope, high_slope = machine.load(tile + 16), machine.load(tile + 24)
+    front, end = low, high + (calls - 1) * (reach + high_slope)
+    while front < end:
+        call = 0
+        while call < calls:
+            slab = front - call * reach
+            if low + call * low_slope <= slab < high + call * high_slope:
+                machine.invoke(records + call * size, slab + slabs if slab < 0 else slab, thread)
+            call += 1
+        front += 1
+
+
+@_inner
+def _work(board: int, thread: int) -> int:
+    """Do tiles until none is unclaimed, and return how many."""
+    threads = machine.load(board + THREADS)
+    done = turn = 0
+    while turn < threads:
+        owner = (thread + turn) % threads
+        counter = board + UNCLAIMED + owner * LINE
+        ticket = machine.add(counter, -1) if machine.load(counter) > 0 else 0
+        if ticket > 0:
+            # The phase cannot change while this tile is unfinished.
+            phase = machine.load(board + PHASE)
+            _run_tile(phase, machine.load(phase + 48) * (owner + 1) // threads - ticket, thread)
+            done += 1
+        else:
+            turn += 1
+    if done:
+        machine.add(board + FINISHED, done)
+    return done
+
+
+@_inner
+def _wait(spins: int) -> int:
+    if spins % _SPINS_BEFORE_YIELD == _SPINS_BEFORE_YIELD - 1:
+        machine.give_way(0)
+    machine.pause(0)
+    return spins + 1
+
+
+def take_part(board: int, phases: int, count: int) -> None:
+    """Lead through ``count`` phases or, if ``phases`` is null, help as thread ``count``."""
+    mode = machine.flush_subnormals(0)
+    threads = machine.load(board + THREADS)
+    spins = 0
+    while not phases and spins < _SPINS_BEFORE_SLEEP and not machine.load(board + DISMISSED):
+        waiting = machine.load(board + UNCLAIMED + count * LINE) > 0
+        spins = 0 if waiting and _work(board, count) else _wait(spins)
+    phase = phases
+    while phases and phase < phases + count * PHASE_SIZE:
+        tiles = machine.load(phase + 48)
+        machine.store(board + PHASE, phase)
+        machine.store(board + FINISHED, 0)
+        owner = 0
+        while owner < threads:
+            share = tiles * (owner + 1) // threads - tiles * owner // threads
+            machine.store(board + UNCLAIMED + owner * LINE, share)
+            owner += 1
+        _work(board, 0)
+        while machine.load(board + FINISHED) < tiles:
+            spins = _wait(spins)
+        phase += PHASE_SIZE
+    machine.restore_mode(mode)
