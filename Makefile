@@ -2,19 +2,25 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test bench
+.PHONY: demo test bench system-tools
 
 demo: $(VENV)/.has-rdsim
 	$(BIN)/rdsim run allee-stripes --overwrite
 
-test: $(VENV)/.has-dev
+test: $(VENV)/.has-dev system-tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n auto
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/run.py
+
+# Elsewhere than in CI, the tests that need these are skipped if they are missing.
+system-tools:
+ifdef CI
+	command -v chromium && command -v c++ || { apt-get update -qq && apt-get install -y -qq chromium g++; }
+endif
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

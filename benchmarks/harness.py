@@ -106,5 +106,7 @@ def process(command: Sequence[Any], **env: str) -> tuple[float, str]:
     return time.perf_counter() - start, result.stdout
 
 
-def spread(entry: Mapping[str, float], unit: str = "s") -> str:
-    return f"{entry['median']:.3g} {unit} ({entry['least']:.3g} to {entry['greatest']:.3g})"
+def spread(entry: Mapping[str, float], unit: str = "s", form: str = ".3g") -> str:
+    return (
+        f"{entry['median']:{form}} {unit} ({entry['least']:{form}} to {entry['greatest']:{form}})"
+    )

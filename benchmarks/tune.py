@@ -22,7 +22,6 @@ from harness import Contestant
 from problems import PROBLEMS, Problem
 from race import DEFAULTS_RACE, RACES, SETTINGS
 
-_SIZES = [n for n in range(48, 513, 8) if 210**9 % n == 0]
 _GRIDS_TRIED = 3
 _LONGEST = 20  # seconds
 _STENCILS = [{"order": o, "scheme": s} for o in (8, 12, 16) for s in ("euler", "midpoint")]
@@ -40,7 +39,7 @@ ENTRANTS: dict[str, tuple[str, list[dict[str, Any]], list[dict[str, Any]]]] = {
     "Devito": ("devito", _STENCILS, _THREADS),
     "pystencils": (
         "pystencils",
-        _STENCILS,
+        [],  # the same schemes as Devito, whose search therefore serves
         [t | {"vectorize": v} for t in _THREADS for v in (False, True)],
     ),
 }
@@ -63,6 +62,12 @@ def ladder(
     yield from (settings | {"steps": math.ceil(fewest * 1.15**i)} for i in range(60))
 
 
+def work(settings: dict[str, Any]) -> float:
+    """About the operations of an explicit run: enough to pass over settings that cannot win."""
+    stages = 1 if settings["scheme"] == "euler" else 2
+    return settings["cells"] ** 2 * settings["steps"] * stages * (settings["order"] + 4)
+
+
 class Search:
     def __init__(self, name: str, target: float, solver: str) -> None:
         self.name, self.problem, self.target, self.solver = name, PROBLEMS[name], target, solver
@@ -70,6 +75,7 @@ class Search:
         self.best: tuple[float, dict[str, Any]] = (math.inf, {})
 
     def error(self, settings: dict[str, Any]) -> float:
+        self.prepared = settings
         try:
             return reference.error(self.name, self.contestant.prepare(self.problem, settings))
         except RuntimeError:  # it blew up
@@ -86,6 +92,8 @@ class Search:
         """Up the ladder in strides, and back to the first rung that passes."""
         failed, rung, before = -1, 0, math.inf
         while rung < len(rungs):
+            if "scheme" in self.best[1] and work(rungs[rung]) > 1.25 * work(self.best[1]):
+                return
             error = self.error(rungs[rung])
             if error <= self.target:
                 break
@@ -103,7 +111,8 @@ class Search:
             failed, rung = (
                 (failed, middle) if self.error(rungs[middle]) <= self.target else (middle, rung)
             )
-        self.error(rungs[rung])
+        if self.prepared != rungs[rung]:
+            self.error(rungs[rung])
         self.consider(rungs[rung])
 
 
@@ -116,29 +125,31 @@ def usable_grids(name: str, target: float, order: int | None) -> list[int]:
     method = {"method": "fd", "order": order} if order and order <= 12 else {"method": "spectral"}
 
     def is_too_coarse(cells: int) -> bool:
-        solve = rdsim_solver.prepare(PROBLEMS[name], cells, tolerance=target / 100, **method)
-        return reference.error(name, solve()) > 0.9 * target
+        solve = rdsim_solver.prepare(PROBLEMS[name], cells, tolerance=target / 30, **method)
+        return reference.error(name, solve()) > 0.95 * target
 
-    low, high = -1, len(_SIZES) - 1
+    sizes = [n for n in range(48, 401, 8) if order or 210**9 % n == 0]
+    low, high = -1, len(sizes) - 1
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (middle, high) if is_too_coarse(_SIZES[middle]) else (low, middle)
-    return _SIZES[high : high + _GRIDS_TRIED + (order == 16)]
+        low, high = (middle, high) if is_too_coarse(sizes[middle]) else (low, middle)
+    return sizes[high : high + _GRIDS_TRIED * (2 if order == 16 else 1)]
 
 
-def tune(name: str, target: float, entrant: str) -> dict[str, Any]:
+def tune(name: str, target: float, entrant: str, so_far: dict[str, Any]) -> dict[str, Any]:
     solver, families, variations = ENTRANTS[entrant]
     search = Search(name, target, solver)
     with contextlib.closing(search.contestant):
         # The likely winners first, so that slow families are dropped early.
+        favourite = "euler" if target >= 1e-4 else "midpoint"
         for family in sorted(
-            families, key=lambda f: (f.get("scheme") == "euler", -f.get("order", 0))
+            families, key=lambda f: (f.get("scheme") != favourite, -f.get("order", 0))
         ):
             for cells in usable_grids(
                 name, target, None if solver == "exponax" else family.get("order")
             ):
                 search.climb(list(ladder(search.problem, solver, family, cells)))
-        found = search.best[1]
+        found = search.best[1] if families else so_far["Devito"]["settings"]
         for variation in variations if found else ():
             if search.error(found | variation) <= target:
                 search.consider(found | variation)
@@ -150,5 +161,5 @@ if __name__ == "__main__":
     table = json.loads(SETTINGS.read_text()) if SETTINGS.exists() else {}
     for race, entrant in itertools.product(sys.argv[1:] or RACES, ENTRANTS):
         if race != DEFAULTS_RACE or entrant == "rdsim":
-            table.setdefault(race, {})[entrant] = tune(*RACES[race], entrant)
+            table.setdefault(race, {})[entrant] = tune(*RACES[race], entrant, table.get(race, {}))
         SETTINGS.write_text(json.dumps(table, indent=1) + "\n")

@@ -50,6 +50,7 @@ class World:
         self.rank: int = comm.rank if self.comm else 0
         self.size: int = comm.size if self.comm else 1
         self.leads = self.rank == 0
+        self._shared: BaseException | None = None
 
     def gather(self, value: Any) -> list[Any]:
         """Every rank's value, on every rank."""
@@ -68,19 +69,22 @@ class World:
             yield
         except (RdsimError, OSError) as error:
             failure = error
-        first = next(filter(None, self.gather(failure)), None)
-        if first is not None:
-            raise first
+        self._shared = next(filter(None, self.gather(failure)), None)
+        if self._shared is not None:
+            raise self._shared
+
+    def is_shared(self, error: BaseException) -> bool:
+        """Whether every rank has this error."""
+        return self.size == 1 or error is self._shared
 
     @contextlib.contextmanager
     def guard(self) -> Iterator[None]:
         """End the whole job on any other failure, for the other ranks would wait for ever."""
         try:
             yield
-        except RdsimError:
-            raise
         except BaseException as error:
-            if self.comm is None:
+            # Outside ``together``, an RdsimError comes only from what all ranks know.
+            if isinstance(error, RdsimError) or self.is_shared(error):
                 raise
             self.abort("interrupted" if isinstance(error, KeyboardInterrupt) else repr(error))
 

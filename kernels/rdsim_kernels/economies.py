@@ -8,6 +8,7 @@ from rdsim_kernels.terms import ONE, Term, apply, term
 from rdsim_kernels.trees import Tree, is_leaf, subtrees
 
 _LARGEST_EXPANDED_POWER = 16
+_LARGEST_BASE = 100  # leaves
 
 
 def economise(
@@ -52,12 +53,20 @@ def _expand_powers(tree: Tree) -> Term:
     if is_leaf(tree):
         return term(tree)
     operands = [_expand_powers(operand) for operand in tree[1:]]
-    if tree[0] == "pow" and tree[2][0] == "number":
+    # Powers of powers would multiply the factors without bound.
+    if tree[0] == "pow" and tree[2][0] == "number" and _expanded_size(tree[1]) < _LARGEST_BASE:
         exponent = tree[2][1]
         if abs(exponent) <= _LARGEST_EXPANDED_POWER and (2 * exponent).is_integer():
             power = _power(operands[0], abs(exponent))
             return power if exponent >= 0 else apply("div", 1, power)
     return apply(tree[0], *operands)
+
+
+def _expanded_size(tree: Tree) -> float:
+    if is_leaf(tree):
+        return 1
+    copies = abs(tree[2][1]) + 1 if tree[0] == "pow" and tree[2][0] == "number" else 1
+    return copies * sum(map(_expanded_size, tree[1:]))
 
 
 def _power(base: Term, exponent: float) -> Term:

@@ -30,4 +30,4 @@ def analyze(
 
         path = output_folder(scenario, out) / "dispersion.png"
         save(theory.plot(), path)
-        print(f"Saved {path}", file=sys.stderr)
+        print(f"Wrote {path}", file=sys.stderr)

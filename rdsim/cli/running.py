@@ -1,14 +1,14 @@
 """``rdsim run``, ``resume``, ``render`` and ``export``."""
 
 import contextlib
-import functools
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import rdsim
 from rdsim.cli.common import (
     JsonOption,
     OutOption,
@@ -22,6 +22,7 @@ from rdsim.cli.common import (
 )
 from rdsim.cli.progress import progress_bar
 from rdsim.errors import InputError, RdsimError
+from rdsim.pictures.painter import background_painter
 from rdsim.presenting import to_json
 from rdsim.world import launched_communicator, speaks
 
@@ -46,15 +47,12 @@ def run(
 ) -> None:
     """Simulate, animate, and compare the pattern with linear theory."""
     scenario = load_scenario(source, assignments)
-    from rdsim.runs.simulation import simulate
-
     folder = output_folder(scenario, out)
-    _carry_out(
-        functools.partial(simulate, scenario, folder, overwrite=overwrite),
-        folder,
-        kind if animation else None,
-        as_json,
-    )
+
+    def simulate(**options: Any) -> "Run":
+        return rdsim.simulate(scenario, folder, overwrite=overwrite, **options)
+
+    _carry_out(simulate, folder, kind if animation else None, as_json)
 
 
 def resume(
@@ -68,8 +66,6 @@ def resume(
     kind: FormatOption = "gif",
 ) -> None:
     """Continue a run that was cut short, or extend a finished one."""
-    from rdsim.runs import simulation
-
     changes = overrides(assignments)
     end = changes.pop("time.end", None)
     if changes:
@@ -79,7 +75,7 @@ def resume(
             f'set initial = {{ file = "{folder}" }}.'
         )
     _carry_out(
-        functools.partial(simulation.resume, folder, end),
+        lambda **options: rdsim.resume(folder, end, **options),
         folder,
         kind if animation else None,
         as_json,
@@ -89,26 +85,26 @@ def resume(
 def _carry_out(
     simulate: Callable[..., "Run"], folder: Path, animation: str | None, as_json: bool
 ) -> None:
-    from rdsim.runs.run import RunFailed, check_animation, open_run
+    with background_painter() if speaks() else contextlib.nullcontext() as painter:
+        from rdsim.runs import rendering
 
-    check_animation(animation)
-    comm = launched_communicator()
-    try:
-        with progress_bar("t =") as report:
-            result = simulate(progress=report, comm=comm)
-    except RunFailed as failure:
-        if failure.run is not None and speaks():
-            emit(failure.run, as_json)
-        raise
-    except KeyboardInterrupt:
-        with contextlib.suppress(InputError):
-            emit(open_run(folder), as_json)
-        raise RdsimError(f"Interrupted. Continue with: rdsim resume {folder}") from None
-    if not speaks():
-        return
-    emit(result, as_json)
-    names = ", ".join(path.name for path in result.render(animation=animation))
-    print(f"Wrote {folder}: fields.zarr, {names}", file=sys.stderr)
+        rendering.check_animation(animation)
+        try:
+            with progress_bar("t =") as report:
+                result = simulate(progress=report, comm=launched_communicator())
+        except rdsim.RunFailed as failure:
+            if failure.run is not None and speaks():
+                emit(failure.run, as_json)
+            raise
+        except KeyboardInterrupt:
+            with contextlib.suppress(InputError):
+                emit(rdsim.open_run(folder), as_json)
+            raise RdsimError(f"Interrupted. Continue with: rdsim resume {folder}") from None
+        if speaks():
+            emit(result, as_json)
+            paths = rendering.render(result, folder, animation, painter=painter)
+            names = ", ".join(path.name for path in paths)
+            print(f"Wrote {folder}: fields.zarr, {names}", file=sys.stderr)
 
 
 def render(
@@ -123,10 +119,8 @@ def render(
     cmap: Annotated[str, typer.Option(help="A colour map of matplotlib.")] = "viridis",
 ) -> None:
     """Redraw a run's figure, report and animation."""
-    from rdsim.runs.run import open_run
-
     _list(
-        open_run(folder).render(
+        rdsim.open_run(folder).render(
             out, animation=kind if animation else None, species=species, cmap=cmap
         ),
         as_json,
@@ -143,9 +137,7 @@ def export(
     overwrite: OverwriteOption = False,
 ) -> None:
     """Convert a run's frames to NetCDF, NumPy, MATLAB, CSV or VTK."""
-    from rdsim.runs.run import open_run
-
-    _list(open_run(folder).export(file, overwrite=overwrite), as_json)
+    _list(rdsim.open_run(folder).export(file, overwrite=overwrite), as_json)
 
 
 def _list(paths: list[Path], as_json: bool) -> None:

@@ -22,7 +22,7 @@ def front_speed(
     track: list[tuple[float, float, int]] = []
     for time, profile in zip(times, profiles, strict=True):
         excess = profile - level
-        i = np.flatnonzero((excess[:-1] > 0) != (excess[1:] > 0))
+        i = np.flatnonzero(((excess[:-1] > 0) != (excess[1:] > 0)) & np.isfinite(np.diff(excess)))
         places = x[i] + (x[i + 1] - x[i]) * excess[i] / (excess[i] - excess[i + 1])
         if 1 <= len(i) <= 2 and x[0] + margin < places[0] and places[-1] < x[-1] - margin:
             # The mean of the positions, each signed by the way that its front faces.

@@ -3,27 +3,23 @@
 import os
 from pathlib import Path
 
-import numpy as np
-from numpy.typing import NDArray
 from PIL import GifImagePlugin, Image
 
 from rdsim.errors import InputError, RdsimError
-from rdsim.pictures.colours import CLEAR, colour_table
-from rdsim.pictures.stage import Stage
-from rdsim.runs.frames import Frames
+from rdsim.pictures.colours import CLEAR
+from rdsim.pictures.stage import Scenery, Stage
 
 _MILLISECONDS_PER_FRAME = 80
 
 
-def write_animation(path: Path, frames: Frames, title: str, species: int, cmap: str) -> None:
+def write_animation(path: Path, stage: Stage, scenery: Scenery) -> None:
     writers = {".gif": _write_gif, ".mp4": _write_mp4}
     if path.suffix.lower() not in writers:
         raise InputError(f"{path}: an animation is a .gif or an .mp4 file. Change the ending.")
-    colours, stage = colour_table(cmap), Stage(frames, title, species)
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.absolute().with_name(f".partial.{path.name}")
     try:
-        writers[path.suffix.lower()](partial, stage, colours)
+        writers[path.suffix.lower()](partial, stage, scenery)
         os.replace(partial, path)
     except (OSError, RuntimeError) as error:
         cause = str(error).strip().split("\n")[0]
@@ -35,14 +31,14 @@ def write_animation(path: Path, frames: Frames, title: str, species: int, cmap: 
         partial.unlink(missing_ok=True)
 
 
-def _write_gif(path: Path, stage: Stage, colours: NDArray[np.uint8]) -> None:
+def _write_gif(path: Path, stage: Stage, scenery: Scenery) -> None:
     # Pillow's save_all would hold every frame in memory.
     previous = None
     with path.open("wb") as file:
-        for picture in stage:
+        for picture in stage.pictures(scenery):
             if previous is None:
                 image, box = Image.fromarray(picture), (0, 0, *stage.size)
-                image.putpalette(colours.tobytes())
+                image.putpalette(scenery.colours.tobytes())
                 options = {"loop": 0, "optimize": False}
                 file.writelines(GifImagePlugin.getheader(image, info=options)[0])
             else:
@@ -59,7 +55,7 @@ def _write_gif(path: Path, stage: Stage, colours: NDArray[np.uint8]) -> None:
         file.write(b";")
 
 
-def _write_mp4(path: Path, stage: Stage, colours: NDArray[np.uint8]) -> None:
+def _write_mp4(path: Path, stage: Stage, scenery: Scenery) -> None:
     import imageio_ffmpeg
 
     encoder = imageio_ffmpeg.write_frames(
@@ -72,8 +68,8 @@ def _write_mp4(path: Path, stage: Stage, colours: NDArray[np.uint8]) -> None:
     )
     try:
         encoder.send(None)
-        for picture in stage:
-            encoder.send(colours[picture].tobytes())
+        for picture in stage.pictures(scenery):
+            encoder.send(scenery.colours[picture].tobytes())
     finally:
         encoder.close()
     if not path.exists() or not path.stat().st_size:

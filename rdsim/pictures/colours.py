@@ -1,19 +1,24 @@
 """Fields as indices into a table of colours, which is far quicker than drawing each frame."""
 
-import matplotlib
+from typing import TYPE_CHECKING
+
 import numpy as np
-from matplotlib.colors import Colormap
 from numpy.typing import NDArray
 
 from rdsim.errors import InputError, suggest
 from rdsim.runs.frames import Frames
+
+if TYPE_CHECKING:
+    from matplotlib.colors import Colormap
 
 LEVELS, GREYS = 96, 32  # more levels would not be seen, and would swell a GIF
 MISSING = LEVELS + GREYS - 4  # a light grey
 CLEAR = LEVELS + GREYS
 
 
-def colour_map(name: str) -> Colormap:
+def colour_map(name: str) -> "Colormap":
+    import matplotlib
+
     if name not in matplotlib.colormaps:
         raise InputError(f"cmap: '{name}' is not known. {suggest(name, matplotlib.colormaps)}")
     return matplotlib.colormaps[name].with_extremes(bad=str((MISSING - LEVELS) / (GREYS - 1)))
@@ -21,9 +26,9 @@ def colour_map(name: str) -> Colormap:
 
 def colour_table(name: str) -> NDArray[np.uint8]:
     """Rows of red, green and blue: the colour map, greys for text and missing cells, and CLEAR."""
-    greys = np.linspace(0, 255, GREYS).round()[:, None].repeat(3, axis=1)
+    shades = np.linspace(0, 255, GREYS).round()[:, None].repeat(3, axis=1)
     colours = colour_map(name)(np.linspace(0, 1, LEVELS), bytes=True)[:, :3]
-    return np.vstack([colours, greys, greys[-1:]]).astype(np.uint8)
+    return np.vstack([colours, shades, shades[-1:]]).astype(np.uint8)
 
 
 def limits(low: float, high: float) -> tuple[float, float]:
@@ -40,3 +45,7 @@ def indices(field: NDArray[np.floating], scale: tuple[float, float]) -> NDArray[
     low, high = scale
     levels = ((field - low) * ((LEVELS - 1) / (high - low)) + 0.5).clip(0, LEVELS - 1)
     return np.where(np.isnan(levels), MISSING, levels).astype(np.uint8)
+
+
+def greys(brightness: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    return (LEVELS + brightness // (256 // GREYS)).astype(np.uint8)

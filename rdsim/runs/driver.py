@@ -48,7 +48,7 @@ class Driver:
                         progress(reached, time.end)
                 self._store(stepper)
         except (Breakdown, OSError, KeyboardInterrupt) as stop:
-            if isinstance(stop, KeyboardInterrupt) and self._world.size > 1:
+            if not (isinstance(stop, Breakdown) or self._world.is_shared(stop)):
                 raise  # the ranks may be at different steps
             self._stop = stop
 
@@ -71,7 +71,8 @@ class Driver:
     def _is_stationary(self) -> bool:
         from rdsim.runs.findings import Findings
 
-        found = self._world.leads and Findings(self._frames, self._plan.theory).stationary
+        with self._world.together():
+            found = self._world.leads and Findings(self._frames, self._plan.theory).stationary
         return any(self._world.gather(found))
 
     def _store(self, stepper: Stepper) -> None:
@@ -101,10 +102,10 @@ class Driver:
 
     def conclude(self) -> Run:
         stop, entries = self._stop, {}
-        if stop is not None and isinstance(self._frames, StoredFrames) and self._frames.times:
-            # The stop may have come between publishing a frame and counting it.
-            self._frames = StoredFrames.open(self._frames.path)
         with self._world.together():
+            if stop is not None and isinstance(self._frames, StoredFrames) and self._frames.times:
+                # The stop may have come between publishing a frame and counting it.
+                self._frames = StoredFrames.open(self._frames.path)
             if self._world.leads:
                 entries = self._summarise()
         entries = self._world.gather(entries)[0]

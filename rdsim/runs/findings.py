@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,8 @@ from rdsim.measurement.pattern import Pattern, classify
 from rdsim.measurement.spectrum import cropped, radial_spectrum, refinement, tail
 from rdsim.runs.frames import Frames
 from rdsim.solvers.resolution import quick_size
+
+NEAR = 0.01  # a distance from the reference equilibrium within which a run is at it
 
 _MOST_CELLS = 2**20  # larger fields are measured on a part of their cells
 _COARSE_TAIL, _FINE_TAIL = 0.02, 0.002
@@ -68,6 +69,10 @@ class Findings:
         rate = abs(reference.growth_max or 0.0) if reference else 0.0
         span = max(_WATCH * times[-1], min(1 / rate, 100 * times[-1]) if rate else times[-1])
         round_off = 1e3 * float(np.finfo(self.frames.dtype).eps)
+        # Faint noise on an unstable state fades at first, before the waves in the band take over.
+        is_disturbed = np.nanstd(self.last[0]) > round_off * self.scales[0]
+        if self.expects_growth and is_disturbed and self.distance_from_reference(-1) < NEAR:
+            return False
         return all(
             self.has_vanished(i)
             or is_stationary(
@@ -82,12 +87,26 @@ class Findings:
             )
         )
 
+    @property
+    def expects_growth(self) -> bool:
+        reference = self.theory.reference
+        return bool(reference and reference.bands and reference.unstable_modes != 0)
+
+    def distance_from_reference(self, index: int) -> float:
+        """A frame's greatest departure from it, each species in units of its own size."""
+        assert self.theory.reference is not None
+        return max(
+            float(np.nanmax(np.abs(self.frames.thinned(index, i, 2**16) - value)))
+            / (abs(value) or self.scales[i] or 1.0)
+            for i, value in enumerate(self.theory.reference.state.values())
+        )
+
     def is_in_band(self, k2: float | None) -> bool | None:
         band = self.theory.band
         if band is None or k2 is None or self.theory.reference is None:
             return None
-        bands = [b for b in self.theory.reference.bands if b[0] > 0 or b == band] or [band]
-        return any(low <= k2 <= high for low, high in (band, *bands))
+        further = (other for other in self.theory.reference.bands if other[0] > 0)
+        return any(low <= k2 <= high for low, high in (band, *further))
 
     def was_in_band(self) -> bool:
         """Whether the peak of some earlier frame lay in the band."""
@@ -132,5 +151,4 @@ class Findings:
     def to_dict(self) -> dict[str, Any]:
         pattern = self.pattern
         entries = pattern.to_dict() | {"in_band": self.is_in_band(pattern.k2_peak)}
-        speed = self.front_speed()
-        return entries | {"front_speed": speed if speed is None or math.isfinite(speed) else None}
+        return entries | {"front_speed": self.front_speed()}

@@ -43,8 +43,11 @@ class Run(Presentable):
     def animate(self, path: PathLike, species: str | None = None, cmap: str = "viridis") -> Path:
         """Write a .gif or .mp4 file."""
         from rdsim.pictures.animation import write_animation
+        from rdsim.pictures.scenery import draw_scenery
+        from rdsim.pictures.stage import Stage
 
-        write_animation(Path(path), self._frames, self.scenario.name, self._index(species), cmap)
+        stage = Stage(self._frames, self._index(species))
+        write_animation(Path(path), stage, draw_scenery(stage, self.scenario.name, cmap))
         return Path(path)
 
     def render(
@@ -56,25 +59,11 @@ class Run(Presentable):
         cmap: str = "viridis",
     ) -> list[Path]:
         """Write the figure, the report and the animation ("gif", "mp4" or None) to a folder."""
-        from rdsim.pictures.colours import colour_table
-        from rdsim.pictures.figures import png_bytes
-        from rdsim.reports.run import run_page
-        from rdsim.runs.store import write_atomically
+        from rdsim.runs.rendering import render
 
         if out is None and self.folder is None:
             raise InputError("out: this run is in memory and has no folder. Name one.")
-        check_animation(animation)
-        colours, index = colour_table(cmap), self._index(species)
-        target = Path(out or self.folder or "")
-        target.mkdir(parents=True, exist_ok=True)
-        figure = png_bytes(self.plot(species, cmap))
-        page = run_page(self._frames, self.scenario, self.summary, figure, index, colours)
-        write_atomically(target / folder.FIGURE, figure)
-        write_atomically(target / folder.REPORT, page.encode())
-        written = [target / folder.FIGURE, target / folder.REPORT]
-        if animation:
-            written.append(self.animate(target / f"{folder.ANIMATION}.{animation}", species, cmap))
-        return written
+        return render(self, Path(out or self.folder or ""), animation, self._index(species), cmap)
 
     def export(self, path: PathLike, *, overwrite: bool = False) -> list[Path]:
         """Write the frames as .nc, .npz, .mat, .csv or, for ParaView, .pvd, .vtu or .vtk."""
@@ -101,11 +90,6 @@ class RunFailed(RdsimError):
     def __init__(self, message: str, run: Run | None = None) -> None:
         super().__init__(message)
         self.run = run
-
-
-def check_animation(kind: str | None) -> None:
-    if kind not in (None, "gif", "mp4"):
-        raise InputError(f"animation format: got '{kind}'. Choose gif or mp4.")
 
 
 def open_run(path: PathLike) -> Run:

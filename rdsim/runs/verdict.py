@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from rdsim.analysis.equilibrium import Equilibrium
-from rdsim.runs.findings import Findings
+from rdsim.runs.findings import NEAR, Findings
 
 _SMALL = 0.2  # a disturbance up to this part of the equilibrium counts as small
-_NEAR = 0.01
 
 
 @dataclass(frozen=True)
@@ -30,8 +29,8 @@ def judge(findings: Findings) -> Verdict:
         return Verdict(
             "no-theory", None, f"No verdict: linear theory does not apply, because {cause}."
         )
-    pattern, started_near = findings.pattern, _distance(findings, reference, 0) < _SMALL
-    unstable = bool(reference.bands) and reference.unstable_modes != 0
+    pattern, started_near = findings.pattern, findings.distance_from_reference(0) < _SMALL
+    unstable = findings.expects_growth
     said = "The equilibrium is linearly " + ("unstable" if unstable else "stable")
     if reference.bands and not unstable:
         said += " on this domain, which has no mode in the band"
@@ -96,7 +95,7 @@ def judge(findings: Findings) -> Verdict:
 def _without_pattern(
     findings: Findings, reference: Equilibrium, said: str, unstable: bool
 ) -> Verdict:
-    at_reference = _distance(findings, reference, -1) < _NEAR
+    at_reference = findings.distance_from_reference(-1) < NEAR
     if at_reference and not unstable:
         return Verdict(
             "stable", True, f"Theory and simulation agree. {said}, and the run ends uniform at it."
@@ -136,14 +135,3 @@ def _without_pattern(
 
 def _is_young(findings: Findings, reference: Equilibrium) -> bool:
     return (reference.growth_max or 0.0) * findings.frames.times[-1] < 3
-
-
-def _distance(findings: Findings, reference: Equilibrium, index: int) -> float:
-    """The greatest departure from the equilibrium, each species in units of its own size."""
-    return max(
-        float(np.nanmax(np.abs(findings.frames.thinned(index, i, 2**16) - value)))
-        / (abs(value) or scale or 1.0)
-        for i, (value, scale) in enumerate(
-            zip(reference.state.values(), findings.scales, strict=True)
-        )
-    )

@@ -56,7 +56,10 @@ class Preview:
             f for s, f in zip(self.scenario.species, self._state, strict=True) if not s.signed
         )
         rates = np.linalg.eigvals(self._jacobians)
-        fastest, slowest = float(-rates.real.min()), float(np.median(np.abs(rates).min(axis=1)))
+        fastest, slowest = (
+            float(np.abs(rates.real).max()),
+            float(np.median(np.abs(rates).min(axis=1))),
+        )
         return Traits(
             empty=any(abs(np.nanmin(f)) < _EMPTY * np.nanmax(f) for f in populations),
             jumps=self._roughness > _JUMP,

@@ -137,3 +137,20 @@ def test_an_oscillation_seen_once_a_period_is_not_steady():
     run = quiet(model(species=species, cells=[4, 4], end=20, frames=20))
     np.testing.assert_allclose(run.fields.p, 3, rtol=1e-6)
     assert run.summary["pattern"]["kind"] == "uniform" and not run.summary["pattern"]["stationary"]
+
+
+@pytest.mark.parametrize(
+    "reaction",
+    [
+        "-" + "(" * 20 + "u" + ")^3" * 20,
+        "-u" + "*(1 + u/999)/(1 + u^2/998)" * 35,
+        "-" + "tanh(" * 28 + "u" + ")" * 28,
+    ],
+    ids=["powers", "products", "calls"],
+)
+def test_the_largest_expressions_compile(reaction):
+    rate = lambda _, u: eval(reaction.replace("^", "**"), {"tanh": np.tanh, "u": u})  # noqa: E731
+    expected = solve_ivp(rate, (0, 1), [0.9], rtol=1e-10).y[0, -1]
+    np.testing.assert_allclose(
+        final(model(reaction, initial=0.9, cells=[3, 3])), expected, rtol=1e-4
+    )

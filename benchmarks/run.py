@@ -1,0 +1,58 @@
+"""Run the benchmarks, and write their figures to outputs/benchmarks.
+
+    python benchmarks/run.py [races] [stencil] [variants] [processes] [ranks] [gpu]
+
+Without a name, all but gpu are run. Nothing else should be using the machine.
+"""
+
+import importlib
+import importlib.metadata
+import os
+import sys
+from pathlib import Path
+
+from rdsim import RdsimError
+from rdsim.presenting import to_json
+from rdsim_kernels.cpu.target import processor
+
+_SECTIONS = {
+    "races": ("race", "run"),
+    "stencil": ("stencil", "run"),
+    "variants": ("stencil", "run_variants"),
+    "processes": ("processes", "run"),
+    "ranks": ("ranks", "run"),
+    "gpu": ("gpu", "run"),
+}
+_PACKAGES = {
+    "rdsim",
+    "numba",
+    "numpy",
+    "devito",
+    "pystencils",
+    "exponax",
+    "jax",
+    "py-pde",
+    "cupy-cuda12x",
+}
+
+
+def main(names: list[str]) -> None:
+    if not set(names) <= _SECTIONS.keys():
+        sys.exit(__doc__)
+    folder = Path("outputs/benchmarks")
+    folder.mkdir(parents=True, exist_ok=True)
+    versions = {
+        d.name: d.version for d in importlib.metadata.distributions() if d.name in _PACKAGES
+    }
+    machine = {"processor": processor()[0], "cores": os.cpu_count(), "versions": versions}
+    for name in names or list(_SECTIONS)[:-1]:
+        module, function = _SECTIONS[name]
+        try:
+            results = getattr(importlib.import_module(module), function)(folder)
+        except RdsimError as error:
+            sys.exit(f"error: {error}")
+        (folder / f"{name}.json").write_text(to_json({"machine": machine, "results": results}))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,133 @@
+"""Five-point Euler updates a second (a cell, both species), and the machine's own limits."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from harness import contest, spread
+from problems import PROBLEMS
+
+_DT, _SPACING = 0.005, 0.25
+_UPDATES = 2.5e8
+_ROUNDS = 11
+# Each peer's variants run side by side, and the quickest counts.
+_PEERS = {
+    "Devito": ("devito", {}),
+    "Devito, blocked": (
+        "devito",
+        {"options": {"blockinner": True}, "x0_blk0_size": 16, "y0_blk0_size": 1024},
+    ),
+    "pystencils": ("pystencils", {}),
+    "pystencils, vectorised": ("pystencils", {"vectorize": True}),
+}
+_DISC = "(x - 128)^2 + (y - 128)^2 < 128^2"
+_HABITATS = {
+    "mask": {"domain.mask": _DISC},
+    "varying parameter": {"s": "2 + x/256"},
+    "varying diffusivities": {"d1": "0.015 - x/1e5", "d2": "1 - y/1e3"},
+    "fixed value on a side": {"species.v.boundary.left": {"value": 1}},
+}
+
+
+def _rates(
+    cells: int,
+    entries: dict[str, Any],
+    dimensions: int = 2,
+    same_answer: bool = True,
+    **shared: Any,
+) -> dict[str, Any]:
+    """In millions a second. Every answer is first held to that of the first entry."""
+    steps = 32 * max(2, round(_UPDATES / cells**dimensions / 32))
+    problem = dataclasses.replace(PROBLEMS["allee"], side=cells * _SPACING, end=steps * _DT)
+    shared |= {"cells": cells, "steps": steps, "keep_state": True}
+    shared |= {"dimensions": dimensions} if dimensions != 2 else {}
+    answers: list[np.ndarray] = []
+
+    def check(name: str, field: np.ndarray) -> float:
+        answers.append(field)
+        gap = float(np.abs(field - answers[0]).max()) if same_answer else 0.0
+        if not gap < (1e-4 if field.dtype == np.float32 else 1e-9):
+            raise AssertionError(f"{name} differs by {gap:.2g}")
+        return gap
+
+    entries = {name: (solver, shared | own) for name, (solver, own) in entries.items()}
+    times = contest(problem, entries, check, _ROUNDS)
+    work = cells**dimensions * steps / 1e6
+    rates = {
+        name: {
+            "median": work / t["median"],
+            "least": work / t["greatest"],
+            "greatest": work / t["least"],
+        }
+        for name, t in times.items()
+    }
+    first = next(iter(rates.values()))["median"]
+    print(f"\n{cells}^{dimensions} {shared.get('precision', 'float64')}")
+    for name, rate in rates.items():
+        print(f"  {name:28}{spread(rate, 'M/s', '.0f'):30} first/this {first / rate['median']:.3g}")
+    return rates
+
+
+def _rdsim(**settings: Any) -> tuple[str, dict[str, Any]]:
+    return "rdsim", {"scheme": "euler", **settings}
+
+
+def run(_: Path) -> dict[str, Any]:
+    results = {}
+    for precision in ("float64", "float32"):
+        for cells in (256, 1024, 4096):
+            entries = {"rdsim": _rdsim(), **_PEERS}
+            if precision == "float64" and cells <= 1024:
+                entries["py-pde"] = ("pypde", {})
+            extra = {"precision": precision} if precision == "float32" else {}
+            results[f"{cells} {precision}"] = _rates(cells, entries, **extra)
+    blocked = {"x0_blk0_size": 64, "y0_blk0_size": 16}
+    cube = {"rdsim": _rdsim(), "Devito": ("devito", {}), "Devito, blocked": ("devito", blocked)}
+    results["128^3"] = _rates(128, cube, dimensions=3)
+    return results
+
+
+def run_variants(_: Path) -> dict[str, Any]:
+    """rdsim against itself: habitats, a dying population, and the size of the grid."""
+    habitats = {name: _rdsim(changes=changes) for name, changes in _HABITATS.items()}
+    results = {"habitats": _rates(1024, {"plain": _rdsim(), **habitats}, same_answer=False)}
+    # Under a strong Allee effect these fade through the subnormal range while they are timed.
+    dying = {
+        "q": 0.6,
+        "species.u.initial": "1e-37*(2 + noise)",
+        "species.v.initial": "1e-37*(2 + noise)",
+    }
+    pair = {"thriving": _rdsim(), "dying": _rdsim(changes=dying)}
+    results["extinction"] = _rates(1024, pair, same_answer=False, precision="float32")
+    results["limits"] = _limits()
+    return results
+
+
+def _limits() -> dict[str, Any]:
+    from contestants import machine_solver
+
+    problem, entries, updates = PROBLEMS["allee"], {}, 2**30
+    for cells in (256, 4096):
+        steps = updates // cells**2
+        changes = {"domain.size": [cells * _SPACING] * 2, "time.end": steps * _DT, "solver.dt": _DT}
+        entries[f"{cells}"] = _rdsim(cells=cells, keep_state=True, changes=changes)
+    entries |= {kind: ("machine", {"kind": kind}) for kind in machine_solver.WORK}
+    times = {
+        name: t["median"] for name, t in contest(problem, entries, lambda *_: None, _ROUNDS).items()
+    }
+    small, large = updates / times["256"], updates / times["4096"]
+    products, moved = (machine_solver.WORK[kind] / times[kind] for kind in ("multiply", "copy"))
+    count = machine_solver.products_per_update()
+    results = {
+        "rate at 4096 over rate at 256": large / small,
+        "multiply-adds a second": products,
+        "multiplications per update": count,
+        "share of the arithmetic limit at 4096": large * count / products,
+        "bytes a second in a copy": moved,
+        # One step a pass must read and write two float64 values a cell.
+        "rate at 4096 over the limit of one step a pass": large * 32 / moved,
+    }
+    print("\nlimits", *(f"  {key}: {value:.3g}" for key, value in results.items()), sep="\n")
+    return results

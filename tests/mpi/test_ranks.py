@@ -1,0 +1,171 @@
+"""Real mpiexec runs, against one process."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import xarray
+
+import rdsim
+from support import RDSIM, quiet, shell, small_allee, tool, values
+
+TALL = {"domain.size": [7, 40], "domain.cells": [23, 139], "time.end": 3, "time.frames": 2}
+HABITAT = {
+    "domain.mask": "x + y > 4",
+    "d2": "1 + y/40",
+    "s": "2 + sin(t)*y/40",
+    "species.u.boundary.top": {"value": 0.3},
+    "species.v.boundary.bottom": {"flux": 0.1},
+}
+CASES = {
+    "euler": small_allee("euler", **TALL, **{"solver.dt": 0.01}),
+    "euler-periodic": small_allee(
+        "euler", **TALL, **{"domain.boundary": "periodic", "solver.isotropic": True}
+    ),
+    "euler-threads": small_allee(
+        "euler", **TALL, **{"solver.threads": 2, "solver.precision": "float32"}
+    ),
+    "euler-3d": small_allee(
+        "euler", **TALL | {"domain.size": [3, 2, 30], "domain.cells": [9, 5, 101]}
+    ),
+    "rkc-fixed": small_allee(
+        "rkc", **TALL, **{"solver.dt": 0.5, "solver.order": 4, "domain.boundary": "periodic"}
+    ),
+    "rkc-adaptive": small_allee("rkc", **TALL),
+    "rkc-habitat": small_allee("rkc", **TALL, **HABITAT),
+}
+RUN_ALL = """
+import pathlib, rdsim
+from mpi4py import MPI
+for path in sorted(pathlib.Path().glob("*.toml")):
+    rdsim.simulate(path, path.stem, comm=MPI.COMM_WORLD)
+"""
+
+
+def mpiexec(ranks, *command, **options):
+    return shell(tool("mpiexec"), "-n", ranks, *command, **options)
+
+
+def save(tmp_path, scenario, name="m"):
+    (tmp_path / f"{name}.toml").write_text(scenario.to_toml(without=["name"]))
+    return tmp_path / f"{name}.toml"
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_ranks_repeat_one_process_bit_for_bit(tmp_path, ranks):
+    expected = {name: quiet(save(tmp_path, scenario, name)) for name, scenario in CASES.items()}
+    result = mpiexec(ranks, sys.executable, "-W", "ignore", "-c", RUN_ALL, cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    for name, run in expected.items():
+        found = xarray.open_zarr(tmp_path / name / "fields.zarr")
+        np.testing.assert_array_equal(found.to_dataarray(), values(run), err_msg=name)
+        assert len(list((tmp_path / name / "fields.zarr" / "u").glob("c.0.*"))) == ranks
+        assert rdsim.open_run(tmp_path / name).summary["pattern"] == run.summary["pattern"]
+
+
+def test_the_command_line_runs_and_resumes_on_another_count_of_ranks(tmp_path):
+    path = save(tmp_path, small_allee(**TALL))
+    result = mpiexec(3, *RDSIM, "run", path, "--json", cwd=tmp_path)
+    assert "split over MPI ranks" in json.loads(result.stdout)["notes"][0]
+    folder = tmp_path / "outputs" / "m"
+    assert (folder / "animation.gif").exists()
+    assert (
+        mpiexec(2, *RDSIM, "resume", folder, "--set", "time.end=6", "--no-animation").returncode
+        == 0
+    )
+    np.testing.assert_array_equal(values(rdsim.open_run(folder)), values(quiet(folder)))
+
+
+@pytest.mark.parametrize(
+    ("assignment", "message"),
+    [
+        ("solver.method=spectral", "the spectral method cannot serve, because the grid is split"),
+        ("domain.cells=[9,9]", "Use fewer ranks"),
+        # Too thin a strip for the preview to meet, so that only the last rank finds it.
+        (
+            "species.u.initial=1/(abs(y-39.995)>0.001) domain.cells=[8,4000]",
+            "species.u.initial: the value at",
+        ),
+    ],
+)
+def test_bad_input_is_reported_once(tmp_path, assignment, message):
+    path = save(tmp_path, small_allee(**TALL))
+    result = mpiexec(
+        2, *RDSIM, "run", path, *(f"--set={a}" for a in assignment.split()), cwd=tmp_path
+    )
+    assert (
+        result.returncode == 2
+        and result.stderr.count(message) == 1
+        and "Traceback" not in result.stderr
+    )
+
+
+FAILING = """
+import sys, rdsim.cli
+from mpi4py import MPI
+from rdsim.runs.store import StoredFrames
+write = StoredFrames.write
+def failing(self, *arguments):
+    if MPI.COMM_WORLD.rank == 1 and len(self.times) == 2:
+        raise {}("out of luck")
+    write(self, *arguments)
+StoredFrames.write = failing
+rdsim.cli.main(sys.argv[1:])
+"""
+
+
+@pytest.mark.parametrize("error", ["OSError", "MemoryError"])
+def test_a_failure_on_one_rank_ends_the_job_and_keeps_the_frames(tmp_path, error):
+    path = save(tmp_path, CASES["euler"])
+    result = mpiexec(
+        3, sys.executable, "-c", FAILING.format(error), "run", path, "--out", tmp_path / "run"
+    )
+    assert result.returncode == 1 and result.stderr.count("out of luck") == 1
+    np.testing.assert_array_equal(
+        values(rdsim.open_run(tmp_path / "run")), values(quiet(path))[:, :2]
+    )
+
+
+def test_a_blow_up_in_one_ranks_part_stops_all(tmp_path):
+    path = save(
+        tmp_path,
+        small_allee("euler", **TALL, **{"species.v.reaction": "(y > 35)*v^2", "solver.dt": 0.01}),
+    )
+    result = mpiexec(2, *RDSIM, "run", path, cwd=tmp_path)
+    assert result.returncode == 1 and result.stderr.count("blew up") == 1
+
+
+def test_terminating_the_job_leaves_a_run_that_opens(tmp_path):
+    path = save(tmp_path, small_allee("euler", **TALL | {"time.end": 1e5, "time.frames": 10_000}))
+    command = [tool("mpiexec"), "-n", "2", *RDSIM, "run", path, "--out", tmp_path / "run"]
+    job = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    while job.poll() is None and not (tmp_path / "run" / "fields.zarr" / "u" / "c.3.0.0").exists():
+        time.sleep(0.02)
+    os.kill(job.pid, signal.SIGTERM)
+    assert job.wait(60) != 0
+    run = rdsim.open_run(tmp_path / "run")
+    assert run.summary["status"] == "interrupted" and np.isfinite(values(run)).all()
+
+
+def test_a_sweep_spreads_its_runs_over_ranks(tmp_path):
+    path = save(tmp_path, small_allee())
+    result = mpiexec(3, *RDSIM, "sweep", path, "--vary", "s=2:3:3", "--json", cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    for summary in json.loads(result.stdout)["runs"]:
+        assert (
+            summary["pattern"]
+            == quiet(rdsim.load(path, s=summary["parameters"]["s"])).summary["pattern"]
+        )
+    assert len(json.loads(result.stdout)["runs"]) == 3
+
+
+def test_ranks_without_mpi4py_get_one_line(cli, monkeypatch):
+    monkeypatch.setenv("PMI_SIZE", "4")
+    monkeypatch.setitem(sys.modules, "mpi4py", None)
+    outcome = cli("run", "allee")
+    assert outcome.status == 2 and 'pip install ".[mpi]"' in outcome.err

@@ -1,0 +1,108 @@
+import csv
+import os
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import cloudpickle
+import pytest
+
+import rdsim
+from rdsim.sweeps import sweeping
+from rdsim.sweeps.jobs import carry_out
+from support import RDSIM, quiet, shell, small_allee
+
+ORDER = ["holes", "holes-stripes", "stripes", "spots-stripes", "spots"]
+
+
+class Counting(ThreadPoolExecutor):
+    submitted = 0
+
+    def submit(self, *arguments):
+        self.submitted += 1
+        return super().submit(*arguments)
+
+
+def test_the_main_model_goes_from_holes_to_spots():
+    scenario = rdsim.load("allee", **{"time.frames": 5})
+    runs = rdsim.sweep(scenario, {"s": [1.75, 1.9, 2, 2.5, 3]}, seeds=[11, 12, 13]).runs
+    for expected in range(5):
+        found = [
+            ORDER.index(run["pattern"]["kind"]) for run in runs[3 * expected : 3 * expected + 3]
+        ]
+        assert found.count(expected) >= 2 and all(abs(index - expected) < 2 for index in found)
+
+
+def test_a_sweep_restarts_and_a_failure_stops_nothing(tmp_path):
+    vary = {"d1": [-1, 0.015, 0.02], "q": [0, 0.35]}
+
+    def sweep(**options):
+        with Counting(2) as executor:
+            return rdsim.sweep(
+                small_allee(), vary, seeds=2, out=tmp_path, executor=executor, **options
+            ), executor.submitted
+
+    first, submitted = sweep()
+    assert (
+        submitted == 12
+        and [run["status"] for run in first.runs] == ["failed"] * 4 + ["completed"] * 8
+    )
+    assert (
+        first.runs[-1]["pattern"]
+        == quiet(small_allee(d1=0.02, **{"solver.seed": 1})).summary["pattern"]
+    )
+    with (tmp_path / "sweep.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert "negative diffusivity" in rows[0]["message"] and [
+        row["instability"] for row in rows[5:7]
+    ] == ["none", "turing"]
+
+    (tmp_path / "runs.rdsim" / "5.npz").write_bytes(b"cut short")
+    again, submitted = sweep()
+    assert submitted == 5 and [run["pattern"] for run in again.runs] == [
+        run["pattern"] for run in first.runs
+    ]
+
+    vary["q"] = [0.1]
+    with pytest.raises(rdsim.InputError, match="different sweep"):
+        sweep()
+    assert sweep(overwrite=True)[1] == 6
+
+
+def die_at_three(scenario, job):
+    if job.parameters["s"] == 3:
+        os._exit(9)
+    return carry_out(scenario, job)
+
+
+def test_a_worker_that_dies_costs_only_its_own_run(monkeypatch):
+    cloudpickle.register_pickle_by_value(sys.modules[__name__])
+    monkeypatch.setattr(sweeping, "carry_out", die_at_three)
+    runs = rdsim.sweep(small_allee(), {"s": [2, 3, 4]}).runs
+    assert [run["status"] for run in runs] == ["completed", "failed", "completed"]
+
+
+def test_a_sweep_compiles_what_one_run_does(tmp_path):
+    def kernels(*command):
+        cache = tmp_path / command[0]
+        arguments = ["allee", "--set", "l=3", "--set", "time.end=50", "--set", "solver.scheme=rkc"]
+        assert (
+            shell(
+                *RDSIM, *command, *arguments, cwd=tmp_path, env={"RDSIM_CACHE": str(cache)}
+            ).returncode
+            == 0
+        )
+        return sorted(os.listdir(cache))
+
+    assert kernels("sweep", "--vary", "s=1.8:3:2", "--vary", "d2=1:2:2") == kernels(
+        "run", "--no-animation"
+    )
+    assert {"atlas.png", "sweep.csv", "report.html"} < set(
+        os.listdir(tmp_path / "outputs" / "allee" / "sweep")
+    )
+
+
+@pytest.mark.parametrize(
+    "arguments", [[], ["--vary=ss=1:2:3"], ["--vary=s=1:2"], ["--seeds=0"], ["--vary=d1=-2:-1:2"]]
+)
+def test_a_bad_sweep_is_refused(cli, arguments):
+    assert cli("sweep", "allee", *arguments).status == 2
