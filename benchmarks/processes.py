@@ -13,12 +13,14 @@ PYTHON, RDSIM = [sys.executable, "-W", "ignore", "-c"], [sys.executable, "-m", "
 
 _FIRST_STEP = """
 import os, rdsim
-rdsim.simulate(rdsim.load("allee-stripes", **{{"solver.scheme": {!r}}}), progress=lambda *_: os._exit(0))
+scenario = rdsim.load("allee-stripes", **{{"solver.scheme": {!r}}})
+rdsim.simulate(scenario, progress=lambda *_: os._exit(0))
 """
 _PY_PDE_FIRST_STEP = """
 import os, pde
 grid = pde.CartesianGrid([[0, 62.8]] * 2, 256)
-state = pde.FieldCollection([pde.ScalarField.random_uniform(grid, a, a + 0.02) for a in (0.27, 1.45)])
+fields = [pde.ScalarField.random_uniform(grid, low, low + 0.02) for low in (0.27, 1.45)]
+state = pde.FieldCollection(fields)
 equation = pde.PDE({
     "u": "u*(1 - 0.3*u - 0.35/(u + 0.5)) - 0.6*u*v/(0.6*v + 1) + 0.015*laplace(u)",
     "v": "v*(-0.3 + 2*u/(0.6*v + 1)) + laplace(v)",

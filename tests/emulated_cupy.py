@@ -24,7 +24,7 @@ struct dim3 { unsigned x, y; };
 static dim3 threadIdx, blockIdx, blockDim, gridDim;
 #define __global__
 #define __device__
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
 static double __longlong_as_double(long long bits) { double x; memcpy(&x, &bits, 8); return x; }
 %(source)s
 extern "C" void launch(unsigned gx, unsigned gy, unsigned bx, unsigned by, %(parameters)s) {
@@ -142,7 +142,7 @@ class Emulator:
     def _kernel(self, source, entry):
         self.sources.add(source)
         bounds, parameters = re.search(
-            rf"__launch_bounds__\((\d+)\) {entry}\((.*?)\)", source
+            rf"__launch_bounds__\((\d+), 1\) {entry}\((.*?)\)", source
         ).groups()
         kinds, names = zip(
             *(parameter.split() for parameter in parameters.split(", ")), strict=True

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -54,6 +55,4 @@ def test_an_install_runs_the_main_job(tmp_path, route):
 
 def test_the_kernels_import_nothing_from_rdsim():
     sources = [path.read_text("utf-8") for path in (ROOT / "kernels").rglob("*.py")]
-    assert sources and not any(
-        "from rdsim." in text or "import rdsim\n" in text for text in sources
-    )
+    assert sources and not re.search(r"^ *(from|import) rdsim\b", "".join(sources), re.MULTILINE)

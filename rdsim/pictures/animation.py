@@ -21,7 +21,9 @@ def write_animation(path: Path, stage: Stage, scenery: Scenery) -> None:
     try:
         writers[path.suffix.lower()](partial, stage, scenery)
         os.replace(partial, path)
-    except (OSError, RuntimeError) as error:
+    except RdsimError:
+        raise
+    except Exception as error:  # an encoder that is missing or broken fails in many ways
         cause = str(error).strip().split("\n")[0]
         raise RdsimError(
             f"{path} could not be written ({cause}). The frames are unharmed: try 'rdsim render' "

@@ -17,7 +17,8 @@ from rdsim.solvers.survey import Survey
 _SAFETY = 0.8
 _LEAST_FACTOR, _GREATEST_FACTOR = 0.2, 5.0
 _STEPS_PER_SURVEY = 10
-_REMNANT = 1e-2
+_REMNANT = 1e-2  # of its greatest size, below which a population under a root is not followed
+_AT_REST = 100  # units of round-off; the error estimate of a species so still is round-off too
 _SHORTEST = 1e-14  # of the time between frames
 _STALL_STEPS, _STALL_PROGRESS = 5000, 1e-4  # too little of that time to cover in so many steps
 
@@ -61,6 +62,10 @@ class ControlledStepper(Stepper):
     def longest_step(self) -> float:
         return math.inf
 
+    def round_off_gain(self, dt: float) -> float:
+        """How many times the state's round-off shows in the error estimate."""
+        return 4.0
+
     def advance(self, start: float, duration: float) -> Iterator[float]:
         memory, fixed = self.memory, self.settings.dt
         self.begin(start)
@@ -69,10 +74,12 @@ class ControlledStepper(Stepper):
         # Forcing that is idle now may start at any moment.
         cap = duration / 10 if self.equations.varies_in_time and not fixed else duration
         remaining, count, dt, trials, watched = duration, 0, 0.0, 0, duration
+        moved = 0.0  # since the last survey, in units of the size of the species that moves most
         while remaining:
             time = start + (duration - remaining)
             trials += 1
-            if trials % _STEPS_PER_SURVEY == 0:
+            if trials % _STEPS_PER_SURVEY == 0 or moved > 1:
+                moved = 0.0
                 self.resurvey(time)
             needed = steps_within(remaining, min(memory.wish, self.longest_step(), cap))
             if needed != count:
@@ -88,6 +95,7 @@ class ControlledStepper(Stepper):
                 memory.steps, memory.dt = memory.steps + 1, dt
                 memory.speeds = [max(n.change / dt, n.speed) for n in norms]
                 memory.peaks = [max(n.size, p) for n, p in zip(norms, memory.peaks, strict=True)]
+                moved += max(n.change / (n.size or 1.0) for n in norms)
                 yield start + (duration - remaining)
             elif fixed or dt < _SHORTEST * duration:
                 raise Breakdown(time, _culprit(norms, ratios, memory.speeds))
@@ -114,7 +122,7 @@ class ControlledStepper(Stepper):
         limits = np.finfo(self.settings.precision)
         eps, tiny = float(limits.eps), max(float(limits.tiny / limits.eps), 1e-150)
         # Across a jump in the rates the relative error never shrinks, so the tiniest steps go free.
-        floor = 4 * eps + min(1.0, (1e-12 * duration / dt) ** 2)
+        floor = self.round_off_gain(dt) * eps + min(1.0, (1e-12 * duration / dt) ** 2)
         largest = max(species.size for species in norms)
         turnovers, decays = (
             self.findings.turnover.tolist(),
@@ -127,7 +135,8 @@ class ControlledStepper(Stepper):
             scale = species.variation + species.change
             if i in self.equations.fragile:  # what is left once it has died out is only error
                 scale += _REMNANT * self.memory.peaks[i]
-            ratio = species.error / (allowed * scale + noise)
+            is_at_rest = max(species.variation, species.change) <= _AT_REST * eps * species.size
+            ratio = 0.0 if is_at_rest else species.error / (allowed * scale + noise)
             ratios.append(ratio if math.isfinite(sum(species)) else math.inf)
         return ratios
 

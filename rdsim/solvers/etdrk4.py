@@ -156,13 +156,17 @@ class Etdrk4(ControlledStepper):
                     basis.in_modes([Call(copy, {"from": now, "to": basis.carrier})], reads=False)
                 )
             )
-        survey = self._surveyor.kernel
+        survey, whole_frame = self._surveyor.kernel, {**in_space, "state": self._frame}
         self._begin = program(
-            basis.in_space([Call(survey, {**in_space, "state": self._frame})], depart=self._frame)
+            basis.in_space([Call(survey, whole_frame)], depart=self._frame)
             + basis.in_modes([Call(copy, {"from": basis.carrier, "to": u})])
         )
         self._survey = program(basis.in_space([Call(survey, in_space)], arrive=work))
-        self._finish = program(basis.in_space([], arrive=self._frame))
+        # Round-off in the padding would leak into the next frame, but not into a resumed run's.
+        clean = Call(kernel(state=list(map(equations.within, equations.state))), whole_frame)
+        self._finish = program(
+            basis.in_space([clean] if equations.inside else [], arrive=self._frame)
+        )
 
     def load(self, blocks: Iterable[tuple[slice, NDArray[Any]]]) -> None:
         self.basis.put(self._frame, np.concatenate([values for _, values in blocks], axis=1))
@@ -180,7 +184,9 @@ class Etdrk4(ControlledStepper):
     def _take_up(self, findings: Survey) -> None:
         self.findings, memory = findings, self.memory
         latest = findings.jacobian * self._pattern
-        if not memory.jacobian or memory.dt * _radius(latest - memory.jacobian) > _JACOBIAN_DRIFT:
+        # Each species on its own scale: a stale coupling must not swamp one that is dying out.
+        drift = np.abs(latest - (memory.jacobian or 0)) @ findings.sizes
+        if not memory.jacobian or (memory.dt * drift > _JACOBIAN_DRIFT * findings.sizes).any():
             memory.jacobian = latest.tolist()
 
     def first_step(self) -> float:

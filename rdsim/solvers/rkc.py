@@ -118,6 +118,9 @@ class Rkc(DifferenceStepper, ControlledStepper):
     def first_step(self) -> float:
         return 0.1 / self._radius
 
+    def round_off_gain(self, dt: float) -> float:
+        return super().round_off_gain(dt) + dt * self._radius / 4
+
     def longest_step(self) -> float:
         return self._longest_span / self._radius
 

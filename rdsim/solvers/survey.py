@@ -16,6 +16,7 @@ from rdsim_kernels.terms import ZERO, Term, apply, term, total
 class Survey:
     cells: float  # in the habitat
     means: NDArray[np.float64]
+    sizes: NDArray[np.float64]  # the means of the absolute values
     radius: float  # the largest, over the cells, of an estimate of the Jacobian's spectral radius
     jacobian: NDArray[np.float64]  # its mean
     turnover: NDArray[np.float64]  # the mean of Σ_j |J_ij u_j|, to which a rate's round-off is tied
@@ -45,7 +46,14 @@ class Surveyor:
             )
             for row in jacobian
         ]
-        sums = [term(1), *equations.state, *turnover, *itertools.chain.from_iterable(jacobian)]
+        sizes = [apply("abs", u) for u in equations.state]
+        sums = [
+            term(1),
+            *equations.state,
+            *sizes,
+            *turnover,
+            *itertools.chain.from_iterable(jacobian),
+        ]
         reductions: list[tuple[Reduction, Term]] = [("max", radius), *(("sum", s) for s in sums)]
         self.kernel = kernel(
             [(kind, equations.within(_finite(value))) for kind, value in reductions]
@@ -54,8 +62,8 @@ class Surveyor:
     def read(self, program: Program, time: float) -> Survey:
         program.scalars[:, TIME] = time
         radius, cells, *sums = program.run()
-        n, means = self._count, np.array(sums) / max(cells, 1)
-        return Survey(cells, means[:n], radius, means[2 * n :].reshape(n, n), means[n : 2 * n])
+        rows = np.reshape(sums, (-1, self._count)) / max(cells, 1)
+        return Survey(cells, rows[0], rows[1], radius, rows[3:], rows[2])
 
 
 def _finite(value: Term) -> Term:

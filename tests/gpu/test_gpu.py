@@ -162,7 +162,9 @@ def test_threads_stride_over_lines_that_outnumber_the_blocks(emulator, monkeypat
 
 
 def test_the_emulator_catches_what_cupy_would_let_through(emulator):
-    source = 'typedef double real; extern "C" __global__ void __launch_bounds__(32) f(real* a, int columns) { a[columns] = 1; }'
+    source = """typedef double real;
+    extern "C" __global__ void __launch_bounds__(32, 1) f(real* a, int columns) { a[columns] = 1; }
+    """
     function, array = (
         emulator.cupy.RawKernel(source, "f"),
         emulator.cupy.zeros((4,), dtype="float64"),

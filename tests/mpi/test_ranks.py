@@ -134,7 +134,16 @@ def test_a_failure_on_one_rank_ends_the_job_and_keeps_the_frames(tmp_path, error
 def test_a_blow_up_in_one_ranks_part_stops_all(tmp_path):
     path = save(
         tmp_path,
-        small_allee("euler", **TALL, **{"species.v.reaction": "(y > 35)*v^2", "solver.dt": 0.01}),
+        small_allee(
+            "euler",
+            **TALL,
+            **{
+                "species.v.reaction": "(y > 35)*v^2",
+                "species.u.initial": 1,
+                "species.v.initial": 1,
+                "solver.dt": 0.01,
+            },
+        ),
     )
     result = mpiexec(2, *RDSIM, "run", path, cwd=tmp_path)
     assert result.returncode == 1 and result.stderr.count("blew up") == 1

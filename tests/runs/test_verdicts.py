@@ -66,7 +66,7 @@ LONG = {"time.end": 2000, "time.frames": 20}
             "oscillating",
             True,
         ),
-        ({"domain.cells": 4, "solver.method": "spectral", **LONG}, "no-growth", False),
+        ({"domain.cells": 3, "solver.method": "spectral", **LONG}, "no-growth", False),
         ({"species.u.boundary.left": {"value": 0}}, "no-theory", None),
     ],
 )

@@ -154,3 +154,19 @@ def test_the_largest_expressions_compile(reaction):
     np.testing.assert_allclose(
         final(model(reaction, initial=0.9, cells=[3, 3])), expected, rtol=1e-4
     )
+
+
+@pytest.mark.parametrize("scheme", ["etdrk4", "rkc"])
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+@pytest.mark.parametrize(
+    "changes",
+    [{"q": 0}, {"q": 0.51, "species.u.initial": "0.005 + 0.001*noise"}],
+    ids=["rest", "extinction"],
+)
+def test_fading_away_does_not_crawl(scheme, precision, changes):
+    run = quiet(small_allee(scheme, **changes, **{"time.end": 3000, "solver.precision": precision}))
+    assert run.summary["steps"] < 25_000 and run.summary["pattern"]["kind"] in (
+        "uniform",
+        "extinct",
+    )
+    assert not run.summary["warnings"]

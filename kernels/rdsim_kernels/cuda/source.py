@@ -58,7 +58,8 @@ __device__ inline int shift(int which, int i, int n, int wraps) {{
     return which == 1 ? -1 - 2 * i : 2 * (n - i) - 1;
 }}
 
-extern "C" __global__ void __launch_bounds__({threads}) {entry}({parameters}) {{
+// Asking for one block at a time leaves the assembler all the registers, so that none spills.
+extern "C" __global__ void __launch_bounds__({threads}, 1) {entry}({parameters}) {{
     const int column = blockIdx.x * blockDim.x + threadIdx.x;
     const int first_line = blockIdx.y * blockDim.y + threadIdx.y;
     const int line_step = gridDim.y * blockDim.y;
