@@ -46,7 +46,7 @@ def _gray_scott(u: Any, v: Any) -> tuple[Any, Any]:
 
 def _gray_scott_start(x: np.ndarray, y: np.ndarray) -> tuple[Any, Any]:
     """Smooth seeds in place of Pearson's noisy square, which has no converged solution."""
-    centres = ((0.8, 0.9), (1.3, 1.7), (1.75, 1.1))
+    centres = ((0.45, 0.55), (0.8, 0.7))
     seeds = sum(np.exp(-((x - a) ** 2 + (y - b) ** 2 / 2) / 0.01) for a, b in centres)
     return 1 - 0.5 * seeds, 0.25 * seeds
 
@@ -64,7 +64,7 @@ def _garvie_start(x: np.ndarray, y: np.ndarray) -> tuple[Any, Any]:
 PROBLEMS = {
     "allee": Problem("allee", _allee, (0.015, 1), 20 * np.pi, False, 300, _allee_start, 0.3),
     "gray-scott": Problem(
-        "gray-scott", _gray_scott, (2e-5, 1e-5), 2.5, True, 1000, _gray_scott_start, 0.2
+        "gray-scott", _gray_scott, (2e-5, 1e-5), 1.25, True, 500, _gray_scott_start, 0.2
     ),
     "garvie": Problem(
         "rosenzweig-macarthur", _garvie, (1, 10), 500, False, 150, _garvie_start, 0.6

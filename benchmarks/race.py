@@ -22,7 +22,7 @@ RACES = {
 }
 # py-pde has second-order stencils only, and would need minutes to hours to reach these errors.
 # It is run on the finest grid that takes seconds, and shown with the error that it has there.
-_PY_PDE = {"allee 1e-3": (160, 4200), "gray-scott 1e-3": (256, 4000), "garvie 1e-3": (192, 8000)}
+_PY_PDE = {"allee 1e-3": (160, 4200), "gray-scott 1e-3": (256, 2000), "garvie 1e-3": (96, 6000)}
 
 
 def _check(name: str, target: float, entrant: str, field: np.ndarray) -> float:
@@ -42,7 +42,7 @@ def run(folder: Path) -> dict[str, Any]:
             entries["rdsim, defaults"] = ("rdsim", {})
             entries["rdsim, defaults, all of simulate()"] = ("rdsim", {"whole": True})
         results[race] = found = contest(
-            PROBLEMS[name], entries, functools.partial(_check, name, target), 7
+            PROBLEMS[name], entries, functools.partial(_check, name, target), 5
         )
         print(f"\n{race}")
         for who, entry in found.items():

@@ -11,12 +11,12 @@ import scipy.fft
 from contestants import rdsim_solver
 from problems import PROBLEMS
 
-_CELLS = {"allee": 256, "gray-scott": 512, "garvie": 512}
+_CELLS = {"allee": 256, "gray-scott": 320, "garvie": 384}
 
 
 @functools.cache
 def _converged(name: str) -> np.ndarray:
-    field = rdsim_solver.prepare(PROBLEMS[name], _CELLS[name], method="spectral", tolerance=1e-8)()
+    field = rdsim_solver.prepare(PROBLEMS[name], _CELLS[name], method="spectral", tolerance=1e-7)()
     if name == "allee":
         np.testing.assert_allclose([field.mean(), field.std()], [0.277884, 0.114577], atol=1.5e-6)
     return field

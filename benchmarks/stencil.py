@@ -10,8 +10,8 @@ from harness import contest, spread
 from problems import PROBLEMS
 
 _DT, _SPACING = 0.005, 0.25
-_UPDATES = 2.5e8
-_ROUNDS = 11
+_UPDATES = 1.3e8
+_ROUNDS = 7
 # Each peer's variants run side by side, and the quickest counts.
 _PEERS = {
     "Devito": ("devito", {}),
@@ -39,7 +39,7 @@ def _rates(
     **shared: Any,
 ) -> dict[str, Any]:
     """In millions a second. Every answer is first held to that of the first entry."""
-    steps = 32 * max(2, round(_UPDATES / cells**dimensions / 32))
+    steps = 32 * max(1, round(_UPDATES / cells**dimensions / 32))
     problem = dataclasses.replace(PROBLEMS["allee"], side=cells * _SPACING, end=steps * _DT)
     shared |= {"cells": cells, "steps": steps, "keep_state": True}
     shared |= {"dimensions": dimensions} if dimensions != 2 else {}

@@ -99,7 +99,8 @@ class Search:
                 break
             limit = min(1.3 * self.best[0], _LONGEST)
             # A first solution may include compiling, so a slow one is timed again.
-            too_slow = self.contestant.last > limit and self.contestant.seconds() > limit
+            ran = error < math.inf
+            too_slow = ran and self.contestant.last > limit and self.contestant.seconds() > limit
             if too_slow or (error < 0.1 and 0.9 < error / before < 1.1):
                 return
             failed, before = rung, error
@@ -125,25 +126,23 @@ def usable_grids(name: str, target: float, order: int | None) -> list[int]:
     method = {"method": "fd", "order": order} if order and order <= 12 else {"method": "spectral"}
 
     def is_too_coarse(cells: int) -> bool:
-        solve = rdsim_solver.prepare(PROBLEMS[name], cells, tolerance=target / 30, **method)
+        solve = rdsim_solver.prepare(PROBLEMS[name], cells, tolerance=target / 500, **method)
         return reference.error(name, solve()) > 0.95 * target
 
-    sizes = [n for n in range(48, 401, 8) if order or 210**9 % n == 0]
-    low, high = -1, len(sizes) - 1
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if is_too_coarse(sizes[middle]) else (low, middle)
-    return sizes[high : high + _GRIDS_TRIED * (2 if order == 16 else 1)]
+    sizes = [n for n in range(32, 305, 8) if order or 210**9 % n == 0]
+    first = next(i for i, cells in enumerate(sizes) if not is_too_coarse(cells))
+    return sizes[first : first + _GRIDS_TRIED * (2 if order == 16 else 1)]
 
 
 def tune(name: str, target: float, entrant: str, so_far: dict[str, Any]) -> dict[str, Any]:
     solver, families, variations = ENTRANTS[entrant]
     search = Search(name, target, solver)
     with contextlib.closing(search.contestant):
-        # The likely winners first, so that slow families are dropped early.
-        favourite = "euler" if target >= 1e-4 else "midpoint"
+        # Euler last: where it cannot win, it would take ever more steps to find that out.
+        # Order 16 takes long to compile, and pays only for small errors.
+        families = [f for f in families if f.get("order") != 16 or target < 1e-4]
         for family in sorted(
-            families, key=lambda f: (f.get("scheme") != favourite, -f.get("order", 0))
+            families, key=lambda f: (f.get("scheme") == "euler", -f.get("order", 0))
         ):
             for cells in usable_grids(
                 name, target, None if solver == "exponax" else family.get("order")

@@ -18,7 +18,8 @@ _SAFETY = 0.8
 _LEAST_FACTOR, _GREATEST_FACTOR = 0.2, 5.0
 _STEPS_PER_SURVEY = 10
 _REMNANT = 1e-2  # of its greatest size, below which a population under a root is not followed
-_AT_REST = 100  # units of round-off; the error estimate of a species so still is round-off too
+# A species that varies and changes by less than this part of its size holds only round-off.
+_AT_REST = {"float64": 1e-11, "float32": 1e-5}
 _SHORTEST = 1e-14  # of the time between frames
 _STALL_STEPS, _STALL_PROGRESS = 5000, 1e-4  # too little of that time to cover in so many steps
 
@@ -121,8 +122,9 @@ class ControlledStepper(Stepper):
         allowed = self.allowance * ((self.settings.tolerance or 1e-4) / 1e-4) ** (3 / self.order)
         limits = np.finfo(self.settings.precision)
         eps, tiny = float(limits.eps), max(float(limits.tiny / limits.eps), 1e-150)
+        gain, rest = self.round_off_gain(dt), _AT_REST[self.settings.precision]
         # Across a jump in the rates the relative error never shrinks, so the tiniest steps go free.
-        floor = self.round_off_gain(dt) * eps + min(1.0, (1e-12 * duration / dt) ** 2)
+        floor = gain * eps + min(1.0, (1e-12 * duration / dt) ** 2)
         largest = max(species.size for species in norms)
         turnovers, decays = (
             self.findings.turnover.tolist(),
@@ -135,8 +137,9 @@ class ControlledStepper(Stepper):
             scale = species.variation + species.change
             if i in self.equations.fragile:  # what is left once it has died out is only error
                 scale += _REMNANT * self.memory.peaks[i]
-            is_at_rest = max(species.variation, species.change) <= _AT_REST * eps * species.size
-            ratio = 0.0 if is_at_rest else species.error / (allowed * scale + noise)
+            if max(species.variation, species.change) <= rest * species.size:
+                noise += rest * gain * species.size
+            ratio = species.error / (allowed * scale + noise)
             ratios.append(ratio if math.isfinite(sum(species)) else math.inf)
         return ratios
 
