@@ -7,7 +7,8 @@ and the infinite slope of a root at zero is capped.
 from rdsim_kernels.terms import ZERO, Term, apply, term
 from rdsim_kernels.trees import COMPARISONS, Tree, is_leaf
 
-_ROOT_SHIFT = 1e-4
+_ROOT_FLOOR = 1e-4  # below this, a root keeps the slope that it has there
+_TINY = 1e-30
 
 
 def derivative(tree: Tree, by: Tree) -> Term:
@@ -29,7 +30,7 @@ def derivative(tree: Tree, by: Tree) -> Term:
         case "div":
             return (da - value * db) / b
         case "pow":
-            return _power_slope(a, b) * da + value * apply("log", a + _ROOT_SHIFT) * db
+            return _power_slope(a, b) * da + value * apply("log", apply("max", a, _TINY)) * db
         case "sqrt":
             return _power_slope(a, term(0.5)) * da
         case "exp":
@@ -54,8 +55,8 @@ def derivative(tree: Tree, by: Tree) -> Term:
 
 
 def _power_slope(base: Term, exponent: Term) -> Term:
+    floored = apply("max", base, _ROOT_FLOOR)
     if exponent[0] != "number":
-        shift = apply("lt", exponent, 1) * _ROOT_SHIFT
-        return exponent * apply("pow", base + shift, exponent - 1)
-    shift = term(_ROOT_SHIFT if 0 < exponent[1] < 1 else 0)
-    return exponent * apply("pow", base + shift, exponent[1] - 1)
+        is_root = apply("lt", 0, exponent) * apply("lt", exponent, 1)
+        return exponent * apply("pow", apply("where", is_root, floored, base), exponent - 1)
+    return exponent * apply("pow", floored if 0 < exponent[1] < 1 else base, exponent[1] - 1)

@@ -23,6 +23,9 @@ from rdsim_kernels.terms import Term, apply
 _DAMPING = 2 / 13
 _REACH_PER_STAGE_SQUARED = 0.65
 _MOST_STAGES = {"float64": 500, "float32": 40}  # round-off grows with their square
+# Round-off in the error estimate reaches about 4 eps dt ρ. In float32, to excuse all that would
+# excuse real errors too, so there it is left to shorten the steps.
+_STENCIL_NOISE = {"float64": 16.0, "float32": 0.25}
 _TRACE = 0.01  # times the tolerance and a population's greatest size
 _REACTION_MARGIN = 1.3  # the reactions' share of ρ is an estimate, and some steps old
 
@@ -119,7 +122,7 @@ class Rkc(DifferenceStepper, ControlledStepper):
         return 0.1 / self._radius
 
     def round_off_gain(self, dt: float) -> float:
-        return super().round_off_gain(dt) + dt * self._radius / 4
+        return super().round_off_gain(dt) + dt * self._radius * _STENCIL_NOISE[self.settings.precision]
 
     def longest_step(self) -> float:
         return self._longest_span / self._radius

@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import rdsim
@@ -143,6 +143,7 @@ def smooth(parts):
 
 @settings(max_examples=150)
 @given(st.recursive(st.sampled_from(["u", "v", "0.5"]), smooth, max_leaves=5))
+@example("(2 + sin(u))**cos(u) + sqrt(u)")
 def test_python_sympy_and_the_derivative_agree(text):
     def python(u):
         return eval(text, {**vars(math), "u": u, "v": v})
