@@ -21,6 +21,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rdsim.solvers import linear_part
 from rdsim.solvers.control import ControlledStepper, Norms
 from rdsim.solvers.equations import TIME, Equations
 from rdsim.solvers.propagators import Propagators
@@ -30,9 +31,7 @@ from rdsim_kernels.cells import Call, CellKernel, Reduction, cell, cells, kernel
 from rdsim_kernels.device import Device, Program, Step
 from rdsim_kernels.terms import Matrix, Term, Vector, accumulate, apply, term
 
-_MOST_COUPLED_SPECIES = 3  # the matrices cost memory and time by the square of this
 _STAGE_TIMES = np.repeat([0, 0.5, 0.5, 1], 2)
-_JACOBIAN_DRIFT = 0.1  # dt times the change in J that is worth new propagators
 
 
 class Etdrk4(ControlledStepper):
@@ -46,10 +45,10 @@ class Etdrk4(ControlledStepper):
         self.basis = basis = device.basis(grid.cells, grid.periodic, count, settings.precision)
         if math.prod(basis.space.extent) > grid.count:
             equations.inside = equations.add_map(np.ones(()))
-        self._surveyor = Surveyor(equations)
         self._diffusion = equations.scenario.diffusion_matrix()
         self._largest_k2 = sum(grid.wavenumbers(axis).max() ** 2 for axis in range(len(grid.cells)))
-        self._pattern = self._couplings()
+        self._pattern = linear_part.couplings(equations)
+        self._surveyor = Surveyor(equations, self._pattern)
         self._jacobian, entries = equations.reserve(count * count)
         jacobian = [
             [entries[i * count + j] * float(self._pattern[i, j]) for j in range(count)]
@@ -65,19 +64,6 @@ class Etdrk4(ControlledStepper):
         self._frame = device.field(basis.space, count)
         remainder = accumulate(equations.rates(), jacobian, [-u for u in equations.state])
         self._build(kernel(state=[equations.within(n) for n in remainder]), self._stages(operator))
-
-    def _couplings(self) -> NDArray[np.bool_]:
-        """The entries of L and of all its powers that can differ from zero."""
-        species = self.equations.scenario.species
-        pattern = np.array(
-            [
-                [j == i or j in s.diffusion for j in range(len(species))]
-                for i, s in enumerate(species)
-            ]
-        )
-        if len(species) <= _MOST_COUPLED_SPECIES:
-            pattern |= self._surveyor.pattern
-        return np.linalg.matrix_power(pattern, len(species))
 
     def _stages(self, operator: Matrix) -> list[CellKernel]:
         count = self.equations.count
@@ -182,12 +168,8 @@ class Etdrk4(ControlledStepper):
         self._take_up(self._surveyor.read(self._survey, time))
 
     def _take_up(self, findings: Survey) -> None:
-        self.findings, memory = findings, self.memory
-        latest = findings.jacobian * self._pattern
-        # Each species on its own scale: a stale coupling must not swamp one that is dying out.
-        drift = np.abs(latest - (memory.jacobian or 0)) @ findings.sizes
-        if not memory.jacobian or (memory.dt * drift > _JACOBIAN_DRIFT * findings.sizes).any():
-            memory.jacobian = latest.tolist()
+        self.findings = findings
+        linear_part.renew(self.memory, findings, self._pattern)
 
     def first_step(self) -> float:
         return 0.3 / max(self.findings.radius, 1e-300)
@@ -196,7 +178,7 @@ class Etdrk4(ControlledStepper):
         if self._prepared != (dt, self.memory.jacobian):
             self._prepared = (dt, self.memory.jacobian)
             jacobian = np.array(self.memory.jacobian)
-            norm = _radius(np.abs(jacobian) + self._largest_k2 * np.abs(self._diffusion))
+            norm = linear_part.radius(np.abs(jacobian) + self._largest_k2 * np.abs(self._diffusion))
             self._propagators.prepare(dt, norm, self._jacobian, jacobian.ravel().tolist())
             for step in self._steps:
                 step.scalars[:, self._jacobian] = jacobian.ravel()
@@ -220,8 +202,3 @@ class Etdrk4(ControlledStepper):
 
     def finish(self) -> None:
         self._finish.run()
-
-
-def _radius(matrix: NDArray[np.float64]) -> float:
-    """A norm of the matrix in the units that suit it best."""
-    return float(np.abs(np.linalg.eigvals(np.abs(matrix))).max())

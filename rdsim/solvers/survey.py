@@ -20,13 +20,14 @@ class Survey:
     radius: float  # the largest, over the cells, of an estimate of the Jacobian's spectral radius
     jacobian: NDArray[np.float64]  # its mean
     turnover: NDArray[np.float64]  # the mean of Σ_j |J_ij u_j|, to which a rate's round-off is tied
+    extremes: NDArray[np.float64]  # the greatest and least value of each watched entry of J
 
 
 class Surveyor:
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, equations: Equations, watched: NDArray[np.bool_] | None = None) -> None:
         self._count = count = equations.count
         jacobian = equations.jacobian()
-        self.pattern = np.array([[entry != ZERO for entry in row] for row in jacobian])
+        self._watched = np.zeros((count, count), bool) if watched is None else watched
 
         def coupling(i: int, j: int) -> Term:
             # Gershgorin's bound, with the geometric mean of J_ij and J_ji so that units drop out.
@@ -55,15 +56,21 @@ class Surveyor:
             *itertools.chain.from_iterable(jacobian),
         ]
         reductions: list[tuple[Reduction, Term]] = [("max", radius), *(("sum", s) for s in sums)]
-        self.kernel = kernel(
-            [(kind, equations.within(_finite(value))) for kind, value in reductions]
-        )
+        reductions = [(kind, equations.within(_finite(value))) for kind, value in reductions]
+        entries = [_finite(jacobian[i][j]) for i, j in np.argwhere(self._watched)]
+        reductions += [
+            ("max", equations.within(entry * sign, -np.inf)) for sign in (1, -1) for entry in entries
+        ]
+        self.kernel = kernel(reductions)
 
     def read(self, program: Program, time: float) -> Survey:
         program.scalars[:, TIME] = time
-        radius, cells, *sums = program.run()
-        rows = np.reshape(sums, (-1, self._count)) / max(cells, 1)
-        return Survey(cells, rows[0], rows[1], radius, rows[3:], rows[2])
+        radius, cells, *rest = program.run()
+        n = self._count
+        sums, peaks = np.split(rest, [(3 + n) * n])
+        rows, extremes = sums.reshape(-1, n) / max(cells, 1), np.zeros((2, n, n))
+        extremes[:, self._watched] = peaks.reshape(2, -1) * [[1], [-1]]
+        return Survey(cells, rows[0], rows[1], radius, rows[3:], rows[2], extremes)
 
 
 def _finite(value: Term) -> Term:
