@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Sequence
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from rdsim.solvers.survey import Survey, Surveyor
 from rdsim_kernels.cells import Call, CellKernel
 from rdsim_kernels.device import Device, Program
 from rdsim_kernels.fields import Field, Layout
-from rdsim_kernels.terms import ONE, Term, total
+from rdsim_kernels.terms import ONE, Term, term, total
 from rdsim_kernels.trees import Tree
 
 
@@ -89,20 +90,23 @@ class DifferenceStepper(Stepper):
                 (equations.add_scalar(diffusivity * w), part) for w, part in self.stencil.parts(u)
             ]
         terms = []
+        fluxes: list[Term] = []
         for axis, h in enumerate(self.stencil.spacing):
+            gaps = [neighbour(u, dimensions, axis, step) - u for step in (-1, 1)]
             if np.ndim(diffusivity) == 0 and equations.inside is not None:
-                factor = diffusivity / h**2
                 faces = [neighbour(equations.inside, dimensions, axis, step) for step in (-1, 1)]
+                terms.append(
+                    (equations.add_scalar(diffusivity / h**2), total(map(mul, faces, gaps)))
+                )
             else:
                 # The harmonic mean is exact for a jump at the face, and zero at a shore.
                 before = np.roll(diffusivity, 1, -1 - axis)
                 both = before + diffusivity
-                lower = equations.add_map(2 * before * (diffusivity / np.where(both, both, 1)))
-                factor, faces = h**-2, [lower, neighbour(lower, dimensions, axis, 1)]
-            gaps = (neighbour(u, dimensions, axis, step) - u for step in (-1, 1))
-            flux = total(face * gap for face, gap in zip(faces, gaps, strict=True))
-            terms.append((equations.add_scalar(factor), flux))
-        return terms
+                lower = equations.add_map(
+                    2 / h**2 * before * (diffusivity / np.where(both, both, 1))
+                )
+                fluxes += map(mul, (lower, neighbour(lower, dimensions, axis, 1)), gaps)
+        return terms or [(term(1), total(fluxes))]
 
     def call(self, kernel: CellKernel, **fields: Field) -> Call:
         return Call(kernel, {**fields, **({"maps": self.maps} if self.maps else {})})

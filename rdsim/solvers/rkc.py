@@ -122,7 +122,9 @@ class Rkc(DifferenceStepper, ControlledStepper):
         return 0.1 / self._radius
 
     def round_off_gain(self, dt: float) -> float:
-        return super().round_off_gain(dt) + dt * self._radius * _STENCIL_NOISE[self.settings.precision]
+        return (
+            super().round_off_gain(dt) + dt * self._radius * _STENCIL_NOISE[self.settings.precision]
+        )
 
     def longest_step(self) -> float:
         return self._longest_span / self._radius

@@ -59,7 +59,9 @@ class Surveyor:
         reductions = [(kind, equations.within(_finite(value))) for kind, value in reductions]
         entries = [_finite(jacobian[i][j]) for i, j in np.argwhere(self._watched)]
         reductions += [
-            ("max", equations.within(entry * sign, -np.inf)) for sign in (1, -1) for entry in entries
+            ("max", equations.within(entry * sign, -np.inf))
+            for sign in (1, -1)
+            for entry in entries
         ]
         self.kernel = kernel(reductions)
 

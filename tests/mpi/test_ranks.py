@@ -33,6 +33,9 @@ CASES = {
     "euler-3d": small_allee(
         "euler", **TALL | {"domain.size": [3, 2, 30], "domain.cells": [9, 5, 101]}
     ),
+    "euler-wide": small_allee(
+        "euler", **TALL | {"domain.size": [700, 40], "domain.cells": [2101, 139]}
+    ),
     "rkc-fixed": small_allee(
         "rkc", **TALL, **{"solver.dt": 0.5, "solver.order": 4, "domain.boundary": "periodic"}
     ),

@@ -6,6 +6,7 @@ import scipy.fft
 import scipy.linalg
 from numpy.polynomial import Chebyshev
 
+import rdsim
 from rdsim.solvers.rkc import coefficients
 from support import SCHEMES, model, quiet, small_allee, values
 
@@ -44,6 +45,10 @@ GRIDS = [
     ([13, 30], [45, 139], ["periodic", "neumann"], 8),
     ([4, 3, 12], [11, 7, 41], ["neumann", "periodic", "neumann"], 2),
     ([4, 3, 12], [11, 7, 41], ["periodic", "neumann", "periodic"], 4),
+    # Rows that are long enough to be cut into strips.
+    ([600, 12], [2101, 50], ["neumann", "periodic"], 4),
+    ([700, 50], [2565, 200], "neumann", 2),
+    ([600, 1, 5], [2101, 3, 17], "neumann", 2),
 ]
 
 
@@ -158,6 +163,29 @@ def test_float32_follows_float64(scheme):
     )
     assert single.dtype == np.float32
     np.testing.assert_allclose(single, double, atol=2e-5)
+
+
+@pytest.mark.parametrize("scheme", ["euler", "rkc"])
+def test_strips_change_no_bit(scheme, monkeypatch):
+    changes = {"solver.precision": "float32", "time.end": 0.5, "d2": "1 - x/2000"}
+    scenario = on_grid(scheme, [1200, 30], [4203, 131], "neumann", 2, **changes)
+    in_strips = values(quiet(scenario))
+    monkeypatch.setattr("rdsim_kernels.cpu.device.strip_count", lambda _: 1)
+    np.testing.assert_array_equal(in_strips, values(quiet(scenario)))
+
+
+def test_a_patch_in_an_idle_background_is_not_linearised_about_the_mean(monkeypatch):
+    seed = "exp(-100*((x - 0.3)^2 + (y - 0.3)^2))"
+    changes = {"species.u.initial": f"1 - {seed}/2", "species.v.initial": f"{seed}/4"}
+    changes |= {"domain.size": [1, 1], "domain.cells": 96, "time.end": 300, "time.frames": 1}
+    scenario = rdsim.load("gray-scott", **changes, **{"solver.scheme": "etdrk4"})
+    steps = quiet(scenario).summary["steps"]
+
+    def always_the_mean(memory, findings, _):
+        memory.jacobian = findings.jacobian.tolist()
+
+    monkeypatch.setattr("rdsim.solvers.linear_part.renew", always_the_mean)
+    assert steps < 0.8 * quiet(scenario).summary["steps"]
 
 
 def test_noise_is_uniform_and_depends_on_seed_species_and_cell_alone():

@@ -1,5 +1,6 @@
 """The code that applies a cell kernel to one slab."""
 
+import itertools
 from collections.abc import Sequence
 
 from llvmlite import ir
@@ -9,7 +10,8 @@ from rdsim_kernels.cells import CellKernel
 from rdsim_kernels.cpu.elementary import operations
 from rdsim_kernels.cpu.records import CellRecord, Operand, read_operand, read_record
 from rdsim_kernels.cpu.simd import Code, Integer, Lanes
-from rdsim_kernels.fields import Triple
+from rdsim_kernels.cpu.tiling import PREFETCH_SLABS
+from rdsim_kernels.fields import ALIGNMENT, Triple
 from rdsim_kernels.trees import Tree, evaluate
 
 
@@ -38,10 +40,14 @@ class SlabWriter:
 
     def write(self) -> None:
         code, record = self.code, self.record
+        if self.ghosts[2]:
+            self._prefetch()
         with code.loop(record.rows) as row:
             starts = {name: a.start + a.row_step * row for name, a in self.arrays.items()}
-            with code.loop(record.columns, step=code.width) as column:
-                self._vector(starts, column)
+            # Counted from zero, one index register serves all the arrays.
+            strip = {name: at + record.first_column * code.itemsize for name, at in starts.items()}
+            with code.loop(record.end_column - record.first_column, step=code.width) as column:
+                self._vector(strip, column)
             for name, trees in self.kernel.outputs:
                 if name in self.kernel.with_ghosts:
                     self._column_ghosts(starts[name], len(trees))
@@ -51,6 +57,25 @@ class SlabWriter:
             first_row = array.start - array.row_step * self.ghosts[1]
             self._copy_to_ghosts(2, self.slab, first_row, array.slab_step)
         self._store_reductions()
+
+    def _prefetch(self) -> None:
+        """Ask for what later calls will need, where the processor cannot foresee it."""
+        code, record, line = self.code, self.record, ALIGNMENT // self.code.itemsize
+        used = {node[1:3] for node in self.kernel.listing if node[0] == "cell"}
+        used |= {(name, i) for name, trees in self.kernel.outputs for i in range(len(trees))}
+
+        def fetch(slabs_on: Integer | int, column: Integer) -> None:
+            for name, component in sorted(used):
+                array = self.arrays[name]
+                start = array.start + record.pitch * component + array.slab_step * slabs_on
+                code.prefetch(start + column * code.itemsize)
+
+        # A leaning strip takes in new columns at each call.
+        with code.builder.if_then(record.first_column.compare(">", 0)):
+            for shift in (-line, 0):
+                fetch(self.ghosts[2] + PREFETCH_SLABS, record.first_column + shift)
+        with code.loop(record.end_fetched, record.first_fetched, line) as column:
+            fetch(record.lead, column)
 
     def _vector(self, starts: dict[str, Integer], column: Integer) -> None:
         code = self.code
@@ -81,7 +106,7 @@ class SlabWriter:
             for name, trees in self.kernel.outputs
             for i, tree in enumerate(trees)
         ]
-        real = code.first_lanes(self.record.columns - column)
+        real = code.first_lanes(self.record.end_column - self.record.first_column - column)
         for (kind, tree), total in zip(self.kernel.reductions, self.totals, strict=True):
             value = code.where(real, evaluate(tree, leaf, self.operations, known), _neutral(kind))
             wide = Lanes(self.wide, code.builder.fpext(value.ir, self.wide.vector))
@@ -109,17 +134,19 @@ class SlabWriter:
             builder.store(first, self.code.pointer(partials + 8 * i, ir.DoubleType()))
 
     def _column_ghosts(self, start: Integer, components: int) -> None:
-        code, size, wraps = self.code, self.code.itemsize, self.record.wraps_columns
-        for component in range(components):
-            first = start + self.record.pitch * component
-            last = first + (self.record.columns - 1) * size
-            for depth in range(self.ghosts[0]):
-                low, high = first + depth * size, last - depth * size
-                for target, source in (
-                    (first - (depth + 1) * size, wraps.choose(high, low)),
-                    (last + (depth + 1) * size, wraps.choose(low, high)),
-                ):
+        code, record, size = self.code, self.record, self.code.itemsize
+        for side, at_edge in (
+            (-1, record.first_column.compare("==", 0)),
+            (1, record.end_column.compare("==", record.columns)),
+        ):
+            with code.builder.if_then(at_edge):
+                for component, depth in itertools.product(range(components), range(self.ghosts[0])):
+                    first = start + record.pitch * component
+                    far, near = (first, first + (record.columns - 1) * size)[::side]
+                    inward = -side * depth * size
+                    source = record.wraps_columns.choose(far - inward, near + inward)
                     value = code.builder.load(code.pointer(source, code.element))
+                    target = near - inward + side * size
                     code.builder.store(value, code.pointer(target, code.element))
 
     def _copy_to_ghosts(self, place: int, index: Integer, start: Integer, step: Integer) -> None:

@@ -16,7 +16,7 @@ from rdsim_kernels.cpu.cache import address_of
 from rdsim_kernels.cpu.panels import PanelBasis, TransformCall
 from rdsim_kernels.cpu.records import CellRecord, TransformRecord, operand
 from rdsim_kernels.cpu.team import Phase, Team
-from rdsim_kernels.cpu.tiling import Tile, calls_per_pass, tiles
+from rdsim_kernels.cpu.tiling import Span, Tile, calls_per_pass, spans, strip_count, tiles
 from rdsim_kernels.cpu.transforms import Transform, plan
 from rdsim_kernels.device import Device, Program, Step, Sweep, combine
 from rdsim_kernels.fields import ALIGNMENT, Field, Layout, Triple
@@ -103,6 +103,8 @@ class CpuProgram(Program):
         return [self._launcher(phases)]
 
     def _passes(self, sweep: Sweep) -> list[Sweep]:
+        if len(sweep) > 1 and _reduces(sweep[-1]) and _strips(sweep[:-1]) > 1:
+            return [*self._passes(sweep[:-1]), sweep[-1:]]
         size = math.ceil(len(sweep) / math.ceil(len(sweep) / self._calls_per_pass(sweep)))
         return [sweep[i : i + size] for i in range(0, len(sweep), size)]
 
@@ -111,16 +113,25 @@ class CpuProgram(Program):
         layout = operands[0].layout
         if not layout.ghosts[2]:
             return len(sweep)
-        slab_bytes = sum(field.array.strides[0] for field in operands)
+        slab_bytes = sum(field.array.strides[0] for field in operands) // _strips(sweep)
         return calls_per_pass(layout.extent[2], slab_bytes, layout.ghosts[2], self._team.size)
 
     def _phases(self, calls: Sweep, stages: Sequence[Sequence[Tile]]) -> list[Phase]:
         layout = calls[0].operands[0].layout
         records = [self._record(call) for call in calls]
+        if layout.ghosts[2]:
+            records = [
+                [record[0], *span, *record[1 + len(span) :]]
+                for strip in spans(layout, _strips(calls), len(calls))
+                for record, span in zip(records, strip, strict=True)
+            ]
         words = max(map(len, records))
         address = self._table([record + [0] * (words - len(record)) for record in records])
         shared = (address, 8 * words, len(calls), layout.ghosts[2], layout.extent[2])
-        return [Phase(*shared, self._table(stage), len(stage)) for stage in stages]
+        return [
+            Phase(*shared, self._table(stage), len(stage), len(records) // len(calls))
+            for stage in stages
+        ]
 
     def _launcher(self, phases: Sequence[Phase]) -> Callable[[], None]:
         return functools.partial(self._team.run, self._table(phases), len(phases))
@@ -145,6 +156,7 @@ class CpuProgram(Program):
                 partials = results.ctypes.data
             header = CellRecord(
                 _cell_address(call.kernel, layout.dtype, layout.ghosts),
+                *Span(0, layout.extent[0]),
                 next(self._scalar_rows),
                 partials,
                 *layout.extent,
@@ -153,6 +165,15 @@ class CpuProgram(Program):
                 layout.margin * layout.itemsize,
             )
         return [*header, *itertools.chain.from_iterable(map(self._operand, operands))]
+
+
+def _reduces(call: Call | TransformCall) -> bool:
+    return isinstance(call, Call) and bool(call.kernel.reductions)
+
+
+def _strips(calls: Sweep) -> int:
+    """Reductions take whole rows, so that the order of their sums is always the same."""
+    return 1 if any(map(_reduces, calls)) else strip_count(calls[0].operands[0].layout)
 
 
 @functools.cache

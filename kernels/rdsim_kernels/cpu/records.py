@@ -15,6 +15,11 @@ Word = TypeVar("Word")
 
 class CellRecord(NamedTuple, Generic[Word]):
     function: Word
+    first_column: Word  # these five are a ``tiling.Span``
+    end_column: Word
+    lead: Word
+    first_fetched: Word
+    end_fetched: Word
     scalars: Word
     partials: Word
     columns: Word

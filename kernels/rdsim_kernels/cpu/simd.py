@@ -127,6 +127,13 @@ class Code:
     def store(self, address: Integer, value: Lanes) -> None:
         self.builder.store(value.ir, self.pointer(address, self.vector), align=self.itemsize)
 
+    def prefetch(self, address: Integer) -> None:
+        """Ask for a cache line. The address need not be valid."""
+        pointer = self.pointer(address, ir.IntType(8))
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, INT32, INT32, INT32])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
+        self.builder.call(function, [pointer, INT32(0), INT32(2), INT32(1)])
+
     def copy(self, target: Integer, source: Integer, size: Integer) -> None:
         to, start = (self.pointer(address, ir.IntType(8)) for address in (target, source))
         cgutils.raw_memcpy(self.builder, to, start, size.ir, 1)
@@ -162,9 +169,11 @@ class Code:
         return self.integer(self.builder.ptrtoint(variable, WORD))
 
     @contextlib.contextmanager
-    def loop(self, stop: "Integer | int", start: int = 0, step: int = 1) -> Iterator[Integer]:
-        end = stop.ir if isinstance(stop, Integer) else WORD(stop)
-        with cgutils.for_range_slice(self.builder, WORD(start), end, WORD(step)) as (index, _):
+    def loop(
+        self, stop: "Integer | int", start: "Integer | int" = 0, step: int = 1
+    ) -> Iterator[Integer]:
+        first, end = (n.ir if isinstance(n, Integer) else WORD(n) for n in (start, stop))
+        with cgutils.for_range_slice(self.builder, first, end, WORD(step)) as (index, _):
             yield self.integer(index)
 
 

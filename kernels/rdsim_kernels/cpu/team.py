@@ -24,13 +24,14 @@ _FUNCTION = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3)
 class Phase(NamedTuple):
     """Calls to make on tiles that are independent of each other. See ``tiling``."""
 
-    records: int  # address of the first call's record
+    records: int  # address of the first record; there is one for each strip and call
     record_size: int
     calls: int
     reach: int
     slabs: int
     tiles: int  # address of the first tile
     tile_count: int
+    strips: int
 
 
 PHASE_SIZE = 8 * len(Phase._fields)

@@ -32,15 +32,20 @@ def _run_tile(phase: int, index: int, thread: int) -> None:
     tile = machine.load(phase + 40) + index * TILE_SIZE
     low, high = machine.load(tile), machine.load(tile + 8)
     low_slope, high_slope = machine.load(tile + 16), machine.load(tile + 24)
-    front, end = low, high + (calls - 1) * (reach + high_slope)
-    while front < end:
-        call = 0
-        while call < calls:
-            slab = front - call * reach
-            if low + call * low_slope <= slab < high + call * high_slope:
-                machine.invoke(records + call * size, slab + slabs if slab < 0 else slab, thread)
-            call += 1
-        front += 1
+    end = high + (calls - 1) * (reach + high_slope)
+    end_of_records = records + machine.load(phase + 56) * calls * size
+    while records < end_of_records:
+        front = low
+        while front < end:
+            call = 0
+            while call < calls:
+                slab = front - call * reach
+                if low + call * low_slope <= slab < high + call * high_slope:
+                    slab += slabs if slab < 0 else 0
+                    machine.invoke(records + call * size, slab, thread)
+                call += 1
+            front += 1
+        records += calls * size
 
 
 @_inner

@@ -3,15 +3,23 @@
 Call c of a sweep needs call c - 1 finished within ``reach`` slabs. A tile is a trapezoid in the
 plane of slabs and calls, and is worked through as a wavefront that keeps only a few slabs in
 cache. Trapezoids that narrow from call to call are independent; the wedges between them follow.
+Long rows are cut into strips that lean to the left from call to call, and are done in turn.
 No cell is computed twice, and the result is that of making the calls one after another.
 """
 
+import functools
 import itertools
 from typing import NamedTuple
 
+from rdsim_kernels.fields import ALIGNMENT, Layout
+
 _BANDS_PER_THREAD = 8
-_WAVEFRONT_BYTES = 2**22  # about a core's share of the last-level cache
+_OWN_CACHE, _SHARED_CACHE = 800 * 2**10, 2**22  # about what a core has of each
+_ENOUGH_CALLS = 8  # to hide the time of a pass over memory
 _MOST_CALLS = 32
+_STRIP_BYTES = 4096  # of one component; such a wavefront fits a core's own cache
+_LEAST_STRIPS = 4  # fewer gain less than their edges cost
+PREFETCH_SLABS = 2
 
 
 class Tile(NamedTuple):
@@ -21,6 +29,16 @@ class Tile(NamedTuple):
     high: int
     low_slope: int = 0
     high_slope: int = 0
+
+
+class Span(NamedTuple):
+    """The columns that a call computes, and its share in prefetching for the first call."""
+
+    first_column: int
+    end_column: int
+    lead: int = 0  # slabs from the one computed to the one fetched
+    first_fetched: int = 0
+    end_fetched: int = 0
 
 
 def tiles(whole: Tile, calls: int, reach: int, wraps: bool, threads: int) -> list[list[Tile]]:
@@ -49,5 +67,33 @@ def tiles(whole: Tile, calls: int, reach: int, wraps: bool, threads: int) -> lis
 
 def calls_per_pass(slabs: int, slab_bytes: int, reach: int, threads: int) -> int:
     """As many calls as keep the wavefront in cache and leave a band for every thread."""
-    fitting = _WAVEFRONT_BYTES // (slab_bytes * reach)
-    return max(1, min(max(fitting, 2), _MOST_CALLS, slabs // (2 * reach * threads)))
+    near, far = (size // (slab_bytes * reach) for size in (_OWN_CACHE, _SHARED_CACHE))
+    fitting = max(near, min(far, _ENOUGH_CALLS), 2)
+    return max(1, min(fitting, _MOST_CALLS, slabs // (2 * reach * threads)))
+
+
+def strip_count(layout: Layout) -> int:
+    """One where the ends of a row meet, since its first strip would need its last."""
+    count = layout.extent[0] * layout.itemsize // _STRIP_BYTES
+    return count if count >= _LEAST_STRIPS and layout.ghosts[2] and not layout.periodic[0] else 1
+
+
+@functools.lru_cache(maxsize=64)
+def spans(layout: Layout, strips: int, calls: int) -> list[list[Span]]:
+    """The span of each strip in each call."""
+    columns, reach = layout.extent[0], layout.ghosts[2]
+    line = ALIGNMENT // layout.itemsize  # a whole vector, and more than any stencil's reach
+
+    def edge(index: int, call: int) -> int:
+        if index in (0, strips):
+            return columns * index // strips
+        return (columns * index // strips // line + calls // 2 - call) * line
+
+    def span(strip: int, call: int) -> Span:
+        low, high = edge(strip, 0), edge(strip + 1, 0)
+        lines = (high - low) // line + 1 if calls > 3 and layout.dimensions == 2 else 0
+        share = (low + lines * i // calls * line for i in (call, call + 1))
+        lead = (call + 1) * reach + PREFETCH_SLABS
+        return Span(edge(strip, call), edge(strip + 1, call), lead, *share)
+
+    return [[span(strip, call) for call in range(calls)] for strip in range(strips)]
