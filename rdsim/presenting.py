@@ -93,7 +93,7 @@ def _write(blocks: Iterable[Block], console: "Console") -> None:
         if isinstance(block, str):
             console.print(inert(block), soft_wrap=not console.is_terminal)
             continue
-        table = rich.table.Table(box=rich.box.SIMPLE_HEAD)
+        table = rich.table.Table(box=rich.box.SIMPLE_HEAD, padding=(0, 0, 0, 1))
         for title in block.header:
             table.add_column(inert(title), overflow="fold")
         for cells in block.rows:

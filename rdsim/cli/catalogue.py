@@ -8,6 +8,7 @@ from typing import Any
 
 from rdsim.cli.common import (
     JsonOption,
+    NoSetOption,
     OutOption,
     ScenarioArgument,
     SetOption,
@@ -30,7 +31,9 @@ class _Catalogue(Presentable):
         yield Table(("name", "description"), self.entries)
 
 
-def list_builtins(out: OutOption = None, as_json: JsonOption = False) -> None:
+def list_builtins(
+    _: NoSetOption = None, out: OutOption = None, as_json: JsonOption = False
+) -> None:
     """List the built-in models and presets."""
     catalogue = _Catalogue()
     if out is not None:

@@ -5,9 +5,19 @@ from typing import Annotated, Any
 
 import typer
 
+from rdsim.errors import InputError
 from rdsim.presenting import Presentable, to_json
 from rdsim.scenario.loading import load, parse_assignment
 from rdsim.scenario.model import Scenario
+
+
+def _refuse(assignments: list[str] | None) -> None:
+    if assignments:
+        raise InputError(
+            f"--set {assignments[0]}: this command computes nothing from a scenario, so there is "
+            "nothing to set. Leave it out, or give it to 'rdsim run'."
+        )
+
 
 ScenarioArgument = Annotated[
     str, typer.Argument(metavar="SCENARIO", help="A built-in name or a scenario file.")
@@ -18,6 +28,7 @@ SetOption = Annotated[
         "--set", metavar="KEY=VALUE", help="Set a parameter (s=2.5) or any key (time.end=500)."
     ),
 ]
+NoSetOption = Annotated[list[str] | None, typer.Option("--set", hidden=True, callback=_refuse)]
 OutOption = Annotated[Path | None, typer.Option("--out", help="Where to write the results.")]
 OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the result alone, as JSON.")]

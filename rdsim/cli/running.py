@@ -11,6 +11,7 @@ import typer
 import rdsim
 from rdsim.cli.common import (
     JsonOption,
+    NoSetOption,
     OutOption,
     OverwriteOption,
     ScenarioArgument,
@@ -24,7 +25,7 @@ from rdsim.cli.progress import progress_bar
 from rdsim.errors import InputError, RdsimError
 from rdsim.pictures.painter import background_painter
 from rdsim.presenting import to_json
-from rdsim.world import launched_communicator, speaks
+from rdsim.world import World, launched_communicator, speaks
 
 if TYPE_CHECKING:
     from rdsim.runs.run import Run
@@ -61,6 +62,9 @@ def resume(
         list[str] | None,
         typer.Option("--set", metavar="time.end=T", help="Extend the run to a later time."),
     ] = None,
+    out: Annotated[
+        Path | None, typer.Option("--out", help="Continue a copy there, and leave DIR as it is.")
+    ] = None,
     as_json: JsonOption = False,
     animation: AnimationOption = True,
     kind: FormatOption = "gif",
@@ -74,6 +78,14 @@ def resume(
             "this one's last frame, "
             f'set initial = {{ file = "{folder}" }}.'
         )
+    if out is not None and out.resolve() != folder.resolve():
+        from rdsim.runs.folder import copy_run
+
+        world = World(launched_communicator())
+        with world.together():
+            if world.leads:
+                copy_run(folder, out)
+        folder = out
     _carry_out(
         lambda **options: rdsim.resume(folder, end, **options),
         folder,
@@ -109,6 +121,7 @@ def _carry_out(
 
 def render(
     folder: FolderArgument,
+    _: NoSetOption = None,
     out: OutOption = None,
     as_json: JsonOption = False,
     animation: AnimationOption = True,
@@ -133,11 +146,15 @@ def export(
         Path,
         typer.Argument(metavar="FILE", help="Ends in .nc, .npz, .mat, .csv, .pvd, .vtu or .vtk."),
     ],
+    _: NoSetOption = None,
+    out: Annotated[
+        Path, typer.Option("--out", help="The folder that FILE is relative to.")
+    ] = Path(),
     as_json: JsonOption = False,
     overwrite: OverwriteOption = False,
 ) -> None:
     """Convert a run's frames to NetCDF, NumPy, MATLAB, CSV or VTK."""
-    _list(rdsim.open_run(folder).export(file, overwrite=overwrite), as_json)
+    _list(rdsim.open_run(folder).export(out / file, overwrite=overwrite), as_json)
 
 
 def _list(paths: list[Path], as_json: bool) -> None:

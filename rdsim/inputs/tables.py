@@ -11,6 +11,8 @@ from rdsim.scenario.text import decode
 
 _MISSING = {"", "na", "nan", "n/a", "#n/a", "null"}
 _NUMBER = re.compile(r"[-+]?(?=[.,]?\d)[\d.,]+([eE][-+]?\d+)?")
+# What a spreadsheet shows for a failed formula, in any language. It looks like a comment.
+_CELL_ERROR = re.compile(r"\s*#(N/A|NV\b|[^\s,;!?a-z]+[!?]|#{2,}[,;\t])")
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:\{0}\d{{3}})+"
 _SPACED_THOUSANDS = re.compile(r"(?<=\d)[\xa0\u202f\u2009'’](?=\d{3}(?!\d))")
 
@@ -23,7 +25,7 @@ def read_table(data: bytes, where: str, decimal: str | None) -> NDArray[np.float
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
-        if not line.lstrip().startswith(("#", "%", "sep=")) or line.startswith("#N/A")
+        if not line.lstrip().startswith(("#", "%", "sep=")) or _CELL_ERROR.match(line)
     ]
     delimiter = _delimiter([line for _, line in lines if re.search(r"\d", line)], decimal)
     rows = [(number, _split(line, delimiter)) for number, line in lines if line.strip()]
@@ -72,6 +74,8 @@ def _trimmed(rows: list[Row], first: int, last: int, where: str) -> list[Row]:
 
     def is_title(cells: list[str]) -> bool:
         words = [c for c in cells if c.lower() not in _MISSING and not _NUMBER.fullmatch(c)]
+        if any(map(_CELL_ERROR.match, words)):
+            return False
         return not any(cells) or (bool(words) and 2 * len(words) >= sum(map(bool, cells)))
 
     while first < last and is_title(rows[first][1]):

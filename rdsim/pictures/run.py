@@ -41,6 +41,8 @@ def run_figure(frames: Frames, theory: Theory, species: int, cmap: str) -> Figur
         (left_part + 0.7) / 2 / width, 4.9 / height, label(title), ha="center", size="large"
     )
     upper, lower = (place(left_part + 1.8, y, 4.1, 1.85) for y in (2.9, 0.55))
+    for axes in (upper, lower):
+        axes.locator_params("x", nbins=6)
     limit = _draw_spectrum(upper, frames, theory, species)
     draw_dispersion(lower, None if theory.scenario.why_not_uniform() else theory.reference, limit)
     return figure
@@ -92,7 +94,8 @@ def _draw_spectrum(axes: Axes, frames: Frames, theory: Theory, species: int) -> 
         return None
     spectrum = radial_spectrum(field, grid)
     peak, band = spectrum.k_peak**2, theory.band
-    limit = 1.6 * max(band[1], peak) if band and band[1] < math.inf else 9 * peak
+    edges = [high for _, high in theory.reference.bands] if theory.reference else []
+    limit = 1.6 * max(*edges, peak) if edges and max(edges) < math.inf else 9 * peak
     shown = np.searchsorted(spectrum.k**2, limit) + 1
     axes.plot(spectrum.k[:shown] ** 2, spectrum.share[:shown], color=BLUE)
     axes.axvline(peak, color=RED, linestyle=":", label=f"measured peak: {peak:.4g}")

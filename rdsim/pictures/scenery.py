@@ -31,9 +31,12 @@ def draw_scenery(stage: Stage, title: str, cmap: str) -> Scenery:
             axes.set_xlabel(f"{axes.get_xlabel()}   ({view.title})")
     if stage.views:
         axes = place(stage.bar)
-        axes.set(xticks=[], ylim=stage.scale, ylabel=name)
-        axes.yaxis.tick_right()
+        axes.set(xticks=[], ylim=stage.scale)
         axes.yaxis.set_label_position("right")
+        axes.set_ylabel(
+            name, rotation=0 if len(name) <= 2 else 90, labelpad=8
+        )  # a turned u is an n
+        axes.yaxis.tick_right()
     else:
         length = stage.frames.grid.size[0]
         place(stage.boxes[0]).set(xlim=(0, length), ylim=stage.scale, xlabel="x", ylabel=name)

@@ -81,6 +81,23 @@ def clear(path: Path) -> None:
             entry.unlink(missing_ok=True)
 
 
+def copy_run(source: Path, target: Path) -> None:
+    """Without the pictures. The scenario goes first, since it marks the folder as a run's."""
+    read_scenario(source)
+    with locked(target):
+        if any(os.path.lexists(target / name) for name in _OWN):
+            raise InputError(f"out: {target} holds results already. Choose another folder.")
+        with locked(source) if os.access(source, os.W_OK) else contextlib.nullcontext():
+            for name in (SCENARIO, _INPUTS, SUMMARY, FIELDS):
+                if (source / name).is_dir():
+                    partial = target / f".{name}.partial"
+                    shutil.rmtree(partial, ignore_errors=True)
+                    shutil.copytree(source / name, partial, copy_function=shutil.copyfile)
+                    partial.rename(target / name)
+                elif (source / name).exists():
+                    write_atomically(target / name, (source / name).read_bytes())
+
+
 def write_scenario(path: Path, scenario: Scenario, inputs: Inputs) -> None:
     """With copies of its data files, so that the folder stands alone."""
     table: dict[str, Any] = copy.deepcopy(dict(scenario.table))

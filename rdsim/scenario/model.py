@@ -4,6 +4,7 @@
 ``("time",)``, ``("noise",)``, ``("equilibrium", i)`` and ``("file", DataFile)``.
 """
 
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -23,6 +24,10 @@ SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
 
 
 def check_format(version: Any, where: str) -> None:
+    if version == str(FORMAT_VERSION):
+        raise InputError(
+            f"{where}: format_version is {version!r}. Write {FORMAT_VERSION}, unquoted."
+        )
     if version != FORMAT_VERSION:
         raise InputError(
             f"{where}: format_version {version!r} is unknown to this rdsim, which reads version "
@@ -185,13 +190,18 @@ class Scenario:
 
     def __repr__(self) -> str:
         lines = [f"Scenario {self.name}" + (f": {self.description}" if self.description else "")]
-        for name in self.species_names:
+        for species in self.species:
+            name = species.name
             entry = self.table["species"][name]
             diffusion = entry.get("diffusion", {})
             row = diffusion if isinstance(diffusion, dict) else {name: diffusion}
             if isinstance(diffusion, dict) and "file" in diffusion:
                 row = {name: diffusion["file"]}
-            terms = [str(entry["reaction"]), *(f"div(({d}) grad {of})" for of, d in row.items())]
+            varies = None in map(self.constant, species.diffusion.values())
+            terms = [str(entry["reaction"])]
+            for of, d in row.items():
+                factor = d if re.fullmatch(r"[\w.]+", str(d)) else f"({d})"
+                terms.append(f"div({factor} grad {of})" if varies else f"{factor}*laplacian({of})")
             lines.append(f"  d{name}/dt = {' + '.join(terms)}")
         if self.parameters:
             lines.append("  " + ", ".join(f"{k} = {v:g}" for k, v in self.parameters.items()))

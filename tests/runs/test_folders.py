@@ -151,6 +151,21 @@ def test_a_finished_run_can_be_extended(cli, tmp_path, scheme):
     np.testing.assert_array_equal(values(rdsim.open_run(tmp_path)), values(longer))
 
 
+def test_a_run_can_be_continued_elsewhere(cli, tmp_path):
+    quiet(small_allee(), tmp_path / "run")
+    before = contents(tmp_path / "run")
+    command = ("resume", "run", "--set", "time.end=60", "--out", "copy", "--no-animation")
+    assert cli(*command).status == 0 and contents(tmp_path / "run") == before
+    longer = quiet(small_allee(**{"time.end": 60, "time.frames": 6}))
+    np.testing.assert_array_equal(values(rdsim.open_run("copy")), values(longer))
+    assert "holds results already" in cli(*command).err
+    assert cli("export", "copy", "a.npz", "--out", "there").status == 0
+    assert (tmp_path / "there" / "a.npz").exists()
+    for words in (["list"], ["render", "run"], ["export", "run", "b.npz"]):
+        outcome = cli(*words, "--set", "s=3")
+        assert outcome.status == 2 and "nothing to set" in outcome.err
+
+
 def test_resume_refuses_what_would_change_the_run(cli, tmp_path):
     quiet(small_allee(), tmp_path / "run")
     for arguments in (["run", "--set", "s=3"], ["run", "--set", "time.end=1"], ["absent"]):
