@@ -21,6 +21,7 @@ from rdsim_kernels.trees import Tree, leaves
 _CELLS = (4096, 128, 40)  # along each axis, by the number of dimensions
 _MOST_CELLS = 2**20
 _EMPTY = 1e-6  # of a population's greatest density
+_NEAR = 0.05  # of each species' value at an equilibrium
 _JUMP = 0.3  # the roughness of a state that no grid makes smooth
 _STIFF_RATIO, _STIFF_SPAN = 300, 2e4  # the fastest rate over the slowest, and times the end time
 
@@ -81,8 +82,20 @@ class Preview:
         others = [
             e.jacobian for e in self._typical.equilibria if e.type in ("saddle", "unstable node")
         ]
-        jacobians = np.array([*self._jacobians, *others])
+        jacobians = np.array([*self._jacobians, *([] if self._will_settle() else others)])
         return resolution.needed_wavenumber(self.band_edge, jacobians, diffusivities)
+
+    def _will_settle(self) -> bool:
+        """Whether the run starts beside an equilibrium that is stable to all waves."""
+        reference = self._typical.reference
+        if reference is None or reference.instability != "none" or self.scenario.why_not_uniform():
+            return False
+        return all(
+            np.abs(field - value).max() <= _NEAR * abs(value)
+            for field, value in zip(
+                self.probe.initial_state(), reference.state.values(), strict=True
+            )
+        )
 
     def _in_habitat(self, tree: Tree, key: str) -> NDArray[np.float64]:
         values = self.probe.checked(self.probe.sample(tree), key)

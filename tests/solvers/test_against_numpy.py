@@ -1,5 +1,7 @@
 """Every fast path, against the same scheme in plain NumPy."""
 
+import sys
+
 import numpy as np
 import pytest
 import scipy.fft
@@ -8,7 +10,7 @@ from numpy.polynomial import Chebyshev
 
 import rdsim
 from rdsim.solvers.rkc import coefficients
-from support import SCHEMES, model, quiet, small_allee, values
+from support import SCHEMES, model, quiet, shell, small_allee, values
 
 D = np.array([0.015, 1.0])
 WEIGHTS = {
@@ -202,3 +204,22 @@ def test_noise_is_uniform_and_depends_on_seed_species_and_cell_alone():
     assert counts.sum() == first.size and np.abs(counts / counts.mean() - 1).max() < 0.04
     others = [first[1], noise(1)[0], np.roll(first[0], 1, 0), np.roll(first[0], 1, 1)]
     assert max(abs(np.mean(first[0] * other)) for other in others) < 0.004
+
+
+@pytest.mark.parametrize("width", [16, 32])
+def test_narrower_vectors_give_the_same(tmp_path, width):
+    """As on processors with NEON or AVX2."""
+    script = f"""
+import sys, rdsim, rdsim_kernels.cpu.target as target
+target.vector_bytes = lambda: {width}
+for path in sys.argv[1:]:
+    rdsim.simulate(path, path + ".out")
+"""
+    paths = [tmp_path / f"{scheme}.toml" for scheme in ("etdrk4", "rkc")]
+    for path in paths:
+        path.write_text(small_allee(path.stem, **{"solver.dt": 1}).to_toml())
+    result = shell(sys.executable, "-c", script, *paths, env={"RDSIM_CACHE": str(tmp_path)})
+    assert result.returncode == 0, result.stderr
+    for path in paths:
+        found = values(rdsim.open_run(f"{path}.out"))
+        np.testing.assert_allclose(found, values(quiet(path)), atol=1e-12)
