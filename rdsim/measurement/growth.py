@@ -104,7 +104,7 @@ def _amplitudes(probe: Probe, stepper: Stepper, species: int, sign: int) -> Arra
     )
     stepper.load([(slice(None), state)])
     stepper.memory = Memory()
-    stepper.check_step()
+    stepper.check_start()
     amplitudes = []
     for frame in range(_FRAMES + 1):
         try:

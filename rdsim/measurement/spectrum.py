@@ -66,7 +66,7 @@ def tail(field: Array, order: int | None) -> float:
     A stencil of lower order errs on longer waves, so its filter is wider. As a difference the
     filter is local, and passes over missing cells and the sides.
     """
-    power = _filter_power(order)
+    power, field = _filter_power(order), field / np.nanmax(np.abs(field))  # squares may underflow
     parts = (np.diff(field, 2 * power, axis) / 4**power for axis in range(field.ndim))
     known = (part[np.isfinite(part)] for part in parts)
     largest = max((np.sqrt(np.mean(part**2)) for part in known if part.size), default=0.0)

@@ -55,7 +55,7 @@ def simulate(
             # Every refusal comes before an earlier run is cleared away.
             with world.together():
                 stepper.load(_latest_state(stepper, frames))
-            stepper.check_step()
+            stepper.check_start()
             with world.together():
                 if path is not None and world.leads:
                     folder.clear(path)

@@ -11,6 +11,7 @@ from rdsim.scenario.model import SIDES, Condition, Domain, Scenario, Solver, Spe
 from rdsim.scenario.values import SPACE, Vocabulary, as_choice, as_flag, as_table, as_text
 from rdsim_kernels.trees import Tree, number
 
+_DIFFUSIVITY_RANGE = 1e50
 MAX_SPECIES = 32
 MAX_PARAMETERS = 500
 MAX_FRAMES = 100_000
@@ -122,6 +123,11 @@ def _diffusion(name: str, value: Any, names: list[str], words: Vocabulary) -> di
             raise InputError(
                 f"{entry_key}: {source}{constant:g}, a negative diffusivity, which makes the "
                 "problem ill-posed. Give zero or more."
+            )
+        if constant and not 1 / _DIFFUSIVITY_RANGE <= abs(constant) <= _DIFFUSIVITY_RANGE:
+            raise InputError(
+                f"{entry_key}: got {constant:g}, but a diffusivity that is not zero must lie "
+                f"between {1 / _DIFFUSIVITY_RANGE:g} and {_DIFFUSIVITY_RANGE:g}. Change the units."
             )
     return row
 

@@ -124,7 +124,7 @@ class ControlledStepper(Stepper):
         eps, tiny = float(limits.eps), max(float(limits.tiny / limits.eps), 1e-150)
         gain, rest = self.round_off_gain(dt), _AT_REST[self.settings.precision]
         # Across a jump in the rates the relative error never shrinks, so the tiniest steps go free.
-        floor = gain * eps + min(1.0, (1e-12 * duration / dt) ** 2)
+        floor = gain * eps + min(1.0, 1e-12 * duration / dt) ** 2
         largest = max(species.size for species in norms)
         turnovers, decays = (
             self.findings.turnover.tolist(),

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rdsim.errors import InputError
 from rdsim.solvers import boundaries
 from rdsim.solvers.equations import Equations
 from rdsim.solvers.stencils import Stencil, neighbour
@@ -119,6 +120,13 @@ class DifferenceStepper(Stepper):
         if state not in self._surveys:
             self._surveys[state] = self.program([self.call(self._surveyor.kernel, state=state)])
         return self._surveyor.read(self._surveys[state], time)
+
+    def check_start(self) -> None:
+        if self.equations.inside is not None and not self.survey(0.0).cells:
+            raise InputError(
+                "domain.mask: no cell is inside it on this grid. Give more domain.cells, or a "
+                "larger habitat."
+            )
 
     def load(self, blocks: Iterable[tuple[slice, NDArray[Any]]]) -> None:
         state = self.buffers[0]

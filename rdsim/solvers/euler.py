@@ -8,7 +8,7 @@ import numpy as np
 from rdsim.errors import InputError
 from rdsim.solvers.differences import DifferenceStepper
 from rdsim.solvers.equations import TIME, Equations
-from rdsim.solvers.stepper import Breakdown, Settings, steps_within
+from rdsim.solvers.stepper import MOST_STEPS, Breakdown, Settings, steps_within
 from rdsim_kernels.cells import cells, kernel
 from rdsim_kernels.device import Device, Program
 from rdsim_kernels.fields import Field
@@ -33,10 +33,17 @@ class Euler(DifferenceStepper):
         )
         self._programs: dict[tuple[int, Field], Program] = {}
 
-    def check_step(self) -> None:
+    def check_start(self) -> None:
+        super().check_start()
         dt, jacobian = self.settings.dt, self.survey(0.0).jacobian
         rates = np.linalg.eigvals(self.stiffest_diffusion - jacobian)
         limit = _limit([*self.diffusion_rates, *rates[rates.real > abs(rates.imag)]])
+        time = self.equations.scenario.time
+        if time and time.end > MOST_STEPS * limit:
+            raise InputError(
+                f"solver.scheme: explicit Euler is stable up to dt = {limit:.4g} here, which means "
+                f"over {MOST_STEPS:g} steps. Leave the scheme out, or take fewer cells."
+            )
         if dt is not None and dt > limit * (1 + 1e-12):
             raise InputError(
                 f"solver.dt: {dt:g} is beyond the stability limit of explicit Euler on this grid, "

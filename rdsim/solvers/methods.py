@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from rdsim.errors import InputError, warn
 from rdsim.scenario.building import SCHEMES
 from rdsim.scenario.model import Scenario
-from rdsim.solvers.stepper import Settings
+from rdsim.solvers.stepper import MOST_STEPS, Settings
 
 _TOLERANCE = 1e-4
 _HIGH_ORDER = 8
 _MOST_CROSS_DIFFUSING = 6  # species, for the spectral method's matrices
-_MOST_STEPS = 1e12
 _EMPTY = "a population starts absent in places, where the spectral method's ripples could grow"
 
 
@@ -51,9 +50,9 @@ def choose_settings(
         narrow = irregular or rough or solver.isotropic or scheme == "euler"
         order = solver.order or (2 if narrow else min(_HIGH_ORDER, 2 * fewest_cells))
         _check_stencil(order, solver.isotropic, irregular, fewest_cells)
-    if solver.dt and scenario.time and scenario.time.end > _MOST_STEPS * solver.dt:
+    if solver.dt and scenario.time and scenario.time.end > MOST_STEPS * solver.dt:
         raise InputError(
-            f"solver.dt: {solver.dt:g} means over {_MOST_STEPS:g} steps. Take a larger one."
+            f"solver.dt: {solver.dt:g} means over {MOST_STEPS:g} steps. Take a larger one."
         )
     tolerance = None if solver.dt or scheme == "euler" else solver.tolerance or _TOLERANCE
     isotropic = solver.isotropic and method == "fd"

@@ -12,6 +12,8 @@ from rdsim.solvers.equations import Equations
 from rdsim.solvers.memory import Memory
 from rdsim_kernels.device import Device
 
+MOST_STEPS = 1e12
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -49,8 +51,8 @@ class Stepper(abc.ABC):
     def state(self) -> NDArray[Any]:
         """The state, indexed [species, z, y, x]. It may be a view that later steps change."""
 
-    def check_step(self) -> None:  # noqa: B027
-        """Refuse a fixed step that the scheme cannot take from the loaded state."""
+    def check_start(self) -> None:  # noqa: B027
+        """Refuse a loaded state, or a fixed step from it, that the scheme cannot take."""
 
     @abc.abstractmethod
     def advance(self, start: float, duration: float) -> Iterator[float]:

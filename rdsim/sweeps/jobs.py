@@ -112,7 +112,7 @@ def on_one_grid(design: Design) -> Scenario:
     finest = max(plans, key=lambda plan: (plan.theory.band is not None, plan.grid.count))
     with contextlib.suppress(Exception), open_stepper(finest) as stepper:  # the run will report it
         stepper.load((part, block.initial_state()) for part, block in finest.sampler.blocks())
-        stepper.check_step()
+        stepper.check_start()
         next(stepper.advance(0.0, finest.time.interval))
     if len({plan.grid.size for plan in plans}) > 1:
         return design.scenario

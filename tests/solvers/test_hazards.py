@@ -129,6 +129,12 @@ def test_a_rate_that_chatters_stops_with_advice(scheme):
         quiet(model("where(u > 0.5, -1, 1)", 0, "1", cells=[3, 3], end=3, scheme=scheme))
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_field_whose_squares_underflow_is_measured():
+    run = quiet(model("x*u", initial=1e-300, cells=[24, 8], scheme="euler"))
+    assert run.summary["pattern"]["amplitude"] > 1e-301
+
+
 def test_an_oscillation_seen_once_a_period_is_not_steady():
     species = {
         "p": {"reaction": "2*pi*(q - 2)", "diffusion": 1, "initial": 3},
