@@ -22,12 +22,12 @@ RACES = {
 }
 # py-pde has second-order stencils only, and would need minutes to hours to reach these errors.
 # It is run on the finest grid that takes seconds, and shown with the error that it has there.
-_PY_PDE = {"allee 1e-3": (160, 4200), "gray-scott 1e-3": (256, 2000), "garvie 1e-3": (96, 6000)}
+_PY_PDE = {"allee 1e-3": (256, 21000), "gray-scott 1e-3": (256, 2000), "garvie 1e-3": (96, 60000)}
 
 
 def _check(name: str, target: float, entrant: str, field: np.ndarray) -> float:
     error = reference.error(name, field)
-    if error > target and entrant != "py-pde":
+    if error > (1 if entrant == "py-pde" else target):
         raise AssertionError(f"{entrant} misses {target:g} on {name} with {error:.2g}: run tune.py")
     return error
 
@@ -42,7 +42,7 @@ def run(folder: Path) -> dict[str, Any]:
             entries["rdsim, defaults"] = ("rdsim", {})
             entries["rdsim, defaults, all of simulate()"] = ("rdsim", {"whole": True})
         results[race] = found = contest(
-            PROBLEMS[name], entries, functools.partial(_check, name, target), 5
+            PROBLEMS[name], entries, functools.partial(_check, name, target), 9
         )
         print(f"\n{race}")
         for who, entry in found.items():
@@ -56,7 +56,7 @@ def run(folder: Path) -> dict[str, Any]:
 
 
 def _draw(results: dict[str, Any], path: Path) -> None:
-    from rdsim.pictures.figures import PALETTE, new_figure, save
+    from rdsim.pictures.figures import PALETTE, legend_below, new_figure, save
 
     figure = new_figure(11, 3.9)
     panels = figure.subplots(1, len(PROBLEMS), sharey=True)
@@ -82,7 +82,5 @@ def _draw(results: dict[str, Any], path: Path) -> None:
         axes.set(xscale="log", yscale="log", xlabel="seconds", title=name)
         axes.grid(alpha=0.3)
     panels[0].set_ylabel("error")
-    figure.legend(
-        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False
-    )
+    legend_below(figure, panels[0], columns=6)
     save(figure, path)

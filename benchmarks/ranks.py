@@ -36,7 +36,7 @@ def run(_: Path) -> dict[str, Any]:
         "1 rank of 1 thread": (1, 1),
     }
     rates = interleaved(
-        {name: functools.partial(rate, *shape) for name, shape in shapes.items()}, 7
+        {name: functools.partial(rate, *shape) for name, shape in shapes.items()}, 11
     )
     with tempfile.TemporaryDirectory() as out:
         memory = {ranks: _launch(ranks, "memory", out)[0] / 1e6 for ranks in (1, 2, 4)}

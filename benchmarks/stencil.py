@@ -11,22 +11,13 @@ from problems import PROBLEMS
 
 _DT, _SPACING = 0.005, 0.25
 _UPDATES = 1.3e8
-_ROUNDS = 7
-# Each peer's variants run side by side, and the quickest counts.
-_PEERS = {
-    "Devito": ("devito", {}),
-    "Devito, blocked": (
-        "devito",
-        {"options": {"blockinner": True}, "x0_blk0_size": 16, "y0_blk0_size": 1024},
-    ),
-    "pystencils": ("pystencils", {}),
-    "pystencils, vectorised": ("pystencils", {"vectorize": True}),
-}
+_ROUNDS = 15
 _DISC = "(x - 128)^2 + (y - 128)^2 < 128^2"
 _HABITATS = {
     "mask": {"domain.mask": _DISC},
     "varying parameter": {"s": "2 + x/256"},
-    "varying diffusivities": {"d1": "0.015 - x/1e5", "d2": "1 - y/1e3"},
+    "one varying diffusivity": {"d2": "1 - (x + y)/2e3"},
+    "two varying diffusivities": {"d1": "0.015 - x*y/1e7", "d2": "1 - (x + y)/2e3"},
     "fixed value on a side": {"species.v.boundary.left": {"value": 1}},
 }
 
@@ -74,11 +65,22 @@ def _rdsim(**settings: Any) -> tuple[str, dict[str, Any]]:
     return "rdsim", {"scheme": "euler", **settings}
 
 
+def _peers(cells: int) -> dict[str, Any]:
+    """Each peer's variants run side by side, and the quickest counts."""
+    blocks = {"x0_blk0_size": 16, "y0_blk0_size": min(cells, 1024)}
+    return {
+        "Devito": ("devito", {}),
+        "Devito, blocked": ("devito", {"options": {"blockinner": True}, **blocks}),
+        "pystencils": ("pystencils", {}),
+        "pystencils, vectorised": ("pystencils", {"vectorize": True}),
+    }
+
+
 def run(_: Path) -> dict[str, Any]:
     results = {}
     for precision in ("float64", "float32"):
         for cells in (256, 1024, 4096):
-            entries = {"rdsim": _rdsim(), **_PEERS}
+            entries = {"rdsim": _rdsim(), **_peers(cells)}
             if precision == "float64" and cells <= 1024:
                 entries["py-pde"] = ("pypde", {})
             extra = {"precision": precision} if precision == "float32" else {}

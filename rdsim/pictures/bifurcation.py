@@ -19,6 +19,7 @@ from rdsim.pictures.figures import (
     SKY,
     YELLOW,
     label,
+    legend_below,
     new_figure,
 )
 
@@ -63,17 +64,7 @@ _MOST_SPECIES = 4
 
 def bifurcation_figure(diagram: "Diagram") -> Figure:
     figure = _line_figure(diagram) if len(diagram.ranges) == 1 else _plane_figure(diagram)
-    handles, texts = figure.axes[0].get_legend_handles_labels()
-    entries = dict(zip(texts, handles, strict=True))
-    if entries:
-        figure.legend(
-            entries.values(),
-            entries,
-            loc="outside lower center",
-            ncols=4,
-            frameon=False,
-            fontsize=9,
-        )
+    legend_below(figure, figure.axes[0], columns=4)
     figure.suptitle(label(diagram.scenario.name))
     return figure
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 # The Okabe-Ito colours, which stay distinct under colour blindness.
@@ -24,6 +25,15 @@ def label(text: str) -> str:
     """A user's text, such that matplotlib draws it as it stands and never as mathtext."""
     printable = "".join(c if c.isprintable() else " " for c in text)
     return printable.replace("$", r"\$")
+
+
+def legend_below(figure: Figure, axes: Axes, columns: int) -> None:
+    """Each label of the axes once."""
+    handles, texts = axes.get_legend_handles_labels()
+    entries = dict(zip(texts, handles, strict=True))
+    if entries:
+        style: dict[str, Any] = {"loc": "outside lower center", "frameon": False, "fontsize": 9}
+        figure.legend(entries.values(), entries, ncols=columns, **style)
 
 
 def save(figure: Figure, target: Path | IO[bytes], **options: Any) -> None:

@@ -21,6 +21,7 @@ from rdsim.pictures.figures import (
     SKY,
     YELLOW,
     label,
+    legend_below,
     new_figure,
 )
 
@@ -72,17 +73,7 @@ def portrait_figure(portrait: "Portrait") -> Figure:
         axes.margins(x=0)
         axes.set(ylabel=names[i], xlabel="time" if i == rows - 1 else None)
         axes.tick_params(labelbottom=i == rows - 1)
-    handles, texts = main.get_legend_handles_labels()
-    entries = dict(zip(texts, handles, strict=True))
-    if entries:
-        figure.legend(
-            entries.values(),
-            entries,
-            loc="outside lower center",
-            ncols=5,
-            frameon=False,
-            fontsize=9,
-        )
+    legend_below(figure, main, columns=5)
     figure.suptitle(label(portrait.scenario.name))
     return figure
 
