@@ -31,7 +31,7 @@ CASES = {
         "euler", **TALL, **{"solver.threads": 2, "solver.precision": "float32"}
     ),
     "euler-3d": small_allee(
-        "euler", **TALL | {"domain.size": [3, 2, 30], "domain.cells": [9, 5, 101]}
+        "euler", **TALL | {"domain.size": [2, 30, 30], "domain.cells": [5, 97, 101]}
     ),
     "euler-wide": small_allee(
         "euler", **TALL | {"domain.size": [700, 40], "domain.cells": [2101, 139]}

@@ -51,6 +51,10 @@ GRIDS = [
     ([600, 12], [2101, 50], ["neumann", "periodic"], 4),
     ([700, 50], [2565, 200], "neumann", 2),
     ([600, 1, 5], [2101, 3, 17], "neumann", 2),
+    # Slabs with rows enough for that.
+    ([3, 30, 20], [9, 101, 67], ["periodic", "neumann", "periodic"], 4),
+    ([3, 30, 60], [5, 97, 200], "neumann", 2),
+    ([3, 40, 99], [9, 99, 250], "neumann", 8),
 ]
 
 
@@ -168,9 +172,16 @@ def test_float32_follows_float64(scheme):
 
 
 @pytest.mark.parametrize("scheme", ["euler", "rkc"])
-def test_strips_change_no_bit(scheme, monkeypatch):
-    changes = {"solver.precision": "float32", "time.end": 0.5, "d2": "1 - x/2000"}
-    scenario = on_grid(scheme, [1200, 30], [4203, 131], "neumann", 2, **changes)
+@pytest.mark.parametrize(
+    ("size", "cells", "feature"),
+    [
+        ([1200, 30], [4203, 131], {"d2": "1 - x/2000"}),
+        ([2, 30, 60], [6, 97, 200], {"solver.isotropic": True}),
+    ],
+)
+def test_strips_change_no_bit(scheme, size, cells, feature, monkeypatch):
+    changes = {"solver.precision": "float32", "time.end": 0.5, **feature}
+    scenario = on_grid(scheme, size, cells, "neumann", 2, **changes)
     in_strips = values(quiet(scenario))
     monkeypatch.setattr("rdsim_kernels.cpu.device.strip_count", lambda _: 1)
     np.testing.assert_array_equal(in_strips, values(quiet(scenario)))

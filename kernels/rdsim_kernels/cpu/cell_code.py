@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from functools import partial
 
 from llvmlite import ir
 from numba.core import cgutils
@@ -40,10 +41,10 @@ class SlabWriter:
 
     def write(self) -> None:
         code, record = self.code, self.record
-        if self.ghosts[2]:
-            self._prefetch()
-        with code.loop(record.rows) as row:
+        with code.loop(record.end_row, record.first_row) as row:
             starts = {name: a.start + a.row_step * row for name, a in self.arrays.items()}
+            if self.ghosts[2]:
+                self._prefetch(starts)
             # Counted from zero, one index register serves all the arrays.
             strip = {name: at + record.first_column * code.itemsize for name, at in starts.items()}
             with code.loop(record.end_column - record.first_column, step=code.width) as column:
@@ -51,24 +52,29 @@ class SlabWriter:
             for name, trees in self.kernel.outputs:
                 if name in self.kernel.with_ghosts:
                     self._column_ghosts(starts[name], len(trees))
-                    self._copy_to_ghosts(1, row, starts[name], self.arrays[name].row_step)
+                    step = self.arrays[name].row_step
+                    self._copy_to_ghosts(1, row, starts[name], step, step)
+        # The rows just done, with the ghost rows that are their images.
+        ghosts = code.integer(self.ghosts[1])
+        low = code.choose(record.first_row.compare("<", ghosts), ghosts * -1, record.first_row)
+        at_top = record.end_row.compare(">", record.rows - ghosts)
+        high = code.choose(at_top, record.rows + ghosts, record.end_row)
         for name in self.kernel.with_ghosts:
             array = self.arrays[name]
-            first_row = array.start - array.row_step * self.ghosts[1]
-            self._copy_to_ghosts(2, self.slab, first_row, array.slab_step)
+            start, size = array.start + array.row_step * low, array.row_step * (high - low)
+            self._copy_to_ghosts(2, self.slab, start, array.slab_step, size)
         self._store_reductions()
 
-    def _prefetch(self) -> None:
+    def _prefetch(self, starts: dict[str, Integer]) -> None:
         """Ask for what later calls will need, where the processor cannot foresee it."""
         code, record, line = self.code, self.record, ALIGNMENT // self.code.itemsize
         used = {node[1:3] for node in self.kernel.listing if node[0] == "cell"}
         used |= {(name, i) for name, trees in self.kernel.outputs for i in range(len(trees))}
 
-        def fetch(slabs_on: Integer | int, column: Integer) -> None:
+        def fetch(rows_on: Integer | int, column: Integer) -> None:
             for name, component in sorted(used):
-                array = self.arrays[name]
-                start = array.start + record.pitch * component + array.slab_step * slabs_on
-                code.prefetch(start + column * code.itemsize)
+                start = starts[name] + self.arrays[name].row_step * rows_on
+                code.prefetch(start + record.pitch * component + column * code.itemsize)
 
         # A leaning strip takes in new columns at each call.
         with code.builder.if_then(record.first_column.compare(">", 0)):
@@ -144,12 +150,16 @@ class SlabWriter:
                     first = start + record.pitch * component
                     far, near = (first, first + (record.columns - 1) * size)[::side]
                     inward = -side * depth * size
-                    source = record.wraps_columns.choose(far - inward, near + inward)
+                    source = code.choose(
+                        record.wraps_columns.compare("!=", 0), far - inward, near + inward
+                    )
                     value = code.builder.load(code.pointer(source, code.element))
                     target = near - inward + side * size
                     code.builder.store(value, code.pointer(target, code.element))
 
-    def _copy_to_ghosts(self, place: int, index: Integer, start: Integer, step: Integer) -> None:
+    def _copy_to_ghosts(
+        self, place: int, index: Integer, start: Integer, step: Integer, size: Integer
+    ) -> None:
         """Copy a finished row (place 1) or slab (place 2) to the ghosts that are its images."""
         record, ghosts = self.record, self.ghosts[place]
         if not ghosts:
@@ -157,16 +167,13 @@ class SlabWriter:
         count, wraps = (
             (record.rows, record.wraps_rows) if place == 1 else (record.slabs, record.wraps_slabs)
         )
-        source = start - record.margin
+        source, choose = start - record.margin, partial(self.code.choose, wraps.compare("!=", 0))
         for near_edge, image in (
-            (index.compare("<", ghosts), wraps.choose(index + count, index * -1 - 1)),
-            (
-                index.compare(">=", count - ghosts),
-                wraps.choose(index - count, count * 2 - 1 - index),
-            ),
+            (index.compare("<", ghosts), choose(index + count, index * -1 - 1)),
+            (index.compare(">=", count - ghosts), choose(index - count, count * 2 - 1 - index)),
         ):
             with self.code.builder.if_then(near_edge):
-                self.code.copy(source + (image - index) * step, source, step)
+                self.code.copy(source + (image - index) * step, source, size)
 
 
 def _neutral(kind: str) -> float:

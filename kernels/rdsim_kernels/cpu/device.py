@@ -156,7 +156,7 @@ class CpuProgram(Program):
                 partials = results.ctypes.data
             header = CellRecord(
                 _cell_address(call.kernel, layout.dtype, layout.ghosts),
-                *Span(0, layout.extent[0]),
+                *Span(0, layout.extent[0], 0, layout.extent[1]),
                 next(self._scalar_rows),
                 partials,
                 *layout.extent,

@@ -15,8 +15,10 @@ Word = TypeVar("Word")
 
 class CellRecord(NamedTuple, Generic[Word]):
     function: Word
-    first_column: Word  # these five are a ``tiling.Span``
+    first_column: Word  # these seven are a ``tiling.Span``
     end_column: Word
+    first_row: Word
+    end_row: Word
     lead: Word
     first_fetched: Word
     end_fetched: Word

@@ -48,10 +48,6 @@ class Integer:
     def compare(self, relation: str, other: "Integer | int") -> ir.Value:
         return self.builder.icmp_signed(relation, self.ir, self._other(other))
 
-    def choose(self, if_set: "Integer", if_zero: "Integer") -> "Integer":
-        chosen = self.builder.select(self.compare("!=", 0), if_set.ir, if_zero.ir)
-        return Integer(self.builder, chosen)
-
 
 class Lanes:
     """A vector of reals. A product remembers its factors, so that a sum can fuse with it."""
@@ -95,6 +91,9 @@ class Code:
 
     def integer(self, value: "ir.Value | int") -> Integer:
         return Integer(self.builder, value)
+
+    def choose(self, condition: ir.Value, if_so: Integer, if_not: Integer) -> Integer:
+        return self.integer(self.builder.select(condition, if_so.ir, if_not.ir))
 
     def pointer(self, address: Integer, to: ir.Type) -> ir.Value:
         return self.builder.inttoptr(address.ir, to.as_pointer())

@@ -3,8 +3,9 @@
 Call c of a sweep needs call c - 1 finished within ``reach`` slabs. A tile is a trapezoid in the
 plane of slabs and calls, and is worked through as a wavefront that keeps only a few slabs in
 cache. Trapezoids that narrow from call to call are independent; the wedges between them follow.
-Long rows are cut into strips that lean to the left from call to call, and are done in turn.
-No cell is computed twice, and the result is that of making the calls one after another.
+Large slabs are cut into strips, of columns in 2D and of rows in 3D, which lean back from call to
+call and are done in turn. No cell is computed twice, and the result is that of making the calls
+one after another.
 """
 
 import functools
@@ -18,6 +19,7 @@ _OWN_CACHE, _SHARED_CACHE = 800 * 2**10, 2**22  # about what a core has of each
 _ENOUGH_CALLS = 8  # to hide the time of a pass over memory
 _MOST_CALLS = 32
 _STRIP_BYTES = 4096  # of one component; such a wavefront fits a core's own cache
+_STRIP_ROWS = 24  # in 3D, likewise
 _LEAST_STRIPS = 4  # fewer gain less than their edges cost
 PREFETCH_SLABS = 2
 
@@ -32,11 +34,13 @@ class Tile(NamedTuple):
 
 
 class Span(NamedTuple):
-    """The columns that a call computes, and its share in prefetching for the first call."""
+    """What a call computes of a slab, and its share in prefetching for the first call."""
 
     first_column: int
     end_column: int
-    lead: int = 0  # slabs from the one computed to the one fetched
+    first_row: int
+    end_row: int
+    lead: int = 0  # rows in memory from the one computed to the one fetched
     first_fetched: int = 0
     end_fetched: int = 0
 
@@ -73,27 +77,35 @@ def calls_per_pass(slabs: int, slab_bytes: int, reach: int, threads: int) -> int
 
 
 def strip_count(layout: Layout) -> int:
-    """One where the ends of a row meet, since its first strip would need its last."""
-    count = layout.extent[0] * layout.itemsize // _STRIP_BYTES
-    return count if count >= _LEAST_STRIPS and layout.ghosts[2] and not layout.periodic[0] else 1
+    """One along a periodic axis, since the first strip would need the last."""
+    if layout.dimensions == 3:
+        count, wraps = layout.extent[1] // _STRIP_ROWS, layout.periodic[1]
+    else:
+        count, wraps = layout.extent[0] * layout.itemsize // _STRIP_BYTES, layout.periodic[0]
+    return count if count >= _LEAST_STRIPS and layout.ghosts[2] and not wraps else 1
 
 
 @functools.lru_cache(maxsize=64)
 def spans(layout: Layout, strips: int, calls: int) -> list[list[Span]]:
     """The span of each strip in each call."""
-    columns, reach = layout.extent[0], layout.ghosts[2]
+    (columns, rows, _), reach, solid = layout.extent, layout.ghosts[2], layout.dimensions == 3
     line = ALIGNMENT // layout.itemsize  # a whole vector, and more than any stencil's reach
+    length, lean = (rows, reach) if solid else (columns, line)
+    prefetching = calls > 3 and (strips > 1 or not solid)
 
     def edge(index: int, call: int) -> int:
         if index in (0, strips):
-            return columns * index // strips
-        return (columns * index // strips // line + calls // 2 - call) * line
+            return length * index // strips
+        return min(max((length * index // strips // lean + calls // 2 - call) * lean, 0), length)
 
     def span(strip: int, call: int) -> Span:
-        low, high = edge(strip, 0), edge(strip + 1, 0)
-        lines = (high - low) // line + 1 if calls > 3 and layout.dimensions == 2 else 0
+        covered, behind = (edge(strip, call), edge(strip + 1, call)), (call + 1) * reach
+        low, high = (0, columns) if solid else (edge(strip, 0), edge(strip + 1, 0))
+        lines = (high - low) // line + 1 if prefetching else 0
         share = (low + lines * i // calls * line for i in (call, call + 1))
-        lead = (call + 1) * reach + PREFETCH_SLABS
-        return Span(edge(strip, call), edge(strip + 1, call), lead, *share)
+        if solid:
+            lead = (behind + PREFETCH_SLABS) * layout.shape(1)[1] + behind
+            return Span(0, columns, *covered, lead, *share)
+        return Span(*covered, 0, rows, behind + PREFETCH_SLABS, *share)
 
     return [[span(strip, call) for call in range(calls)] for strip in range(strips)]
