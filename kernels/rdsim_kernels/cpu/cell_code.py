@@ -45,7 +45,6 @@ class SlabWriter:
             starts = {name: a.start + a.row_step * row for name, a in self.arrays.items()}
             if self.ghosts[2]:
                 self._prefetch(starts)
-            # Counted from zero, one index register serves all the arrays.
             strip = {name: at + record.first_column * code.itemsize for name, at in starts.items()}
             with code.loop(record.end_column - record.first_column, step=code.width) as column:
                 self._vector(strip, column)
@@ -85,7 +84,8 @@ class SlabWriter:
 
     def _vector(self, starts: dict[str, Integer], column: Integer) -> None:
         code = self.code
-        position = column * code.itemsize
+        # One index serves all the arrays. Left alone, LLVM counts each apart, on the stack.
+        position = code.opaque(column * code.itemsize)
 
         def leaf(node: Tree) -> Lanes:
             if node[0] == "number":

@@ -95,6 +95,13 @@ class Code:
     def choose(self, condition: ir.Value, if_so: Integer, if_not: Integer) -> Integer:
         return self.integer(self.builder.select(condition, if_so.ir, if_not.ir))
 
+    def opaque(self, value: Integer) -> Integer:
+        """The same number, of which the optimiser knows nothing. It costs no instruction."""
+        call = self.builder.asm(ir.FunctionType(WORD, [WORD]), "", "=r,0", [value.ir], False)
+        call.attributes.add("readnone")
+        call.attributes.add("nounwind")
+        return self.integer(call)
+
     def pointer(self, address: Integer, to: ir.Type) -> ir.Value:
         return self.builder.inttoptr(address.ir, to.as_pointer())
 
