@@ -8,6 +8,7 @@ import statistics
 import subprocess
 import time
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -104,6 +105,11 @@ def process(command: Sequence[Any], **env: str) -> tuple[float, str]:
     if result.returncode:
         raise RuntimeError(result.stderr)
     return time.perf_counter() - start, result.stdout
+
+
+def peak_bytes() -> int:
+    """Of this process, on Linux. ``getrusage`` would count the parent's peak too."""
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
 def spread(entry: Mapping[str, float], unit: str = "s", form: str = ".3g") -> str:

@@ -48,13 +48,13 @@ _IMPORTS = (
     "import numpy, scipy.linalg, sympy, matplotlib.figure, matplotlib.backends.backend_agg, typer"
 )
 _PEAK = """
-import resource, sys, time, rdsim
+import sys, time, harness, rdsim
 cells, frames, steps = map(int, sys.argv[2:])
 changes = {"domain.cells": cells, "l": cells / 12, "time.frames": frames, "time.end": steps * 0.01}
 scenario = rdsim.load("allee", **changes, **{"solver.scheme": "euler", "solver.dt": 0.01})
 start = time.perf_counter()
 rdsim.simulate(scenario, sys.argv[1], overwrite=True)
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024, time.perf_counter() - start)
+print(harness.peak_bytes(), time.perf_counter() - start)
 """
 
 
@@ -114,9 +114,8 @@ def run(_: Path) -> dict[str, Any]:
 
 def _memory(out: Path) -> dict[str, float]:
     def measure(cells: int, frames: int, steps: int) -> list[float]:
-        return [
-            float(word) for word in process([*PYTHON, _PEAK, out, cells, frames, steps])[1].split()
-        ]
+        command = [*PYTHON, _PEAK, out, cells, frames, steps]
+        return list(map(float, process(command, PYTHONPATH=str(Path(__file__).parent))[1].split()))
 
     measure(16, 1, 2)
     idle, _ = measure(16, 1, 2)

@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from harness import interleaved, process, spread
+from harness import interleaved, peak_bytes, process, spread
 
 _CELLS, _STEPS = 2048, 512
 
@@ -51,8 +51,6 @@ def run(_: Path) -> dict[str, Any]:
 
 
 def _as_rank(task: str, argument: str) -> None:
-    import resource
-
     from mpi4py import MPI
 
     import rdsim
@@ -65,7 +63,7 @@ def _as_rank(task: str, argument: str) -> None:
     if task == "memory":
         scenario = rdsim.load("allee", **changes, **{"time.end": 0.2, "time.frames": 2})
         rdsim.simulate(scenario, argument, overwrite=True, comm=world.comm)
-        result = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024.0
+        result = peak_bytes()
     else:
         plan = make_plan(
             rdsim.load("allee", **changes, **{"solver.threads": int(argument)}), world.size
