@@ -39,7 +39,7 @@ TILE_SIZE = 32
 
 # The board that the threads share. Each entry has cache lines to itself.
 LINE = 128
-THREADS, DISMISSED, PHASE, FINISHED, UNCLAIMED = (i * LINE for i in range(5))
+THREADS, DISMISSED, RUNNING, PHASE, FINISHED, UNCLAIMED = (i * LINE for i in range(6))
 
 
 def _keep_off_this_core(helper: threading.Thread) -> None:
@@ -56,7 +56,7 @@ def _libc() -> ctypes.CDLL:
 
 
 class Team:
-    """The calling thread and ``size - 1`` helpers, which sleep when left idle."""
+    """The calling thread and ``size - 1`` helpers, which sleep when left idle between runs."""
 
     def __init__(self, size: int) -> None:
         self.size = size
@@ -74,11 +74,15 @@ class Team:
 
     def run(self, phases: int, count: int) -> None:
         """Work through ``count`` phases, stored one after another from the address ``phases``."""
-        for helper, alarm in zip(self._helpers, self._alarms, strict=True):
-            if not alarm.is_set():
-                _keep_off_this_core(helper)
-                alarm.set()
-        self._take_part(self._address, phases, count)
+        self._board[RUNNING // 8] = 1
+        try:
+            for helper, alarm in zip(self._helpers, self._alarms, strict=True):
+                if not alarm.is_set():
+                    _keep_off_this_core(helper)
+                    alarm.set()
+            self._take_part(self._address, phases, count)
+        finally:
+            self._board[RUNNING // 8] = 0
 
     def dismiss(self) -> None:
         self._board[DISMISSED // 8] = 1
@@ -90,3 +94,5 @@ class Team:
             alarm.wait()
             self._take_part(self._address, 0, thread)
             alarm.clear()
+            if self._board[RUNNING // 8]:  # a run began, and took this thread to be awake
+                alarm.set()

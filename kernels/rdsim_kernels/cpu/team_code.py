@@ -9,6 +9,7 @@ from rdsim_kernels.cpu.team import (
     LINE,
     PHASE,
     PHASE_SIZE,
+    RUNNING,
     THREADS,
     TILE_SIZE,
     UNCLAIMED,
@@ -82,7 +83,10 @@ def take_part(board: int, phases: int, count: int) -> None:
     mode = machine.flush_subnormals(0)
     threads = machine.load(board + THREADS)
     spins = 0
-    while not phases and spins < _SPINS_BEFORE_SLEEP and not machine.load(board + DISMISSED):
+    while not phases and not machine.load(board + DISMISSED):
+        # Nobody would wake a helper that fell asleep in the middle of a run.
+        if spins >= _SPINS_BEFORE_SLEEP and not machine.load(board + RUNNING):
+            break
         waiting = machine.load(board + UNCLAIMED + count * LINE) > 0
         spins = 0 if waiting and _work(board, count) else _wait(spins)
     phase = phases
