@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+# Tests and benchmarks start many processes, which must not each compile the modules afresh.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test bench system-tools
 
 demo: $(VENV)/.has-rdsim
@@ -11,7 +14,7 @@ test: $(VENV)/.has-dev system-tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/run.py
@@ -30,5 +33,5 @@ $(VENV)/.has-rdsim: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

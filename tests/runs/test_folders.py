@@ -113,6 +113,7 @@ def test_real_kills_at_random_moments_lose_nothing(tmp_path, scheme):
     assert resumed.summary["steps"] == whole.summary["steps"]
 
 
+@pytest.mark.filterwarnings("ignore:The grid is too coarse")
 def test_a_disk_that_fills_at_any_write_loses_nothing(tmp_path, monkeypatch):
     scenario = small_allee("rkc", **{"time.end": 2, "time.frames": 2})
     whole, real_open, failures = values(quiet(scenario)), Path.open, 0
