@@ -8,9 +8,10 @@ from types import MappingProxyType
 import numpy as np
 from numpy.typing import NDArray
 
+from rdsim.discretisation.auxiliary import Auxiliary
 from rdsim.discretisation.formulas import Formulas, interned
 from rdsim.discretisation.habitat import REACH
-from rdsim.discretisation.lowering import Lowering
+from rdsim.discretisation.lowering import Lowering, Operator
 from rdsim.discretisation.sampling import Sampler
 from rdsim.discretisation.stencils import Stencil
 from rdsim.discretisation.switching import Timetable
@@ -25,6 +26,8 @@ Kind = Callable[[Lowering], list[Summand]]
 _REACTION: list[Kind] = [reaction.summands]
 _FLUX: list[Kind] = [diffusion.summands, thresholds.summands]  # all that reads other cells
 _BOUNDARY: list[Kind] = [sides.summands, shore.summands]
+# What lowers each kind of operator leaf. It is asked once for each distinct leaf.
+_OPERATORS: dict[str, Operator] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +48,7 @@ class Equation:
     weights: Array | None  # of the cells in a total, where a shore cuts some
     timetable: Timetable
     warnings: tuple[str, ...]
+    auxiliaries: tuple[Auxiliary, ...] = ()  # in the order in which they are worked out
 
     @property
     def scenario(self) -> Scenario:
@@ -58,6 +62,11 @@ class Equation:
     def parameters(self) -> Mapping[str, float]:
         return MappingProxyType(self.scenario.parameters)
 
+    @property
+    def reach(self) -> int:
+        """The cells to each side that a rate may read."""
+        return self.stencil.reach if self.stencil else 0
+
     @functools.cached_property
     def diffusion(self) -> Array:
         """D, where it is the same everywhere."""
@@ -66,7 +75,7 @@ class Equation:
 
 def discretise(sampler: Sampler, stencil: Stencil | None) -> Equation:
     wide, window = sampler.widened(REACH)
-    lowering, scenario = Lowering(wide, stencil), sampler.scenario
+    lowering, scenario = Lowering(wide, stencil, _OPERATORS), sampler.scenario
 
     def gathered(kinds: Sequence[Kind]) -> tuple[Summand, ...]:
         return tuple(summand for kind in kinds for summand in kind(lowering))
@@ -101,4 +110,5 @@ def discretise(sampler: Sampler, stencil: Stencil | None) -> Equation:
         lowering.habitat.capacities[window] if wide.cuts_cells else None,
         Timetable(sampler, tuple(lowering.timed), tuple(lowering.switch_times)),
         tuple(lowering.warnings),
+        tuple(lowering.auxiliaries),
     )

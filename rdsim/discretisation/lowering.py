@@ -1,12 +1,13 @@
 """Turn a scenario's trees into kernel terms, and collect the numbers and maps that they read."""
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rdsim.discretisation.auxiliary import AUXILIARY, TIME, Auxiliary
 from rdsim.discretisation.habitat import Habitat
 from rdsim.discretisation.sampling import Sampler
 from rdsim.discretisation.stencils import Stencil
@@ -14,7 +15,10 @@ from rdsim_kernels.cells import cell, cells, scalar
 from rdsim_kernels.terms import Term, apply, term
 from rdsim_kernels.trees import Tree, leaves, number, rewrite
 
-TIME = 0  # the slot of the time among the scalars
+__all__ = ["TIME", "Lowering", "Operator"]
+
+Operator = Callable[["Lowering", Tree], Term]  # lowers one kind of operator leaf
+_FIXED = ("parameter", "coordinate", "file", "equilibrium", "noise")  # leaves that never change
 
 
 class Lowering:
@@ -24,7 +28,12 @@ class Lowering:
     form of a term must not depend on a parameter's value, so that changing one compiles nothing.
     """
 
-    def __init__(self, sampler: Sampler, stencil: Stencil | None) -> None:
+    def __init__(
+        self,
+        sampler: Sampler,
+        stencil: Stencil | None,
+        operators: Mapping[str, Operator] | None = None,
+    ) -> None:
         self.sampler, self.scenario, self.grid = sampler, sampler.scenario, sampler.grid
         self.stencil = stencil  # None for the spectral method
         self.count = len(self.scenario.species)
@@ -38,6 +47,8 @@ class Lowering:
         self.shared: dict[Hashable, Any] = {}  # what one kind of term works out for another
         # Each cell's bound on the rate at which species j evens out species i, by (i, j).
         self.stiffness: dict[tuple[int, int], Any] = {}
+        self.auxiliaries: list[Auxiliary] = []
+        self._operators = operators or {}
         self._fixed: dict[Tree, Term] = {}
         self.habitat = Habitat(sampler)
 
@@ -56,6 +67,10 @@ class Lowering:
     def add_map(self, values: NDArray[Any]) -> Term:
         self.maps.append(np.broadcast_to(values, self.sampler.shape))
         return cell("maps", len(self.maps) - 1)
+
+    def add_auxiliary(self, auxiliary: Auxiliary) -> Term:
+        self.auxiliaries.append(auxiliary)
+        return cell(AUXILIARY, len(self.auxiliaries) - 1)
 
     def add_stiffness(self, i: int, j: int, rate: Any) -> None:
         self.stiffness[i, j] = self.stiffness.get((i, j), 0.0) + rate
@@ -77,6 +92,10 @@ class Lowering:
             return scalar(TIME)
         if node[0] in ("number", "scalar", "cell"):
             return node
+        if node[0] in self._operators:
+            if node not in self._fixed:
+                self._fixed[node] = self._operators[node[0]](self, node)
+            return self._fixed[node]
         if not _changes(node):
             return self._fix(node)
         if node[0] == "div" and not _changes(node[2]):
@@ -102,7 +121,7 @@ class Lowering:
 
 
 def _changes(tree: Tree) -> bool:
-    return any(leaf[0] in ("species", "time", "scalar", "cell") for leaf in leaves(tree))
+    return any(leaf[0] not in _FIXED for leaf in leaves(tree))
 
 
 def _is_spatial(tree: Tree) -> bool:
