@@ -1,0 +1,221 @@
+"""A kernel of ``[kernels]``: its checked integral, and its transform in 1, 2 or 3 dimensions.
+
+The transform of a weight φ(r) is ∫ φ(r) S(kr) dV, where S, the mean of a plane wave over a
+sphere, is cos x, J₀(x) or sin(x)/x. On a panel that spans many waves S is written as
+Re A(x) exp(ix), and the smooth φ A is integrated exactly against the exponential (Filon's method).
+So the cost and the error do not grow with k, nor with the length of a tail.
+"""
+
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rdsim.base.errors import InputError
+from rdsim.model.radial_panels import (
+    NEGLIGIBLE,
+    NODES,
+    OCTAVES,
+    TO_LEGENDRE,
+    WEIGHTS,
+    Array,
+    Panels,
+    resolve,
+    sample,
+)
+from rdsim_kernels.trees import Tree, number, rewrite
+
+_SPHERE = {1: 2.0, 2: 2 * math.pi, 3: 4 * math.pi}
+_GAUSS_PHASE = 8.0  # k times a panel's half width, up to which Gauss's rule follows the waves
+_MOST_DOUBT = 1e-6
+_BLOCK = 20000  # pairs of a panel and a wavenumber at a time
+
+
+@dataclass(frozen=True, eq=False)
+class RadialKernel:
+    """A weight by the distance, scaled so that its integral over all of space is 1.
+
+    Attributes:
+        tree: The formula, not scaled, with numbers for its parameters.
+        integral: Of that formula.
+        panels: Cover all distances at which the formula is not zero.
+        core: The share of the integral at distances below the panels.
+    """
+
+    tree: Tree
+    dimension: int
+    integral: float
+    panels: Panels
+    core: float
+
+    def __call__(self, r: ArrayLike) -> Array:
+        """The scaled weight at these distances."""
+        values = sample(self.tree, np.asarray(r, float))
+        return np.where(np.isfinite(values), values, 0.0) / self.integral
+
+    def shares(self, panels: Panels) -> Array:
+        """The share of the integral that each node stands for, indexed [panel, node]."""
+        r = panels.nodes
+        shell = _SPHERE[self.dimension] * r ** (self.dimension - 1)
+        return self(r) * shell * WEIGHTS * panels.half_width[:, None]
+
+    @functools.cached_property
+    def is_signed(self) -> bool:
+        """Whether the scaled weight is negative anywhere."""
+        return bool(self.shares(self.panels).min() < -NEGLIGIBLE)
+
+    def reach(self, share: float = 0.5) -> float:
+        """About the distance beyond which lies this share of the absolute weight."""
+        sizes = np.abs(self.shares(self.panels)).ravel()
+        beyond = np.cumsum(sizes[::-1])[::-1]
+        last = max(0, np.count_nonzero(beyond > share * beyond[0]) - 1)
+        return float(self.panels.nodes.flat[last])
+
+    def transform(self, k: ArrayLike) -> Array:
+        """The factor by which the kernel multiplies a wave of each wavenumber; 1 at k = 0."""
+        k = np.abs(np.asarray(k, float))
+        return np.where(k == 0, 1.0, self.core + self.transform_over(self._weighty, k))
+
+    def transform_over(self, panels: Panels, k: Array) -> Array:
+        """The part of the transform that comes from these panels."""
+        shares, flat = self.shares(panels), k.ravel()
+        unfelt = panels.high * flat.max(initial=0) < 1e-7
+        result = np.full(flat.shape, shares[unfelt].sum())
+        panels, shares = panels.where(~unfelt), shares[~unfelt]
+        step = max(1, _BLOCK // max(1, len(shares)))
+        for start in range(0, len(flat), step):
+            part = slice(start, start + step)
+            result[part] += _integrals(panels, shares, flat[part], self.dimension)
+        return result.reshape(k.shape)
+
+    def moment_generating(self, steepness: ArrayLike) -> Array:
+        """The factor by which it multiplies exp(-steepness x). Infinite if the tail is too fat."""
+        from scipy.special import i0e
+
+        panels = self.panels.split(np.where(self.panels.high > self.reach(), 16, 1))
+        r, shares = panels.nodes.ravel(), self.shares(panels).ravel()
+        r, shares = r[shares != 0], shares[shares != 0]
+        x = np.abs(np.asarray(steepness, float))[..., None] * r + 1e-300
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self.dimension == 2:
+                mean = i0e(x)
+            else:
+                mean = (
+                    (1 + np.exp(-2 * x)) / 2 if self.dimension == 1 else -np.expm1(-2 * x) / x / 2
+                )
+            terms = np.sign(shares) * np.exp(np.log(np.abs(shares)) + x) * mean
+            total = self.core + terms.sum(axis=-1)
+            # A tail that ends only by underflow must have stopped mattering before.
+            faint = np.abs(terms[..., np.abs(self(r) * self.integral) < 1e-280]).sum(axis=-1)
+            return np.where(faint <= 1e-6 * np.abs(total), total, np.inf)
+
+    @functools.cached_property
+    def _weighty(self) -> Panels:
+        return self.panels.where(np.abs(self.shares(self.panels)).sum(axis=1) > NEGLIGIBLE)
+
+
+def radial_kernel(
+    name: str, tree: Tree, parameters: Mapping[str, float], dimension: int
+) -> RadialKernel:
+    """The kernel with this formula in the distance and the parameters.
+
+    Raises:
+        InputError: If it has no finite integral in so many dimensions, or one of zero.
+    """
+    fixed = rewrite(tree, lambda n: number(parameters[n[1]]) if n[0] == "parameter" else None)
+    return _normalised(name, fixed, dimension)
+
+
+@functools.lru_cache(maxsize=64)
+def _normalised(name: str, tree: Tree, dimension: int) -> RadialKernel:
+    def refuse(cause: str) -> NoReturn:
+        raise InputError(f"kernels.{name}: {cause}.")
+
+    panels, doubt = resolve(tree, dimension)
+    shares = RadialKernel(tree, dimension, 1.0, panels, 0.0).shares(panels)
+    sizes = np.abs(shares).sum(axis=1)
+    octave = np.searchsorted(OCTAVES, panels.low, side="right") - 1
+    signed, absolute = (np.bincount(octave, s) for s in (shares.sum(axis=1), sizes))
+    size, power = absolute.sum(), "1/r" + (f"^{dimension}" if dimension > 1 else "")
+    endless = f"the kernel has no finite integral in {dimension}D, so it cannot be scaled to 1"
+    too_fat = f"{endless}. Make it fall faster than {power}, or cut it off, as by *(r < 5)"
+    too_sharp = f"{endless}. Near r = 0 it must rise more slowly than {power}"
+
+    # A formula may overflow where it has long been negligible, as exp(r)/(1 + exp(r))^2 does.
+    values = sample(tree, panels.nodes)
+    void = ~np.isfinite(values).all(axis=1)
+    weighty = np.flatnonzero((sizes > NEGLIGIBLE * size) & ~void)
+    first, last = (weighty[0], weighty[-1]) if len(weighty) else (0, len(void))
+    for at in np.flatnonzero(void):
+        if first - 1 <= at <= last + 1:
+            if not np.isnan(values[at]).any():
+                refuse(too_sharp if void[0] else too_fat)
+            refuse(
+                f"the kernel has no value at r = {panels.nodes[at][np.isnan(values[at])][0]:.3g}. "
+                "Give it one at every distance, as by where(r < 1, ..., 0)"
+            )
+    tail, core = _remainder(signed, absolute), _remainder(signed[::-1], absolute[::-1])
+    if tail is None or core is None:
+        refuse(too_fat if tail is None else too_sharp)
+    if doubt > _MOST_DOUBT:
+        refuse(
+            f"the kernel has no finite integral in {dimension}D that can be found, so it cannot be "
+            "scaled to 1. Remove its pole, or cut off its oscillations, as by *(r < 5)"
+        )
+    integral = float(signed.sum() + tail + core)
+    if abs(integral) <= max(1e-9, doubt) * size:
+        refuse(
+            f"the kernel's integral is zero in {dimension}D, so it cannot be scaled to 1. "
+            + ("Give it a positive width" if size == 0 else "Write it as two kernels, and subtract")
+        )
+    return RadialKernel(tree, dimension, integral, panels.where(sizes > 0), core / integral)
+
+
+def _remainder(signed: Array, absolute: Array) -> float | None:
+    """The integral beyond the last octave, where a power law makes a geometric series of them."""
+    earlier, before, last = absolute[-3:]
+    if last <= NEGLIGIBLE * absolute.sum():
+        return 0.0
+    if not last < before * (1 - 1e-6) or not before < earlier:
+        return None
+    rest, check = (signed[-1] * ratio / (1 - ratio) for ratio in (last / before, before / earlier))
+    return float(rest) if abs(rest - check) < 1e-9 * absolute.sum() else None
+
+
+def _integrals(panels: Panels, shares: Array, k: Array, dimension: int) -> Array:
+    from scipy import special
+
+    phase, r = k[:, None] * panels.half_width, panels.nodes
+    found = np.empty(phase.shape)
+    wave, panel = slow = np.nonzero(phase <= _GAUSS_PHASE)
+    x = k[wave, None] * r[panel]
+    mean = np.cos(x) if dimension == 1 else special.j0(x) if dimension == 2 else np.sinc(x / np.pi)
+    found[slow] = np.einsum("ij,ij->i", shares[panel], mean)
+
+    wave, panel = fast = np.nonzero(phase > _GAUSS_PHASE)
+    x = k[wave, None] * r[panel]
+    amplitude = 1.0 if dimension == 1 else _hankel_amplitude(x) if dimension == 2 else -1j / x
+    series = (shares[panel] / WEIGHTS * amplitude) @ TO_LEGENDRE
+    centre = np.exp(1j * k[wave] * (panels.low + panels.half_width)[panel])
+    found[fast] = (centre * np.einsum("ij,ji->i", series, _legendre_waves(phase[fast]))).real
+    return np.asarray(found.sum(axis=1))
+
+
+def _hankel_amplitude(x: Array) -> Any:
+    """H₀(x) exp(-ix). Far out the two phases would not cancel, so a series takes over."""
+    from scipy.special import j0, y0
+
+    far = (1 - (0.125j + 0.0703125 / x) / x) * (1 - 1j) / np.sqrt(np.pi * x)
+    return np.where(x > 1e4, far, (j0(x) + 1j * y0(x)) * np.exp(-1j * x))
+
+
+def _legendre_waves(phase: Array) -> Any:
+    """∫ P_n(x) exp(i phase x) dx over (-1, 1) = 2 iⁿ j_n(phase), indexed [n, phase]."""
+    bessel = [np.sin(phase) / phase, (np.sin(phase) / phase - np.cos(phase)) / phase]
+    for n in range(1, len(NODES) - 1):  # unstable only for orders whose coefficients are round-off
+        bessel.append((2 * n + 1) / phase * bessel[n] - bessel[n - 1])
+    return 2 * 1j ** np.arange(len(NODES))[:, None] * np.array(bessel)
