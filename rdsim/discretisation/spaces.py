@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rdsim.discretisation.auxiliary import AUXILIARY, Auxiliaries
 from rdsim.discretisation.equation import Equation
 from rdsim.discretisation.formulas import interned
 from rdsim.discretisation.statistics import Probe, Statistics
@@ -53,7 +54,7 @@ class CellSpace(Space):
         self.layout = Layout.of_grid(
             equation.sampler.shape[::-1],
             device.wraps(equation.grid.periodic),
-            equation.stencil.reach,
+            equation.reach,
             self.formulas.precision,
         )
         self.state, self.maps = self.field(), {}
@@ -64,6 +65,17 @@ class CellSpace(Space):
             maps.fill_ghosts()
         self.stage_cost = (2 + equation.stencil.reach) / 3  # against the narrow stencil
         self._probes: dict[Field, Program] = {}
+        self.auxiliaries = Auxiliaries(self) if equation.auxiliaries else None
+        if self.auxiliaries:
+            self.maps[AUXILIARY] = self.auxiliaries.field
+
+    def program(self, steps: Sequence[Step], slots: int = 0) -> Program:
+        build = functools.partial(self.bare_program, slots=slots)
+        return self.auxiliaries.program(steps, build) if self.auxiliaries else build(steps)
+
+    def bare_program(self, steps: Sequence[Step], slots: int = 0) -> Program:
+        """One that reads the auxiliary fields as they stand."""
+        return super().program(steps, slots)
 
     def field(self, components: int | None = None) -> Field:
         return self.device.field(self.layout, components or self.formulas.count)
