@@ -106,7 +106,7 @@ def test_extends_has_limits(tmp_path):
         ("species.u.boundary.back={value=1}", "boundary.back: unknown key"),
         ("d1=-1", "species.u.diffusion: 'd1' is -1, a negative diffusivity"),
         ("species.u.diffusion={u=1,v=2} species.v.diffusion={u=2,v=1}", "ill-posed"),
-        ("species.u.diffusion=1+u", "'u' is a species"),
+        ("species.u.initial=1+u", "'u' is a species"),
         ("species.u.reaction=u/q q=0", "divides by zero with q = 0"),
         ("s=q q=s", "in terms of itself"),
         ("s=2,5", "decimal mark"),

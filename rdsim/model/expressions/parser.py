@@ -3,17 +3,29 @@
 import functools
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NoReturn
 
 from rdsim.base.errors import InputError, suggest
+from rdsim.model.expressions.calculus import (
+    AXES,
+    REMOTE_ARITY,
+    Calculus,
+    Meaningless,
+    check_scalar,
+)
+from rdsim.model.expressions.notation import PREFIXES, with_derivatives
 from rdsim.model.expressions.numeric import compute
+from rdsim.model.expressions.operators import OPERATORS, derivative_order, operands
 from rdsim.model.expressions.tokens import Token, spelled_out, tokenize
-from rdsim_kernels.trees import ELEMENTARY, Tree, is_leaf, leaves, number
+from rdsim_kernels.trees import ELEMENTARY, Tree, leaves, number
 
 MAX_LENGTH = 5000
 MAX_NESTING = 32
 MAX_DEPTH = 150
+MAX_NODES = 5000
+MAX_DERIVATIVES = 4
+MAX_OPERATORS = 6  # within one another
 
 _ARITY = dict.fromkeys((*ELEMENTARY, "ln", "heaviside"), 1) | {"min": 2, "max": 2, "where": 3}
 _BINARY = {"+": "add", "-": "sub", "*": "mul", "/": "div"}
@@ -21,29 +33,43 @@ _COMPARISONS = {"<": "lt", "<=": "le", ">": "lt", ">=": "le", "==": "eq", "!=": 
 _DERIVATIVE = re.compile(
     r"∇|∂|∆|Delta\w*|nabla|grad\w*|div\w*|lap(l\w*)?|diff|del2|d_?d?[xyz]|\w+_[xyz]{1,2}"
 )
+_RIGHT_SIDE_ALONE = "give the right-hand side alone"
 _NO_DERIVATIVES = (
-    "derivatives in space, such as advection terms, are not supported. "
-    "Give diffusion by the species' 'diffusion' key and leave it out of the reaction"
+    "derivatives in space may stand only in a species' 'equation'. "
+    "Give the whole right-hand side by that key, in place of reaction and diffusion"
+)
+_OTHER_DERIVATIVES = (
+    "this derivative is not understood. Write laplacian(u), div(u*grad(v)) or ddx(u); or, as "
+    "printed, ∇²u, Δu, ∇·(u∇v), u_xx or ∂u/∂x"
 )
 
 
-def parse(text: str, key: str, names: Mapping[str, Tree | str]) -> Tree:
+def parse(
+    text: str, key: str, names: Mapping[str, Tree | str], calculus: Calculus | None = None
+) -> Tree:
     """The tree of ``text``, which the user gave for ``key``.
 
     ``names`` maps each known name to its leaf, or to the reason why it may not be used here.
+    ``calculus`` has the operators that may be used, by default none.
     """
     if len(text) > MAX_LENGTH:
         raise InputError(
             f"{key}: the expression has {len(text)} characters and the limit is {MAX_LENGTH}. "
             "Move constant parts into [parameters]."
         )
-    return _Parser(text, key, names).whole()
+    return _Parser(text, key, names, calculus or Calculus()).whole()
 
 
 class _Parser:
-    def __init__(self, text: str, key: str, names: Mapping[str, Tree | str]) -> None:
-        self.text, self.key, self.names = text, key, names
+    def __init__(
+        self, text: str, key: str, names: Mapping[str, Tree | str], calculus: Calculus
+    ) -> None:
+        self.text, self.key, self.names, self.calculus = text, key, names, calculus
+        self.arity = _ARITY | dict(calculus.functions)
         self.tokens = tokenize(text)
+        if calculus.has_derivatives:
+            self.tokens = with_derivatives(self.tokens, text, lambda n: self.lookup(n) is not None)
+        self.no_derivative = _OTHER_DERIVATIVES if calculus.has_derivatives else _NO_DERIVATIVES
         self.position = 0
         self.nesting = 0
 
@@ -63,7 +89,25 @@ class _Parser:
         raise InputError(f"{self.key}: {cause}{stop}\n    {shown}\n    {pointer}")
 
     def node(self, token: Token, operation: str, *operands: Tree) -> Tree:
-        tree = (operation, *operands)
+        return self.checked(token, lambda: self.calculus.combined(operation, *operands))
+
+    def operator(self, token: Token, name: str, *arguments: Tree) -> Tree:
+        tree = self.checked(token, lambda: self.calculus.applied(name, *arguments))
+        if derivative_order(tree) > MAX_DERIVATIVES:
+            self.fail(token, f"the limit is {MAX_DERIVATIVES} derivatives in space. Drop this term")
+        if _operator_depth(tree) > MAX_OPERATORS:
+            self.fail(
+                token, f"the limit is {MAX_OPERATORS} operators within one another. Use fewer"
+            )
+        return tree
+
+    def checked(self, token: Token, build: Callable[[], Tree]) -> Tree:
+        try:
+            tree = build()
+        except Meaningless as error:
+            self.fail(token, str(error))
+        if _has_more_nodes(tree, MAX_NODES):
+            self.fail(token, f"written out, this has over {MAX_NODES} terms. Simplify it")
         if _depth(tree) > MAX_DEPTH:
             self.fail(token, f"more than {MAX_DEPTH} operations in a chain. Group them in brackets")
         if not leaves(tree) and not math.isfinite(compute(tree, {})):
@@ -74,6 +118,10 @@ class _Parser:
         tree = self.comparison()
         if self.ahead.kind != "end":
             self.unexpected()
+        try:
+            check_scalar(tree)
+        except Meaningless as error:
+            self.fail(self.tokens[0], str(error))
         return tree
 
     def comparison(self) -> Tree:
@@ -97,9 +145,9 @@ class _Parser:
 
     def product(self) -> Tree:
         tree = self.signed()
-        while self.ahead.kind in ("*", "/"):
-            sign = self.take()
-            tree = self.node(sign, _BINARY[sign.kind], tree, self.signed())
+        while self.ahead.kind in ("*", "/", *PREFIXES):
+            sign = self.ahead if self.ahead.kind in PREFIXES else self.take()  # as in DΔu
+            tree = self.node(sign, _BINARY.get(sign.kind, "mul"), tree, self.signed())
         return tree
 
     def signed(self) -> Tree:
@@ -110,13 +158,72 @@ class _Parser:
             sign, tree = self.take(), self.signed()
             if sign.kind != "+":
                 tree = self.node(sign, "neg" if sign.kind == "-" else "sqrt", tree)
+        elif self.ahead.kind in PREFIXES:
+            tree = self.printed_derivative(self.take())
         else:
             tree = self.power()
         self.nesting -= 1
         return tree
 
+    def printed_derivative(self, sign: Token) -> Tree:
+        """As in papers, the sign covers a power: Δu² is Δ(u²)."""
+        order, operand = self.order(), None
+        if sign.kind == "∂":
+            if self.ahead.kind == "subscript":
+                axes = self.take().text
+                axes *= order * self.order()
+            else:
+                operand = None if self.ahead.kind == "/" else self.power()
+                axes = self.denominator(sign, order)
+            names = [f"dd{axis}" for axis in axes]
+        elif sign.kind == "∇" and order == 1:
+            names = ["div" if self.ahead.kind == "*" and self.take() else "grad"]
+        elif sign.kind == "∇" and order % 2:
+            self.fail(sign, _OTHER_DERIVATIVES)
+        else:
+            names = ["laplacian"] * (order // 2 if sign.kind == "∇" else order)
+        if operand is None and self.ahead.kind not in ("name", "(", "√", *PREFIXES):
+            self.fail(
+                sign,
+                f"{sign.text} needs a term right after it. Multiply operators out: (1 + Δ)²u is "
+                "u + 2*Δu + Δ²u",
+            )
+        return self.operators(sign, names, operand or self.signed())
+
+    def operators(self, token: Token, names: list[str], tree: Tree) -> Tree:
+        return functools.reduce(lambda inner, name: self.operator(token, name, inner), names, tree)
+
+    def order(self) -> int:
+        """The power on a derivative's sign."""
+        if self.ahead.kind not in ("superscript", "^"):
+            return 1
+        if self.ahead.kind == "^":
+            self.take()
+        if not re.fullmatch("[1-9]", self.ahead.text):
+            self.fail(self.ahead, _OTHER_DERIVATIVES)
+        return int(self.take().text)
+
+    def denominator(self, sign: Token, order: int) -> str:
+        """The axes in /∂x∂y or /∂x²."""
+        axes = ""
+        if self.ahead.kind == "/":
+            self.take()
+            while len(axes) < order and self.ahead.kind == "∂":
+                self.take()
+                if self.ahead.text == "t":
+                    self.fail(sign, _RIGHT_SIDE_ALONE)
+                if self.ahead.text not in AXES:
+                    break
+                axes += self.take().text * self.order()
+        if len(axes) != order:
+            self.fail(sign, _OTHER_DERIVATIVES)
+        return axes
+
     def power(self) -> Tree:
         base = self.atom()
+        if self.ahead.kind == "subscript":
+            token = self.take()
+            base = self.operators(token, [f"dd{axis}" for axis in token.text], base)
         if self.ahead.kind == "superscript":
             token = self.take()
             if not re.fullmatch(r"[-+]?\d{1,9}", token.text):
@@ -156,17 +263,25 @@ class _Parser:
             self.fail(token, f"'{token.text}' {meaning}")
         if meaning is not None:
             return meaning
-        if token.text in _ARITY:
+        if token.text in self.arity:
             return self.call(token)
+        if token.text in REMOTE_ARITY and self.ahead.kind == "(":
+            self.fail(
+                token, f"{token.text}(...) belongs in a reaction or an equation. Move it there"
+            )
+        if re.match(r"(\w+_t|d\w+\s*/\s*dt)\s*=(?!=)", self.text[token.start :]):
+            self.fail(token, _RIGHT_SIDE_ALONE)
         if _DERIVATIVE.fullmatch(spelled_out(token.text)) or self.is_quotient_of_d(token):
-            self.fail(token, _NO_DERIVATIVES)
+            self.fail(token, self.no_derivative)
         if self.ahead.kind != "(" or token.text.lower() not in _ARITY:
             factors = self.factors(token.text)
             if factors:
                 self.fail(token, f"unknown name '{token.text}'. Write {'*'.join(factors)}")
         usable = [name for name, leaf in self.names.items() if not isinstance(leaf, str)]
         if self.ahead.kind == "(":
-            self.fail(token, f"unknown function '{token.text}'. {suggest(token.text, _ARITY)}")
+            kernel = " A weighted mean needs its entry in [kernels]." * ("delay" in self.arity)
+            hint = suggest(token.text, self.arity)
+            self.fail(token, f"unknown function '{token.text}'. {hint}{kernel}")
         self.fail(
             token,
             f"unknown name '{token.text}', which is not in [parameters]. "
@@ -203,16 +318,17 @@ class _Parser:
         self.close(opening)
         if name.text in ("min", "max") and len(arguments) > 2:
             return functools.reduce(lambda a, b: self.node(name, name.text, a, b), arguments)
-        if len(arguments) != _ARITY[name.text]:
-            self.fail(
-                name, f"{name.text} takes {_ARITY[name.text]} argument(s), not {len(arguments)}"
-            )
+        if len(arguments) != (arity := self.arity[name.text]):
+            self.fail(name, f"{name.text} takes {arity} argument(s), not {len(arguments)}")
+        if name.text in self.calculus.functions:
+            return self.operator(name, name.text, *arguments)
         return self.node(name, "log" if name.text == "ln" else name.text, *arguments)
 
     def unexpected(self) -> NoReturn:
         token, before = self.ahead, self.tokens[self.position - 1]
-        if _DERIVATIVE.fullmatch(token.text) and self.lookup(token.text) is None:
-            self.fail(token, _NO_DERIVATIVES)
+        is_known = token.text in self.arity or self.lookup(token.text) is not None
+        if _DERIVATIVE.fullmatch(token.text) and not is_known:
+            self.fail(token, self.no_derivative)
         if token.kind in ("number", "name", "(", "√"):
             left, right = self.text[: token.start].rstrip(), self.text[token.start :]
             self.fail(token, f"a multiplication sign is missing. Write {left[-20:]}*{right[:20]}")
@@ -221,11 +337,24 @@ class _Parser:
         if token.kind == ")":
             self.fail(token, "this bracket was never opened. Remove it or add '('")
         if token.text in ("=", "'", "′"):
-            self.fail(token, "give the right-hand side alone, or compare with ==")
+            self.fail(token, f"{_RIGHT_SIDE_ALONE}, or compare with ==")
         if token.text in ("&", "|"):
             self.fail(token, "use * for 'and', max(a, b) for 'or' and abs(a) for a modulus")
         self.fail(token, f"{token.text!r} has no meaning here. Remove it")
 
 
 def _depth(tree: Tree) -> int:
-    return 0 if is_leaf(tree) else 1 + max(map(_depth, tree[1:]))
+    return 1 + max(map(_depth, operands(tree)), default=-1)
+
+
+def _operator_depth(tree: Tree) -> int:
+    return (tree[0] in OPERATORS) + max(map(_operator_depth, operands(tree)), default=0)
+
+
+def _has_more_nodes(tree: Tree, most: int) -> bool:
+    pending = [tree]
+    for _ in range(most):
+        pending += operands(pending.pop())
+        if not pending:
+            return False
+    return True

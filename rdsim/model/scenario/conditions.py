@@ -4,7 +4,7 @@ from typing import Any
 
 from rdsim.base.errors import InputError
 from rdsim.model.scenario.model import SIDES, Condition, Domain
-from rdsim.model.scenario.values import Vocabulary, as_table
+from rdsim.model.scenario.values import Vocabulary, as_flag, as_table
 from rdsim_kernels.trees import number
 
 SHORE = "shore"  # the edge of a mask, which takes a condition as a side does
@@ -35,11 +35,16 @@ def read_conditions(
                 "Remove the condition or change domain.boundary."
             )
         if isinstance(entry, dict):
-            as_table(entry, side_key, ("value", "flux", "transfer"))
+            as_table(entry, side_key, ("value", "flux", "transfer", "outflow"))
+            if as_flag(entry.get("outflow", False), f"{side_key}.outflow"):
+                conditions[side] = _outflow(entry, side_key)
+                continue
+            if "outflow" in entry:
+                entry = {k: v for k, v in entry.items() if k != "outflow"} or {"flux": 0}
         if not isinstance(entry, dict) or (len(entry) != 1 and "transfer" not in entry):
             raise InputError(
-                f"{side_key}: got {entry!r}. Write {{ value = 1 }}, {{ flux = 0 }} or, for a Robin "
-                "condition, { transfer = 2, value = 1 }."
+                f"{side_key}: got {entry!r}. Write {{ value = 1 }}, {{ flux = 0 }}, "
+                "{ outflow = true } or, for a Robin condition, { transfer = 2, value = 1 }."
             )
         given, flux = (
             words.tree(
@@ -53,3 +58,12 @@ def read_conditions(
         elif (flux, transfer) != (number(0), number(0)):
             conditions[side] = Condition(given, flux, transfer)
     return conditions
+
+
+def _outflow(entry: dict[str, Any], key: str) -> Condition:
+    if len(entry) > 1:
+        raise InputError(
+            f"{key}: outflow leaves both the density and the flux free. Give {{ outflow = true }} "
+            "alone, or leave it out."
+        )
+    return Condition(number(0), number(0), number(0), outflow=True)

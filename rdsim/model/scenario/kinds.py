@@ -7,7 +7,16 @@ Each ``why_no_...`` is None where the thing applies, and else the reason, worded
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from rdsim.model.expressions.operators import (
+    DERIVATIVES,
+    NONLOCAL,
+    all_nodes,
+    differentiated,
+    operands,
+    operators_in,
+)
 from rdsim.model.expressions.switches import switches
+from rdsim_kernels.trees import Tree, is_leaf
 
 if TYPE_CHECKING:
     from rdsim.model.scenario.model import Scenario
@@ -20,6 +29,41 @@ class ModelKind:
     scenario: "Scenario"
 
     @property
+    def has_transport(self) -> bool:
+        """Whether anything moves otherwise than by linear diffusion that is fixed in time."""
+        return self._transport is not None
+
+    @property
+    def has_nonlocal(self) -> bool:
+        return self._first_with(NONLOCAL) is not None
+
+    @property
+    def has_delay(self) -> bool:
+        return self._first_with(("delay",)) is not None
+
+    @property
+    def has_noise(self) -> bool:
+        return any(species.noise for species in self.scenario.species)
+
+    @property
+    def has_events(self) -> bool:
+        return bool(self.scenario.events)
+
+    @property
+    def why_not_plain(self) -> str | None:
+        """The first term that ``reaction`` and ``diffusion`` do not hold."""
+        noisy = next((s.name for s in self.scenario.species if s.noise), None)
+        for name, what in (
+            (self._transport, "a term of transport beyond linear diffusion"),
+            (self._first_with(NONLOCAL), "a nonlocal term"),
+            (self._first_with(("delay",)), "a delay"),
+            (noisy, "noise"),
+        ):
+            if name:
+                return f"the equation of {name} has {what}"
+        return "the scenario has events" if self.has_events else None
+
+    @property
     def why_no_equilibria(self) -> str | None:
         """Uniform equilibria, orbits and bifurcations need kinetics of the species alone."""
         for species in self.scenario.species:
@@ -27,12 +71,17 @@ class ModelKind:
             if kinds:
                 where = "time" if kinds == {"time"} else "space"
                 return f"the reaction of {species.name} varies in {where}"
+            if any(self._is_spatial(tree) for tree in differentiated(species.rate)):
+                return f"what carries {species.name} varies in space"
+        domain, name = self.scenario.domain, self._first_with(("integral",))
+        if name and domain and domain.mask is not None:
+            return f"the integral in the equation of {name} depends on the area of a mask"
         return None
 
     @property
     def why_no_dispersion(self) -> str | None:
         """A dispersion relation needs constant coefficients."""
-        return self.why_no_equilibria or self._varying_diffusivity
+        return self.why_no_equilibria or self._varying_diffusivity or self.why_not_plain
 
     @property
     def why_no_verdict(self) -> str | None:
@@ -51,7 +100,7 @@ class ModelKind:
     @property
     def why_no_wide_stencil(self) -> str | None:
         """Stencils above order 2, and the isotropic one, are for the Laplacian of a plain box."""
-        return self.why_no_box_modes or self._varying_diffusivity
+        return self.why_no_box_modes or self._varying_diffusivity or self.why_not_plain
 
     @property
     def why_no_spectral(self) -> str | None:
@@ -63,15 +112,18 @@ class ModelKind:
     def why_not_smooth(self) -> str | None:
         """A rate that jumps puts a kink into the solution, which no high order follows better."""
         for species in self.scenario.species:
-            reaction = self.scenario.expand(species.reaction)
-            if switches(reaction, "species") or switches(reaction, "coordinate"):
+            source = self.scenario.expand(species.source)
+            parts = [source, *(p for n in all_nodes(source) if is_leaf(n) for p in operands(n))]
+            if any(switches(part, kind) for part in parts for kind in ("species", "coordinate")):
                 return f"the reaction of {species.name} has a jump"
         return None
 
     def keeps_jumps(self, species: int) -> bool:
         """Whether it can be discontinuous for good: it has no diffusion, and something jumps."""
         scenario = self.scenario
-        if any(scenario.constant(d) != 0 for d in scenario.species[species].diffusion.values()):
+        own = scenario.species[species]
+        spreading = [*own.diffusion.values(), *(f.coefficient for f in own.fluxes if f.potential)]
+        if any(scenario.constant(diffusivity) != 0 for diffusivity in spreading):
             return False
         return bool(self.why_not_smooth or self.starts_with_jumps)
 
@@ -85,7 +137,7 @@ class ModelKind:
         """Whether the time enters the equations or the boundary conditions."""
         species = self.scenario.species
         sides = [side for s in species for side in s.boundary.values()]
-        trees = [*(s.reaction for s in species), *(t for c in sides for t in (c.value, c.flux))]
+        trees = [*(s.rate for s in species), *(t for c in sides for t in (c.value, c.flux))]
         return any("time" in self.scenario.depends_on(tree) for tree in trees)
 
     @property
@@ -97,6 +149,21 @@ class ModelKind:
     @property
     def has_cross_diffusion(self) -> bool:
         return any(s.diffusion.keys() - {i} for i, s in enumerate(self.scenario.species))
+
+    def _first_with(self, kinds: tuple[str, ...]) -> str | None:
+        """The name of the first species with such an operator in its equation."""
+        return next((s.name for s in self.scenario.species if operators_in(s.rate, kinds)), None)
+
+    def _is_spatial(self, tree: Tree) -> bool:
+        return bool(self.scenario.depends_on(tree) & {"coordinate", "file"})
+
+    @property
+    def _transport(self) -> str | None:
+        for species in self.scenario.species:
+            flows_out = any(side.outflow for side in species.boundary.values())
+            if species.fluxes or flows_out or operators_in(species.source, DERIVATIVES):
+                return species.name
+        return None
 
     @property
     def _varying_diffusivity(self) -> str | None:

@@ -7,7 +7,10 @@ import unicodedata
 from html import escape
 
 from rdsim.base.presenting import Table, to_html
+from rdsim.model.expressions.operators import OPERATORS
 from rdsim.model.scenario.model import AXES, Scenario
+from rdsim.model.scenario.printing import timing
+from rdsim.model.scenario.terms import Event
 from rdsim_kernels.trees import Tree, is_leaf
 
 _SIGNS = {"add": "+", "sub": "−", "lt": "&lt;", "le": "≤", "eq": "=", "ne": "≠"}
@@ -30,8 +33,10 @@ def scenario_html(scenario: Scenario) -> str:
 
 
 def equations(scenario: Scenario) -> str:
-    """One ``<math>`` element for each species."""
-    return "".join(_equation(scenario, i) for i in range(len(scenario.species)))
+    """One ``<math>`` element for each species, kernel and event."""
+    lines = [_equation(scenario, i) for i in range(len(scenario.species))]
+    lines += [_kernel(name, weight) for name, weight in scenario.kernels.items()]
+    return "".join(lines + [_event(event, scenario.species_names) for event in scenario.events])
 
 
 def parameter_table(scenario: Scenario) -> str:
@@ -47,17 +52,60 @@ def parameter_table(scenario: Scenario) -> str:
 
 def _equation(scenario: Scenario, index: int) -> str:
     names, species = scenario.species_names, scenario.species[index]
-    terms = [_render(species.reaction, names, _SUM)] * (species.reaction != ("number", 0))
-    for column, tree in species.diffusion.items():
-        factor, of = _render(tree, names, _PRODUCT), _name(names[column])
-        if scenario.constant(tree) is None:
-            terms.append(f"<mo>∇</mo><mo>·</mo>{_brackets(f'{factor}<mo>∇</mo>{of}')}")
-        elif tree != ("number", 0):
-            factor = "" if tree == ("number", 1) else factor + _THIN_SPACE
-            terms.append(f'{factor}<mi mathvariant="normal">Δ</mi>{of}')
-    partials = (f"<mrow><mo>∂</mo>{_name(name)}</mrow>" for name in (species.name, "t"))
-    rate, right = f"<mfrac>{''.join(partials)}</mfrac>", "<mo>+</mo>".join(terms) or "<mn>0</mn>"
-    return f'<math display="block">{rate}<mo>=</mo>{right}</math>'
+    right = _render(species.rate, names)
+    if species.noise:
+        factor = _render(species.noise.factor, names, _PRODUCT)
+        right += f"<mo>+</mo>{factor}{_THIN_SPACE}{_name('xi_' + species.name)}"
+    return _block(f"{_partial(_name(species.name), 't')}<mo>=</mo>{right}")
+
+
+def _kernel(name: str, weight: Tree) -> str:
+    return _block(f"{_name(name)}{_brackets(_name('r'))}<mo>∝</mo>{_render(weight, ())}")
+
+
+def _event(event: Event, names: tuple[str, ...]) -> str:
+    changes = (f"{_name(names[i])}<mo>←</mo>{_render(e, names)}" for i, e in event.changes.items())
+    return _block(f"{'<mo>,</mo>'.join(changes)}<mtext>&#160;&#160;{timing(event)}</mtext>")
+
+
+def _block(text: str) -> str:
+    return f'<math display="block">{text}</math>'
+
+
+def _partial(numerator: str, by: str) -> str:
+    return f"<mfrac><mrow><mo>∂</mo>{numerator}</mrow><mrow><mo>∂</mo>{_name(by)}</mrow></mfrac>"
+
+
+def _operator(leaf: Tree, names: tuple[str, ...]) -> tuple[str, int]:
+    """Its MathML, and how tightly that binds."""
+
+    def operand(tree: Tree) -> str:
+        is_bare = tree[0] in ("species", "parameter", "divergence", "slope")
+        return _render(tree, names) if is_bare else _brackets(_render(tree, names))
+
+    match leaf:
+        case ("slope", axis, of):
+            return f"<msub><mo>∂</mo>{_name(AXES[axis])}</msub>{operand(of)}", _PRODUCT
+        case ("divergence", ((("number", 1), of),)):
+            return f'<mi mathvariant="normal">Δ</mi>{operand(of)}', _PRODUCT
+        case ("divergence", pairs):
+            text = ""
+            for factor, of in pairs:
+                sign, factor = (
+                    ("−", factor[1]) if factor[0] == "neg" else ("+" * bool(text), factor)
+                )
+                text += f"<mo>{sign}</mo>" * bool(sign)
+                text += _render(factor, names, _PRODUCT) * (factor != ("number", 1))
+                text += f"<mo>∇</mo>{operand(of)}"
+            return f"<mo>∇</mo><mo>·</mo>{_brackets(text)}", _PRODUCT
+        case ("near", kernel, of):
+            return f"{_name(kernel)}<mo>∗</mo>{operand(of)}", _COMPARISON
+        case ("mean", of):
+            return f"<mo>⟨</mo>{_render(of, names)}<mo>⟩</mo>", _ATOM
+        case ("integral", of):
+            return f"<mo>∫</mo>{operand(of)}", _COMPARISON
+    earlier = _render(("sub", ("time",), leaf[2]), names)
+    return _name(names[leaf[1]]) + _brackets(earlier), _ATOM
 
 
 def _render(tree: Tree, names: tuple[str, ...], least_binding: int = _COMPARISON) -> str:
@@ -68,6 +116,8 @@ def _render(tree: Tree, names: tuple[str, ...], least_binding: int = _COMPARISON
 
     if kind == "number":
         text, binding = _number(tree[1])
+    elif kind in OPERATORS:
+        text, binding = _operator(tree, names)
     elif is_leaf(tree):
         return _leaf(tree, names)
     elif kind in _SIGNS:
@@ -111,7 +161,7 @@ def _leaf(leaf: Tree, names: tuple[str, ...]) -> str:
             return _name(AXES[axis])
         case ("file", file):
             return f"<mtext>{escape(file.path.name)}</mtext>"
-    return _name("t")
+    return _name("r" if leaf[0] == "distance" else f"{names[leaf[1]]}_eq" if leaf[1:] else "t")
 
 
 def _name(name: str) -> str:

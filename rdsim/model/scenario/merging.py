@@ -12,11 +12,14 @@ Table = dict[str, Any]
 Key = tuple[str, ...]
 
 _SIDE_DEPTH = 4  # species.NAME.boundary.SIDE
+_WHOLE_KEYS = ("name", "description", "equilibrium", "events")
 
 
 def merge(base: Table, changes: Table, path: Key = ()) -> Table:
     """``base`` with ``changes`` laid over it. A value of None removes its key."""
     merged = still_in_force(base, changes) if path == ("solver",) else dict(base)
+    if len(path) == 2 and path[0] == "species":
+        merged = _in_one_form(merged, changes)
     for name, value in changes.items():
         if isinstance(value, dict) and not _is_one_value(value, (*path, name)):
             old = merged.get(name)
@@ -25,12 +28,20 @@ def merge(base: Table, changes: Table, path: Key = ()) -> Table:
     return _without_none(merged)
 
 
+def _in_one_form(species: Table, changes: Table) -> Table:
+    """An equation replaces an inherited reaction and diffusion, and the two together replace it."""
+    given = {name for name, value in changes.items() if value is not None}
+    apart = {"reaction", "diffusion"}
+    replaced = apart if "equation" in given else {"equation"} if apart <= given else set()
+    return {name: value for name, value in species.items() if name not in replaced}
+
+
 def full_key(table: Table, key: str) -> Key:
     """The place in the table that an override means."""
     path = key.split(".")
     parameters = table.get("parameters")
     declared = list(parameters) if isinstance(parameters, dict) else []
-    if len(path) == 1 and (key in declared or key not in ("name", "description", "equilibrium")):
+    if len(path) == 1 and (key in declared or key not in _WHOLE_KEYS):
         path = ["parameters", key]
     if path[0] == "parameters" and path[1] not in declared:
         spellings = {spelled_out(name): name for name in declared}
@@ -47,13 +58,30 @@ def overridden(table: Table, overrides: Mapping[Key, Any]) -> Table:
     """Each key changes only itself, unless it contradicts an inherited one, as dt a tolerance."""
     solver = {key[1]: value for key, value in overrides.items() if key[:-1] == ("solver",)}
     result = merge(table, {"solver": solver}) if solver else table
+    for key in overrides:
+        if key[::2] == ("species", "reaction") and (*key[:2], "diffusion") in overrides:
+            result = _assigned(result, (*key[:2], "equation"), None)
     for key, value in overrides.items():
-        if key[:-1] != ("solver",):
+        if key[0] == "events" and len(key) > 1:
+            result = result | {"events": _with_event(result.get("events"), key, value)}
+        elif key[:-1] != ("solver",):
             result = _assigned(result, key, value)
     for key, value in overrides.items():
         if value is not None and len(key) == _SIDE_DEPTH + 1 and key[2] == "boundary":
             result = _one_condition(result, key, overrides)
     return result
+
+
+def _with_event(events: Any, key: Key, value: Any) -> list[Any]:
+    """``events.0.at`` is the time of the first."""
+    count = len(events) if isinstance(events, list) else 0
+    if key[1] not in map(str, range(count)):
+        raise InputError(
+            f"{'.'.join(key)}: the scenario has {count} event(s), which are numbered from 0. "
+            "Name one, as in events.0.at, or set events to a whole list."
+        )
+    numbered = _assigned({str(i): event for i, event in enumerate(events)}, key[1:], value)
+    return list(numbered.values())
 
 
 def _assigned(table: Table, key: Key, value: Any, depth: int = 0) -> Table:

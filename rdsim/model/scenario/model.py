@@ -1,10 +1,10 @@
 """A checked scenario. Its expressions are trees (``rdsim_kernels.trees``) with these leaves:
 
 ``("species", i)``, ``("parameter", name)``, ``("coordinate", axis)`` with x as axis 0,
-``("time",)``, ``("noise",)``, ``("equilibrium", i)`` and ``("file", DataFile)``.
+``("time",)``, ``("noise",)``, ``("equilibrium", i)`` and ``("file", DataFile)``; a kernel's
+``("distance",)``; and the operators of ``rdsim.model.expressions.operators``.
 """
 
-import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,15 +15,18 @@ import tomli_w
 from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError
+from rdsim.model.expressions.calculus import AXES as AXES
 from rdsim.model.expressions.numeric import compute
+from rdsim.model.expressions.operators import all_leaves, operators_in, rewrite_within
 from rdsim.model.georeference import Georeference
 from rdsim.model.inputs.arrays import GivenArray
 from rdsim.model.scenario.kinds import ModelKind
+from rdsim.model.scenario.printing import model_lines
 from rdsim.model.scenario.solver import Solver
-from rdsim_kernels.trees import Tree, leaves, rewrite
+from rdsim.model.scenario.terms import Event, Flux, Noise
+from rdsim_kernels.trees import Tree, leaves, number
 
 FORMAT_VERSION = 1
-AXES = ("x", "y", "z")
 SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
 
 
@@ -80,13 +83,15 @@ class DataFile:
 class Condition:
     """What holds for one species on one side.
 
-    Without ``transfer`` the density there is ``value``. With it, the inward diffusive flux is
+    Without ``transfer`` the density there is ``value``. With it, the whole inward flux is
     ``flux + transfer * (value - density)``; a plain flux condition has a transfer of zero.
+    With ``outflow`` there is no gradient, and whatever is carried passes through.
     """
 
     value: Tree
     flux: Tree
     transfer: Tree | None
+    outflow: bool = False
 
 
 @dataclass(frozen=True)
@@ -95,11 +100,15 @@ class Species:
 
     Attributes:
         name: As expressions and results call it.
-        reaction: The local rate of change.
-        diffusion: This species' row of the diffusion matrix, by the index of the column.
+        reaction: The rate of change of a state that is uniform and has no past of its own.
+        diffusion: This species' row of the linear diffusion matrix, by the index of the column.
         initial: The state at t = 0, or None if the scenario is not to be simulated.
         signed: Whether it may be negative.
         boundary: The conditions by side. Sides with zero flux are left out.
+        rate: The whole right-hand side but for noise: the sum of source, diffusion and fluxes.
+        source: What is not in divergence form. In a plain model it is the reaction.
+        fluxes: The terms in divergence form that ``diffusion`` does not hold.
+        noise: Its ``factor`` and correlation ``length``, or None.
     """
 
     name: str
@@ -108,6 +117,10 @@ class Species:
     initial: Tree | None
     signed: bool
     boundary: Mapping[str, Condition]
+    rate: Tree = field(default=number(0), compare=False)
+    source: Tree = field(default=number(0))
+    fluxes: tuple[Flux, ...] = ()
+    noise: Noise | None = None
 
 
 @dataclass(frozen=True)
@@ -174,6 +187,8 @@ class Scenario:
         meanings: What species and parameters stand for, by name.
         definitions: The expression tree of every parameter, for rdsim's own use.
         table: The scenario as nested dicts, with ``extends`` and overrides applied.
+        kernels: The weight of each as a tree, not yet scaled, for rdsim's own use.
+        events: Each with its ``at`` and ``every``, in the order of the file.
     """
 
     name: str
@@ -187,6 +202,8 @@ class Scenario:
     meanings: Mapping[str, str]
     definitions: Mapping[str, Tree] = field(compare=False)  # of every parameter
     table: Mapping[str, Any] = field(compare=False)  # the merged TOML that all this came from
+    kernels: Mapping[str, Tree] = field(default_factory=dict)
+    events: tuple[Event, ...] = ()
 
     @property
     def species_names(self) -> tuple[str, ...]:
@@ -197,6 +214,12 @@ class Scenario:
     def parameter_leaves(self) -> dict[Tree, float]:
         """``parameters``, keyed as expression trees name them. It is for rdsim's own use."""
         return {("parameter", name): value for name, value in self.parameters.items()}
+
+    @property
+    def delays(self) -> dict[Tree, float]:
+        """The length of each delay, by its expression tree. It is for rdsim's own use."""
+        found = (leaf[2] for s in self.species for leaf in operators_in(s.rate, ("delay",)))
+        return {tau: float(compute(tau, self.parameter_leaves)) for tau in found}
 
     def expand(self, tree: Tree, free: Collection[str] = ()) -> Tree:
         """Write out in ``tree`` the parameters that vary or that depend on a ``free`` one.
@@ -211,7 +234,7 @@ class Scenario:
             follows = any(leaf[0] != "parameter" or leaf[1] in free for leaf in leaves(definition))
             return definition if follows else None
 
-        return rewrite(tree, write_out)
+        return rewrite_within(tree, write_out)
 
     def constant(self, tree: Tree) -> float | None:
         """The value of ``tree`` if it is one number everywhere and always."""
@@ -220,7 +243,7 @@ class Scenario:
 
     def depends_on(self, tree: Tree) -> set[str]:
         """The kinds of leaf, other than parameters, that the value of ``tree`` depends on."""
-        return {leaf[0] for leaf in leaves(self.expand(tree))} - {"parameter"}
+        return {leaf[0] for leaf in all_leaves(self.expand(tree))} - {"parameter"}
 
     @property
     def kind(self) -> ModelKind:
@@ -259,26 +282,4 @@ class Scenario:
 
     def __repr__(self) -> str:
         lines = [f"Scenario {self.name}" + (f": {self.description}" if self.description else "")]
-        for species in self.species:
-            name = species.name
-            entry = self.table["species"][name]
-            diffusion = entry.get("diffusion", {})
-            row = diffusion if isinstance(diffusion, dict) else {name: diffusion}
-            if isinstance(diffusion, dict) and "file" in diffusion:
-                row = {name: diffusion["file"]}
-            varies = None in map(self.constant, species.diffusion.values())
-            terms = [_written(entry["reaction"])]
-            for of, d in zip(row, map(_written, row.values()), strict=True):
-                factor = d if re.fullmatch(r"[\w.]+", str(d)) else f"({d})"
-                terms.append(f"div({factor} grad {of})" if varies else f"{factor}*laplacian({of})")
-            lines.append(f"  d{name}/dt = {' + '.join(terms)}")
-        if self.parameters:
-            lines.append("  " + ", ".join(f"{k} = {v:g}" for k, v in self.parameters.items()))
-        for name, value in self.table.get("parameters", {}).items():
-            if name not in self.parameters:
-                lines.append(f"  {name} = {_written(value)}")
-        return "\n".join(lines)
-
-
-def _written(value: Any) -> str:
-    return str(value["file"] if isinstance(value, dict) else value)
+        return "\n  ".join([*lines, *model_lines(self)])

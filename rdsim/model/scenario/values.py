@@ -7,25 +7,29 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from rdsim.base.errors import InputError, suggest
+from rdsim.model.expressions.calculus import DERIVATIVE_ARITY, REMOTE_ARITY, Calculus
 from rdsim.model.expressions.numeric import compute
-from rdsim.model.expressions.parser import MAX_DEPTH, parse
+from rdsim.model.expressions.operators import all_leaves, operands
+from rdsim.model.expressions.parser import MAX_DEPTH, MAX_NODES, parse
 from rdsim.model.georeference import Georeference
 from rdsim.model.scenario.datafiles import data_file, is_data
 from rdsim.model.scenario.model import AXES
-from rdsim_kernels.trees import Tree, is_leaf, leaves, number
+from rdsim_kernels.trees import Tree, leaves, number
 
-MAX_NODES = 5000
 _ROUND_OFF = 1e-9  # by which an expression may miss a whole number
 _SHOWN_CHARACTERS = 60
 
 SPACE = ("coordinate", "file")
+STATE = (*SPACE, "time", "species")
+REMOTE = ("near", *REMOTE_ARITY)
 _NOT_HERE = {
-    "species": "is a species, which only a reaction may use (x_pos and y_pos are always the "
+    "species": "is a species, which this value cannot depend on (x_pos and y_pos are always the "
     "coordinates, and NAME_eq is a species' equilibrium value)",
     "coordinate": "is a coordinate, and this value cannot vary in space",
     "file": "comes from a file, and this value cannot vary in space",
     "time": "is the time, and this value cannot vary in time",
-    "noise": "may be used in an initial state only",
+    "noise": "may be used in an initial state only. For noise in time, give the species' noise key",
+    "near": "is a kernel, which belongs in a reaction or an equation",
     "equilibrium": "may be used in an initial state or a boundary condition only",
 }
 
@@ -72,8 +76,9 @@ class Vocabulary:
         parameters: Mapping[str, Any],
         axes: int,
         map_extent: Georeference | None = None,
+        kernels: Collection[str] = (),
     ) -> None:
-        self._map_extent = map_extent
+        self.axes, self._map_extent, self._kernels = axes, map_extent, tuple(kernels)
         builtin: dict[str, Tree | str] = {
             "pi": number(math.pi),
             "t": ("time",),
@@ -100,7 +105,7 @@ class Vocabulary:
         for name in self._dependency_order():
             tree, key = self.definitions[name], f"parameters.{name}"
             self._extents["parameter", name] = self._extent(tree, key)
-            self._kinds[name] = self._kinds_of(tree)
+            self._kinds[name] = self.kinds_of(tree)
             self._check_finite(tree, key)
             if not self._kinds[name]:
                 self.values["parameter", name] = float(compute(tree, self.values))
@@ -108,7 +113,7 @@ class Vocabulary:
     def tree(self, value: Any, key: str, may_use: Collection[str] = ()) -> Tree:
         """The tree of a value that may depend on parameters and on the given kinds of leaf."""
         tree = self._read(value, key, may_use)
-        for leaf in sorted(leaf for leaf in leaves(tree) if leaf[0] == "parameter"):
+        for leaf in sorted(leaf for leaf in all_leaves(tree) if leaf[0] == "parameter"):
             forbidden = self._kinds[leaf[1]] - set(may_use)
             if forbidden:
                 raise InputError(
@@ -121,7 +126,17 @@ class Vocabulary:
         return tree
 
     def constant(self, tree: Tree) -> float | None:
-        return None if self._kinds_of(tree) else float(compute(tree, self.values))
+        return None if self.kinds_of(tree) else float(compute(tree, self.values))
+
+    def vanishes(self, tree: Tree) -> bool:
+        """Whether it has a constant factor of zero."""
+        factors = {"mul": tree[1:], "div": tree[1:2], "neg": tree[1:], "sqrt": tree[1:]}
+        return self.constant(tree) == 0 or any(map(self.vanishes, factors.get(tree[0], ())))
+
+    def given(self, tree: Tree) -> str:
+        """The values of its parameters, as in " with a = 1", for a message."""
+        used = sorted(all_leaves(tree) & self.values.keys())
+        return " with " * bool(used) + ", ".join(f"{n[1]} = {self.values[n]:g}" for n in used)
 
     def real(self, value: Any, key: str) -> float:
         return float(compute(self.tree(value, key), self.values))
@@ -154,10 +169,23 @@ class Vocabulary:
                 name: leaf if isinstance(leaf, str) or leaf[0] in allowed else _NOT_HERE[leaf[0]]
                 for name, leaf in self._names.items()
             }
-            return parse(value, key, names)
+            if "distance" in may_use:  # whatever else is called r, as a growth rate often is
+                names["r"] = ("distance",)
+            if "near" not in may_use:
+                names |= dict.fromkeys(self._kernels, _NOT_HERE["near"])
+            return parse(value, key, names, self._calculus(may_use))
         if not abs(value) <= sys.float_info.max:
             raise InputError(f"{key}: got {_short(value)}. Give a finite number.")
         return number(value)
+
+    def _calculus(self, may_use: Collection[str]) -> Calculus:
+        functions = {name: arity for name, arity in REMOTE_ARITY.items() if name in may_use}
+        if not functions:
+            return Calculus()
+        kernels = self._kernels if "near" in may_use else ()
+        functions |= DERIVATIVE_ARITY if "derivatives" in may_use else {}
+        varying = {("parameter", n): tree for n, tree in self.definitions.items() if self._kinds[n]}
+        return Calculus(functions | dict.fromkeys(kernels, 1), self.axes, kernels, varying)
 
     def _dependency_order(self) -> list[str]:
         needs = {
@@ -173,16 +201,17 @@ class Vocabulary:
                 "Give one of these a number."
             ) from None
 
-    def _kinds_of(self, tree: Tree) -> set[str]:
-        kinds = (self._kinds[n[1]] if n[0] == "parameter" else {n[0]} for n in leaves(tree))
+    def kinds_of(self, tree: Tree) -> set[str]:
+        """The kinds of leaf, other than parameters, that its value depends on."""
+        kinds = (self._kinds[n[1]] if n[0] == "parameter" else {n[0]} for n in all_leaves(tree))
         return set().union(*kinds)
 
     def _extent(self, tree: Tree, key: str) -> tuple[int, int]:
         """Nodes and depth once every parameter is written out, which can be exponential."""
-        if is_leaf(tree):
+        if not operands(tree):
             nodes, depth = self._extents.get(tree, (0, -1)) if tree[0] == "parameter" else (0, -1)
             return nodes + 1, depth + 1
-        extents = [self._extent(operand, key) for operand in tree[1:]]
+        extents = [self._extent(operand, key) for operand in operands(tree)]
         nodes, depth = 1 + sum(n for n, _ in extents), 1 + max(d for _, d in extents)
         if nodes > MAX_NODES or depth > MAX_DEPTH:
             raise InputError(
@@ -195,12 +224,11 @@ class Vocabulary:
         value = self.constant(tree)
         divisor = self.constant(tree[2]) if tree[0] == "div" else None
         if divisor == 0 or (value is not None and not math.isfinite(value)):
-            used = leaves(tree[2] if divisor == 0 else tree) & self.values.keys()
-            given = ", ".join(f"{leaf[1]} = {self.values[leaf]:g}" for leaf in sorted(used))
+            given = self.given(tree[2] if divisor == 0 else tree)
             raise InputError(
                 f"{key}: {'divides by zero' if divisor == 0 else 'gives no finite number'}"
-                f"{' with ' + given if given else ''}. Change the expression or its parameters."
+                f"{given}. Change the expression or its parameters."
             )
-        if value is None and not is_leaf(tree) and tree[0] != "where":
-            for operand in tree[1:]:
+        if value is None and tree[0] != "where":
+            for operand in operands(tree):
                 self._check_finite(operand, key)

@@ -1,0 +1,56 @@
+"""A scenario's equations as plain text, in the user's own words."""
+
+import re
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from rdsim.model.scenario.terms import Event
+
+if TYPE_CHECKING:
+    from rdsim.model.scenario.model import Scenario, Species
+
+
+def model_lines(scenario: "Scenario") -> Iterator[str]:
+    table = scenario.table
+    for species in scenario.species:
+        yield f"d{species.name}/dt = {' + '.join(_terms(scenario, species))}"
+    for name, weight in table.get("kernels", {}).items():
+        yield f"{name}: the mean weighted by {weight}"
+    for event in scenario.events:
+        changes = table["events"][int(event.key.rpartition(".")[2])]["set"].items()
+        yield f"{timing(event)}: {', '.join(f'{name} = {value}' for name, value in changes)}"
+    if scenario.parameters:
+        yield ", ".join(f"{name} = {value:g}" for name, value in scenario.parameters.items())
+    for name, value in table.get("parameters", {}).items():
+        if name not in scenario.parameters:
+            yield f"{name} = {_written(value)}"
+
+
+def timing(event: Event) -> str:
+    if event.every is None:
+        return f"at t = {event.at:g}"
+    return f"every {event.every:g}" + ("" if event.at is None else f" from t = {event.at:g}")
+
+
+def _terms(scenario: "Scenario", species: "Species") -> Iterator[str]:
+    entry = scenario.table["species"][species.name]
+    yield _written(entry.get("equation", entry.get("reaction")))
+    row = entry.get("diffusion", {})
+    if not isinstance(row, dict) or "file" in row:
+        row = {species.name: row}
+    varies = species.fluxes or None in map(scenario.constant, species.diffusion.values())
+    for of, factor in zip(row, map(_factor, row.values()), strict=True):
+        yield f"div({factor} grad {of})" if varies else f"{factor}*laplacian({of})"
+    if species.noise:
+        length = species.noise.length
+        kind = f"noise of length {length:g}" if length else "white noise"
+        yield f"{_factor(entry['noise'])}*({kind})"
+
+
+def _factor(value: Any) -> str:
+    text = _written(value)
+    return text if re.fullmatch(r"[\w.]+", text) else f"({text})"
+
+
+def _written(value: Any) -> str:
+    return str(value["file"] if isinstance(value, dict) else value)
