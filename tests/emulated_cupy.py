@@ -31,6 +31,9 @@ static dim3 threadIdx, blockIdx, blockDim, gridDim;
 #define __device__
 #define __launch_bounds__(...)
 static double __longlong_as_double(long long bits) { return __builtin_bit_cast(double, bits); }
+static unsigned __float_as_uint(float real) { return __builtin_bit_cast(unsigned, real); }
+static float __uint_as_float(unsigned bits) { return __builtin_bit_cast(float, bits); }
+static float __fmul_rn(float a, float b) { return a * b; }
 %(source)s
 extern "C" void launch(unsigned gx, unsigned gy, unsigned bx, unsigned by, %(parameters)s) {
     gridDim = {gx, gy}; blockDim = {bx, by};

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from rdsim_kernels.chance import SLOTS
 from rdsim_kernels.fields import Field
 from rdsim_kernels.terms import Term
 from rdsim_kernels.trees import Tree, is_leaf
@@ -86,7 +87,13 @@ class CellKernel:
 
     @functools.cached_property
     def slots(self) -> tuple[int, ...]:
-        return tuple(sorted(node[1] for node in self.listing if node[0] == "scalar"))
+        plain = {node[1] for node in self.listing if node[0] == "scalar"}
+        return tuple(sorted(plain.union(*(range(n[3], n[3] + SLOTS) for n in self.draws))))
+
+    @functools.cached_property
+    def draws(self) -> tuple[Tree, ...]:
+        """Its leaves from ``chance.draw``."""
+        return tuple(node for node in self.listing if node[0] == "random")
 
 
 def kernel(

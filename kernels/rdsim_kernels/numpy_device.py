@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim_kernels.cells import Call
+from rdsim_kernels.chance import SLOTS, drawn
 from rdsim_kernels.device import Device, Program, Step
 from rdsim_kernels.fields import Field, Layout
 from rdsim_kernels.trees import Tree, array_operations, evaluate
@@ -54,6 +55,9 @@ def _perform(call: Call, scalars: NDArray[np.float64]) -> list[float]:
     def leaf(node: Tree) -> Any:
         if node[0] == "cell":
             return call.fields[node[1]].shifted(node[2], node[3])
+        if node[0] == "random":
+            _, law, stream, slot = node
+            return drawn(law, stream, scalars[slot : slot + SLOTS], shape).astype(dtype)
         return dtype.type(node[1] if node[0] == "number" else scalars[node[1]])
 
     value = functools.partial(evaluate, leaf=leaf, operations=_rounding(dtype), known={})

@@ -11,6 +11,7 @@ import textwrap
 import numpy as np
 
 from rdsim_kernels.cells import CellKernel
+from rdsim_kernels.cuda.chance_source import drawing
 from rdsim_kernels.fields import Triple
 from rdsim_kernels.trees import OPERATIONS, Tree
 
@@ -131,6 +132,8 @@ def source(kernel: CellKernel, dtype: str, ghosts: Triple) -> str:
                 f"column] = {total};"
             )
             totals += 1
+        elif node[0] == "random":
+            body += drawing(f"v{position}", node)
         else:
             body.append(f"const real v{position} = {_expression(node, number, dtype)};")
     if ghost_stores:
