@@ -23,7 +23,7 @@ from rdsim.simulation.planning import Plan, make_plan
 from rdsim.simulation.problem import Problem
 from rdsim.simulation.trials import snapshot
 from rdsim.stepping.memory import Memory
-from rdsim.stepping.stepper import Breakdown, Stepper
+from rdsim.stepping.stepper import Breakdown, Refusal, Stepper
 
 if TYPE_CHECKING:
     import xarray
@@ -50,7 +50,8 @@ class Simulation:
         plan.rehearsed.clear()
         self._open(plan, Communicator(), 1)
         with self._closing_on_failure():
-            self._restore(self._initial_blocks(), {}, 0.0)
+            self._load_start()
+            self._set_out()
             self._stepper.check_start()
         for warning in self._warnings:
             warn(warning)
@@ -74,8 +75,8 @@ class Simulation:
         """Step to exactly this `time`, which may lie beyond the scenario's end.
 
         The steps also land on the scenario's frames, so advancing from frame to frame gives the
-        bits that `simulate` gives. After a blow-up, which raises `RdsimError`, the state is that of
-        the last frame or call that was reached.
+        bits that `simulate` gives. Events at that very time have happened. After a blow-up, which
+        raises `RdsimError`, the state is that of the last frame or call that was reached.
         """
         if not isinstance(time, numbers.Real) or not self._time * (1 - _SAME) <= time < math.inf:
             raise InputError(
@@ -96,8 +97,10 @@ class Simulation:
                     pass
             except BaseException as stopped:
                 self._restore([(slice(None), kept[0])], *kept[1:])
+                back = f"The simulation is back at t = {self._time:g}."
+                if isinstance(stopped, Refusal):
+                    raise InputError(f"{stopped.cause} {back}") from None
                 if isinstance(stopped, Breakdown):
-                    back = f"The simulation is back at t = {self._time:g}."
                     raise RdsimError(explanation(self._plan, stopped, back, False)) from None
                 raise
 
@@ -186,9 +189,15 @@ class Simulation:
             raise RdsimError("This simulation is closed. Read it inside its with block.")
         return self._held
 
-    def _initial_blocks(self) -> Blocks:
+    def _load_start(self) -> None:
         blocks = self._stepper.equation.sampler.blocks()
-        return ((part, block.initial_state()) for part, block in blocks)
+        self._restore(((part, block.initial_state()) for part, block in blocks), {}, 0.0)
+
+    def _set_out(self) -> None:
+        try:
+            self._stepper.set_out()
+        except Refusal as refusal:
+            raise InputError(refusal.cause) from None
 
     def _restore(self, blocks: Blocks, memory: Mapping[str, Any], time: float) -> None:
         self._stepper.space.load(blocks)
@@ -244,10 +253,13 @@ class PlannedSimulation(Simulation):
 
     def __init__(self, plan: Plan, world: Communicator, chunk: int) -> None:
         self._open(plan, world, chunk)
-        self.stepper, self.warnings = self._stepper, self._warnings
+        self.stepper, self.warnings, self._world = self._stepper, self._warnings, world
 
     def start(self) -> None:
-        self._restore(self._initial_blocks(), {}, 0.0)
+        """The ranks communicate in this, so nothing that can fail on one may come just before."""
+        with self._world.together():
+            self._load_start()
+        self._set_out()
 
     def restore(self, blocks: Blocks, memory: Mapping[str, Any], index: int) -> None:
         self._restore(blocks, memory, self._plan.time.of_frame(index))

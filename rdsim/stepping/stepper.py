@@ -2,17 +2,21 @@
 
 import abc
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import ClassVar, NamedTuple
 
 from rdsim.discretisation.equation import Equation
+from rdsim.discretisation.events import Changes, Unfit
 from rdsim.discretisation.spaces import Space
 from rdsim.discretisation.switching import Span
+from rdsim.model.occasions import occasions
+from rdsim.model.scenario.terms import Event
 from rdsim.stepping.memory import Memory
 from rdsim_kernels.device import Device
 
 MOST_STEPS = 1e12
 STEP_OVERHEAD = 6e4  # the cost of a return to Python
+_EVENT_COST = 20  # for each value
 
 
 class Steps(NamedTuple):
@@ -31,6 +35,14 @@ class Breakdown(Exception):
         self.time, self.species, self.stalled = time, species, stalled
 
 
+class Refusal(Breakdown):
+    """The scenario asks for what cannot be done. ``cause`` says so in full, for the user."""
+
+    def __init__(self, time: float, cause: str) -> None:
+        super().__init__(time, 0)
+        self.args, self.cause = (time, cause), cause
+
+
 class Stepper(abc.ABC):
     """``cost`` counts the work so far, in updates of one value by a narrow stencil. Choices rest
     on that count and never on a clock, so that they are the same on every run.
@@ -47,6 +59,7 @@ class Stepper(abc.ABC):
         self.equation, self.steps, self.precision = equation, steps, equation.formulas.precision
         self.memory, self.cost = Memory(), 0.0
         self.values = equation.grid.count * equation.formulas.count
+        self._changes = Changes(equation, device)
 
     @staticmethod
     @abc.abstractmethod
@@ -59,8 +72,36 @@ class Stepper(abc.ABC):
     def finish(self) -> None:  # noqa: B027
         """Make the state ready to be read between two steps. ``advance`` ends with this."""
 
+    def set_out(self) -> None:
+        """Take the loaded state as the initial one, and let the events of t = 0 happen."""
+        for time, events in occasions(self.equation.scenario.events, -1.0, 0.0):
+            self._happen(events, time)
+
     def advance(self, start: float, duration: float) -> Iterator[float]:
-        """Step to exactly ``start + duration``, yielding the time reached every so often."""
+        """Step to exactly ``start + duration``, yielding the time reached every so often.
+
+        The events at the end happen, and those at the start are taken to have happened.
+        """
+        end = start + duration
+        for time, events in occasions(self.equation.scenario.events, start, end):
+            yield from self._flow(start, duration if time == end else time - start)
+            self._happen(events, time)
+            start, duration = time, end - time
+        if duration:
+            yield from self._flow(start, duration)
+
+    def _happen(self, events: Sequence[Event], time: float) -> None:
+        state = self.space.read()
+        try:
+            for event in events:
+                state = self._changes.after(event, state, time)
+        except Unfit as unfit:
+            raise Refusal(time, str(unfit)) from None
+        self.space.load([(slice(None), state)])
+        self.memory.next_dt = 0.0  # the steps so far say nothing of this state
+        self.cost += len(events) * (STEP_OVERHEAD + _EVENT_COST * self.values)
+
+    def _flow(self, start: float, duration: float) -> Iterator[float]:
         for span in self.equation.timetable.spans(start, duration):
             yield from self.cross(span)
 

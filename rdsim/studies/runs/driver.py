@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from rdsim.base.errors import warn
 from rdsim.model.frames import Checkpoint, Frames
+from rdsim.model.occasions import occasions
 from rdsim.model.store import StoredFrames
 from rdsim.simulation import folder
 from rdsim.simulation.assembly import gigabytes, state_bytes
@@ -18,7 +19,7 @@ from rdsim.simulation.communicator import Communicator
 from rdsim.simulation.failures import explanation
 from rdsim.simulation.planning import Plan
 from rdsim.simulation.simulation import PlannedSimulation
-from rdsim.stepping.stepper import Breakdown
+from rdsim.stepping.stepper import Breakdown, Refusal
 from rdsim.studies.runs import series
 from rdsim.studies.runs.errors import error_entries
 from rdsim.studies.runs.run import Run, RunFailed
@@ -93,6 +94,9 @@ class Driver:
     def _is_stationary(self) -> bool:
         from rdsim.studies.runs.findings import Findings
 
+        scenario, now = self._plan.scenario, self._frames.times[-1]
+        if any(occasions(scenario.events, now, self._plan.time.end)):
+            return False
         with self._world.together():
             found = self._world.leads and Findings(self._frames, self._theory).stationary
         return any(self._world.gather(found))
@@ -177,6 +181,8 @@ class Driver:
     def _explain(self) -> str:
         stop, times = self._stop, self._frames.times
         kept = f"The frames up to t = {times[-1]:g} are kept." if times else "No frame was stored."
+        if isinstance(stop, Refusal):
+            return f"{stop.cause} {kept}"
         if isinstance(stop, Breakdown):
             return explanation(self._plan, stop, kept)
         return f"A frame could not be written ({stop}). {kept} Mend that, then use 'rdsim resume'."

@@ -15,6 +15,7 @@ from rdsim.measurement.pattern import Appearance, Pattern
 from rdsim.measurement.spectrum import cropped, tail
 from rdsim.model.frames import Frames
 from rdsim.model.grid import Grid
+from rdsim.model.occasions import occasions
 from rdsim.studies.runs.recovery import RARE, is_recovering
 from rdsim.theory.analysis.theory import Theory
 
@@ -97,7 +98,7 @@ class Findings:
             _WATCH * times[-1], min(1 / rate, _LONGEST_WATCH * times[-1]) if rate else times[-1]
         )
         round_off = self._round_off
-        if any(map(self.is_recovering, range(len(self.last)))):
+        if self._is_kept_astir or any(map(self.is_recovering, range(len(self.last)))):
             return False
         # Faint noise on an unstable state fades at first, before the waves in the band take over.
         is_disturbed = np.nanstd(self.last[0]) > round_off * self.scales[0]
@@ -117,6 +118,14 @@ class Findings:
             )
         )
         return is_slow and not self._is_travelling
+
+    @property
+    def _is_kept_astir(self) -> bool:
+        """By events, which the frames may all meet in the same phase, or not have seen yet."""
+        events, times = self.scenario.events, self.frames.times
+        if any(occasions(events, times[-2], times[-1])) or any(e.every for e in events):
+            return not all(map(self.has_vanished, range(len(self.last))))
+        return False
 
     @property
     def _is_travelling(self) -> bool:
