@@ -4,9 +4,16 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterator
 
-from rdsim.model.expressions.tokens import Token
+from rdsim.model.expressions.calculus import AXES
+from rdsim.model.expressions.tokens import Cursor, Token
+from rdsim_kernels.trees import Tree
 
 PREFIXES = ("Δ", "∇", "∂")
+RIGHT_SIDE_ALONE = "give the right-hand side alone"
+OTHER_DERIVATIVES = (
+    "this derivative is not understood. Write laplacian(u), div(u*grad(v)) or ddx(u); or, as "
+    "printed, ∇²u, Δu, ∇·(u∇v), u_xx or ∂u/∂x"
+)
 _DELTAS = "Δ∆𝚫𝛥"
 _SUBSCRIPT = re.compile(r"(.*?)(?:_([xyz]+)|(ₓ+))")
 _BRACED = re.compile(r"\{([xyz]+)\}")
@@ -65,3 +72,59 @@ def _parts(name: Token, follows: str, is_declared: Callable[[str], bool]) -> Ite
         yield part(subscript.end(1), len(word), "subscript", axes)
     else:
         yield name
+
+
+def printed_derivative(
+    cursor: Cursor, sign: Token, read_term: Callable[[], Tree]
+) -> tuple[list[str], Tree | None]:
+    """The operators that a sign and its marks stand for, and the term within, as in ∂u/∂x."""
+    order, operand = _order(cursor), None
+    if sign.kind == "∂":
+        if cursor.ahead.kind == "subscript":
+            axes = cursor.take().text
+            axes *= order * _order(cursor)
+        else:
+            operand = None if cursor.ahead.kind == "/" else read_term()
+            axes = _denominator(cursor, sign, order)
+        names = [f"dd{axis}" for axis in axes]
+    elif sign.kind == "∇" and order == 1:
+        names = ["div" if cursor.ahead.kind == "*" and cursor.take() else "grad"]
+    elif sign.kind == "∇" and order % 2:
+        cursor.fail(sign, OTHER_DERIVATIVES)
+    else:
+        names = ["laplacian"] * (order // 2 if sign.kind == "∇" else order)
+    if operand is None and cursor.ahead.kind not in ("name", "(", "√", *PREFIXES):
+        cursor.fail(
+            sign,
+            f"{sign.text} needs a term right after it. Multiply operators out: (1 + Δ)²u is "
+            "u + 2*Δu + Δ²u",
+        )
+    return names, operand
+
+
+def _order(cursor: Cursor) -> int:
+    """The power on a derivative's sign."""
+    if cursor.ahead.kind not in ("superscript", "^"):
+        return 1
+    if cursor.ahead.kind == "^":
+        cursor.take()
+    if not re.fullmatch("[1-9]", cursor.ahead.text):
+        cursor.fail(cursor.ahead, OTHER_DERIVATIVES)
+    return int(cursor.take().text)
+
+
+def _denominator(cursor: Cursor, sign: Token, order: int) -> str:
+    """The axes in /∂x∂y or /∂x²."""
+    axes = ""
+    if cursor.ahead.kind == "/":
+        cursor.take()
+        while len(axes) < order and cursor.ahead.kind == "∂":
+            cursor.take()
+            if cursor.ahead.text == "t":
+                cursor.fail(sign, RIGHT_SIDE_ALONE)
+            if cursor.ahead.text not in AXES:
+                break
+            axes += cursor.take().text * _order(cursor)
+    if len(axes) != order:
+        cursor.fail(sign, OTHER_DERIVATIVES)
+    return axes

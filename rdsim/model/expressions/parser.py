@@ -8,24 +8,25 @@ from typing import NoReturn
 
 from rdsim.base.errors import InputError, suggest
 from rdsim.model.expressions.calculus import (
-    AXES,
     REMOTE_ARITY,
     Calculus,
     Meaningless,
     check_scalar,
 )
-from rdsim.model.expressions.notation import PREFIXES, with_derivatives
+from rdsim.model.expressions.limits import beyond_limits
+from rdsim.model.expressions.notation import (
+    OTHER_DERIVATIVES,
+    PREFIXES,
+    RIGHT_SIDE_ALONE,
+    printed_derivative,
+    with_derivatives,
+)
 from rdsim.model.expressions.numeric import compute
-from rdsim.model.expressions.operators import OPERATORS, derivative_order, operands
-from rdsim.model.expressions.tokens import Token, spelled_out, tokenize
+from rdsim.model.expressions.tokens import Cursor, Token, spelled_out
 from rdsim_kernels.trees import ELEMENTARY, Tree, leaves, number
 
 MAX_LENGTH = 5000
 MAX_NESTING = 32
-MAX_DEPTH = 150
-MAX_NODES = 5000
-MAX_DERIVATIVES = 4
-MAX_OPERATORS = 6  # within one another
 
 _ARITY = dict.fromkeys((*ELEMENTARY, "ln", "heaviside"), 1) | {"min": 2, "max": 2, "where": 3}
 _BINARY = {"+": "add", "-": "sub", "*": "mul", "/": "div"}
@@ -33,14 +34,9 @@ _COMPARISONS = {"<": "lt", "<=": "le", ">": "lt", ">=": "le", "==": "eq", "!=": 
 _DERIVATIVE = re.compile(
     r"∇|∂|∆|Delta\w*|nabla|grad\w*|div\w*|lap(l\w*)?|diff|del2|d_?d?[xyz]|\w+_[xyz]{1,2}"
 )
-_RIGHT_SIDE_ALONE = "give the right-hand side alone"
 _NO_DERIVATIVES = (
     "derivatives in space may stand only in a species' 'equation'. "
     "Give the whole right-hand side by that key, in place of reaction and diffusion"
-)
-_OTHER_DERIVATIVES = (
-    "this derivative is not understood. Write laplacian(u), div(u*grad(v)) or ddx(u); or, as "
-    "printed, ∇²u, Δu, ∇·(u∇v), u_xx or ∂u/∂x"
 )
 
 
@@ -60,56 +56,31 @@ def parse(
     return _Parser(text, key, names, calculus or Calculus()).whole()
 
 
-class _Parser:
+class _Parser(Cursor):
     def __init__(
         self, text: str, key: str, names: Mapping[str, Tree | str], calculus: Calculus
     ) -> None:
-        self.text, self.key, self.names, self.calculus = text, key, names, calculus
+        super().__init__(text, key)
+        self.names, self.calculus = names, calculus
         self.arity = _ARITY | dict(calculus.functions)
-        self.tokens = tokenize(text)
         if calculus.has_derivatives:
             self.tokens = with_derivatives(self.tokens, text, lambda n: self.lookup(n) is not None)
-        self.no_derivative = _OTHER_DERIVATIVES if calculus.has_derivatives else _NO_DERIVATIVES
-        self.position = 0
+        self.no_derivative = OTHER_DERIVATIVES if calculus.has_derivatives else _NO_DERIVATIVES
         self.nesting = 0
-
-    @property
-    def ahead(self) -> Token:
-        return self.tokens[self.position]
-
-    def take(self) -> Token:
-        self.position += 1
-        return self.tokens[self.position - 1]
-
-    def fail(self, token: Token, cause: str) -> NoReturn:
-        first = max(0, token.start - 40)
-        shown = "".join(c if c.isprintable() else " " for c in self.text[first : token.start + 40])
-        pointer = " " * (token.start - first) + "^"
-        stop = "" if cause.endswith((".", "?")) else "."
-        raise InputError(f"{self.key}: {cause}{stop}\n    {shown}\n    {pointer}")
 
     def node(self, token: Token, operation: str, *operands: Tree) -> Tree:
         return self.checked(token, lambda: self.calculus.combined(operation, *operands))
 
     def operator(self, token: Token, name: str, *arguments: Tree) -> Tree:
-        tree = self.checked(token, lambda: self.calculus.applied(name, *arguments))
-        if derivative_order(tree) > MAX_DERIVATIVES:
-            self.fail(token, f"the limit is {MAX_DERIVATIVES} derivatives in space. Drop this term")
-        if _operator_depth(tree) > MAX_OPERATORS:
-            self.fail(
-                token, f"the limit is {MAX_OPERATORS} operators within one another. Use fewer"
-            )
-        return tree
+        return self.checked(token, lambda: self.calculus.applied(name, *arguments))
 
     def checked(self, token: Token, build: Callable[[], Tree]) -> Tree:
         try:
             tree = build()
         except Meaningless as error:
             self.fail(token, str(error))
-        if _has_more_nodes(tree, MAX_NODES):
-            self.fail(token, f"written out, this has over {MAX_NODES} terms. Simplify it")
-        if _depth(tree) > MAX_DEPTH:
-            self.fail(token, f"more than {MAX_DEPTH} operations in a chain. Group them in brackets")
+        if excess := beyond_limits(tree):
+            self.fail(token, excess)
         if not leaves(tree) and not math.isfinite(compute(tree, {})):
             self.fail(token, "this gives no finite number. Check for overflow or division by zero")
         return tree
@@ -159,65 +130,16 @@ class _Parser:
             if sign.kind != "+":
                 tree = self.node(sign, "neg" if sign.kind == "-" else "sqrt", tree)
         elif self.ahead.kind in PREFIXES:
-            tree = self.printed_derivative(self.take())
+            sign = self.take()
+            names, operand = printed_derivative(self, sign, self.power)
+            tree = self.operators(sign, names, operand or self.signed())
         else:
             tree = self.power()
         self.nesting -= 1
         return tree
 
-    def printed_derivative(self, sign: Token) -> Tree:
-        """As in papers, the sign covers a power: Δu² is Δ(u²)."""
-        order, operand = self.order(), None
-        if sign.kind == "∂":
-            if self.ahead.kind == "subscript":
-                axes = self.take().text
-                axes *= order * self.order()
-            else:
-                operand = None if self.ahead.kind == "/" else self.power()
-                axes = self.denominator(sign, order)
-            names = [f"dd{axis}" for axis in axes]
-        elif sign.kind == "∇" and order == 1:
-            names = ["div" if self.ahead.kind == "*" and self.take() else "grad"]
-        elif sign.kind == "∇" and order % 2:
-            self.fail(sign, _OTHER_DERIVATIVES)
-        else:
-            names = ["laplacian"] * (order // 2 if sign.kind == "∇" else order)
-        if operand is None and self.ahead.kind not in ("name", "(", "√", *PREFIXES):
-            self.fail(
-                sign,
-                f"{sign.text} needs a term right after it. Multiply operators out: (1 + Δ)²u is "
-                "u + 2*Δu + Δ²u",
-            )
-        return self.operators(sign, names, operand or self.signed())
-
     def operators(self, token: Token, names: list[str], tree: Tree) -> Tree:
         return functools.reduce(lambda inner, name: self.operator(token, name, inner), names, tree)
-
-    def order(self) -> int:
-        """The power on a derivative's sign."""
-        if self.ahead.kind not in ("superscript", "^"):
-            return 1
-        if self.ahead.kind == "^":
-            self.take()
-        if not re.fullmatch("[1-9]", self.ahead.text):
-            self.fail(self.ahead, _OTHER_DERIVATIVES)
-        return int(self.take().text)
-
-    def denominator(self, sign: Token, order: int) -> str:
-        """The axes in /∂x∂y or /∂x²."""
-        axes = ""
-        if self.ahead.kind == "/":
-            self.take()
-            while len(axes) < order and self.ahead.kind == "∂":
-                self.take()
-                if self.ahead.text == "t":
-                    self.fail(sign, _RIGHT_SIDE_ALONE)
-                if self.ahead.text not in AXES:
-                    break
-                axes += self.take().text * self.order()
-        if len(axes) != order:
-            self.fail(sign, _OTHER_DERIVATIVES)
-        return axes
 
     def power(self) -> Tree:
         base = self.atom()
@@ -270,7 +192,7 @@ class _Parser:
                 token, f"{token.text}(...) belongs in a reaction or an equation. Move it there"
             )
         if re.match(r"(\w+_t|d\w+\s*/\s*dt)\s*=(?!=)", self.text[token.start :]):
-            self.fail(token, _RIGHT_SIDE_ALONE)
+            self.fail(token, RIGHT_SIDE_ALONE)
         if _DERIVATIVE.fullmatch(spelled_out(token.text)) or self.is_quotient_of_d(token):
             self.fail(token, self.no_derivative)
         if self.ahead.kind != "(" or token.text.lower() not in _ARITY:
@@ -337,24 +259,7 @@ class _Parser:
         if token.kind == ")":
             self.fail(token, "this bracket was never opened. Remove it or add '('")
         if token.text in ("=", "'", "′"):
-            self.fail(token, f"{_RIGHT_SIDE_ALONE}, or compare with ==")
+            self.fail(token, f"{RIGHT_SIDE_ALONE}, or compare with ==")
         if token.text in ("&", "|"):
             self.fail(token, "use * for 'and', max(a, b) for 'or' and abs(a) for a modulus")
         self.fail(token, f"{token.text!r} has no meaning here. Remove it")
-
-
-def _depth(tree: Tree) -> int:
-    return 1 + max(map(_depth, operands(tree)), default=-1)
-
-
-def _operator_depth(tree: Tree) -> int:
-    return (tree[0] in OPERATORS) + max(map(_operator_depth, operands(tree)), default=0)
-
-
-def _has_more_nodes(tree: Tree, most: int) -> bool:
-    pending = [tree]
-    for _ in range(most):
-        pending += operands(pending.pop())
-        if not pending:
-            return False
-    return True

@@ -2,7 +2,9 @@
 
 import re
 import unicodedata
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
+
+from rdsim.base.errors import InputError
 
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻"
 _FROM_SUPERSCRIPT = str.maketrans(_SUPERSCRIPTS, "0123456789+-")
@@ -58,6 +60,29 @@ def tokenize(text: str) -> list[Token]:
         if kind != "space":
             tokens.append(Token(kind, word, *match.span()))
     return [*tokens, Token("end", "", len(text), len(text))]
+
+
+class Cursor:
+    """A place among the tokens of the ``text`` that the user gave for ``key``."""
+
+    def __init__(self, text: str, key: str) -> None:
+        self.text, self.key = text, key
+        self.tokens, self.position = tokenize(text), 0
+
+    @property
+    def ahead(self) -> Token:
+        return self.tokens[self.position]
+
+    def take(self) -> Token:
+        self.position += 1
+        return self.tokens[self.position - 1]
+
+    def fail(self, token: Token, cause: str) -> NoReturn:
+        first = max(0, token.start - 40)
+        shown = "".join(c if c.isprintable() else " " for c in self.text[first : token.start + 40])
+        pointer = " " * (token.start - first) + "^"
+        stop = "" if cause.endswith((".", "?")) else "."
+        raise InputError(f"{self.key}: {cause}{stop}\n    {shown}\n    {pointer}")
 
 
 def is_name(text: str) -> bool:

@@ -8,9 +8,10 @@ from typing import Any
 
 from rdsim.base.errors import InputError, suggest
 from rdsim.model.expressions.calculus import DERIVATIVE_ARITY, REMOTE_ARITY, Calculus
+from rdsim.model.expressions.limits import MAX_DEPTH, MAX_NODES
 from rdsim.model.expressions.numeric import compute
 from rdsim.model.expressions.operators import all_leaves, operands
-from rdsim.model.expressions.parser import MAX_DEPTH, MAX_NODES, parse
+from rdsim.model.expressions.parser import parse
 from rdsim.model.georeference import Georeference
 from rdsim.model.scenario.datafiles import data_file, is_data
 from rdsim.model.scenario.model import AXES
