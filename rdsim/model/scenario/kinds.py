@@ -100,7 +100,9 @@ class ModelKind:
     @property
     def why_no_wide_stencil(self) -> str | None:
         """Stencils above order 2, and the isotropic one, are for the Laplacian of a plain box."""
-        return self.why_no_box_modes or self._varying_diffusivity or self.why_not_plain
+        only_in_time = not (self.has_transport or self.has_nonlocal or self.has_noise)
+        new_term = None if only_in_time else self.why_not_plain
+        return self.why_no_box_modes or self._varying_diffusivity or new_term
 
     @property
     def why_no_spectral(self) -> str | None:
@@ -129,8 +131,12 @@ class ModelKind:
 
     @property
     def starts_with_jumps(self) -> bool:
-        starts = [self.scenario.expand(s.initial) for s in self.scenario.species if s.initial]
-        return any(switches(tree, kind) for tree in starts for kind in ("coordinate", "noise"))
+        """At t = 0, or afresh at an event."""
+        scenario = self.scenario
+        starts = [s.initial for s in scenario.species if s.initial]
+        starts += dict.fromkeys(t for event in scenario.events for t in event.changes.values())
+        kinds = ("coordinate", "noise", "species")
+        return any(switches(scenario.expand(tree), kind) for tree in starts for kind in kinds)
 
     @property
     def is_forced(self) -> bool:
