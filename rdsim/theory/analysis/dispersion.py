@@ -22,7 +22,7 @@ _PEAKS = 4  # that are refined
 _SHIFT = -1.2345  # times a typical k²: negative and no round number, so hardly a pencil's root
 _EDGE_STEP = 1e-6  # relative, for a secant step at a band's edge
 _MARGIN, _OPEN_MARGIN, _PEAK_MARGIN = 1.6, 6, 3  # beyond a band's end, an open band's start, a peak
-_EDGE_ZOOMS = 13  # each by a factor of 16, down to round-off
+_HALVINGS, _HALVINGS_AT_ONCE, _FEW_EDGES = 52, 4, 4  # of an edge's interval, down to round-off
 _ZOOM = 17  # points across an interval that is being narrowed
 _SUMMIT_ZOOMS = 9  # each by a factor of 8: a maximum is flat, so half the digits are all there are
 
@@ -81,7 +81,7 @@ class Dispersion:
     @functools.cached_property
     def instability(self) -> str:
         """none, turing, wave, hopf, turing-hopf or uniform."""
-        unstable = [value for value in spectrum(self.jacobian) if value.real > 0]
+        unstable = [value for value in self._uniform if value.real > 0]
         if any(value.imag == 0 for value in unstable):
             return "uniform"
         if unstable:
@@ -97,6 +97,8 @@ class Dispersion:
         if self.instability in ("none", "hopf", "uniform"):
             return None
         bands = self._stationary_bands if self.instability == "turing-hopf" else self.bands
+        if len(bands) > 1 and self.instability != "turing-hopf":
+            bands = [band for band in bands if band[0] <= self.fastest[0] <= band[1]] or bands
         return bands[0] if len(bands) == 1 else max(bands, key=lambda band: self.peak(*band)[1])
 
     def peak(self, low: float, high: float) -> tuple[float, float]:
@@ -105,7 +107,7 @@ class Dispersion:
         k2 = np.concatenate([[low], inside, [high] if high < math.inf else []])
         rates = self.growth(k2)
         if low == 0:
-            rates[0] = spectrum(self.jacobian)[0].real  # a zero is then free of round-off
+            rates[0] = self._uniform[0].real  # a zero is then free of round-off
         padded = np.pad(rates, 1, constant_values=-np.inf)
         summits = np.flatnonzero((rates > padded[:-2]) & (rates >= padded[2:]))
         peaks = [
@@ -135,6 +137,10 @@ class Dispersion:
         fastest = self.fastest[0]
         typical = fastest if 0 < fastest < math.inf else math.sqrt(math.prod(self.scales))
         return _PEAK_MARGIN * typical
+
+    @property
+    def _uniform(self) -> NDArray[np.complex128]:
+        return spectrum(self.jacobian)
 
     def _grows(self, k2: Array) -> NDArray[np.bool_]:
         values = self.eigenvalues(k2)
@@ -170,16 +176,18 @@ class Dispersion:
     def _intervals(self, holds: Callable[[Array], NDArray[np.bool_]]) -> list[Band]:
         k2 = np.concatenate([[0.0], self.samples])
         inside = holds(k2)
-        if (spectrum(self.jacobian).real == 0).any():  # the sign at k = 0 is only round-off
+        if (self._uniform.real == 0).any():  # the sign at k = 0 is only round-off
             inside[0] = inside[1]
-        edges = [0.0] if inside[0] else []
-        for i in np.flatnonzero(inside[1:] != inside[:-1]):
-            low, high = k2[i], k2[i + 1]
-            for _ in range(_EDGE_ZOOMS):
-                trial = np.linspace(low, high, _ZOOM)
-                change = np.append(holds(trial[1:-1]) != inside[i], True).argmax()
-                low, high = trial[change], trial[change + 1]
-            edges.append(float(low))
+        at = np.flatnonzero(inside[1:] != inside[:-1])
+        low, high, rows = k2[at], k2[at + 1], np.arange(len(at))
+        # Halving takes fewer points in all, and zooming fewer calls.
+        halvings = 1 if len(at) > _FEW_EDGES else _HALVINGS_AT_ONCE
+        for _ in range(_HALVINGS // halvings if len(at) else 0):
+            trial = np.linspace(low, high, 2**halvings + 1, axis=1)
+            changed = holds(trial[:, 1:-1]) != inside[at, None]
+            change = np.column_stack([changed, np.ones(len(at), bool)]).argmax(axis=1)
+            low, high = trial[rows, change], trial[rows, change + 1]
+        edges = [0.0] * bool(inside[0]) + low.tolist()
         return list(zip(edges[::2], [*edges[1::2], math.inf], strict=False))
 
     def _zero_near(self, edge: float, towards: float) -> float:

@@ -1,8 +1,8 @@
 """The reaction terms f(u; p) and their derivatives, in symbols and in numbers."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy
@@ -14,6 +14,11 @@ from rdsim.model.expressions.symbolic import exact, to_sympy
 from rdsim.model.scenario.model import Scenario
 from rdsim.theory.analysis.conservation import invariants
 from rdsim_kernels.trees import Tree
+
+if TYPE_CHECKING:
+    from rdsim.theory.analysis.linear_terms import LinearTerms
+
+KINKS = (sympy.Abs, sympy.Min, sympy.Max, sympy.Piecewise, sympy.Heaviside)
 
 
 class Kinetics:
@@ -43,15 +48,16 @@ class Kinetics:
                 )
         self.rates = tuple(self.symbolic(species.reaction) for species in scenario.species)
         self._derivatives: dict[int, Callable[[ArrayLike], NDArray[np.float64]]] = {}
+        self.linear_terms: LinearTerms | None = None  # kept here by `linear_terms`
 
     @functools.cached_property
     def invariants(self) -> NDArray[np.float64]:
         """Rows c with c·f(u) = 0 for every state, whatever the free parameters are."""
         return invariants(self.scenario, self.free)
 
-    def symbolic(self, tree: Tree) -> sympy.Expr:
+    def symbolic(self, tree: Tree, others: Mapping[Tree, Any] | None = None) -> sympy.Expr:
         """Any expression of the scenario's species and parameters, in this object's symbols."""
-        return to_sympy(self.scenario.expand(tree, self.free), self._leaves)
+        return to_sympy(self.scenario.expand(tree, self.free), {**self._leaves, **(others or {})})
 
     def numeric(self, expressions: ArrayLike) -> Callable[[ArrayLike], NDArray[np.float64]]:
         """An array of expressions as a function of a point; NaN or inf where they have no value."""

@@ -5,10 +5,9 @@ import sympy
 from numpy.typing import NDArray
 
 from rdsim.model.scenario.model import Scenario
-from rdsim.theory.analysis.kinetics import Kinetics
+from rdsim.theory.analysis.kinetics import KINKS, Kinetics
 from rdsim_kernels.trees import ARITHMETIC, Tree, array_operations, evaluate, is_leaf, subtrees
 
-_KINKS = (sympy.Abs, sympy.Min, sympy.Max, sympy.Piecewise, sympy.Heaviside)
 _DOUBTFUL = 1e-9  # a difference this small beside its terms may be round-off
 _NEARBY = 0.1  # a relative step at which an entry that vanishes by chance has its usual size
 _LAST_DIGITS = 1e-14
@@ -31,7 +30,7 @@ def linearise(kinetics: Kinetics, state: NDArray[np.float64]) -> NDArray[np.floa
     jacobian = kinetics.jacobian(state)
     if not np.isfinite(jacobian).all():
         return _from_differences(kinetics, state)
-    if any(rate.has(*_KINKS) for rate in kinetics.rates) and _on_kink(kinetics, state):
+    if any(rate.has(*KINKS) for rate in kinetics.rates) and _on_kink(kinetics, state):
         return None
     usual = np.abs(kinetics.jacobian(neighbours)).max(axis=-1)
     for i, j in np.argwhere((jacobian != 0) & (np.abs(jacobian) < _DOUBTFUL * usual)):

@@ -1,0 +1,189 @@
+"""The rightmost roots of det(λ − A0 − Σ Aj exp(−λ τj)) = 0, for many sets of matrices at once.
+
+They are the eigenvalues of the operator that advances a history. Collocation at Chebyshev points
+makes that a matrix, whose eigenvalues Newton's method then polishes in the equation itself. If the
+rightmost one does not stay put, the points are doubled.
+
+A root with Re λ ≥ 0 is an eigenvalue of A0 + Σ Aj zj for some |zj| ≤ 1. That bounds its frequency,
+and so says how many points leave none out.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rdsim.theory.analysis.points import even_points
+from rdsim.theory.analysis.stability import SPLIT, leading_first
+
+Array = NDArray[np.float64]
+Complex = NDArray[np.complex128]
+
+_POINTS = np.array([12, 16, 24, 32, 48, 64, 96])
+_POINTS_PER_RADIAN, _SPARE_POINTS = 0.7, 9  # for a wave's phase over the longest delay
+_MOST_IF_DAMPED = 32  # points, where no root can grow whatever the delays are
+_PHASES = 8  # for each delay
+_PASSES, _NEWTON_STEPS, _SPARE_ROOTS = 3, 40, 2
+_DEEPEST_SHIFT = 200.0  # times 1/τ, beyond which the exponentials would overflow
+# Relative to |λ| + 1/τ. A double root is fixed only to the square root of round-off.
+_POLISHED, _ACCEPTED, _STAYS = 1e-13, 1e-6, 1e-3
+_NO_EFFECT = 1e-14
+_MISSING = complex(-np.inf)
+
+
+class _Region(NamedTuple):
+    """Where the rightmost roots of each equation lie."""
+
+    own: Complex  # the eigenvalues of A0
+    is_delayed: NDArray[np.bool_]  # a delay in a one-way coupling moves no root
+    centre: Complex
+    points: NDArray[np.intp]
+    is_covered: NDArray[np.bool_]  # whether so many points resolve every root that may grow
+
+
+def rightmost_roots(matrices: NDArray[np.number], delays: Array, count: int) -> Complex:
+    """``count`` roots of each equation, the leading one first; −inf where fewer are found.
+
+    ``matrices`` is indexed [equation, term, row, column], with A0 as the first term.
+    """
+    region = _region(matrices, delays)
+    roots = _first(region.own, count)
+    pending, centre, points = region.is_delayed.copy(), region.centre, region.points
+    for remaining in reversed(range(_PASSES)):
+        for size in np.unique(points[pending]):
+            chosen = np.flatnonzero(pending & (points == size))
+            guesses = _collocated(matrices[chosen], delays, centre[chosen], int(size), count)
+            starts = np.hstack([guesses, region.own[chosen]])
+            polished = _newton(matrices[chosen], delays, starts)
+            with np.errstate(invalid="ignore"):
+                stays = np.abs(polished - starts) < _STAYS * _size(starts, delays)
+            stays[:, guesses.shape[1] :] = False
+            roots[chosen] = _first(_without_repeats(polished, stays, delays), count)
+            pending[chosen[stays[:, 0]]] = False
+        if not (remaining and pending.any()):
+            break
+        depth = _DEEPEST_SHIFT / delays.max()
+        better = np.where(np.isfinite(roots[:, 0]), roots[:, 0].real, centre.real)
+        centre = np.clip(better, -depth, depth) + 1j * centre.imag
+        points = np.minimum(2 * points, _POINTS[-1])
+    if np.isrealobj(matrices):
+        roots.imag[np.abs(roots.imag) < SPLIT * np.abs(roots)] = 0.0
+        # The two of a pair differ by round-off, which must not decide their order.
+        paired = np.isclose(roots[:, 1:], roots[:, :-1].conj(), rtol=_ACCEPTED, atol=0)
+        roots[:, 1:] = np.where(paired, roots[:, :-1].conj(), roots[:, 1:])
+    return leading_first(roots)
+
+
+def finds_all_growing(matrices: NDArray[np.number], delays: Array) -> bool:
+    """False if a delay spans so many oscillations that a growing root may be missed."""
+    return bool(_region(matrices, delays).is_covered.all())
+
+
+def _region(matrices: NDArray[np.number], delays: Array) -> _Region:
+    longest, count = delays.max(), len(delays)
+    turns = np.arange(_PHASES)[None] / _PHASES
+    if count > 1:
+        turns = np.hstack([turns.repeat(count, axis=0), even_points(count, _PHASES * count)])
+    present, past = matrices[:, 0], matrices[:, 1:]
+    own = np.linalg.eigvals(present).astype(complex)
+    turned = present[:, None] + np.einsum("dp,mdij->mpij", np.exp(2j * np.pi * turns), past)
+    values = np.linalg.eigvals(turned).reshape(len(matrices), -1)
+    moves = np.abs(values[..., None] - own[:, None]).min(axis=-1)
+    radius = moves.max(axis=1)
+    top = np.take_along_axis(values, values.real.argmax(axis=1)[:, None], 1)[:, 0]
+    matter = (values.real >= (np.minimum(top.real, 0) - radius)[:, None]) & (moves > 0)
+
+    def needed(frequency: Array) -> Array:
+        width = np.where(matter, np.abs(values.imag - frequency[:, None]), 0.0).max(axis=1)
+        return np.asarray(_SPARE_POINTS + _POINTS_PER_RADIAN * width * longest)
+
+    about_zero = np.isrealobj(matrices) & (needed(0 * radius) <= _POINTS[-1])
+    frequency = np.where(about_zero, 0.0, top.imag)
+    wanted = np.minimum(needed(frequency), np.where(top.real < 0, _MOST_IF_DAMPED, np.inf))
+    # Under strong damping d, a feedback of size a leaves roots near Re λ = −log(d/a)/τ.
+    decay = np.maximum(-own.real.max(axis=1), 0.0)
+    is_delayed = radius > _NO_EFFECT * np.abs(own).max(axis=1)
+    depth = np.log(np.maximum(decay / np.where(is_delayed, radius, 1.0), 1.0))
+    shift = np.where(top.real < 0, -np.minimum(decay, depth / longest), 0.0)
+    points = _POINTS[np.minimum(np.searchsorted(_POINTS, wanted), len(_POINTS) - 1)]
+    return _Region(own, is_delayed, shift + 1j * frequency, points, wanted <= _POINTS[-1])
+
+
+def _collocated(
+    matrices: NDArray[np.number], delays: Array, centre: Complex, points: int, count: int
+) -> Complex:
+    """The rightmost eigenvalues that the points resolve. Only delayed species have a history."""
+    equations, _, species, _ = matrices.shape
+    shift: NDArray[np.number] = centre if centre.imag.any() else centre.real
+    delayed = np.eye(species)[matrices[:, 1:].any(axis=(0, 1, 2))]
+    slopes, nodes, weights = _chebyshev(points)
+    slopes = slopes / delays.max()
+    gaps = -delays[:, None] / delays.max() - nodes
+    reading = weights / np.where(gaps == 0, 1e-300, gaps)
+    reading /= reading.sum(axis=1, keepdims=True)
+    past = matrices[:, 1:] * np.exp(-shift[:, None] * delays)[..., None, None]
+    feedback = np.einsum("dp,mdij->mipj", reading, past)
+    size = species + points * len(delayed)
+    operator = np.zeros((equations, size, size), dtype=feedback.dtype)
+    present = matrices[:, 0] - shift[:, None, None] * np.eye(species)
+    operator[:, :species, :species] = present + feedback[:, :, 0]
+    operator[:, :species, species:] = (feedback[:, :, 1:] @ delayed.T).reshape(
+        equations, species, -1
+    )
+    operator[:, species:, :species] = np.kron(slopes[1:, :1], delayed)
+    operator[:, species:, species:] = np.kron(slopes[1:, 1:], np.eye(len(delayed)))
+    values = np.linalg.eigvals(operator).astype(complex)
+    resolved = _POINTS_PER_RADIAN * np.abs(values.imag) * delays.max() < points
+    values = np.where(resolved, values + shift[:, None], _MISSING)
+    return _first(values, count + _SPARE_ROOTS)
+
+
+@functools.cache
+def _chebyshev(points: int) -> tuple[Array, Array, Array]:
+    """The differentiation matrix, nodes and barycentric weights, from 0 back to −1."""
+    nodes = (np.cos(np.pi * np.arange(points + 1) / points) - 1) / 2
+    weights = (-1.0) ** np.arange(points + 1)
+    weights[[0, -1]] /= 2
+    slopes = weights / weights[:, None] / (nodes[:, None] - nodes + np.eye(points + 1))
+    return slopes - np.diag(slopes.sum(axis=1)), nodes, weights
+
+
+def _newton(matrices: NDArray[np.number], delays: Array, starts: Complex) -> Complex:
+    """On the determinant, whose derivative is a sum of determinants. −inf where it fails."""
+    identity = np.eye(matrices.shape[-1])
+    roots, errors = starts.copy(), np.where(np.isfinite(starts), 1.0, np.nan)
+    with np.errstate(all="ignore"):
+        for _ in range(_NEWTON_STEPS):
+            active = np.nonzero(errors > _POLISHED)
+            if not active[0].size:
+                break
+            terms, root = matrices[active[0]], roots[active][:, None, None]
+            past = terms[:, 1:] * np.exp(-root[:, 0] * delays)[..., None, None]
+            matrix = root * identity - terms[:, 0] - past.sum(axis=1)
+            slope = identity + (past * delays[:, None, None]).sum(axis=1)
+            by_row = np.where(identity[:, :, None], slope[:, None], matrix[:, None])
+            value = np.linalg.det(matrix)
+            step = np.where(value == 0, 0, value / np.linalg.det(by_row).sum(axis=1))
+            roots[active] -= step
+            error = np.abs(step) / _size(roots[active], delays)
+            stalled = (error < _ACCEPTED) & (error >= errors[active])
+            errors[active] = np.where(stalled, 0.0, error)
+    return np.where(errors < _ACCEPTED, roots, _MISSING)
+
+
+def _without_repeats(roots: Complex, trusted: NDArray[np.bool_], delays: Array) -> Complex:
+    """Trusted roots keep their multiplicity. Any other counts only if it is new."""
+    with np.errstate(invalid="ignore"):
+        same = np.abs(roots[..., None] - roots[:, None]) < _STAYS * _size(roots, delays)[..., None]
+    earlier = np.tri(roots.shape[1], k=-1, dtype=bool) | trusted[:, None]
+    return np.where(~trusted & (same & earlier).any(axis=-1), _MISSING, roots)
+
+
+def _size(roots: Complex, delays: Array) -> Array:
+    return np.asarray(np.abs(roots) + 1 / delays.max())
+
+
+def _first(values: Complex, count: int) -> Complex:
+    padding = np.full((len(values), max(count - values.shape[1], 0)), _MISSING)
+    return np.hstack([leading_first(values), padding])[:, :count]

@@ -1,0 +1,142 @@
+"""The dispersion relation of any linearisation: with currents, kernels, delays or higher orders."""
+
+import functools
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from rdsim.theory.analysis.directions import best_vectors
+from rdsim.theory.analysis.dispersion import Band, Dispersion
+from rdsim.theory.analysis.wave_matrix import WaveMatrix
+from rdsim.theory.analysis.wavenumbers import (
+    RIPPLES,
+    k2_ripples,
+    k2_scales,
+    k2_sweep,
+    peaks,
+    summits,
+)
+
+Array = NDArray[np.float64]
+Complex = NDArray[np.complex128]
+
+_BELOW_SCALES, _ABOVE_SCALES, _PER_DECADE = 1e-7, 1e7, 12
+_MOST_RIPPLES = 8 * RIPPLES
+_REFINED = 12  # summits below zero, and as many troughs above it
+_NEGLIGIBLE = 2e-14  # a real part, over the size of the terms
+_SHOWN_RIPPLES = 24  # samples
+
+
+def dispersion_of(matrix: WaveMatrix, jacobian: Array) -> Dispersion:
+    """Taxis and crowding linearise to J − k² D, whose bands are found from a matrix pencil."""
+    diffusion = matrix.diffusion
+    return WaveDispersion(matrix) if diffusion is None else Dispersion(jacobian, diffusion)
+
+
+class WaveDispersion(Dispersion):
+    """Where directions differ, each k² stands for its wave that grows fastest.
+
+    Attributes:
+        waves: The linearisation.
+        jacobian: The sum of its matrices at k = 0.
+        diffusion: The part of it that is a plain Laplacian.
+    """
+
+    def __init__(self, waves: WaveMatrix) -> None:
+        self.waves = waves
+        jacobian = waves.matrix(np.zeros(waves.dimension)).real
+        plain = (t.matrix for t in waves.terms if t.is_local and t.order == 2 and t.laplacians)
+        super().__init__(jacobian, sum(plain, 0 * jacobian))
+
+    def vectors(self, k2: ArrayLike) -> Array:
+        """The fastest wave vector of each k², in shape `(*k2.shape, dimension)`."""
+        k = np.sqrt(np.maximum(np.asarray(k2, dtype=float), 0.0))
+        return best_vectors(self.waves, k, lambda vectors: self.waves.leading(vectors).real)
+
+    def matrices(self, k2: ArrayLike) -> Array:
+        """Of those wave vectors. Complex with a current; with delays, the sum over them."""
+        return self.waves.matrix(self.vectors(k2))  # type: ignore[return-value]
+
+    def eigenvalues(self, k2: ArrayLike) -> Complex:
+        """The leading one first. With delays, the rightmost roots, and at least two."""
+        return self.waves.roots(self.vectors(k2))
+
+    def peak(self, low: float, high: float) -> tuple[float, float]:
+        """Like `fastest`, for k² from `low` to `high`."""
+        k2, rate = super().peak(low, high)
+        # Beside a mean, the longest waves may be faster than the uniform mode.
+        return (0.0 if k2 < self.samples[1] else k2), rate
+
+    @functools.cached_property
+    def bands(self) -> list[Band]:
+        """Every interval of k² in which waves grow. The last may reach infinity."""
+        found = self._intervals(self._grows)
+        # With a mean, the uniform mode is cut off from the longest waves.
+        tiny = self.samples[0] if self.waves.has_mean else 0.0
+        return [(low * (low > tiny), high * (high > tiny)) for low, high in found]
+
+    @functools.cached_property
+    def scales(self) -> tuple[float, float]:
+        """The least and the greatest k² at which two of the terms are of one size."""
+        return k2_scales(self.waves)
+
+    @property
+    def k2_of_interest(self) -> float:
+        """A k² beyond which nothing new happens, or only more of the same."""
+        ripples = k2_ripples(self.waves, _SHOWN_RIPPLES)
+        if ripples.size and self.untold_from < math.inf:
+            return float(4 * ripples.max())
+        return max(super().k2_of_interest, 0.0 if self.bands else ripples.max(initial=0.0) / 4)
+
+    @property
+    def untold_from(self) -> float:
+        """The k² from which a kernel's bands are too many to tell apart, and count as one."""
+        return self._survey[1]
+
+    @functools.cached_property
+    def samples(self) -> Array:
+        """Values of k². Each summit or trough that may hide a narrow band or gap is among them."""
+        k2 = self._survey[0]
+        rates, found = self._margin(k2), [k2]
+        for sign in (1, -1):
+            hidden = peaks(np.where(sign * rates > 0, np.nan, sign * rates), _REFINED)
+            signed = lambda k2, sign=sign: sign * self.growth(k2)  # noqa: E731
+            found.append(summits(signed, k2[hidden - 1], k2[hidden + 1])[0])
+        return np.unique(np.concatenate(found))
+
+    @property
+    def _uniform(self) -> Complex:
+        return self.waves.uniform
+
+    @functools.cached_property
+    def _survey(self) -> tuple[Array, float]:
+        """The lobes of a transform are followed for as long as they may make bands."""
+        sweep = k2_sweep(self.waves, _BELOW_SCALES, _ABOVE_SCALES, _PER_DECADE)
+        count, untold = RIPPLES, math.inf
+        ripples = k2_ripples(self.waves, count)
+        if ripples.size:
+            last_edge = sweep[1:][np.diff(self._margin(sweep) > 0)].max(initial=0.0)
+        while ripples.size:
+            crosses = np.diff(self._margin(ripples[:, count // 2 :]) > 0).any(axis=1)
+            if count == _MOST_RIPPLES:
+                untold = float(ripples[crosses, -1].min(initial=math.inf))
+            if count == _MOST_RIPPLES or not (crosses.any() or last_edge > ripples.max()):
+                break
+            count *= 2
+            ripples = k2_ripples(self.waves, count)
+        return np.unique([*sweep, *ripples.flat]), untold
+
+    def _margin(self, k2: Array) -> Array:
+        """The growth rate, less what may be round-off."""
+        vectors = self.vectors(k2)
+        size = np.abs(np.linalg.eigvals(self.waves.sizes(vectors))).max(axis=-1)
+        return np.asarray(self.waves.leading(vectors).real - _NEGLIGIBLE * size)
+
+    def _grows(self, k2: Array) -> NDArray[np.bool_]:
+        return (self._margin(k2) > 0) | (k2 > self.untold_from)
+
+    @functools.cached_property
+    def _stationary_bands(self) -> list[Band]:
+        """Where an odd number of real roots is positive. A current leaves none real."""
+        return super()._stationary_bands if self.waves.is_real else []
