@@ -52,16 +52,27 @@ class ModelKind:
     @property
     def why_not_plain(self) -> str | None:
         """The first term that ``reaction`` and ``diffusion`` do not hold."""
-        noisy = next((s.name for s in self.scenario.species if s.noise), None)
+        noisy = (f"the equation of {s.name} has noise" for s in self.scenario.species if s.noise)
+        events = "the scenario has events" if self.has_events else None
+        return self.why_not_reaction_diffusion or next(noisy, events)
+
+    @property
+    def why_not_reaction_diffusion(self) -> str | None:
+        """The same, noise and events aside: amplitude equations know of no other terms."""
         for name, what in (
             (self._transport, "a term of transport beyond linear diffusion"),
             (self._first_with(NONLOCAL), "a nonlocal term"),
             (self._first_with(("delay",)), "a delay"),
-            (noisy, "noise"),
         ):
             if name:
                 return f"the equation of {name} has {what}"
-        return "the scenario has events" if self.has_events else None
+        return None
+
+    @property
+    def why_no_orbits(self) -> str | None:
+        """Phase portraits, cycles and Lyapunov functions need the state alone to fix its future."""
+        name = self._first_with(("delay",))
+        return f"the equation of {name} has a delay" if name else None
 
     @property
     def why_no_equilibria(self) -> str | None:
@@ -81,12 +92,17 @@ class ModelKind:
     @property
     def why_no_dispersion(self) -> str | None:
         """A dispersion relation needs constant coefficients."""
-        return self.why_no_equilibria or self._varying_diffusivity or self.why_not_plain
+        return self.why_no_equilibria or self._varying_diffusivity or self._varying_rate
+
+    @property
+    def why_no_modes(self) -> str | None:
+        """A habitat's modes count only if a uniform state solves its conditions."""
+        return self.why_no_dispersion or self._open_boundary
 
     @property
     def why_no_verdict(self) -> str | None:
         """A run tests the dispersion relation only if a uniform state solves its conditions."""
-        return self.why_no_dispersion or self._open_boundary
+        return self.why_no_modes or self.why_not_plain
 
     @property
     def why_no_box_modes(self) -> str | None:
@@ -176,6 +192,14 @@ class ModelKind:
         for species in self.scenario.species:
             if any(self.scenario.constant(entry) is None for entry in species.diffusion.values()):
                 return f"the diffusivity of {species.name} varies in space"
+        return None
+
+    @property
+    def _varying_rate(self) -> str | None:
+        for species in self.scenario.species:
+            if kinds := self.scenario.depends_on(species.rate) & {"coordinate", "file", "time"}:
+                where = "time" if kinds == {"time"} else "space"
+                return f"the movement of {species.name} varies in {where}"
         return None
 
     @property
