@@ -1,4 +1,4 @@
-"""Turn each kind of kernel into an LLVM module with one C function of three integers.
+"""Turn each kind of kernel into an LLVM module with one C function of integers.
 
 The thread team and the banded solver are ordinary Python that numba compiles. Cell kernels and
 transforms are vector code already, and go straight to numba's LLVM: its type inference would add
@@ -51,14 +51,15 @@ def cell_module(name: str, kernel: CellKernel, dtype: str, ghosts: Triple) -> ll
 
 
 def transform_module(name: str, transform: Transform, dtype: str) -> llvm.ModuleRef:
-    return _written_by(lambda code, words: TransformWriter(code, words, transform), name, dtype)
+    """A transform is only ever given one slab."""
+    return _written_by(lambda code, words: TransformWriter(code, words[:3], transform), name, dtype)
 
 
 def _written_by(
     writer: Callable[[Code, Sequence[Integer]], Any], name: str, dtype: str
 ) -> llvm.ModuleRef:
     module = ir.Module()
-    function = ir.Function(module, ir.FunctionType(ir.VoidType(), [WORD] * 3), name)
+    function = ir.Function(module, ir.FunctionType(ir.VoidType(), [WORD] * 4), name)
     function.attributes.add("nounwind")
     code = Code(ir.IRBuilder(function.append_basic_block()), dtype)
     writer(code, [code.integer(argument) for argument in function.args]).write()

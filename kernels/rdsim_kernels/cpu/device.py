@@ -16,7 +16,15 @@ from rdsim_kernels.cpu.cache import address_of
 from rdsim_kernels.cpu.panels import PanelBasis, TransformCall
 from rdsim_kernels.cpu.records import CellRecord, TransformRecord, operand
 from rdsim_kernels.cpu.team import Phase, Team
-from rdsim_kernels.cpu.tiling import Span, Tile, calls_per_pass, spans, strip_count, tiles
+from rdsim_kernels.cpu.tiling import (
+    Span,
+    Tile,
+    block_slabs,
+    calls_per_pass,
+    spans,
+    strip_count,
+    tiles,
+)
 from rdsim_kernels.cpu.transforms import Transform, plan
 from rdsim_kernels.device import Device, Program, Step, Sweep, combine
 from rdsim_kernels.fields import ALIGNMENT, Field, Layout, Triple
@@ -118,11 +126,11 @@ class CpuProgram(Program):
                 for strip in spans(layout, _strips(calls), len(calls))
                 for record, span in zip(records, strip, strict=True)
             ]
-        words = max(map(len, records))
+        words, block = max(map(len, records)), block_slabs(layout)
         address = self._table([record + [0] * (words - len(record)) for record in records])
         shared = (address, 8 * words, len(calls), layout.ghosts[2], layout.extent[2])
         return [
-            Phase(*shared, self._table(stage), len(stage), len(records) // len(calls))
+            Phase(*shared, self._table(stage), len(stage), len(records) // len(calls), block)
             for stage in stages
         ]
 

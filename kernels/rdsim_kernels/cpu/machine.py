@@ -70,11 +70,11 @@ def add(builder: Any, address: Any, value: Any) -> Any:
 
 
 @_operation
-def invoke(builder: Any, record: Any, slab: Any, thread: Any) -> None:
-    """Call the kernel whose address is the record's first word."""
-    kind = ir.FunctionType(ir.VoidType(), [WORD] * 3)
+def invoke(builder: Any, record: Any, slab: Any, thread: Any, end: Any) -> None:
+    """Call the kernel whose address is the record's first word, on the slabs up to ``end``."""
+    kind = ir.FunctionType(ir.VoidType(), [WORD] * 4)
     function = builder.inttoptr(builder.load(_pointer(builder, record)), kind.as_pointer())
-    builder.call(function, [record, slab, thread])
+    builder.call(function, [record, slab, thread, end])
 
 
 @_operation

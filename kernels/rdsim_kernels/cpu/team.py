@@ -35,6 +35,7 @@ class Phase(NamedTuple):
     tiles: int  # address of the first tile
     tile_count: int
     strips: int
+    block: int = 1  # the most slabs that a kernel does in one go
 
 
 WORD_SIZE = 8

@@ -33,7 +33,7 @@ _SPINS_BEFORE_SLEEP = 20_000
 def _run_tile(phase: int, index: int, thread: int) -> None:
     records, size = machine.load(phase + _AT.records), machine.load(phase + _AT.record_size)
     calls, reach = machine.load(phase + _AT.calls), machine.load(phase + _AT.reach)
-    slabs = machine.load(phase + _AT.slabs)
+    slabs, block = machine.load(phase + _AT.slabs), machine.load(phase + _AT.block)
     tile = machine.load(phase + _AT.tiles) + index * TILE_SIZE
     low, high = machine.load(tile + _TILE.low), machine.load(tile + _TILE.high)
     low_slope = machine.load(tile + _TILE.low_slope)
@@ -45,12 +45,16 @@ def _run_tile(phase: int, index: int, thread: int) -> None:
         while front < end:
             call = 0
             while call < calls:
-                slab = front - call * reach
-                if low + call * low_slope <= slab < high + call * high_slope:
-                    slab += slabs if slab < 0 else 0
-                    machine.invoke(records + call * size, slab, thread)
+                first = max(front - call * reach, low + call * low_slope)
+                last = min(front + block - call * reach, high + call * high_slope)
+                if first < min(last, 0):  # a wedge across the periodic edge
+                    machine.invoke(
+                        records + call * size, first + slabs, thread, min(last, 0) + slabs
+                    )
+                if max(first, 0) < last:
+                    machine.invoke(records + call * size, max(first, 0), thread, last)
                 call += 1
-            front += 1
+            front += block
         records += calls * size
 
 

@@ -10,6 +10,7 @@ one after another.
 
 import functools
 import itertools
+import math
 from typing import NamedTuple
 
 from rdsim_kernels.fields import ALIGNMENT, Layout
@@ -21,6 +22,7 @@ _MOST_CALLS = 32
 _STRIP_BYTES = 4096  # of one component; such a wavefront fits a core's own cache
 _STRIP_ROWS = 24  # in 3D, likewise
 _LEAST_STRIPS = 4  # fewer gain less than their edges cost
+_BLOCK_BYTES, _LEAST_BLOCK = 2**15, 4  # of one component in a block of rows, and its fewest rows
 PREFETCH_SLABS = 2
 
 
@@ -76,6 +78,17 @@ def calls_per_pass(slabs: int, slab_bytes: int, reach: int, threads: int) -> int
     return max(1, min(fitting, _MOST_CALLS, slabs // (2 * reach * threads)))
 
 
+def block_slabs(layout: Layout) -> int:
+    """How far the wavefront moves at a time.
+
+    In 2D a slab is one row, which is too little work for a call, and a wide stencil finds the rows
+    beside it in the nearest cache only if it has just done them.
+    """
+    if layout.dimensions != 2 or not layout.ghosts[2]:
+        return 1
+    return max(_LEAST_BLOCK, _BLOCK_BYTES // (layout.extent[0] * layout.itemsize))
+
+
 def strip_count(layout: Layout) -> int:
     """One along a periodic axis, since the first strip would need the last."""
     if layout.dimensions == 3:
@@ -91,7 +104,8 @@ def spans(layout: Layout, strips: int, calls: int) -> list[list[Span]]:
     (columns, rows, _), reach, solid = layout.extent, layout.ghosts[2], layout.dimensions == 3
     line = ALIGNMENT // layout.itemsize  # a whole vector, and more than any stencil's reach
     length, lean = (rows, reach) if solid else (columns, line)
-    prefetching = calls > 3 and (strips > 1 or not solid)
+    is_large = math.prod(layout.extent) * layout.itemsize > _OWN_CACHE
+    prefetching = is_large and calls > 3 and (strips > 1 or not solid)
 
     def edge(index: int, call: int) -> int:
         if index in (0, strips):
@@ -106,6 +120,6 @@ def spans(layout: Layout, strips: int, calls: int) -> list[list[Span]]:
         if solid:
             lead = (behind + PREFETCH_SLABS) * layout.shape(1)[1] + behind
             return Span(0, columns, *covered, lead, *share)
-        return Span(*covered, 0, rows, behind + PREFETCH_SLABS, *share)
+        return Span(*covered, 0, rows, behind + max(PREFETCH_SLABS, block_slabs(layout)), *share)
 
     return [[span(strip, call) for call in range(calls)] for strip in range(strips)]
