@@ -73,6 +73,10 @@ class Device(abc.ABC):
         """The greatest of the values found on all parts of a grid."""
         return value
 
+    def joined(self, own: NDArray[Any]) -> NDArray[Any]:
+        """A value for each slab of the whole grid, given those of this device's own slabs."""
+        return own
+
     def to_host(self, array: Any) -> NDArray[Any]:
         return np.asarray(array)
 

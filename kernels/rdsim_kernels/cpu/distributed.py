@@ -76,6 +76,9 @@ class RankDevice(CpuDevice):
     def largest(self, value: float) -> float:
         return float(max(self.comm.allgather(value)))
 
+    def joined(self, own: NDArray[Any]) -> NDArray[Any]:
+        return np.concatenate(self.comm.allgather(own))
+
     def program(self, steps: Sequence[Step], scalars: NDArray[np.float64]) -> Program:
         return RankProgram(self, steps, scalars)
 
