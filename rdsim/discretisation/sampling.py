@@ -199,12 +199,19 @@ class Sampler:
     def initial_state(self) -> Array:
         """Indexed [species, z, y, x]."""
         state = np.empty((len(self.scenario.species), *self.shape))
-        for i, species in enumerate(self.scenario.species):
-            assert species.initial is not None
-            tree = species.initial
-            given = {("noise",): self._noise(i)} if ("noise",) in leaves(tree) else None
-            state[i] = self.checked(self.in_cells(tree, given), f"species.{species.name}.initial")
+        for i in range(len(state)):
+            state[i] = self.initial(i)
         return state
+
+    def initial(self, index: int, time: float = 0.0) -> Array:
+        """One species at the start, or at a time before it."""
+        species = self.scenario.species[index]
+        assert species.initial is not None
+        tree, key = species.initial, f"species.{species.name}.initial"
+        given: dict[Tree, Any] = {("time",): time} if time else {}
+        if ("noise",) in leaves(tree):
+            given["noise",] = self._noise(index)
+        return self.checked(self.in_cells(tree, given), f"{key} at t = {time:g}" if time else key)
 
     def widened(self, margin: int) -> tuple["Sampler", slice]:
         """With up to so many more slabs at each end, and where this window lies among them."""

@@ -12,13 +12,14 @@ from rdsim.base.errors import InputError
 from rdsim.discretisation.equation import Equation, discretise
 from rdsim.discretisation.sampling import Sampler
 from rdsim.discretisation.stencils import Stencil
+from rdsim.model.expressions.operators import all_leaves
 from rdsim.model.grid import Grid
 from rdsim.model.inputs.reading import Inputs
 from rdsim.model.scenario.loading import load
 from rdsim.model.scenario.model import Domain, Scenario, Time
 from rdsim.model.scenario.solver import DEFAULT_ACCURACY, SCHEMES
 from rdsim.theory.analysis.theory import Theory
-from rdsim_kernels.trees import Tree, leaves
+from rdsim_kernels.trees import Tree
 
 _CELLS_FOR_MEANS = (4096, 128, 40)  # along each axis, by the number of dimensions
 _MOST_CELLS_FOR_MEANS = 2**20
@@ -71,7 +72,7 @@ class Problem:
         self.notes: list[str] = []
         self.equilibrium: dict[str, float] = {}
         if "equilibrium" in {
-            leaf[0] for tree in _trees(scenario, under_way) for leaf in leaves(tree)
+            leaf[0] for tree in _trees(scenario, under_way) for leaf in all_leaves(tree)
         }:
             self.equilibrium = self._equilibrium()
 
@@ -151,7 +152,8 @@ def _trees(scenario: Scenario, under_way: bool) -> list[Tree]:
     """Those that may use NAME_eq."""
     conditions = [c for species in scenario.species for c in species.boundary.values()]
     starts = [species.initial for species in scenario.species if species.initial and not under_way]
-    return [*starts, *(part for c in conditions for part in (c.value, c.flux))]
+    changes = [tree for event in scenario.events for tree in event.changes.values()]
+    return [*starts, *changes, *(part for c in conditions for part in (c.value, c.flux))]
 
 
 def simulated_parts(scenario: Scenario) -> tuple[Domain, Time]:

@@ -10,7 +10,8 @@ from rdsim.discretisation.averages import Means
 from rdsim.model.expressions.derivatives import derivative
 from rdsim.simulation import resolution
 from rdsim.simulation.problem import Problem
-from rdsim_kernels.trees import leaves
+from rdsim.simulation.releases import released_states
+from rdsim_kernels.trees import Tree, leaves
 
 Array = NDArray[np.float64]
 
@@ -22,13 +23,19 @@ _PER_FRONT = 2.5  # π/h over √(rate/diffusivity), which is about one over a f
 
 
 class Start:
-    """Looks at the start on a small grid. It only ever picks the first thing to try."""
+    """Looks at the start on a small grid. It only ever picks the first thing to try.
 
-    def __init__(self, problem: Problem) -> None:
+    A release by an event is a start too, and is looked at as the state ``released``.
+    """
+
+    def __init__(self, problem: Problem, released: list[Tree] | None = None) -> None:
         self._problem, self._scenario = problem, problem.scenario
         cells = problem.cells or resolution.first_cells(problem.domain, 0)
         self._sampler = problem.sampler(problem.grid(cells).coarsened(_MOST_CELLS).cells)
         self._initial = [self._scenario.expand(s.initial or ()) for s in self._scenario.species]
+        self._initial, self._is_release = released or self._initial, bool(released)
+        later = [] if released else released_states(self._scenario)
+        self._releases = [Start(problem, state) for state in later]
 
     @property
     def is_from_files(self) -> bool:
@@ -46,6 +53,8 @@ class Start:
     @property
     def has_open_ground(self) -> bool:
         """Whether a population could grow where it is absent, so that any ripple would seed it."""
+        if any(release.has_open_ground for release in self._releases):
+            return True
         absent = self.is_absent.T
         if not absent.any():
             return False
@@ -92,7 +101,7 @@ class Start:
         """Of a grid that is likely to be fine enough."""
         if self.band_edge:
             return resolution.PER_BAND_EDGE * self.band_edge
-        return _PER_FRONT * self._front_wavenumber()
+        return _PER_FRONT * max(start._front_wavenumber() for start in (self, *self._releases))
 
     @property
     def least_wavenumber(self) -> float:
@@ -103,7 +112,8 @@ class Start:
         is_diluted = any(
             np.ptp(f.values) < (f.greatest - f.least) / 2 for f in self._ranges if f.values.size
         )
-        return max(1.5 * (self.band_edge or 0), self._front_wavenumber() if is_diluted else 0)
+        own = max(1.5 * (self.band_edge or 0), self._front_wavenumber() if is_diluted else 0)
+        return max([own, *(release.least_wavenumber for release in self._releases)])
 
     def _front_wavenumber(self) -> float:
         """From the fastest growth on the way between each species' least and greatest value."""
@@ -120,7 +130,10 @@ class Start:
 
     @functools.cached_property
     def _state(self) -> Array:
-        return self._sampler.initial_state()
+        if not self._is_release:
+            return self._sampler.initial_state()
+        fields = [self._sampler.in_cells(tree, {("noise",): 0.0}) for tree in self._initial]
+        return np.nan_to_num([self._sampler.usable(f) for f in fields], posinf=0, neginf=0)
 
     @functools.cached_property
     def _ranges(self) -> list[Means]:

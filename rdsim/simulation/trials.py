@@ -104,6 +104,8 @@ class Trial:
                 stack.callback(release, stepper)
                 state = course.state() if course.state else stepper.equation.sampler.initial_state()
             stepper.space.load([(slice(None), state)])
+            if not course.start:
+                stepper.set_out()
             stepper.check_start()
             self._stepper, stepper.memory.next_dt = stepper, course.first_dt
             yield from self._cross(stepper)
