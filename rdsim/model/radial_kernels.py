@@ -1,16 +1,10 @@
-"""A kernel of ``[kernels]``: its checked integral, and its transform in 1, 2 or 3 dimensions.
-
-The transform of a weight φ(r) is ∫ φ(r) S(kr) dV, where S, the mean of a plane wave over a
-sphere, is cos x, J₀(x) or sin(x)/x. On a panel that spans many waves S is written as
-Re A(x) exp(ix), and the smooth φ A is integrated exactly against the exponential (Filon's method).
-So the cost and the error do not grow with k, nor with the length of a tail.
-"""
+"""A kernel of ``[kernels]``: its checked integral, and its transform in 1, 2 or 3 dimensions."""
 
 import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,21 +12,18 @@ from numpy.typing import ArrayLike
 from rdsim.base.errors import InputError
 from rdsim.model.radial_panels import (
     NEGLIGIBLE,
-    NODES,
     OCTAVES,
-    TO_LEGENDRE,
     WEIGHTS,
     Array,
     Panels,
     resolve,
     sample,
 )
+from rdsim.model.radial_transforms import radial_transform
 from rdsim_kernels.trees import Tree, number, rewrite
 
 _SPHERE = {1: 2.0, 2: 2 * math.pi, 3: 4 * math.pi}
-_GAUSS_PHASE = 8.0  # k times a panel's half width, up to which Gauss's rule follows the waves
 _MOST_DOUBT = 1e-6
-_BLOCK = 20000  # pairs of a panel and a wavenumber at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +34,7 @@ class RadialKernel:
         tree: The formula, not scaled, with numbers for its parameters.
         integral: Of that formula.
         panels: Cover all distances at which the formula is not zero.
+        breaks: The distances at which it jumps or has a kink.
         core: The share of the integral at distances below the panels.
     """
 
@@ -50,6 +42,7 @@ class RadialKernel:
     dimension: int
     integral: float
     panels: Panels
+    breaks: Array
     core: float
 
     def __call__(self, r: ArrayLike) -> Array:
@@ -78,19 +71,8 @@ class RadialKernel:
     def transform(self, k: ArrayLike) -> Array:
         """The factor by which the kernel multiplies a wave of each wavenumber; 1 at k = 0."""
         k = np.abs(np.asarray(k, float))
-        return np.where(k == 0, 1.0, self.core + self.transform_over(self._weighty, k))
-
-    def transform_over(self, panels: Panels, k: Array) -> Array:
-        """The part of the transform that comes from these panels."""
-        shares, flat = self.shares(panels), k.ravel()
-        unfelt = panels.high * flat.max(initial=0) < 1e-7
-        result = np.full(flat.shape, shares[unfelt].sum())
-        panels, shares = panels.where(~unfelt), shares[~unfelt]
-        step = max(1, _BLOCK // max(1, len(shares)))
-        for start in range(0, len(flat), step):
-            part = slice(start, start + step)
-            result[part] += _integrals(panels, shares, flat[part], self.dimension)
-        return result.reshape(k.shape)
+        found = radial_transform(self.weighty, self.shares(self.weighty), k, self.dimension)
+        return np.where(k == 0, 1.0, self.core + found)
 
     def moment_generating(self, steepness: ArrayLike) -> Array:
         """The factor by which it multiplies exp(-steepness x). Infinite if the tail is too fat."""
@@ -114,7 +96,8 @@ class RadialKernel:
             return np.where(faint <= 1e-6 * np.abs(total), total, np.inf)
 
     @functools.cached_property
-    def _weighty(self) -> Panels:
+    def weighty(self) -> Panels:
+        """The panels whose share is above round-off."""
         return self.panels.where(np.abs(self.shares(self.panels)).sum(axis=1) > NEGLIGIBLE)
 
 
@@ -135,8 +118,8 @@ def _normalised(name: str, tree: Tree, dimension: int) -> RadialKernel:
     def refuse(cause: str) -> NoReturn:
         raise InputError(f"kernels.{name}: {cause}.")
 
-    panels, doubt = resolve(tree, dimension)
-    shares = RadialKernel(tree, dimension, 1.0, panels, 0.0).shares(panels)
+    panels, breaks, doubt = resolve(tree, dimension)
+    shares = RadialKernel(tree, dimension, 1.0, panels, breaks, 0.0).shares(panels)
     sizes = np.abs(shares).sum(axis=1)
     octave = np.searchsorted(OCTAVES, panels.low, side="right") - 1
     signed, absolute = (np.bincount(octave, s) for s in (shares.sum(axis=1), sizes))
@@ -172,7 +155,7 @@ def _normalised(name: str, tree: Tree, dimension: int) -> RadialKernel:
             f"the kernel's integral is zero in {dimension}D, so it cannot be scaled to 1. "
             + ("Give it a positive width" if size == 0 else "Write it as two kernels, and subtract")
         )
-    return RadialKernel(tree, dimension, integral, panels.where(sizes > 0), core / integral)
+    return RadialKernel(tree, dimension, integral, panels.where(sizes > 0), breaks, core / integral)
 
 
 def _remainder(signed: Array, absolute: Array) -> float | None:
@@ -184,38 +167,3 @@ def _remainder(signed: Array, absolute: Array) -> float | None:
         return None
     rest, check = (signed[-1] * ratio / (1 - ratio) for ratio in (last / before, before / earlier))
     return float(rest) if abs(rest - check) < 1e-9 * absolute.sum() else None
-
-
-def _integrals(panels: Panels, shares: Array, k: Array, dimension: int) -> Array:
-    from scipy import special
-
-    phase, r = k[:, None] * panels.half_width, panels.nodes
-    found = np.empty(phase.shape)
-    wave, panel = slow = np.nonzero(phase <= _GAUSS_PHASE)
-    x = k[wave, None] * r[panel]
-    mean = np.cos(x) if dimension == 1 else special.j0(x) if dimension == 2 else np.sinc(x / np.pi)
-    found[slow] = np.einsum("ij,ij->i", shares[panel], mean)
-
-    wave, panel = fast = np.nonzero(phase > _GAUSS_PHASE)
-    x = k[wave, None] * r[panel]
-    amplitude = 1.0 if dimension == 1 else _hankel_amplitude(x) if dimension == 2 else -1j / x
-    series = (shares[panel] / WEIGHTS * amplitude) @ TO_LEGENDRE
-    centre = np.exp(1j * k[wave] * (panels.low + panels.half_width)[panel])
-    found[fast] = (centre * np.einsum("ij,ji->i", series, _legendre_waves(phase[fast]))).real
-    return np.asarray(found.sum(axis=1))
-
-
-def _hankel_amplitude(x: Array) -> Any:
-    """H₀(x) exp(-ix). Far out the two phases would not cancel, so a series takes over."""
-    from scipy.special import j0, y0
-
-    far = (1 - (0.125j + 0.0703125 / x) / x) * (1 - 1j) / np.sqrt(np.pi * x)
-    return np.where(x > 1e4, far, (j0(x) + 1j * y0(x)) * np.exp(-1j * x))
-
-
-def _legendre_waves(phase: Array) -> Any:
-    """∫ P_n(x) exp(i phase x) dx over (-1, 1) = 2 iⁿ j_n(phase), indexed [n, phase]."""
-    bessel = [np.sin(phase) / phase, (np.sin(phase) / phase - np.cos(phase)) / phase]
-    for n in range(1, len(NODES) - 1):  # unstable only for orders whose coefficients are round-off
-        bessel.append((2 * n + 1) / phase * bessel[n] - bessel[n - 1])
-    return 2 * 1j ** np.arange(len(NODES))[:, None] * np.array(bessel)

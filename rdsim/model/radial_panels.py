@@ -71,8 +71,10 @@ def sample(tree: Tree, r: Array) -> Array:
     return np.broadcast_to(np.where(np.abs(value) > 1e150, np.inf, value), r.shape)
 
 
-def resolve(tree: Tree, dimension: int) -> tuple[Panels, float]:
-    """Panels for the formula times r^(dimension - 1), and the share of its integral in doubt."""
+def resolve(tree: Tree, dimension: int) -> tuple[Panels, Array, float]:
+    """Panels for the formula times r^(dimension - 1), the distances at which it jumps or has a
+    kink, and the share of its integral that is in doubt.
+    """
 
     def density(r: Array) -> Array:
         values = sample(tree, r)
@@ -89,7 +91,8 @@ def resolve(tree: Tree, dimension: int) -> tuple[Panels, float]:
         _zeros(margin, lambda part: ~(ceiling(part) * part.high <= NEGLIGIBLE * rough))
         for margin in _margins(tree)
     ]
-    pending = between(np.unique(np.concatenate([OCTAVES, *cuts])))
+    breaks = np.concatenate([[], *cuts])
+    pending = between(np.union1d(OCTAVES, breaks))
     pending = pending.where(pending.half_width > _NARROWEST / 100 * pending.high)
     done: list[Panels] = []
     settled = doubt = 0.0
@@ -108,7 +111,7 @@ def resolve(tree: Tree, dimension: int) -> tuple[Panels, float]:
         settled, doubt = settled + masses[~again].sum(), doubt + errors[~again].sum()
         pending = pending.where(again).split(2)
     low, high = map(np.concatenate, zip(*done, strict=True))
-    return Panels(low, high).where(np.argsort(low)), doubt / settled if settled else 0.0
+    return Panels(low, high).where(np.argsort(low)), breaks, doubt / settled if settled else 0.0
 
 
 def _margins(tree: Tree) -> list[Tree]:

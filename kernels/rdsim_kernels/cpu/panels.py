@@ -17,10 +17,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rdsim_kernels.basis import PADDING, Basis
+from rdsim_kernels.basis import Basis
 from rdsim_kernels.cells import Call
 from rdsim_kernels.cpu.target import lanes
-from rdsim_kernels.cpu.transforms import Transform, mode_order, scratch_rows
+from rdsim_kernels.cpu.transforms import Mirror, Transform, mode_order, scratch_rows
 from rdsim_kernels.device import Device, Step
 from rdsim_kernels.fields import Field, Layout, round_up
 
@@ -36,12 +36,14 @@ class Route(NamedTuple):
 
 @dataclass(frozen=True)
 class TransformCall:
-    transform: Transform
+    transform: Transform | Mirror
     operands: tuple[Field, Field, Field]  # points, modes, scratch
     route: Route
 
 
 class PanelBasis(Basis):
+    _turn = -1  # a periodic axis has cosines and sines, not Hartley's sums of both
+
     def __init__(
         self,
         device: Device,
@@ -66,6 +68,20 @@ class PanelBasis(Basis):
 
     def workspace(self) -> Field:
         return self._device.workspace(self.space, self.carrier.components)
+
+    def mode_workspace(self, components: int) -> Field:
+        # In 3D a mirror along x reads other slabs.
+        return (self._device.field if self._solid else self._device.workspace)(
+            self.modes, components
+        )
+
+    def mirror(self, source: Field, target: Field, axis: int) -> list[Step]:
+        rows = self.modes.extent[0] // self._width
+        per_panel = self._padded[0] if self._solid else 1
+        kind = "lanes" if axis == 1 else "slabs" if self._solid and axis == 0 else "rows"
+        operands = (source, target, self._scratch)
+        call = TransformCall(Mirror(kind, rows, per_panel), operands, Route(1, 0, 0, 0))
+        return [[], [call], []] if kind == "slabs" else [[call]]
 
     def _along(self, axis: int, inverse: bool, points: Field) -> TransformCall:
         modes = self._halfway if axis == 1 else self.carrier
@@ -105,7 +121,7 @@ class PanelBasis(Basis):
         shape = (field.components, self._depth, self._panels[0], -1, self._width)
         return field.values.reshape(shape).swapaxes(2, 3)
 
-    def put(self, field: Field, values: NDArray[Any]) -> None:
+    def fill(self, field: Field, values: Any) -> None:
         strips = self._strips(field)
         values = values.reshape(*strips.shape[:3], -1)
         whole, rest = divmod(self._cells[0], self._width)
@@ -116,20 +132,15 @@ class PanelBasis(Basis):
             strips[..., whole, :] = 0
             strips[..., whole, :rest] = values[..., -rest:]
 
-    def get(self, field: Field) -> NDArray[Any]:
+    def view(self, field: Field) -> Any:
         rows = self._strips(field).reshape(field.components, *self._cells[:0:-1], -1)
         return rows[..., : self._cells[0]]
 
-    def k2(self, wavenumbers: Sequence[NDArray[np.float64]]) -> Field:
-        orders = (mode_order(n, self._width // 2) for n in self._cells)
-        x, y, *z = (
-            np.where(o < 0, np.nan, k[o] ** 2) for k, o in zip(wavenumbers, orders, strict=True)
-        )
-        squares = y.reshape(-1, 1, self._width) + x[:, None]
-        if z:
-            squares = squares[:, :, None] + z[0][:, None]
-        field = self._device.field(self.modes, 1)
-        field.values[0] = np.where(np.isnan(squares), PADDING, squares).reshape(
-            field.values[0].shape
-        )
+    def by_mode(self, values: NDArray[np.float64], padding: float = 0.0) -> Field:
+        orders = [mode_order(n, self._width // 2) for n in reversed(self._cells)]
+        field = self._device.field(self.modes, len(values))
+        for target, given in zip(field.values, values, strict=True):
+            padded = np.pad(given, (0, 1), constant_values=padding)[np.ix_(*orders)]
+            panels = padded.reshape(-1, self._panels[1], self._width, self._padded[0])
+            target[...] = panels.transpose(1, 3, 0, 2).reshape(target.shape)
         return field

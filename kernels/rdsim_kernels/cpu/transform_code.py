@@ -13,9 +13,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim_kernels.cpu.butterflies import Complex, dft, rotate
+from rdsim_kernels.cpu.mirror_code import MirrorWriter
 from rdsim_kernels.cpu.records import TransformRecord, read_operand, read_record
 from rdsim_kernels.cpu.simd import Code, Integer, Lanes
-from rdsim_kernels.cpu.transforms import Transform, mode_order, plan
+from rdsim_kernels.cpu.transforms import Mirror, Transform, mode_order, plan
+
+
+def transform_writer(
+    code: Code, arguments: Sequence[Integer], transform: Transform | Mirror
+) -> "TransformWriter | MirrorWriter":
+    if isinstance(transform, Mirror):
+        return MirrorWriter(code, arguments, transform)
+    return TransformWriter(code, arguments, transform)
 
 
 class TransformWriter:

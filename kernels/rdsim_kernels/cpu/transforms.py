@@ -23,6 +23,17 @@ class Transform:
     strided: bool = False
 
 
+@dataclass(frozen=True)
+class Mirror:
+    """Exchanges the modes k and n - k, which are neighbours among a field's "lanes", "rows" or
+    "slabs". The first two, 0 and n/2, are their own mirrors.
+    """
+
+    among: str
+    rows: int  # in a slab
+    slabs: int  # for each panel of k_y
+
+
 def plan(length: int) -> tuple[int, ...] | None:
     # A butterfly should fit in the registers, and AVX-512 has twice as many.
     return radices(length, 16 if vector_bytes() == 64 else 8) or None

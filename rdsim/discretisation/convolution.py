@@ -1,0 +1,69 @@
+"""Convolve a field in cells with a kernel, by transforms, on any device.
+
+A transform's round-off is the same everywhere: some 1e-16 of the largest value. Ahead of a front
+that would seed growth, and setting it to zero would cut off the tail that pulls the front. So a
+field is taken apart into layers by magnitude. Each is convolved by itself, and kept only where the
+result stands above its own round-off.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rdsim.model.grid import Grid
+from rdsim_kernels.cells import Call, cell, kernel, scalar
+from rdsim_kernels.device import Device
+from rdsim_kernels.terms import apply
+
+_LAYERS, _LAYER_SPAN = 6, 1e-8  # the last takes all that is left
+_ROUND_OFF = 64 * float(np.finfo(float).eps)  # of the largest value
+
+_REST, _LAYER, _RESULT = (cell(name, 0) for name in ("rest", "layer", "result"))
+_BOTTOM, _NOISE, _IS_LATER = map(scalar, range(3))
+_BELOW = apply("where", apply("lt", apply("abs", _REST), _BOTTOM), _REST, 0)
+_LARGEST = kernel([("max", apply("abs", _REST))])
+_PEEL = kernel([("max", apply("abs", _BELOW))], layer=[_REST - _BELOW], rest=[_BELOW])
+_MULTIPLY = kernel(modes=[cell("modes", 0) * cell("factors", 0)])
+_ADD = kernel(
+    result=[
+        apply("where", _IS_LATER, _RESULT, 0)
+        + apply("where", apply("lt", apply("abs", _LAYER), _NOISE), 0, _LAYER)
+    ]
+)
+
+
+class Convolution:
+    """``factors`` multiply the modes. It works in float64, whatever the precision of the run."""
+
+    def __init__(
+        self, device: Device, grid: Grid, factors: NDArray[np.float64], in_layers: bool
+    ) -> None:
+        self._basis = basis = device.basis(grid.cells, grid.periodic, 1, "float64")
+        self._rest = self._result = device.field(basis.space, 1)
+        fields = {"modes": basis.carrier, "factors": basis.by_mode(factors[np.newaxis])}
+        layer, before, after, self._largest = self._rest, [], [], None
+        if in_layers:
+            layer, self._result = basis.workspace(), device.field(basis.space, 1)
+            fields |= {"rest": self._rest, "layer": layer, "result": self._result}
+            before, after = [Call(_PEEL, fields)], [Call(_ADD, fields)]
+            self._largest = device.program([[Call(_LARGEST, fields)]], np.zeros(1))
+        steps = basis.in_space(before, depart=layer) + basis.in_modes([Call(_MULTIPLY, fields)])
+        self._program = device.program(steps + basis.in_space(after, arrive=layer), np.zeros(3))
+
+    def __call__(self, values: Any) -> Any:
+        """Arrays on the device, indexed [z, y, x]. The next call may overwrite the result."""
+        self._basis.fill(self._rest, values[np.newaxis])
+        if self._largest is None:
+            self._program.run()
+        else:
+            self._by_layers(*self._largest.run())
+        return self._basis.view(self._result)[0]
+
+    def _by_layers(self, top: float) -> None:
+        for layer in range(_LAYERS):
+            bottom = top * _LAYER_SPAN * (layer < _LAYERS - 1)
+            self._program.scalars[:] = bottom, top * _ROUND_OFF, layer
+            (top,) = self._program.run()
+            if not top > 0:
+                break

@@ -1,0 +1,180 @@
+"""A kernel on a grid: the factor by which it multiplies each of the box's modes.
+
+Walls reflect, so along an axis of n cells the kernel is folded with a period of 2n, and along a
+periodic one with a period of n. An array of weights is indexed by the offset, from 0 to half the
+period along each axis; the other signs of the offsets have the same weights.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from rdsim.model.grid import Grid
+from rdsim.model.radial_kernels import RadialKernel
+from rdsim.model.radial_panels import Array, Panels, between
+from rdsim.model.radial_transforms import radial_transform, tabulated
+
+_SMOOTH = 8  # cells: across a panel at least this wide, a kernel has no wave that the grid lacks
+_BLEND, _BLENDS = 2.7, 8  # the σ of a step that has none either, in cells; the σs to its ends
+_POINTS, _POINTS_PER_CELL, _MOST_PER_SIDE = 2e5, 8, 16
+_NODES_SPAN = 12  # the width of a panel, over the widest gap between its nodes
+
+
+@functools.lru_cache(maxsize=4)
+def exact_factors(kernel: RadialKernel, grid: Grid) -> Array:
+    """For a field that is the sum of its modes. Indexed [z, y, x] as by the DCT or the FFT."""
+    return tabulated(kernel.transform, np.sqrt(grid.k2()))
+
+
+@functools.lru_cache(maxsize=4)
+def cell_factors(kernel: RadialKernel, grid: Grid, sharpened: bool) -> Array:
+    """For a field that is level within each cell: the kernel is integrated over both cells.
+
+    No weight is then negative or out of the kernel's reach, and the error is of second order
+    whatever the kernel. ``sharpened`` takes that error away, as far as the weights stay positive.
+    """
+    weights, blurs = _cell_weights(kernel, grid)
+    for axis, period in enumerate(_periods(grid)):
+        if sharpened:
+            lines = _sharpened(_unfolded(weights, axis, period), blurs[axis], kernel.is_signed)
+            weights = np.moveaxis(lines[..., : period // 2 + 1], -1, -1 - axis)
+    for axis, period in enumerate(_periods(grid)):
+        spectrum = np.fft.rfft(_unfolded(weights, axis, period)).real
+        weights = np.moveaxis(
+            spectrum[..., _folded(np.arange(grid.cells[axis]), period)], -1, -1 - axis
+        )
+    return np.asarray(weights / weights.flat[0])
+
+
+def _periods(grid: Grid) -> list[int]:
+    return [n if wraps else 2 * n for n, wraps in zip(grid.cells, grid.periodic, strict=True)]
+
+
+def _folded(offsets: Any, period: int) -> Any:
+    return np.minimum(offsets % period, -offsets % period)
+
+
+def _unfolded(weights: Array, axis: int, period: int) -> Array:
+    """With a whole period of this axis, which comes last."""
+    return np.moveaxis(weights, -1 - axis, -1)[..., _folded(np.arange(period), period)]
+
+
+def _copies(grid: Grid) -> Array:
+    """Of each offset in a period."""
+    counts = (np.bincount(_folded(np.arange(period), period)) for period in _periods(grid))
+    return np.asarray(math.prod(itertools.starmap(grid.along, enumerate(counts))), float)
+
+
+def _cell_weights(kernel: RadialKernel, grid: Grid) -> tuple[Array, Array]:
+    """And the variance that the cells add to the kernel's along each axis, in cells squared.
+
+    The kernel's near or rough part is summed in space. The smooth rest, which may go round the
+    box many times, comes from its transform.
+    """
+    from scipy.special import erfc
+
+    sides = [h for h, n in zip(grid.spacing, grid.cells, strict=True) if n > 1] or [*grid.spacing]
+    panels, h = kernel.weighty, max(sides)
+    rough = np.append(kernel.breaks, panels.high[panels.high - panels.low < _SMOOTH * h])
+    blend = _BLEND * h
+    middle = rough[rough < 2 * math.hypot(*grid.size)].max(initial=0) + _BLENDS * blend
+    is_whole = panels.high[-1] <= middle + _BLENDS * blend
+    radius = min(panels.high[-1], middle + _BLENDS * blend)
+
+    def shares(part: Panels) -> Array:
+        kept = 1.0 if is_whole else erfc((part.nodes - middle) / (blend * math.sqrt(2))) / 2
+        return kernel.shares(part) * kept
+
+    dimension = len(grid.cells)
+    gap = radius / max(_POINTS, _POINTS_PER_CELL * grid.count) ** (1 / dimension)
+    gap = max(gap, min(*sides, radius) / _MOST_PER_SIDE)
+    # On a line the cells' shares are polynomials between the centres, so the sum is exact.
+    fine = _cut(panels, radius, h if dimension == 1 else _NODES_SPAN * gap)
+    sums, blurs = np.zeros(_copies(grid).shape), np.zeros(dimension)
+    sums.flat[0] = kernel.core
+    for points, masses in _points(fine, shares(fine), gap, dimension):
+        blurs += _deposit(sums, points, masses, grid)
+    weights = sums / _copies(grid)
+    if is_whole:
+        return weights, blurs
+    near = _cut(panels, radius, 2 * blend)
+
+    def far_transform(k: Array) -> Array:
+        taken = kernel.core + radial_transform(near, shares(near), k, dimension)
+        return kernel.transform(k) - taken
+
+    far = _far_weights(far_transform, grid)
+    if not kernel.is_signed:  # the negative ones show how large the round-off is
+        far[far < 4 * abs(far.min(initial=0))] = 0
+    share = float((far * _copies(grid)).sum())
+    return weights + far * ((1 - sums.sum()) / share if share > 1e-9 else 1), blurs + share / 6
+
+
+def _cut(panels: Panels, radius: float, width: float) -> Panels:
+    """Their parts within a radius, cut at every multiple of a width."""
+    edges = np.unique(np.concatenate([*panels, np.arange(0, radius, width), [radius]]))
+    parts = between(edges[edges <= radius])
+    owner = np.searchsorted(panels.low, parts.low, side="right") - 1
+    return parts.where((owner >= 0) & (parts.low < panels.high[owner]))
+
+
+def _points(
+    panels: Panels, shares: Array, gap: float, dimension: int
+) -> Iterator[tuple[Array, Array]]:
+    """Batches of points about ``gap`` apart with no negative coordinate, and their shares."""
+    counts = 6 + np.ceil(panels.high * math.pi / 2 / gap).astype(int) * (dimension > 1)
+    for count in np.unique(counts):
+        turn = (np.arange(count) + 0.5) * math.pi / 2 / count
+        directions, parts = np.array([np.cos(turn), np.sin(turn)]), np.full(count, 1 / count)
+        if dimension == 1:
+            directions, parts = np.ones((1, 1)), np.ones(1)
+        elif dimension == 3:
+            nodes, weights = legendre.leggauss(count)
+            tilt = (nodes + 1) * math.pi / 4
+            level = np.kron(directions, np.sin(tilt))
+            directions = np.vstack([level, np.tile(np.cos(tilt), count)])
+            parts = np.kron(parts, weights * np.sin(tilt) * math.pi / 4)
+        chosen = counts == count
+        radii = panels.nodes[chosen].ravel()
+        yield np.kron(directions, radii), np.kron(parts, shares[chosen].ravel())
+
+
+def _deposit(sums: Array, points: Array, masses: Array, grid: Grid) -> Array:
+    """Share each mass between the offsets round it, and return the variance that this adds."""
+    whole, part = np.divmod(points / np.array(grid.spacing)[:, None], 1)
+    sides = [
+        [(_folded(j, period), 1 - f), (_folded(j + 1, period), f)]
+        for j, f, period in zip(whole.astype(np.int64), part, _periods(grid), strict=True)
+    ]
+    for corner in itertools.product(*reversed(sides)):
+        places, fractions = zip(*corner, strict=True)
+        flat = np.ravel_multi_index(places, sums.shape)
+        np.add.at(sums.reshape(-1), flat, masses * math.prod(fractions))
+    return np.asarray((part * (1 - part) * masses).sum(axis=1))
+
+
+def _far_weights(transform: Any, grid: Grid) -> Array:
+    """Of a kernel that has no wave too short for the grid."""
+    periods = _periods(grid)
+    turns = [grid.along(axis, np.arange(p // 2 + 1) / p) for axis, p in enumerate(periods)]
+    k2 = sum((2 * np.pi * turn / h) ** 2 for turn, h in zip(turns, grid.spacing, strict=True))
+    weights = tabulated(transform, np.sqrt(k2)) * math.prod(np.sinc(turn) ** 2 for turn in turns)
+    for axis, period in enumerate(periods):
+        weights = np.fft.rfft(_unfolded(weights, axis, period)).real / period
+        weights = np.moveaxis(weights, -1, -1 - axis)
+    return np.asarray(weights)
+
+
+def _sharpened(lines: Array, blur: float, is_signed: bool) -> Array:
+    """Undo a variance by moving weight uphill, though no more than an offset has."""
+    flow = blur / 2 * (np.roll(lines, -1, axis=-1) - lines)  # to the next offset
+    if not is_signed:
+        lost = flow.clip(min=0) - np.roll(flow, 1, axis=-1).clip(max=0)
+        allowed = np.divide(lines, lost, out=np.ones(lines.shape), where=lost > lines)
+        flow *= np.where(flow > 0, allowed, np.roll(allowed, -1, axis=-1))
+    return np.asarray(lines - flow + np.roll(flow, 1, axis=-1))

@@ -1,0 +1,110 @@
+"""``near``, ``mean`` and ``integral`` for finite differences, as auxiliary fields.
+
+At a mask, the weight that falls outside the habitat stays at home:
+near(e) = K∗(χ e) + (1 - K∗χ) e. Like a reflection, that keeps a uniform field and the total of any.
+"""
+
+import functools
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rdsim.discretisation.auxiliary import Auxiliary, Fill
+from rdsim.discretisation.convolution import Convolution
+from rdsim.discretisation.kernel_weights import cell_factors, exact_factors
+from rdsim.discretisation.lowering import Lowering
+from rdsim.model.expressions.operators import OPERATORS, operands
+from rdsim.model.radial_kernels import RadialKernel, radial_kernel
+from rdsim.model.scenario.model import Scenario
+from rdsim_kernels.numpy_device import NumpyDevice
+from rdsim_kernels.terms import Term, apply
+from rdsim_kernels.trees import Tree
+
+if TYPE_CHECKING:
+    from rdsim.discretisation.spaces import CellSpace
+
+
+def kernel_named(scenario: Scenario, name: str) -> RadialKernel:
+    assert scenario.domain is not None
+    tree, dimension = scenario.kernels[name], len(scenario.domain.size)
+    return radial_kernel(name, tree, scenario.parameters, dimension)
+
+
+def lower_near(lowering: Lowering, leaf: Tree) -> Term:
+    """A wide stencil gets the kernel's exact transform, unless its ripples could do harm."""
+    _, name, inner = leaf
+    if inner[0] == "slope" and lowering.inside is None:  # a wall reflects a slope with a new sign
+        return lowering.lower(("slope", inner[1], ("near", name, inner[2])))
+    assert lowering.stencil is not None
+    scenario, grid, is_wide = lowering.scenario, lowering.grid, lowering.stencil.order > 2
+    kernel, argument = kernel_named(scenario, name), lowering.lower(inner)
+    is_delicate = any(
+        leaf in _acting_from_afar(scenario.expand(species.rate), ("species", i))
+        for i, species in enumerate(scenario.species)
+    )
+    if is_wide and not is_delicate:
+        factors = exact_factors(kernel, grid)
+    else:
+        factors = cell_factors(kernel, grid, is_wide)
+
+    def prepare(space: "CellSpace") -> Fill:
+        convolve = Convolution(space.device, grid, factors, is_delicate)
+        return lambda values, time: convolve(values)
+
+    if lowering.inside is None:
+        return lowering.add_auxiliary(Auxiliary(leaf, argument, prepare))
+    weighed = _in_habitat(lowering, argument)
+    home = 1 - Convolution(NumpyDevice(), grid, factors, True)(lowering.habitat.capacities)
+    home = lowering.add_map(home if kernel.is_signed else home.clip(min=0))
+    return lowering.add_auxiliary(Auxiliary(leaf, weighed, prepare)) + home * argument
+
+
+def lower_sum(lowering: Lowering, leaf: Tree) -> Term:
+    """``mean`` or ``integral``."""
+    cells = lowering.grid.count if lowering.inside is None else lowering.habitat.capacities.sum()
+    size = math.prod(lowering.grid.spacing) if leaf[0] == "integral" else 1 / max(cells, 1e-300)
+
+    def fill(values: Any, time: float) -> Any:
+        return values.sum(dtype=np.float64)
+
+    argument = _in_habitat(lowering, lowering.lower(leaf[1]))
+    total = lowering.add_auxiliary(Auxiliary(leaf, argument, lambda space: fill))
+    return total * lowering.add_scalar(float(size))
+
+
+def _in_habitat(lowering: Lowering, value: Term) -> Term:
+    """Times the cell's share of a total. ``inside`` is one over that."""
+    inside = lowering.inside
+    return value if inside is None else apply("where", inside, value / inside, 0)
+
+
+def _acting_from_afar(tree: Tree, species: Tree, is_idle: bool = False) -> set[Tree]:
+    """The operators whose least error matters where a species is absent.
+
+    They are all but those that it multiplies, as in competition. Under a root or in a denominator
+    they matter even so.
+    """
+    found = functools.partial(_acting_from_afar, species=species)
+    if tree[0] in ("mul", "divergence"):
+        pairs = tree[1] if tree[0] == "divergence" else [tree[1:]]
+        return {
+            operator
+            for a, b in pairs
+            for one, other in ((a, b), (b, a))
+            for operator in found(one, is_idle=is_idle or _vanishes(other, species))
+        }
+    if tree[0] == "div":
+        return found(tree[1], is_idle=is_idle) | found(tree[2], is_idle=False)
+    is_idle &= tree[0] in ("add", "sub", "neg", "exp", "tanh", *OPERATORS)
+    own = {tree} if tree[0] in OPERATORS and not is_idle else set()
+    return own.union(*(found(operand, is_idle=is_idle) for operand in operands(tree)))
+
+
+def _vanishes(tree: Tree, species: Tree) -> bool:
+    """Whether it is zero wherever the species is."""
+    if tree[0] in ("add", "sub", "mul"):
+        return (any if tree[0] == "mul" else all)(_vanishes(part, species) for part in tree[1:])
+    if tree[0] in ("neg", "div", "pow", "sqrt"):
+        return _vanishes(tree[1], species)
+    return tree == species
