@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError
 from rdsim.discretisation.averages import Means, cell_means
+from rdsim.discretisation.moments import spline_means
 from rdsim.model.expressions.intervals import Interval, bounds
 from rdsim.model.expressions.numeric import compute
 from rdsim.model.grid import Grid
@@ -39,6 +40,7 @@ class Sampler:
     window: NDArray[np.int64] | None = None
     # What ``unresolved`` has found on the whole grid; the windows of one sampler share it.
     inspected: dict[Tree, Means | None] = field(default_factory=dict, compare=False)
+    for_wide_stencil: bool = False
 
     @cached_property
     def slabs(self) -> NDArray[np.int64]:
@@ -96,13 +98,14 @@ class Sampler:
         given: Mapping[Tree, Any] | None = None,
         centres: list[Array] | None = None,
         halves: list[float] | None = None,
+        with_moments: bool = False,
     ) -> Means:
         """Over the cells, or over other boxes, of an expanded tree."""
         values = {k: v for k, v in self.leaf_values(tree, given).items() if k[0] != "coordinate"}
         centres = centres or [self.coordinates(axis) for axis in range(len(self.shape))]
         centres = [c.reshape((1,) * (len(self.shape) - c.ndim) + c.shape) for c in centres]
         halves = halves or [h / 2 for h in self.grid.spacing]
-        return cell_means(tree, centres, halves, values, self._range(tree, values))
+        return cell_means(tree, centres, halves, values, self._range(tree, values), with_moments)
 
     def _range(self, tree: Tree, values: dict[Tree, Any]) -> float:
         """Over the domain; or infinity, if there is no call to look for narrow peaks."""
@@ -208,10 +211,33 @@ class Sampler:
         species = self.scenario.species[index]
         assert species.initial is not None
         tree, key = species.initial, f"species.{species.name}.initial"
+        if not time and self.starts_by_splines(index):
+            values = self._by_splines(tree)
+            if np.isfinite(values).all():
+                return values
         given: dict[Tree, Any] = {("time",): time} if time else {}
         if ("noise",) in leaves(tree):
             given["noise",] = self._noise(index)
         return self.checked(self.in_cells(tree, given), f"{key} at t = {time:g}" if time else key)
+
+    def starts_by_splines(self, index: int) -> bool:
+        """Whether a species' start is sharp, and its own diffusion can take back some smoothing."""
+        scenario, species = self.scenario, self.scenario.species[index]
+        if not self.for_wide_stencil or scenario.kind.has_cross_diffusion or not species.initial:
+            return False
+        found = self.unresolved(scenario.expand(species.initial))
+        diffuses = index in species.diffusion and scenario.constant(species.diffusion[index])
+        return bool(diffuses and found and found.values.size)
+
+    def _by_splines(self, tree: Tree) -> Array:
+        tree, values = self.scenario.expand(tree), np.empty(self.shape)
+        for part, block in self.blocks():
+            wide, window = block.widened(1)
+            moments = wide.means(tree, with_moments=True).values
+            values[part] = spline_means(moments, self.grid.periodic)[window]
+        found = self.unresolved(tree)
+        # A slanting jump's corner is placed only nearly, which could leave a trace below zero.
+        return values.clip(min=0) if found and found.least >= 0 else values
 
     def widened(self, margin: int) -> tuple["Sampler", slice]:
         """With up to so many more slabs at each end, and where this window lies among them."""

@@ -195,7 +195,7 @@ class Estimator:
     def _is_sensitive(self) -> bool:
         assert self.companion is not None
         base = self.result if self.companion.cost < _CHEAP else Result.of(self.companion)
-        sampler = self._problem.sampler(base.choice.cells, base.choice.sampling)
+        sampler = self._problem.equation(base.choice).sampler
 
         def disturbed() -> NDArray[Any]:
             state = sampler.initial_state()
