@@ -85,6 +85,7 @@ class ControlledStepper(Stepper):
         memory, fixed, start, duration = self.memory, self.steps.dt, span.start, span.duration
         self._span = span
         self.begin(max(start, span.earliest))
+        self._note_statistics()
         memory.peaks = memory.peaks or [0.0] * self.equation.formulas.count
         memory.next_dt = (
             fixed or memory.next_dt or min(self.first_step(), _FIRST * self.steps.interval)
@@ -99,8 +100,8 @@ class ControlledStepper(Stepper):
             trials += 1
             if trials % _STEPS_PER_PROBE == 0 or moved > 1:
                 moved = 0.0
-                self.probe(max(time, span.earliest))
-            self.reaction_radius, longest = self.statistics.radius, self.longest_step()
+                self._look(time)
+            longest = self.longest_step()
             self.is_held_back = longest < min(memory.next_dt, cap) or self.is_stiff(memory.dt)
             needed = steps_within(remaining, min(memory.next_dt, longest, cap))
             if needed != count:
@@ -115,9 +116,7 @@ class ControlledStepper(Stepper):
                 count -= 1
                 remaining = count * dt
                 memory.steps, memory.dt = memory.steps + 1, dt
-                memory.speeds = [max(n.change / dt, n.speed) for n in norms]
-                memory.peaks = [max(n.size, p) for n, p in zip(norms, memory.peaks, strict=True)]
-                moved += max(n.change / (n.size or 1.0) for n in norms)
+                moved += self._remember(norms, dt)
                 if fixed and (taken := self.repeat(dt, count - 1)):
                     count, memory.steps, moved = count - taken, memory.steps + taken, math.inf
                     remaining = count * dt
@@ -126,7 +125,7 @@ class ControlledStepper(Stepper):
                 raise Breakdown(time, _culprit(norms, ratios, memory.speeds))
             else:
                 memory.rejected += 1
-                self.probe(max(time, span.earliest))
+                self._look(time)
             if not fixed:
                 self._adapt(dt, worst)
             if trials % _STALL_STEPS == 0 and not fixed:
@@ -140,7 +139,30 @@ class ControlledStepper(Stepper):
     ) -> NDArray[np.float64]:
         """When to read the rates: at these parts of the step, but never beyond a switch."""
         times, span = time + dt * parts, self._span
-        return times if span.latest == math.inf else times.clip(span.earliest, span.latest)
+        if span.latest == math.inf or span.earliest <= time <= span.latest - 2 * dt:
+            return times
+        return times.clip(span.earliest, span.latest)
+
+    def _look(self, time: float) -> None:
+        self.probe(max(time, self._span.earliest))
+        self._note_statistics()
+
+    def _note_statistics(self) -> None:
+        """As plain numbers, since each step reads them."""
+        statistics, self.reaction_radius = self.statistics, self.statistics.radius
+        decays = statistics.jacobian.diagonal().tolist()
+        self._turnovers = list(zip(statistics.turnover.tolist(), decays, strict=True))
+
+    def _remember(self, norms: list[Norms], dt: float) -> float:
+        """Note an accepted step, and return the greatest change as a part of the species' size."""
+        memory, speeds, peaks, moved = self.memory, [], [], 0.0
+        for (_, _, change, size, speed), peak in zip(norms, memory.peaks, strict=True):
+            speeds.append(speed if speed * dt > change else change / dt)
+            peaks.append(size if size > peak else peak)
+            if change > moved * (size or 1.0):
+                moved = change / (size or 1.0)
+        memory.speeds, memory.peaks = speeds, peaks
+        return moved
 
     def _adapt(self, dt: float, ratio: float) -> None:
         factor = min(max(_SAFETY / max(ratio, 1e-9) ** (1 / 3), _LEAST_FACTOR), _GREATEST_FACTOR)
@@ -149,37 +171,34 @@ class ControlledStepper(Stepper):
 
     def _ratios(self, norms: list[Norms], dt: float, duration: float) -> list[float]:
         """Each species' error estimate over what is allowed."""
-        relative = (self.steps.tolerance or USUAL_TOLERANCE) / USUAL_TOLERANCE
-        # The power makes the error of the whole run proportional to the tolerance.
-        allowed = self.allowance * relative ** (3 / self.order)
-        eps, tiny = _limits(self.precision)
-        gain, rest = self.round_off_gain(dt), _AT_REST[self.precision]
+        allowed, eps, tiny, rest = self._limits
+        gain, mortal = self.round_off_gain(dt), self.equation.non_lipschitz
         # Across a jump in the rates the relative error never shrinks, so the tiniest steps go free.
         floor = gain * eps + min(1.0, _FREE * duration / dt) ** 2
-        largest = max(species.size for species in norms)
-        turnovers, decays = (
-            self.statistics.turnover.tolist(),
-            self.statistics.jacobian.diagonal().tolist(),
-        )
+        least = eps * max([species.size for species in norms])
         ratios = []
-        for i, (species, turnover, decay) in enumerate(zip(norms, turnovers, decays, strict=True)):
-            noise = floor * (species.size + eps * largest) + tiny
-            noise += eps * turnover * dt / (1 + abs(decay) * dt)
-            scale = species.variation + species.change
-            if i in self.equation.non_lipschitz:  # what is left once it has died out is only error
+        for i, (error, variation, change, size, speed) in enumerate(norms):
+            turnover, decay = self._turnovers[i]
+            noise = floor * (size + least) + tiny + eps * turnover * dt / (1 + abs(decay) * dt)
+            scale = variation + change
+            if i in mortal:  # what is left once it has died out is only error
                 scale += _REMNANT * self.memory.peaks[i]
-            if max(species.variation, species.change) <= rest * species.size:
-                noise += rest * gain * species.size
-            ratio = species.error / (allowed * scale + noise)
-            ratios.append(ratio if math.isfinite(sum(species)) else math.inf)
+            if variation <= rest * size >= change:
+                noise += rest * gain * size
+            is_finite = error + scale + size + speed < math.inf
+            ratios.append(error / (allowed * scale + noise) if is_finite else math.inf)
         return ratios
 
-
-@functools.cache
-def _limits(precision: str) -> tuple[float, float]:
-    """Round-off, and the least size whose errors can still be squared and told from zero."""
-    limits = np.finfo(precision)
-    return float(limits.eps), max(float(limits.tiny / limits.eps), 1e-150)
+    @functools.cached_property
+    def _limits(self) -> tuple[float, float, float, float]:
+        """The relative error allowed, round-off, the least size whose errors can still be squared
+        and told from zero, and the relative variation of a species at rest.
+        """
+        relative = (self.steps.tolerance or USUAL_TOLERANCE) / USUAL_TOLERANCE
+        # The power makes the error of the whole run proportional to the tolerance.
+        allowed, limits = self.allowance * relative ** (3 / self.order), np.finfo(self.precision)
+        tiny = max(float(limits.tiny / limits.eps), 1e-150)
+        return allowed, float(limits.eps), tiny, _AT_REST[self.precision]
 
 
 def _culprit(norms: list[Norms], ratios: list[float], speeds: list[float]) -> int:

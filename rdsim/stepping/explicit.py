@@ -3,7 +3,7 @@
 import abc
 import functools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -82,11 +82,12 @@ class ExplicitStepper(ControlledStepper):
 
     def program(self, stages: int, slots: int) -> Program:
         key = (stages, self.arrangement)
-        if key not in self._programs:
+        if (program := self._programs.get(key)) is None:
             if len(self._programs) > _MOST_PROGRAMS:
                 self._programs.clear()
-            self._programs[key] = self.space.program([self.calls(stages, measured=True)], slots)
-        return self._programs[key]
+            program = self.space.program([self.calls(stages, measured=True)], slots)
+            self._programs[key] = program
+        return program
 
     def check_start(self) -> None:
         if self.steps.dt and not self.takes_any_step:
@@ -125,16 +126,19 @@ class ExplicitStepper(ControlledStepper):
     ) -> list[Norms]:
         """Run a step, whose stages each cost ``weight`` times a plain one."""
         program.scalars[-1, means] = self._means
-        sums: Sequence[float] = [total / self.statistics.cells for total in program.run()]
+        sums, cells = program.run(), self.statistics.cells
         cost = (stages + 1) * weight * self.values * self.space.stage_cost
         self._last, self.cost = (stages, program, cost), self.cost + cost
         norms, self._trial_means = [], []
         for i, mean in enumerate(self._means):
             error, change, squares, shift = sums[_SUMS * i : _SUMS * (i + 1)]
-            variation = math.sqrt(abs(squares - shift * shift))
+            shift /= cells
+            variation = math.sqrt(abs(squares / cells - shift * shift))
             self._trial_means.append(mean + shift)
             size = math.hypot(variation, mean + shift)
-            norms.append(Norms(math.sqrt(error), variation, math.sqrt(change), size))
+            norms.append(
+                Norms(math.sqrt(error / cells), variation, math.sqrt(change / cells), size)
+            )
         return norms
 
     def conclude(self, accepted: bool) -> None:

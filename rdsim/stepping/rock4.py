@@ -56,8 +56,13 @@ def methods() -> list[Method]:
     return found
 
 
+@functools.cache
+def _spans() -> list[float]:
+    return [method.span for method in methods()]
+
+
 def _method_for(span: float) -> Method:
-    return methods()[bisect.bisect_left(methods(), span * (1 - 1e-9), key=lambda m: m.span)]
+    return methods()[bisect.bisect_left(_spans(), span * (1 - 1e-9))]
 
 
 class _Kernels:
@@ -127,11 +132,14 @@ class Rock4(ExplicitStepper):
 
     def attempt(self, time: float, dt: float) -> list[Norms]:
         kernels, method = self._kernels, _method_for(dt * self.radius)
-        stages, scale = len(method.times), (dt, 1, 1, 1)
+        stages, step, error_step = len(method.times), kernels.weights.start, kernels.error.start
         program = self.program(stages, kernels.means.stop)
-        program.scalars[:, TIME] = self.stage_times(time, dt, method.times)
-        program.scalars[:, kernels.weights] = method.weights * scale
-        program.scalars[-1, kernels.error] = method.error * scale
+        scalars = program.scalars
+        if not scalars[0, step]:  # a new program
+            scalars[:, kernels.weights], scalars[-1, kernels.error] = method.weights, method.error
+        scalars[:, TIME] = self.stage_times(time, dt, method.times)
+        scalars[:, step] = dt * method.weights[:, 0]
+        scalars[-1, error_step] = dt * method.error[0]
         return self.norms(program, kernels.means, stages)
 
     def stages_for(self, span: float) -> int:

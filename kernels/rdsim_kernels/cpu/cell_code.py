@@ -151,7 +151,7 @@ class SlabWriter:
 
     def _store_reductions(self, slab: Integer) -> None:
         builder, width = self.code.builder, self.code.width
-        partials = self.record.partials + slab * (8 * len(self.totals))
+        partials = self.record.partials + slab * self.record.partials_step
         for i, ((kind, _), total) in enumerate(
             zip(self.kernel.reductions, self.totals, strict=True)
         ):

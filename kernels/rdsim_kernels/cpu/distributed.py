@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rdsim_kernels.cells import Call, CellKernel
-from rdsim_kernels.cpu.device import CpuDevice, CpuProgram
+from rdsim_kernels.cells import Call
+from rdsim_kernels.cpu.device import CpuDevice
+from rdsim_kernels.cpu.program import CpuProgram
 from rdsim_kernels.cpu.tiling import Tile, tiles
 from rdsim_kernels.device import Program, Step, Sweep
 from rdsim_kernels.fields import Field
@@ -120,11 +121,11 @@ class RankProgram(CpuProgram):
             ]
         return actions
 
-    def _combine(self, kernel: CellKernel, partials: NDArray[np.float64]) -> NDArray[np.float64]:
+    def _totals(self, partials: NDArray[np.float64]) -> list[float]:
         whole = np.empty((self._division.edges[-1], partials.shape[1]))
         sizes = [count * partials.shape[1] for count in self._division.counts]
         self._comm.Allgatherv(partials[self._division.own], (whole, sizes))
-        return super()._combine(kernel, whole)
+        return super()._totals(whole)
 
 
 def _inputs(calls: Sequence[Call]) -> list[Field]:

@@ -24,6 +24,7 @@ class CellRecord(NamedTuple, Generic[Word]):
     end_fetched: Word
     scalars: Word
     partials: Word
+    partials_step: Word  # from one slab's to the next
     columns: Word
     rows: Word
     slabs: Word
@@ -52,10 +53,12 @@ class Operand(NamedTuple, Generic[Word]):
     thread_step: Word
 
 
-def operand(field: Field) -> Operand[int]:
+def operand(field: Field) -> tuple[int, int, int, int]:
+    """The words of an ``Operand``."""
     slab_step, row_step = field.array.strides[:2]
-    steps = (0, slab_step) if field.private else (slab_step, 0)
-    return Operand(field.address, row_step, *steps)
+    if field.private:
+        return field.address, row_step, 0, slab_step
+    return field.address, row_step, slab_step, 0
 
 
 def read_record(code: "Code", address: "Integer", kind: Any) -> Any:

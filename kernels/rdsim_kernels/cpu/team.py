@@ -14,6 +14,7 @@ import os
 import subprocess
 import sys
 import threading
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -94,6 +95,12 @@ class Team:
         ]
         for helper in self._helpers:
             helper.start()
+
+    def runner(self, phases: int, count: int) -> Callable[[], None]:
+        """``run`` with these arguments. Without helpers, that is one call of compiled code."""
+        if self._helpers:
+            return functools.partial(self.run, phases, count)
+        return functools.partial(_compiled(), self._address, phases, count)
 
     def run(self, phases: int, count: int) -> None:
         """Work through ``count`` phases, stored one after another from the address ``phases``."""

@@ -47,6 +47,7 @@ class Span(NamedTuple):
     end_fetched: int = 0
 
 
+@functools.lru_cache(maxsize=256)
 def tiles(whole: Tile, calls: int, reach: int, wraps: bool, threads: int) -> list[list[Tile]]:
     """The tiles of each phase. ``whole`` must be at least ``2 * calls * reach`` slabs wide."""
     slabs = whole.high - whole.low
@@ -98,7 +99,7 @@ def strip_count(layout: Layout) -> int:
     return count if count >= _LEAST_STRIPS and layout.ghosts[2] and not wraps else 1
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=256)
 def spans(layout: Layout, strips: int, calls: int) -> list[list[Span]]:
     """The span of each strip in each call."""
     (columns, rows, _), reach, solid = layout.extent, layout.ghosts[2], layout.dimensions == 3

@@ -1,0 +1,192 @@
+"""Turn sweeps of calls into the tables that the thread team works through.
+
+On a small grid a program is run for some ten microseconds, and a scheme builds dozens. So running
+one takes a single call of compiled code, and what programs have in common is worked out once.
+"""
+
+import array
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rdsim_kernels.cells import Call, CellKernel
+from rdsim_kernels.cpu.cache import address_of
+from rdsim_kernels.cpu.panels import TransformCall
+from rdsim_kernels.cpu.records import CellRecord, TransformRecord, operand
+from rdsim_kernels.cpu.team import WORD_SIZE, Phase, Team
+from rdsim_kernels.cpu.tiling import (
+    Span,
+    Tile,
+    block_slabs,
+    calls_per_pass,
+    spans,
+    strip_count,
+    tiles,
+)
+from rdsim_kernels.cpu.transforms import Transform
+from rdsim_kernels.device import Program, Step, Sweep
+from rdsim_kernels.fields import Layout, Triple
+
+_AT = CellRecord(*range(len(CellRecord._fields)))  # the place of each word in a record
+
+
+class CpuProgram(Program):
+    def __init__(self, team: Team, steps: Sequence[Step], scalars: NDArray[np.float64]) -> None:
+        super().__init__(steps, scalars)
+        self._team = team
+        self._kept: list[Any] = [steps]  # the tables and fields whose addresses are handed out
+        self._scalar_rows = itertools.count(self.scalars.ctypes.data, self.scalars.strides[0])
+        self._lay_out_partials()
+        self._records: dict[int, list[int]] = {}
+        self._actions: list[Callable[[], None]] = []
+        for in_python, group in itertools.groupby(steps, callable):
+            run: list[Any] = list(group)
+            self._actions += run if in_python else self._actions_for(run)
+
+    def run(self) -> list[float]:
+        for action in self._actions:
+            action()
+        return self._totals(self._partials) if self._partials.size else []
+
+    def _lay_out_partials(self) -> None:
+        """One table, with a row for each slab and a column for each reduction of each call."""
+        reducing = [call for call in self.calls if call.kernel.reductions]
+        kinds = [kind for call in reducing for kind, _ in call.kernel.reductions]
+        slabs = max((call.operands[0].layout.extent[2] for call in reducing), default=0)
+        self._partials = np.zeros((slabs, len(kinds)))
+        self._next_partial = self._partials.ctypes.data
+        self._is_maximum = np.equal(kinds, "max") if "max" in kinds else None
+        if self._is_maximum is not None:
+            self._partials[:, self._is_maximum] = -np.inf  # for calls with fewer slabs
+
+    def _totals(self, partials: NDArray[np.float64]) -> list[float]:
+        totals = partials[0] if len(partials) == 1 else _over_slabs(partials, self._is_maximum)
+        found: list[float] = totals.tolist()
+        return found
+
+    def _actions_for(self, sweeps: Sequence[Sweep]) -> list[Callable[[], None]]:
+        phases = []
+        for calls in itertools.chain.from_iterable(map(self._passes, sweeps)):
+            layout = calls[0].operands[0].layout
+            whole = Tile(0, layout.extent[2])
+            stages = tiles(whole, len(calls), layout.ghosts[2], layout.periodic[2], self._team.size)
+            phases += self._phases(calls, stages)
+        return [self._launcher(phases)]
+
+    def _passes(self, sweep: Sweep) -> list[Sweep]:
+        if len(sweep) > 1 and _reduces(sweep[-1]) and _strips(sweep[:-1]) > 1:
+            return [*self._passes(sweep[:-1]), sweep[-1:]]
+        size = math.ceil(len(sweep) / math.ceil(len(sweep) / self._calls_per_pass(sweep)))
+        return [sweep[i : i + size] for i in range(0, len(sweep), size)]
+
+    def _calls_per_pass(self, sweep: Sweep) -> int:
+        operands = sweep[0].operands
+        layout = operands[0].layout
+        if not layout.ghosts[2]:
+            return len(sweep)
+        slab_bytes = sum(field.array.strides[0] for field in operands) // _strips(sweep)
+        return calls_per_pass(layout.extent[2], slab_bytes, layout.ghosts[2], self._team.size)
+
+    def _phases(self, calls: Sweep, stages: Sequence[Sequence[Tile]]) -> list[Phase]:
+        layout = calls[0].operands[0].layout
+        records = [self._record(call) for call in calls]
+        if layout.ghosts[2]:
+            records = [
+                [record[0], *span, *record[1 + len(span) :]]
+                for strip in spans(layout, _strips(calls), len(calls))
+                for record, span in zip(records, strip, strict=True)
+            ]
+        words, rest = max(map(len, records)), (len(records) // len(calls), block_slabs(layout))
+        address = self._table([record + [0] * (words - len(record)) for record in records])
+        shared = (address, WORD_SIZE * words, len(calls), layout.ghosts[2], layout.extent[2])
+        return [Phase(*shared, self._table(stage), len(stage), *rest) for stage in stages]
+
+    def _launcher(self, phases: Sequence[Phase]) -> Callable[[], None]:
+        return self._team.runner(self._table(phases), len(phases))
+
+    def _table(self, rows: Sequence[Sequence[int]]) -> int:
+        # Not NumPy, which is several times slower both to fill and to tell its address.
+        table = array.array("q", list(itertools.chain.from_iterable(rows)))
+        self._kept.append(table)
+        return table.buffer_info()[0]
+
+    def _record(self, call: Call | TransformCall) -> list[int]:
+        """A program may make one call many times, each with scalars and sums of its own."""
+        if id(call) not in self._records:
+            self._records[id(call)] = _record_of(call)
+        record = list(self._records[id(call)])
+        if isinstance(call, Call):
+            record[_AT.scalars] = next(self._scalar_rows)
+            if call.kernel.reductions:
+                record[_AT.partials] = self._next_partial
+                record[_AT.partials_step] = self._partials.strides[0]
+                self._next_partial += self._partials.itemsize * len(call.kernel.reductions)
+        return record
+
+
+@np.errstate(all="ignore")
+def _over_slabs(partials: NDArray[np.float64], is_maximum: Any) -> NDArray[np.float64]:
+    totals: NDArray[np.float64] = np.add.reduce(partials)
+    if is_maximum is not None:
+        np.putmask(totals, is_maximum, np.maximum.reduce(partials))
+    return totals
+
+
+def _record_of(call: Call | TransformCall) -> list[int]:
+    operands = call.operands
+    layout = operands[0].layout
+    if isinstance(call, TransformCall):
+        points, modes = (field.array.strides[2] for field in operands[:2])
+        function = _transform_address(call.transform, layout.dtype)
+        record = list(TransformRecord(function, operands[0].components, points, modes, *call.route))
+    else:
+        record = list(_cell_header(call.kernel, layout))
+    for field in operands:
+        record += operand(field)
+    return record
+
+
+@functools.lru_cache(maxsize=256)
+def _cell_header(kernel: CellKernel, layout: Layout) -> "CellRecord[int]":
+    return CellRecord(
+        _cell_address(kernel, layout.dtype, layout.ghosts),
+        *Span(0, layout.extent[0], 0, layout.extent[1]),
+        0,
+        0,
+        0,
+        *layout.extent,
+        *layout.periodic,
+        layout.pitch * layout.itemsize,
+        layout.margin * layout.itemsize,
+    )
+
+
+def _reduces(call: Call | TransformCall) -> bool:
+    return isinstance(call, Call) and bool(call.kernel.reductions)
+
+
+def _strips(calls: Sweep) -> int:
+    """Reductions take whole rows, so that the order of their sums is always the same."""
+    count = strip_count(calls[0].operands[0].layout)
+    return 1 if count > 1 and any(map(_reduces, calls)) else count
+
+
+@functools.cache
+def _cell_address(kernel: CellKernel, dtype: str, ghosts: Triple) -> int:
+    return address_of(
+        f"{kernel.description} {dtype} {ghosts}",
+        lambda compiling, name: compiling.cell_module(name, kernel, dtype, ghosts),
+    )
+
+
+@functools.cache
+def _transform_address(transform: Transform, dtype: str) -> int:
+    return address_of(
+        f"{transform} {dtype}",
+        lambda compiling, name: compiling.transform_module(name, transform, dtype),
+    )
