@@ -12,9 +12,20 @@ _TINY = 1e-30
 
 
 def derivative(tree: Tree, by: Tree) -> Term:
-    if is_leaf(tree):
-        return term(tree == by)
-    slopes = [derivative(operand, by) for operand in tree[1:]]
+    done: dict[int, Term] = {}  # a stencil's terms share most of their parts
+
+    def slope(node: Tree) -> Term:
+        if is_leaf(node):
+            return term(node == by)
+        if id(node) not in done:
+            done[id(node)] = _chained(node, [slope(operand) for operand in node[1:]])
+        return done[id(node)]
+
+    return slope(tree)
+
+
+def _chained(tree: Tree, slopes: list[Term]) -> Term:
+    """An operation's slope, given those of its operands."""
     if tree[0] in (*COMPARISONS, "heaviside") or all(slope == ZERO for slope in slopes):
         return term(0)
     value, a, b, da, db = term(tree), term(tree[1]), term(tree[-1]), slopes[0], slopes[-1]

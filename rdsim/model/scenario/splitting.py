@@ -34,7 +34,7 @@ def fluxes_and_source(equation: Tree, axes: int, kinds: Kinds) -> tuple[list[Flu
     fluxes = [
         Flux(times(factor, flux.coefficient), flux.potential, flux.axis)
         for factor, operator in found
-        for flux in _fluxes_of(operator)
+        for flux in fluxes_of(operator)
     ]
     return [part for flux in _joined(fluxes, axes) for part in _by_species(flux, kinds)], source
 
@@ -83,7 +83,8 @@ def _spreads(species: Tree, tree: Tree) -> bool:
     return False
 
 
-def _fluxes_of(operator: Tree) -> list[Flux]:
+def fluxes_of(operator: Tree) -> list[Flux]:
+    """Those whose terms add up to a slope or a divergence."""
     if operator[0] == "divergence":
         return [Flux(coefficient, potential) for coefficient, potential in operator[1]]
     _, axis, inner = operator
