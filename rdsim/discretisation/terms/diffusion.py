@@ -7,21 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.discretisation.habitat import Faces, beside
-from rdsim.discretisation.lowering import TIME, Lowering
+from rdsim.discretisation.lowering import Lowering
 from rdsim.discretisation.sampling import Sampler
-from rdsim.discretisation.stencils import Stencil, neighbour
+from rdsim.discretisation.stencils import neighbour
 from rdsim.discretisation.terms import Summand
 from rdsim.discretisation.terms.coefficients import diffusivities
+from rdsim.discretisation.terms.sharp_start import narrow_at_first, starts_sharp
 from rdsim.discretisation.terms.shore import faces_of
-from rdsim.model.expressions.switches import switches
-from rdsim_kernels.cells import scalar
-from rdsim_kernels.terms import Term, apply, total
+from rdsim_kernels.terms import Term, total
 from rdsim_kernels.trees import Tree, leaves, number
 
 Array = NDArray[np.float64]
-
-_SMOOTHING_TIME = 1.0  # in units of h²/D: a jump is then some three cells wide
-_OVERSHOOT = 0.25
 
 
 def summands(lowering: Lowering) -> list[Summand]:
@@ -40,50 +36,9 @@ def summands(lowering: Lowering) -> list[Summand]:
 def _in_a_box(lowering: Lowering, i: int, j: int, diffusivity: float) -> list[Summand]:
     stencil, u = lowering.stencil, lowering.state[j]
     assert stencil is not None
-    if stencil.order > 2 and i == j and _starts_sharp(lowering, i):
-        return _narrow_at_first(lowering, stencil, i, diffusivity)
+    if stencil.order > 2 and i == j and starts_sharp(lowering, i):
+        return narrow_at_first(lowering, stencil, i, diffusivity)
     return [Summand(i, part, lowering.add_scalar(diffusivity * w)) for w, part in stencil.parts(u)]
-
-
-def _starts_sharp(lowering: Lowering, species: int) -> bool:
-    initial, sampler = lowering.scenario.species[species].initial, lowering.sampler
-    if initial is None or not sampler.averages or lowering.scenario.kind.has_cross_diffusion:
-        return False
-    tree = lowering.scenario.expand(initial)
-    return bool(switches(tree, "noise") or sampler.unresolved(tree))
-
-
-def _narrow_at_first(
-    lowering: Lowering, stencil: Stencil, i: int, diffusivity: float
-) -> list[Summand]:
-    """A wide stencil undershoots beside a jump, so the narrow one serves until it has smoothed.
-
-    The stencil is narrow + β (wide - narrow): β is 0 at first, then above 1 until its mean is 1,
-    which takes back the narrow one's error, and then 1. Taking cell means has spread the start as
-    diffusion would in a time h²/24D, and that much diffusion is left out at first.
-    """
-    until = _SMOOTHING_TIME * max(stencil.spacing) ** 2 / (diffusivity or 1.0)
-    ends = [until, until * (1 + 1 / _OVERSHOOT)]
-    lowering.switch_times += ends
-    is_before = [apply("lt", scalar(TIME), lowering.add_scalar(end)) for end in ends]
-
-    def by_phase(first: Term | float, second: Term | float, last: Term | float) -> Term:
-        return apply("where", is_before[0], first, apply("where", is_before[1], second, last))
-
-    betas = (0, 1 + _OVERSHOOT, 1)
-    nearest = [1 + beta * (stencil.weights[0] - 1) for beta in betas]
-    outer = [
-        by_phase(*(beta * w / first for beta, first in zip(betas, nearest, strict=True)))
-        for w in stencil.weights[1:]
-    ]
-    beyond = stencil.largest_k2 - Stencil(stencil.spacing).largest_k2
-    lowering.add_stiffness(i, i, diffusivity * _OVERSHOOT * beyond)
-    found = []
-    for factor, part in stencil.parts(lowering.state[i], outer):
-        factors = [diffusivity * factor / stencil.weights[0] * first for first in nearest]
-        factors[0] -= bool(diffusivity) / (24 * until)
-        found.append(Summand(i, part, by_phase(*map(lowering.add_scalar, factors))))
-    return found
 
 
 def _behind_a_staircase(lowering: Lowering, i: int, j: int, diffusivity: float) -> list[Summand]:
