@@ -1,0 +1,100 @@
+"""Choose the grid and the steps of a run with noise by its weak error."""
+
+import math
+
+from rdsim.base.errors import warn
+from rdsim.model.scenario.solver import DEFAULT_ACCURACY
+from rdsim.simulation import resolution
+from rdsim.simulation.methods import rounded
+from rdsim.simulation.problem import Choice
+from rdsim.simulation.trials import Course, Trial, Trials
+from rdsim.simulation.weak_errors import WeakErrors, forecast
+from rdsim.theory.noise_limits import has_no_limit, limit_note
+
+# One run scatters by more than this, so the default accuracy yields to it where it would be dear.
+LOOSEST = 1e-2
+# Errors to aim at by default, each with the most that a run may then cost.
+_BY_DEFAULT = ((LOOSEST, 1e10), (3e-3, 5e8), (DEFAULT_ACCURACY, 2e8))
+_ON_REQUEST = 4e11
+_SHARE = 0.7  # of the error, for the grid and for the steps
+_MOST_CELLS, _MOST_TRIED = 2**22, 2**18
+_CELLS_PER_LENGTH = 1.5
+_STAGNANT = 1.2  # by which two rungs must cut the error, for a third to be tried
+_LEAST_TOLERANCE = 1e-12
+
+
+class WeakSearch:
+    """As ``Search``. Its trials lack the noise, so none can serve as the run."""
+
+    trial: Trial | None = None
+
+    def __init__(self, trials: Trials, choice: Choice, ranks: int) -> None:
+        self._trials, self._problem = trials, trials.problem
+        self._quiet = Trials(self._problem.without_noise, trials.heartbeat)
+        scenario, accuracy = self._problem.scenario, self._problem.accuracy
+        self._aims = _BY_DEFAULT if accuracy == DEFAULT_ACCURACY else ((accuracy, _ON_REQUEST),)
+        self._may_step = bool(choice.tolerance and not scenario.solver.tolerance)
+        self.choice = self._holding_lengths(choice)
+        if self._may_step:
+            self.choice = self.choice.but(tolerance=rounded(_SHARE * self._aims[0][0]))
+        note = limit_note(scenario)
+        self.notes = [note] if note else []
+        if note and has_no_limit(scenario) and not self._problem.cells:
+            warn(note)
+
+    def run(self) -> None:
+        is_settled = self._problem.cells and not self._may_step
+        if is_settled or math.prod(self.choice.cells) > _MOST_TRIED:
+            return
+        while not self._problem.cells and self._pilot(self.choice).failure:
+            # A given step may be unstable on the first grid.
+            below = resolution.coarser(self.choice)
+            if not (self.choice.dt and below):
+                return
+            self.choice = below
+        for rank, (aim, limit) in enumerate(self._aims):
+            if self._pilot(self.choice).failure:
+                break
+            found = self._with_steps(self._with_grid(self.choice, aim, limit), aim)
+            if rank and forecast(self._pilot(found)) > limit:
+                break
+            self.choice = found
+        for trials in (self._trials, self._quiet):
+            trials.keep_frames_of(None)
+
+    def _holding_lengths(self, choice: Choice) -> Choice:
+        problem = self._problem
+        lengths = [s.noise.length for s in problem.scenario.species if s.noise and s.noise.length]
+        if problem.cells or not lengths:
+            return choice
+        cells = resolution.first_cells(problem.domain, math.pi * _CELLS_PER_LENGTH / min(lengths))
+        return choice.but(cells=tuple(map(max, cells, choice.cells)))
+
+    def _pilot(self, choice: Choice) -> Trial:
+        """The first batch of steps, which tells their length and cost."""
+        return self._trials.of(choice, Course(self._problem.time.end)).go_on(steps=1)
+
+    def _errors(self, choice: Choice) -> WeakErrors:
+        return WeakErrors(self._quiet, self._trials, choice, self._pilot(choice).dt)
+
+    def _with_grid(self, choice: Choice, aim: float, limit: float) -> Choice:
+        history: list[float] = []
+        while not self._problem.cells:
+            history.append(self._errors(choice).space)
+            is_stuck = len(history) > 2 and history[-1] * _STAGNANT > history[-3]
+            better = resolution.finer(choice)
+            if history[-1] <= _SHARE * aim or is_stuck or math.prod(better.cells) > _MOST_CELLS:
+                break
+            if self._pilot(better).failure or forecast(self._pilot(better)) > limit:
+                break
+            choice = better
+        return choice
+
+    def _with_steps(self, choice: Choice, aim: float) -> Choice:
+        if not (self._may_step and choice.tolerance):
+            return choice
+        errors = self._errors(choice)
+        # Steps need not be much better than a grid that falls short.
+        allowed = max(_SHARE * aim, min(errors.space / 2, _SHARE * self._aims[0][0]))
+        tolerance = min(allowed, choice.tolerance * allowed / max(errors.time, 1e-300))
+        return choice.but(tolerance=rounded(max(tolerance, _LEAST_TOLERANCE)))

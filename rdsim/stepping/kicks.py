@@ -1,0 +1,121 @@
+"""What noise alone does to a cell in a short time. Each rule keeps the mean exactly."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from rdsim.discretisation.formulas import Formulas, Slots
+from rdsim.discretisation.terms.noise import Forcing
+from rdsim.model.expressions.derivatives import derivative
+from rdsim_kernels.cells import CellKernel, cell, kernel
+from rdsim_kernels.chance import SLOTS, draw
+from rdsim_kernels.terms import Term, Vector, apply, finite, term
+from rdsim_kernels.trees import leaves, rewrite
+
+CORRELATED = "correlated"  # the name of the array of such noise
+_STREAMS = 3  # set aside for each species
+
+
+class Chance(NamedTuple):
+    normal: Term
+    uniform: Term
+
+
+def streams(forcing: Forcing) -> range:
+    """Of the normal fields that correlated noise needs. Two of them make a uniform one."""
+    first = _STREAMS * forcing.species
+    return range(first, first + (_STREAMS if forcing.is_demographic else 1))
+
+
+class Kicks:
+    """Their scalars are ``root``, the root of the time that a kick spans, and ``drawing``."""
+
+    def __init__(self, formulas: Formulas, slots: Slots) -> None:
+        self._formulas, self._chances, used = formulas, {}, 0
+        self.root, (self._root,) = slots.take(1)
+        self.drawing, _ = slots.take(SLOTS)
+        for forcing in formulas.noise:
+            own, slot = streams(forcing), self.drawing.start
+            if forcing.is_white:
+                chance = Chance(draw("normal", own[0], slot), draw("uniform", own[0] + 1, slot))
+            else:
+                first, second, third = (cell(CORRELATED, used + i) for i in range(_STREAMS))
+                chance = Chance(first, apply("exp", (second * second + third * third) * -0.5))
+                used += len(own)
+            self._chances[forcing.species] = chance
+
+    @property
+    def depend_on_order(self) -> bool:
+        """Whether one species' noise depends on another that has noise."""
+        state, noise = self._formulas.state, self._formulas.noise
+        return any(state[b.species] in leaves(a.factor) for a in noise for b in noise if a is not b)
+
+    def first_order(self, values: Vector) -> list[Term]:
+        """The factors are those of the state, as in the textbook's Euler-Maruyama scheme."""
+        kicked = list(values)
+        for forcing in self._formulas.noise:
+            i, size = forcing.species, forcing.spread * self._root
+            if forcing.is_demographic:
+                kicked[i] = self._demographic(forcing, values)
+            else:
+                kicked[i] = values[i] + (forcing.factor * size) * self._chances[i].normal
+        return self._within(kicked)
+
+    def second_order(self, values: Vector, backwards: bool = False) -> list[Term]:
+        """One species after another. Kicks in the two directions by turns keep the order."""
+        kicked = list(values)
+        for forcing in self._formulas.noise[:: -1 if backwards else 1]:
+            rule = self._demographic if forcing.is_demographic else self._platen
+            kicked[forcing.species] = rule(forcing, kicked)
+        return self._within(kicked)
+
+    def rate_kernel(self) -> CellKernel | None:
+        """For the fastest rate at which multiplicative noise, if any, widens a difference."""
+        formulas, rate = self._formulas, term(0)
+        for forcing in formulas.noise:
+            own = formulas.state[forcing.species]
+            if own in leaves(forcing.factor) and not forcing.is_demographic:
+                slope = derivative(forcing.factor, own) * forcing.spread
+                rate = apply("max", rate, finite(slope * slope))
+        return kernel([("max", formulas.within(rate))]) if leaves(rate) else None
+
+    def _platen(self, forcing: Forcing, values: Vector) -> Term:
+        """Of weak order 2 and strong order 1 (Kloeden and Platen, 1992, section 15.1)."""
+        i, size = forcing.species, forcing.spread * self._root
+        u, z = values[i], self._chances[i].normal
+        middle = self._factor(forcing, values)
+        if self._formulas.state[i] not in leaves(forcing.factor):
+            return u + (middle * size) * z
+        above, below = (
+            self._factor(forcing, [*values[:i], support, *values[i + 1 :]])
+            for support in (u + middle * size, u - middle * size)
+        )
+        return u + (size * 0.25) * (
+            (above + below + middle * 2) * z + (above - below) * (z * z - 1)
+        )
+
+    def _demographic(self, forcing: Forcing, values: Vector) -> Term:
+        """Never negative, with the exact mean and variance of Feller's diffusion, and its skew.
+
+        With ψ the variance over the squared mean, u is multiplied by a quadratic in a normal
+        number while ψ ≤ 2; beyond that the cell is emptied, or else gets a multiple of that
+        number's square. The idea is that of Andersen's QE scheme (2008).
+        """
+        u, (z, uniform) = values[forcing.species], self._chances[forcing.species]
+        size, inverse = forcing.spread * self._root, term(1) / u
+        quantum = self._factor(forcing, values) * (size * size) * inverse
+        psi = quantum * inverse
+        # From 1 - √(1 - ψ/2), which makes a perfect square, up to √(ψ/2).
+        curve = psi * (psi * (psi * (3 / 64) + 1 / 32) + 1 / 4)
+        slope = apply("sqrt", apply("abs", psi - curve * curve * 2))
+        many = u * apply("abs", z * (curve * z + slope) + (term(1) - curve))
+        survives = apply("lt", uniform * psi + uniform, 3)
+        few = apply("where", survives, (u + quantum) * (z * z * (1 / 3)), 0)
+        return apply("where", apply("lt", 0, u), apply("where", apply("le", psi, 2), many, few), u)
+
+    def _factor(self, forcing: Forcing, values: Vector) -> Term:
+        replaced = dict(zip(self._formulas.state, values, strict=True))
+        return term(rewrite(forcing.factor, replaced.get))
+
+    def _within(self, values: Sequence[Term]) -> list[Term]:
+        noisy = self._chances.keys()
+        return [self._formulas.within(u) if i in noisy else u for i, u in enumerate(values)]
