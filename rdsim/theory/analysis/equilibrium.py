@@ -16,9 +16,12 @@ from rdsim.theory.analysis.dispersion import Band, Dispersion
 from rdsim.theory.analysis.habitat import Habitat
 from rdsim.theory.analysis.invasion import Invasion, invasions
 from rdsim.theory.analysis.kinetics import Kinetics
+from rdsim.theory.analysis.linear_terms import linear_terms
 from rdsim.theory.analysis.linearisation import linearise
 from rdsim.theory.analysis.modes import Modes, count_modes, critical_length, modes_of
 from rdsim.theory.analysis.stability import classify, spectrum
+from rdsim.theory.analysis.wave_dispersion import WaveDispersion, dispersion_of
+from rdsim.theory.analysis.wave_matrix import WaveMatrix
 
 if TYPE_CHECKING:
     from rdsim.theory.analysis.lyapunov import LyapunovCheck
@@ -96,11 +99,18 @@ class Equilibrium(Presentable):
         return np.zeros(0, dtype=complex) if self.jacobian is None else spectrum(self.jacobian)
 
     @functools.cached_property
+    def waves(self) -> WaveMatrix | None:
+        """The whole linearisation: `matrix(k)`, `roots(k)` and `leading(k)` of wave vectors."""
+        return None if self._scenario.kind.why_no_dispersion else self._linearisation
+
+    @functools.cached_property
     def dispersion(self) -> Dispersion | None:
-        """The eigenvalues of J − k² D as functions of k²."""
+        """Its eigenvalues as functions of k², each in the direction that grows fastest."""
         if self.jacobian is None or self._scenario.kind.why_no_dispersion:
             return None
-        return Dispersion(self.jacobian, self._scenario.diffusion_matrix())
+        if not self._scenario.kind.why_not_reaction_diffusion:
+            return Dispersion(self.jacobian, self._scenario.diffusion_matrix())
+        return dispersion_of(self.waves, self.jacobian) if self.waves else None
 
     @property
     def instability(self) -> str | None:
@@ -148,8 +158,10 @@ class Equilibrium(Presentable):
 
     @property
     def turing_conditions(self) -> list[turing.TuringCondition]:
-        """The four classical conditions; empty unless there are two species."""
-        return turing.turing_conditions(self.dispersion) if self.dispersion else []
+        """The four classical conditions; empty unless J − k² D of two species is all there is."""
+        if self.dispersion is None or isinstance(self.dispersion, WaveDispersion):
+            return []
+        return turing.turing_conditions(self.dispersion)
 
     @property
     def critical_size(self) -> float | None:
@@ -182,12 +194,21 @@ class Equilibrium(Presentable):
         )
 
     @functools.cached_property
+    def _linearisation(self) -> WaveMatrix | None:
+        if self.jacobian is None:
+            return None
+        matrix = linear_terms(self._kinetics).at(self._values, self.jacobian)
+        return matrix if matrix.is_finite else None
+
+    @functools.cached_property
     def _modes(self) -> Modes | None:
         return self._find_modes() if self._find_modes else modes_of(Habitat(self._scenario))
 
     @functools.cached_property
     def _onset(self) -> turing.Onset | None:
-        return turing.find_onset(self.dispersion) if self.dispersion else None
+        if self.dispersion is None or self._scenario.kind.why_not_reaction_diffusion:
+            return None
+        return turing.find_onset(self.dispersion)
 
     def lyapunov(
         self, candidate: str | None = None, region: Mapping[str, Sequence[float]] | None = None

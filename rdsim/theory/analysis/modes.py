@@ -79,7 +79,7 @@ Modes = BoxModes | MaskModes
 
 def modes_of(habitat: Habitat) -> Modes | None:
     """None without a domain, with a side that has not zero flux, or with an empty mask."""
-    if habitat.domain is None or habitat.scenario.kind.why_no_verdict:
+    if habitat.domain is None or habitat.scenario.kind.why_no_modes:
         return None
     if habitat.domain.mask is None:
         return BoxModes(habitat.domain)

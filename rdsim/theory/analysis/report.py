@@ -159,7 +159,7 @@ def _domain_remarks(scenario: Scenario, e: "Equilibrium", modes: Modes | None) -
         )
     elif modes is None or scenario.domain is None:
         lack = "the mask holds no habitat" if scenario.domain else "the scenario has no domain"
-        reason = scenario.kind.why_no_verdict or lack
+        reason = scenario.kind.why_no_modes or lack
         yield f"The count of unstable modes does not apply: {reason}."
     elif e.band is None or count_modes(modes, [e.band], uniform=False):
         return
