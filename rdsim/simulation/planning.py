@@ -21,6 +21,7 @@ from rdsim.simulation.problem import Choice, Problem
 from rdsim.simulation.search import Search
 from rdsim.simulation.start import Start
 from rdsim.simulation.trials import Frame, Trials
+from rdsim.simulation.weak_search import WeakSearch
 
 _EULER_SPAN = 1.9  # dt times the fastest decay by diffusion, with some room for the reactions
 _MOST_FOR_A_MASK = 2**18  # cells, on which a habitat is looked for
@@ -83,7 +84,8 @@ def make_plan(
         choice, reason = first_choice(problem, start, _first_cells(problem, start, measured), ranks)
         if ranks == 1:
             check_memory(problem, choice, 0, Communicator())
-        search = Search(trials, _with_sampling(problem, _with_habitat(problem, choice)), ranks)
+        searching = WeakSearch if scenario.kind.has_noise else Search
+        search = searching(trials, _with_sampling(problem, _with_habitat(problem, choice)), ranks)
         if before_trials:
             before_trials()
         if measured:

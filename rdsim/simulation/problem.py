@@ -1,5 +1,6 @@
 """A scenario that is ready to be put on any grid, with any method."""
 
+import copy
 import dataclasses
 import functools
 from dataclasses import dataclass
@@ -106,6 +107,15 @@ class Problem:
             self._equations = {k: e for k, e in self._equations.items() if k[:2] in self._samplers}
             self._equations[key] = discretise(sampler, stencil)
         return self._equations[key]
+
+    @functools.cached_property
+    def without_noise(self) -> "Problem":
+        """The same but for the noise in its equations. It shares this one's theory."""
+        quiet = copy.copy(self)
+        species = tuple(dataclasses.replace(s, noise=None) for s in self.scenario.species)
+        quiet.scenario = dataclasses.replace(self.scenario, species=species)
+        quiet._samplers, quiet._equations = {}, {}
+        return quiet
 
     @functools.cached_property
     def typical(self) -> Theory:

@@ -9,6 +9,7 @@ from rdsim.simulation.comparison import Result
 from rdsim.simulation.estimation import Estimate, Estimator, local_allowance
 from rdsim.simulation.methods import rounded
 from rdsim.simulation.planning import Plan
+from rdsim.studies.runs.noisy_errors import weak_error_entries
 
 _MOST_ON_ONE_RANK = 2**20  # cells
 
@@ -25,6 +26,8 @@ def error_entries(plan: Plan, frames: Frames, ranks: int) -> tuple[dict[str, Any
         return _without("no rank holds a whole field. Use 'rdsim converge' on fewer cells"), []
     if len(frames.times) < 2:
         return NO_ESTIMATE, []
+    if plan.scenario.kind.has_noise:
+        return weak_error_entries(plan, frames)
     memory = dict(frames.checkpoint.memory)
     memory["peaks"] = memory["peaks"] or list(map(abs, frames.checkpoint.high))  # Euler keeps none
     result = Result.remembering(plan.choice, frames.times[-1], lambda i: frames.read(-1, i), memory)
