@@ -100,6 +100,8 @@ class Problem:
         sampler = self.sampler(choice.cells, choice.sampling)
         isotropic = self.scenario.solver.isotropic
         stencil = Stencil(sampler.grid.spacing, choice.order, isotropic) if choice.order else None
+        if (choice.order or 2) > 2:
+            sampler = dataclasses.replace(sampler, for_wide_stencil=True)
         if window is not None:
             return discretise(dataclasses.replace(sampler, window=window), stencil)
         key = (choice.cells, choice.sampling, choice.order)

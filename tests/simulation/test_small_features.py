@@ -164,3 +164,33 @@ def test_a_front_behind_a_threshold_moves_at_its_speed():
     scenario = population("heaviside(u - 0.3) - u", "(1 - tanh(x - 5))/2", size=[30], end=20)
     total = quiet(rdsim.load(scenario, **{"time.frames": 4})).series.u_total
     assert (total[4] - total[3]) / 5 == pytest.approx(0.4 / np.sqrt(0.21), rel=1e-3)
+
+
+@pytest.mark.parametrize("dimensions", [1, 2, 3])
+def test_a_sharp_start_keeps_its_centre_its_spread_and_its_bounds(dimensions):
+    middle, radius = np.array([5.03, 4.91, 5.27])[:dimensions], 1.3
+    r2 = " + ".join(f"({name} - {at})^2" for name, at in zip("xyz", middle, strict=False))
+    size, cells = [10] * dimensions, [20, 16, 13][:dimensions]
+    ball = population("0", f"{r2} < {radius}^2", size=size, cells=cells, end=0.01, order=8, **FIXED)
+    (u,), _ = ends(ball)
+    assert u.min() == 0 and u.max() < 1 + 1e-6
+    for x, at, n in zip(centres(size, cells), middle, cells, strict=True):
+        assert (u * x).sum() / u.sum() == pytest.approx(at, abs=1e-4)
+        spread = radius**2 / (dimensions + 2) + (10 / n) ** 2 / 4
+        assert (u * (x - at) ** 2).sum() / u.sum() == pytest.approx(spread, rel=1e-3)
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "neumann"])
+@pytest.mark.parametrize("reaction", ["u*(1 - u)", "3*u*(1 - u)*(u - 0.2)"])
+def test_a_start_with_jumps_converges_at_high_order_and_stays_positive(boundary, reaction):
+    def run(cells):
+        ground = {"size": [20], "cells": [cells], "domain": {"boundary": boundary}}
+        start = "0.9*(x < 2.2137) + 0.1*(9.01 < x < 11.3)*x"
+        solver = {"scheme": "rock4", "tolerance": 1e-8, "order": 8}
+        return values(quiet(population(reaction, start, end=2, frames=40, **ground, **solver)))[0]
+
+    runs = {cells: run(cells) for cells in (60, 180, 540)}  # these share their centres
+    errors = [relative_error(runs[n][-1], runs[540][-1, 270 // n :: 540 // n]) for n in (60, 180)]
+    # What is left of third order depends on where in its cell a straight jump lies.
+    assert errors[0] < 0.01 * (20 / 60) ** 3 and errors[1] < 0.01 * (20 / 180) ** 3
+    assert min(u.min() for u in runs.values()) > -1e-5
