@@ -14,8 +14,8 @@ from llvmlite import ir
 from rdsim_kernels.cells import CellKernel
 from rdsim_kernels.cpu.cell_code import SlabWriter
 from rdsim_kernels.cpu.simd import WORD, Code, Integer
-from rdsim_kernels.cpu.transform_code import TransformWriter
-from rdsim_kernels.cpu.transforms import Transform
+from rdsim_kernels.cpu.transform_code import transform_writer
+from rdsim_kernels.cpu.transforms import Mirror, Transform
 from rdsim_kernels.fields import Triple
 
 
@@ -50,9 +50,11 @@ def cell_module(name: str, kernel: CellKernel, dtype: str, ghosts: Triple) -> ll
     return _written_by(lambda code, words: SlabWriter(code, words, kernel, ghosts), name, dtype)
 
 
-def transform_module(name: str, transform: Transform, dtype: str) -> llvm.ModuleRef:
+def transform_module(name: str, transform: Transform | Mirror, dtype: str) -> llvm.ModuleRef:
     """A transform is only ever given one slab."""
-    return _written_by(lambda code, words: TransformWriter(code, words[:3], transform), name, dtype)
+    return _written_by(
+        lambda code, words: transform_writer(code, words[:3], transform), name, dtype
+    )
 
 
 def _written_by(
