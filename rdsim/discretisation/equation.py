@@ -16,6 +16,7 @@ from rdsim.discretisation.sampling import Sampler
 from rdsim.discretisation.stencils import Stencil
 from rdsim.discretisation.switching import Timetable
 from rdsim.discretisation.terms import Summand, diffusion, reaction, shore, sides, thresholds
+from rdsim.discretisation.terms.noise import forcings
 from rdsim.model.grid import Grid
 from rdsim.model.scenario.model import Scenario
 from rdsim_kernels.terms import ZERO
@@ -82,6 +83,7 @@ def discretise(sampler: Sampler, stencil: Stencil | None) -> Equation:
 
     inside, species = lowering.inside, list(enumerate(scenario.species))
     local, flux, boundary = map(gathered, (_REACTION, _FLUX if stencil else [], _BOUNDARY))
+    noise = forcings(lowering)
     formulas = Formulas(
         lowering.count,
         local,
@@ -93,6 +95,7 @@ def discretise(sampler: Sampler, stencil: Stencil | None) -> Equation:
         frozenset(i for i, s in species if i in reaction.under_roots(scenario, s.reaction)),
         frozenset((i, j) for i, s in species for j, d in s.diffusion.items() if d != ZERO),
         scenario.solver.precision,
+        noise=noise,
     )
     stiffest = np.zeros((lowering.count,) * 2)
     for place, rates in lowering.stiffness.items():

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from rdsim.discretisation.lowering import TIME
 from rdsim.discretisation.terms import Summand
+from rdsim.discretisation.terms.noise import Forcing
 from rdsim.model.expressions.derivatives import derivative
 from rdsim_kernels.cells import cell, cells, scalar
 from rdsim_kernels.optimiser import optimise
@@ -29,6 +30,7 @@ class Formulas:
     rooted: frozenset[int]  # populations that may stand under a root in their own reaction
     diffusing: frozenset[tuple[int, int]]  # the entries of D that can differ from zero
     precision: str
+    noise: tuple[Forcing, ...] = ()  # no part of the rates: only the schemes for noise add it
 
     @property
     def state(self) -> list[Term]:
