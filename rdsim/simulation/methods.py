@@ -4,6 +4,7 @@ from rdsim.base.errors import InputError, warn
 from rdsim.discretisation.terms.reaction import is_non_lipschitz
 from rdsim.model.scenario.model import Scenario
 from rdsim.model.scenario.solver import SCHEMES
+from rdsim.simulation.noisy_methods import prefers_narrow_stencil, scheme_for_noise
 from rdsim.simulation.problem import Choice, Problem
 from rdsim.simulation.start import Start
 from rdsim.stepping.control import USUAL_TOLERANCE
@@ -23,7 +24,8 @@ def first_choice(
     """And why finite differences are used, if the spectral method had to give way."""
     scenario, solver, kind = problem.scenario, problem.scenario.solver, problem.scenario.kind
     obstacle = _check_ranks(scenario, ranks) or kind.why_no_spectral
-    method = solver.method or (SCHEMES[solver.scheme].method if solver.scheme else None)
+    scheme = scheme_for_noise(scenario) if kind.has_noise else solver.scheme
+    method = solver.method or (SCHEMES[scheme].method if scheme else None)
     reason = None
     if method is None and (solver.order or solver.isotropic):
         method = "fd"
@@ -37,9 +39,7 @@ def first_choice(
         )
     elif method == "spectral" and not solver.sampling and start.has_open_ground:
         warn(f'Check this run against solver.method = "fd": {_OPEN_GROUND}.')
-    scheme = solver.scheme or (
-        "etdrk4" if method == "spectral" else _explicit_scheme(scenario, start)
-    )
+    scheme = scheme or ("etdrk4" if method == "spectral" else _explicit_scheme(scenario, start))
     if (ranks > 1 or solver.device == "gpu") and not scheme_named(scheme).is_local:
         raise InputError(
             f"solver.scheme: '{scheme}' needs the whole grid on one CPU. Leave the scheme out."
@@ -81,6 +81,7 @@ def _explicit_scheme(scenario: Scenario, start: Start) -> str:
 def narrow(choice: Choice) -> Choice:
     """The most robust choice on the same grid."""
     scheme = choice.scheme if choice.order and choice.tolerance else "rkc"
+    scheme = "heun" if SCHEMES[choice.scheme].takes_noise else scheme
     tolerance = choice.tolerance or USUAL_TOLERANCE
     return choice.but(scheme=scheme, order=2, tolerance=tolerance, dt=None)
 
@@ -96,7 +97,8 @@ def _order(scenario: Scenario, start: Start, scheme: str, fewest_cells: int) -> 
         kind.why_no_wide_stencil
         or kind.why_not_smooth
         or scenario.solver.isotropic
-        or scheme == "euler"
+        or not SCHEMES[scheme].adaptive
+        or prefers_narrow_stencil(scenario)
     ):
         return 2
     # These get no time to smooth before the wide stencil takes over.

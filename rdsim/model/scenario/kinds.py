@@ -116,7 +116,7 @@ class ModelKind:
     @property
     def why_no_wide_stencil(self) -> str | None:
         """Stencils above order 2, and the isotropic one, are for the Laplacian of a plain box."""
-        only_in_time = not (self.has_transport or self.has_nonlocal or self.has_noise)
+        only_in_time = not (self.has_transport or self.has_nonlocal)
         new_term = None if only_in_time else self.why_not_plain
         return self.why_no_box_modes or self._varying_diffusivity or new_term
 

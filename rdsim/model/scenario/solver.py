@@ -9,6 +9,7 @@ class Listing(NamedTuple):
 
     method: str
     adaptive: bool = True
+    takes_noise: bool = False
 
 
 SCHEMES = {
@@ -19,6 +20,8 @@ SCHEMES = {
     "imex": Listing("fd"),
     "rkc": Listing("fd"),
     "euler": Listing("fd", adaptive=False),
+    "heun": Listing("fd", takes_noise=True),
+    "maruyama": Listing("fd", adaptive=False, takes_noise=True),
 }
 DEFAULT_ACCURACY = 1e-3
 ORDERS = (2, 4, 6, 8, 10, 12)
@@ -38,7 +41,7 @@ class Solver:
         precision: "float64" or "float32".
         device: "cpu" or "gpu".
         threads: On the CPU; by default all that the grid can use.
-        seed: Of ``noise``.
+        seed: Of ``noise``, in the start and in the equations.
         accuracy: The error of the last frame that rdsim's own choices aim at; None means 1e-3.
         sampling: "means" takes jumps, small features and shores by cell means, and steps on to
             switches in time. "centres" reads everything at the centres of the cells.
