@@ -44,11 +44,13 @@ def subtrees(tree: Tree) -> Iterator[Tree]:
 
 def leaves(tree: Tree) -> set[Tree]:
     """The leaves that are not numbers."""
-    found, pending = set(), [tree]
+    found, pending, seen = set(), [tree], set()
     while pending:
         node = pending.pop()
         if node[0] in OPERATIONS:
-            pending += node[1:]
+            if id(node) not in seen:  # a stencil's terms share most of their parts
+                seen.add(id(node))
+                pending += node[1:]
         elif node[0] != "number":
             found.add(node)
     return found

@@ -12,14 +12,25 @@ from rdsim.discretisation.auxiliary import Auxiliary
 from rdsim.discretisation.formulas import Formulas, interned
 from rdsim.discretisation.habitat import REACH
 from rdsim.discretisation.lowering import Lowering, Operator
+from rdsim.discretisation.movement.pace import pace_terms
 from rdsim.discretisation.sampling import Sampler
 from rdsim.discretisation.stencils import Stencil
 from rdsim.discretisation.switching import Timetable
-from rdsim.discretisation.terms import Summand, diffusion, reaction, shore, sides, thresholds
+from rdsim.discretisation.terms import (
+    Summand,
+    diffusion,
+    reaction,
+    shore,
+    sides,
+    thresholds,
+    transport,
+)
 from rdsim.discretisation.terms.noise import forcings
 from rdsim.model.grid import Grid
 from rdsim.model.scenario.model import Scenario
+from rdsim_kernels.fields import places
 from rdsim_kernels.terms import ZERO
+from rdsim_kernels.trees import leaves
 
 Array = NDArray[np.float64]
 Kind = Callable[[Lowering], list[Summand]]
@@ -29,6 +40,7 @@ _FLUX: list[Kind] = [diffusion.summands, thresholds.summands]  # all that reads 
 _BOUNDARY: list[Kind] = [sides.summands, shore.summands]
 # What lowers each kind of operator leaf. It is asked once for each distinct leaf.
 _OPERATORS: dict[str, Operator] = {}
+_DERIVATIVES_IN_CELLS = dict.fromkeys(("slope", "divergence"), transport.lower_derivative)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +75,21 @@ class Equation:
     def parameters(self) -> Mapping[str, float]:
         return MappingProxyType(self.scenario.parameters)
 
+    @functools.cached_property
+    def reaches(self) -> tuple[int, ...]:
+        """The cells to each side that a kernel may read, along each axis."""
+        formulas, least = self.formulas, self.stencil.reach if self.stencil else 0
+        trees = [s.value for s in formulas.transport] + [a.argument for a in self.auxiliaries]
+        used = (leaf for tree in (*trees, *formulas.pace) if tree for leaf in leaves(tree))
+        offsets = [leaf[3] for leaf in used if leaf[0] == "cell"]
+        return tuple(
+            max([least, *(abs(offset[place]) for offset in offsets)])
+            for place in places(len(self.grid.cells))
+        )
+
     @property
     def reach(self) -> int:
-        """The cells to each side that a rate may read."""
-        return self.stencil.reach if self.stencil else 0
+        return max(self.reaches)
 
     @functools.cached_property
     def diffusion(self) -> Array:
@@ -76,13 +99,15 @@ class Equation:
 
 def discretise(sampler: Sampler, stencil: Stencil | None) -> Equation:
     wide, window = sampler.widened(REACH)
-    lowering, scenario = Lowering(wide, stencil, _OPERATORS), sampler.scenario
+    operators = _OPERATORS | (_DERIVATIVES_IN_CELLS if stencil else {})
+    lowering, scenario = Lowering(wide, stencil, operators), sampler.scenario
 
     def gathered(kinds: Sequence[Kind]) -> tuple[Summand, ...]:
         return tuple(summand for kind in kinds for summand in kind(lowering))
 
     inside, species = lowering.inside, list(enumerate(scenario.species))
     local, flux, boundary = map(gathered, (_REACTION, _FLUX if stencil else [], _BOUNDARY))
+    moving, pace = gathered([transport.summands] if stencil else []), pace_terms(lowering)
     noise = forcings(lowering)
     formulas = Formulas(
         lowering.count,
@@ -95,6 +120,8 @@ def discretise(sampler: Sampler, stencil: Stencil | None) -> Equation:
         frozenset(i for i, s in species if i in reaction.under_roots(scenario, s.reaction)),
         frozenset((i, j) for i, s in species for j, d in s.diffusion.items() if d != ZERO),
         scenario.solver.precision,
+        moving,
+        pace,
         noise=noise,
     )
     stiffest = np.zeros((lowering.count,) * 2)

@@ -30,6 +30,8 @@ class Formulas:
     rooted: frozenset[int]  # populations that may stand under a root in their own reaction
     diffusing: frozenset[tuple[int, int]]  # the entries of D that can differ from zero
     precision: str
+    transport: tuple[Summand, ...] = ()  # what moves otherwise than by linear diffusion
+    pace: tuple[Term, ...] = ()  # what each cell adds to the bounds on its eigenvalues
     noise: tuple[Forcing, ...] = ()  # no part of the rates: only the schemes for noise add it
 
     @property
@@ -46,7 +48,7 @@ class Formulas:
     def rates(self, scale: Tree = ONE) -> list[Term]:
         """du/dt times a scalar."""
         rates = self.reactions(scale)
-        for species, value, factor in (*self.flux, *self.boundary):
+        for species, value, factor in self._spatial:
             rates[species] += (factor * scale) * value
         return [self.within(rate) for rate in rates]
 
@@ -64,7 +66,7 @@ class Formulas:
             for i, row in enumerate(self.reaction_jacobian)
             for u, slope in zip(self.state, row, strict=True)
         }
-        for i, rate in enumerate(self._sums((*self.flux, *self.boundary))):
+        for i, rate in enumerate(self._sums(self._spatial)):
             for leaf in sorted(leaf for leaf in leaves(rate) if leaf[:2] == ("cell", "state")):
                 found[i, leaf] = derivative(rate, leaf) + found.get((i, leaf), 0)
         return {place: self.within(slope) for place, slope in found.items() if slope != ZERO}
@@ -82,7 +84,7 @@ class Formulas:
 
     @functools.cached_property
     def varies_in_time(self) -> bool:
-        given = (*self.reaction, *self.boundary)
+        given = (*self.reaction, *self.boundary, *self.transport)
         return any(scalar(TIME) in leaves(summand.value) for summand in given)
 
     def built(self, builder: Callable[["Formulas"], Built]) -> Built:
@@ -95,6 +97,10 @@ class Formulas:
     @functools.cached_property
     def _built(self) -> dict[Any, Any]:
         return {}
+
+    @property
+    def _spatial(self) -> tuple[Summand, ...]:
+        return (*self.flux, *self.boundary, *self.transport)
 
     def _sums(self, summands: Sequence[Summand]) -> list[Term]:
         return [

@@ -12,11 +12,12 @@ from rdsim.discretisation.habitat import Habitat
 from rdsim.discretisation.sampling import Sampler
 from rdsim.discretisation.stencils import Stencil
 from rdsim_kernels.cells import cell, cells, scalar
-from rdsim_kernels.terms import Term, apply, term
+from rdsim_kernels.terms import ZERO, Term, apply, term
 from rdsim_kernels.trees import Tree, leaves, number, rewrite
 
-__all__ = ["TIME", "Lowering", "Operator"]
+__all__ = ["HELD", "TIME", "Lowering", "Operator"]
 
+HELD = "held"  # a leaf (HELD, operator) is left as it is, for the caller to lower
 Operator = Callable[["Lowering", Tree], Term]  # lowers one kind of operator leaf
 _FIXED = ("parameter", "coordinate", "file", "equilibrium", "noise")  # leaves that never change
 
@@ -47,6 +48,8 @@ class Lowering:
         self.shared: dict[Hashable, Any] = {}  # what one kind of term works out for another
         # Each cell's bound on the rate at which species j evens out species i, by (i, j).
         self.stiffness: dict[tuple[int, int], Any] = {}
+        # Each species' speed over the spacing, in the fluxes that are taken from upstream.
+        self.upwinded = [Term(ZERO)] * self.count
         self.auxiliaries: list[Auxiliary] = []
         self._operators = operators or {}
         self._fixed: dict[Tree, Term] = {}
@@ -59,6 +62,13 @@ class Lowering:
             return None
         cut = self.sampler.cuts_cells
         return self.add_map(self.habitat.faces.inverse_capacity if cut else self.sampler.inside)
+
+    @functools.cached_property
+    def inverse_spacing(self) -> list[Term]:
+        return [self.add_scalar(1 / h) for h in self.grid.spacing]
+
+    def is_constant(self, tree: Tree) -> bool:
+        return tree[0] == "number" or tree in self.constants
 
     def add_scalar(self, value: float) -> Term:
         self.scalars.append(value)
@@ -90,7 +100,7 @@ class Lowering:
             return self.state[node[1]]
         if node[0] == "time":
             return scalar(TIME)
-        if node[0] in ("number", "scalar", "cell"):
+        if node[0] in ("number", "scalar", "cell", HELD):
             return node
         if node[0] in self._operators:
             if node not in self._fixed:

@@ -1,4 +1,4 @@
-"""A pass over the state that finds how fast the reactions are."""
+"""A pass over the state that finds how fast the reactions and the transport are."""
 
 import itertools
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from rdsim.discretisation.formulas import Formulas
 from rdsim.discretisation.lowering import TIME
+from rdsim.discretisation.movement.pace import Pace
 from rdsim_kernels.cells import Reduction, kernel
 from rdsim_kernels.device import Program
 from rdsim_kernels.terms import ZERO, Term, apply, finite, term, total
@@ -22,6 +23,7 @@ class Statistics:
     jacobian: NDArray[np.float64]  # its mean
     turnover: NDArray[np.float64]  # the mean of Σ_j |J_ij u_j|, to which a rate's round-off is tied
     extremes: NDArray[np.float64]  # the greatest and least value of each watched entry of J
+    pace: Pace = Pace()  # of the transport, linear diffusion included  # noqa: RUF009
 
 
 class Probe:
@@ -64,13 +66,16 @@ class Probe:
         reductions += [
             ("max", formulas.within(entry * sign, -np.inf)) for sign in (1, -1) for entry in entries
         ]
-        self.kernel = kernel(reductions)
+        self._paced = len(formulas.pace)
+        paces = [formulas.within(finite(bound)) for bound in formulas.pace]
+        self.kernel = kernel([*(("max", bound) for bound in paces), *reductions])
 
     def read(self, program: Program, time: float) -> Statistics:
         program.scalars[:, TIME] = time
-        radius, cells, *rest = program.run()
+        found = program.run()
+        pace, (radius, cells, *rest) = Pace(*found[: self._paced]), found[self._paced :]
         n = self._count
         sums, peaks = np.array(rest[: (3 + n) * n]), np.array(rest[(3 + n) * n :])
         rows, extremes = sums.reshape(-1, n) / max(cells, 1), np.zeros((2, n, n))
         extremes[:, self._watched] = peaks.reshape(2, -1) * [[1], [-1]]
-        return Statistics(cells, rows[0], rows[1], radius, rows[3:], rows[2], extremes)
+        return Statistics(cells, rows[0], rows[1], radius, rows[3:], rows[2], extremes, pace)

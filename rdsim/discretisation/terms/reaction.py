@@ -4,25 +4,46 @@ import math
 
 from rdsim.discretisation.lowering import Lowering
 from rdsim.discretisation.terms import Summand
+from rdsim.model.expressions.linear import ZERO, minus, negated, plus
+from rdsim.model.expressions.operators import DERIVATIVES
 from rdsim.model.scenario.model import Scenario
-from rdsim_kernels.terms import term
 from rdsim_kernels.trees import Tree, is_leaf, leaves, number, rewrite, subtrees
 
 
 def summands(lowering: Lowering) -> list[Summand]:
+    """The part of each source that has no derivative."""
+    sources = (local_and_rest(lowering.scenario, i)[0] for i in range(lowering.count))
+    found = [Summand(i, lowering.lower(floored(lowering, s))) for i, s in enumerate(sources)]
+    lowering.shared["reaction"] = found
+    return found
+
+
+def local_and_rest(scenario: Scenario, species: int) -> tuple[Tree, Tree]:
+    """A source's terms without derivatives, and those with them."""
+
+    def split(tree: Tree) -> tuple[Tree, Tree]:
+        if all(leaf[0] not in DERIVATIVES for leaf in leaves(scenario.expand(tree))):
+            return tree, ZERO
+        if tree[0] == "neg":
+            local, rest = split(tree[1])
+            return negated(local), negated(rest)
+        if tree[0] not in ("add", "sub"):
+            return ZERO, tree
+        local, rest = map(plus if tree[0] == "add" else minus, split(tree[1]), split(tree[2]))
+        return local, rest
+
+    return split(scenario.species[species].source)
+
+
+def floored(lowering: Lowering, tree: Tree) -> Tree:
     """A population under a root counts as zero when just below it: so the root has a value, and a
     deficit cannot grow. Under a power that is whole at present, that floor is minus infinity.
     """
-    scenario, found = lowering.scenario, []
-    for i, species in enumerate(scenario.species):
-        floors: dict[Tree, Tree] = {
-            ("species", j): lowering.add_scalar(0.0 if is_root else -math.inf)
-            for j, is_root in under_roots(scenario, species.reaction).items()
-        }
-        floored = {leaf: ("max", floor, leaf) for leaf, floor in floors.items()}
-        found.append(Summand(i, term(lowering.lower(rewrite(species.reaction, floored.get)))))
-    lowering.shared["reaction"] = found
-    return found
+    floors: dict[Tree, Tree] = {
+        ("species", j): ("max", lowering.add_scalar(0.0 if is_root else -math.inf), ("species", j))
+        for j, is_root in under_roots(lowering.scenario, tree).items()
+    }
+    return rewrite(tree, floors.get)
 
 
 def under_roots(scenario: Scenario, reaction: Tree) -> dict[int, bool]:

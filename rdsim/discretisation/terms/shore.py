@@ -13,7 +13,7 @@ second order but the first:
   whose centre is outside follows the value.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from rdsim.discretisation.habitat import STIFFEST_CUT, Faces, Habitat, beside
 from rdsim.discretisation.lowering import Lowering
 from rdsim.discretisation.terms import Summand
 from rdsim.discretisation.terms.coefficients import diffusivities
+from rdsim.model.expressions.operators import DERIVATIVES, operators_in
 from rdsim.model.scenario.conditions import SHORE
 from rdsim.model.scenario.model import Condition, Scenario
 from rdsim_kernels.terms import ZERO, Term, term
@@ -39,12 +40,16 @@ _SEARCHED = 0.9  # of a cell, to each side of a centre, for the shore along its 
 
 @dataclass(frozen=True)
 class _Contact:
-    """``pull`` is in units of the diffusivity. ``points`` are where the condition is read."""
+    """``pull`` is in units of the diffusivity. ``points`` are where the condition is read.
+
+    ``nearness`` is the spacing over the way to a value, by axis and direction, or else zero.
+    """
 
     faces: Faces
     pull: Array
     inflow: Array
     points: list[Array]
+    nearness: dict[tuple[int, int], Array] = field(default_factory=dict)
 
 
 def summands(lowering: Lowering) -> list[Summand]:
@@ -64,7 +69,12 @@ def summands(lowering: Lowering) -> list[Summand]:
             found.append(Summand(j, lowering.add_map(contact.inflow) * flux))
         if condition.transfer == ZERO:
             continue
-        gap = _data(lowering, contact, condition.value, key) - lowering.state[j]
+        gap = value_of(lowering, j) - lowering.state[j]
+        if condition.transfer and _moves_otherwise(lowering.scenario, j):
+            touched = contact.inflow > 0
+            pull = contact.inflow * _at(lowering, contact.points, condition.transfer, touched, key)
+            found.append(Summand(j, lowering.add_map(pull) * gap))
+            lowering.add_stiffness(j, j, pull)
         for i in (i for i, column in entries if column == j):
             pull = entries[i, j] * contact.pull
             found.append(Summand(i, lowering.add_map(pull) * gap))
@@ -90,6 +100,27 @@ def faces_of(lowering: Lowering, species: int) -> Faces:
     if SHORE in lowering.scenario.species[species].boundary:
         return _contact(lowering, species).faces
     return lowering.habitat.faces
+
+
+def value_of(lowering: Lowering, species: int) -> Term:
+    """That of its condition, in the cells along the shore."""
+    if ("shore value", species) not in lowering.shared:
+        own, contact = lowering.scenario.species[species], _contact(lowering, species)
+        key, tree = f"species.{own.name}.boundary.{SHORE}", own.boundary[SHORE].value
+        lowering.shared["shore value", species] = _data(lowering, contact, tree, key)
+    found: Term = lowering.shared["shore value", species]
+    return found
+
+
+def nearness_of(lowering: Lowering, species: int) -> dict[tuple[int, int], Array]:
+    return _contact(lowering, species).nearness
+
+
+def _moves_otherwise(scenario: Scenario, species: int) -> bool:
+    """Than by linear diffusion. A transfer then acts on the density of the cell itself."""
+    own = scenario.species[species]
+    moves = own.fluxes or operators_in(own.source, DERIVATIVES)
+    return bool(moves) and own.diffusion.get(species, ZERO) == ZERO
 
 
 def _data(lowering: Lowering, contact: _Contact, tree: Tree, key: str) -> Term:
@@ -125,6 +156,9 @@ def _find_contact(lowering: Lowering, species: int) -> _Contact:
     transfer = _at(lowering, points, condition.transfer, lowering.sampler.volumes > 0, key)
     if (transfer[lengths > 0] < 0).any():
         raise InputError(f"{key}: it is negative on a part of the shore. Give zero or more.")
+    if _moves_otherwise(lowering.scenario, species):
+        weights = lengths * habitat.faces.inverse_capacity
+        return _Contact(habitat.faces, 0 * weights, weights, points)
     with np.errstate(all="ignore"):
         ratio = np.where(transfer > 0, transfer / diffusivity, 0.0)
         if lowering.sampler.cuts_cells and _is_strong(lowering, species, condition.transfer):
@@ -209,8 +243,9 @@ def _along_axes(habitat: Habitat, slip: Array) -> _Contact:
     capacities = np.maximum(1, (habitat.exchange(conductances) + pull / whole / 2) / STIFFEST_CUT)
     faces = habitat.as_faces(conductances, capacities) if sampler.cuts_cells else habitat.faces
     pull = pull * faces.inverse_capacity
+    nearness = {side: np.where(inside & ~inner, 1.0, values) for side, values in pulls.items()}
     # A flux beside a transfer moves the value by flux/k.
-    return _Contact(faces, pull, np.nan_to_num(pull * slip), points)
+    return _Contact(faces, pull, np.nan_to_num(pull * slip), points, nearness)
 
 
 def _way(habitat: Habitat, inner: NDArray[np.bool_], axis: int, step: int) -> Array:

@@ -18,11 +18,13 @@ from rdsim.discretisation.terms.shore import faces_of
 from rdsim.model.scenario.model import SIDES, Condition
 from rdsim_kernels.trees import Tree, number, rewrite
 
-_CLOSED = Condition(number(0), number(0), number(0))
+CLOSED = Condition(number(0), number(0), number(0))
 
 
 def summands(lowering: Lowering) -> list[Summand]:
     """Their stiffness needs no entry: a wall conducts no more than the face that it replaces."""
+    if lowering.scenario.kind.has_transport:  # then the conditions are for the whole flux
+        return []
     scenario, count, entries = lowering.scenario, lowering.count, diffusivities(lowering)
     losses: dict[tuple[int, int], NDArray[np.float64]] = {}
     gains: dict[int, NDArray[np.float64]] = {}
@@ -31,8 +33,8 @@ def summands(lowering: Lowering) -> list[Summand]:
         side = SIDES[axis][end]
         if not any(side in species.boundary for species in scenario.species):
             continue
-        wall = _Wall(lowering, axis, end)
-        conditions = [species.boundary.get(side, _CLOSED) for species in scenario.species]
+        wall = Wall(lowering, axis, end)
+        conditions = [species.boundary.get(side, CLOSED) for species in scenario.species]
         keys = [f"species.{name}.boundary.{side}" for name in scenario.species_names]
         transfers = np.transpose(
             [
@@ -46,7 +48,7 @@ def summands(lowering: Lowering) -> list[Summand]:
         fixed = np.array([condition.transfer is None for condition in conditions])
         response = _response(diffusion, transfers, fixed, lowering.grid.spacing[axis])
         for i, j in itertools.product(range(count), repeat=2):
-            if conditions[j] == _CLOSED or (i != j and not scenario.kind.has_cross_diffusion):
+            if conditions[j] == CLOSED or (i != j and not scenario.kind.has_cross_diffusion):
                 continue
             inflow = response[:, i, j] * wall.exposure(j, keys[j] if i == j else None)
             pull = inflow * transfers[:, j]
@@ -80,7 +82,9 @@ def _response(
     return np.where(fixed[:, None], conductance @ inverse, identity - exchange @ inverse) / h
 
 
-class _Wall:
+class Wall:
+    """The cells along one side, and the values of expressions on it."""
+
     def __init__(self, lowering: Lowering, axis: int, end: int) -> None:
         self.sampler, self.axis = lowering.sampler, axis
         self.lowering, self.end = lowering, end

@@ -1,0 +1,1 @@
+"""What the terms of transport are built from: faces, limiters, walls and symbols."""

@@ -1,0 +1,90 @@
+"""Fluxes that depend on the state, currents, and derivatives wherever they stand."""
+
+from rdsim.discretisation.lowering import HELD, Lowering
+from rdsim.discretisation.movement import wide
+from rdsim.discretisation.movement.boundaries import fixed_on_shore
+from rdsim.discretisation.movement.faces import species_in, template
+from rdsim.discretisation.movement.shifting import greatest, mean, size, substituted
+from rdsim.discretisation.movement.volumes import volumes_of
+from rdsim.discretisation.terms import Summand
+from rdsim.discretisation.terms.reaction import local_and_rest
+from rdsim.model.expressions.derivatives import derivative
+from rdsim.model.scenario.splitting import fluxes_of
+from rdsim.model.scenario.terms import Flux
+from rdsim_kernels.terms import ZERO, Term, total
+from rdsim_kernels.trees import Tree, leaves
+
+
+def summands(lowering: Lowering) -> list[Summand]:
+    """With the sides of the box, whose conditions hold for the whole flux."""
+    if not lowering.scenario.kind.has_transport:
+        return []
+    found = []
+    for i, species in enumerate(lowering.scenario.species):
+        parts = [_source(lowering, i)]
+        for axis in _axes(lowering):
+            if _is_wide(lowering):
+                along = (flux for flux in species.fluxes if flux.axis in (None, axis))
+                parts += [wide.divergence(lowering, flux, axis) for flux in along]
+            else:
+                gain, speed = volumes_of(lowering, i, axis).balance(species.fluxes)
+                parts.append(gain)
+                lowering.upwinded[i] += speed
+        if total(parts) != ZERO:
+            found.append(Summand(i, substituted(total(parts), lambda _: None)))
+    return found
+
+
+def lower_derivative(lowering: Lowering, operator: Tree) -> Term:
+    """A slope or a divergence at the centres of the cells."""
+    return total(
+        _along(lowering, flux, axis)
+        for flux in fluxes_of(operator)
+        for axis in _axes(lowering)
+        if flux.axis in (None, axis)
+    )
+
+
+def _axes(lowering: Lowering) -> range:
+    return range(len(lowering.grid.cells))
+
+
+def _is_wide(lowering: Lowering) -> bool:
+    return lowering.stencil is not None and lowering.stencil.order > 2
+
+
+def _along(lowering: Lowering, flux: Flux, axis: int) -> Term:
+    if _is_wide(lowering):
+        return wide.divergence(lowering, flux, axis)
+    species = species_in(flux.potential or flux.coefficient)
+    fixed = fixed_on_shore(lowering.scenario)
+    volumes = volumes_of(lowering, min(species or [0], key=lambda i: i not in fixed), axis)
+    return (
+        volumes.divergence([flux]) if flux.potential else volumes.slope(flux.coefficient, species)
+    )
+
+
+def _source(lowering: Lowering, species: int) -> Term:
+    """The part with derivatives. A species' own slope, as in c(x) u_x, is taken from upstream."""
+    source = template(lowering, local_and_rest(lowering.scenario, species)[1])
+    own = {(HELD, ("slope", axis, ("species", species))): axis for axis in _axes(lowering)}
+    axes = {leaf: axis for leaf, axis in own.items() if leaf in leaves(source)}
+    slopes = {
+        leaf: volumes_of(lowering, species, axis).one_sided_slopes()
+        for leaf, axis in axes.items()
+        if not _is_wide(lowering)
+    }
+
+    def at(value: Term, given: dict[Tree, Term]) -> Term:
+        return substituted(
+            value, lambda n: (given.get(n) or lowering.lower(n[1])) if n[0] == HELD else None
+        )
+
+    rate = at(source, {leaf: mean(*pair) for leaf, pair in slopes.items()})
+    for leaf, (behind, ahead) in slopes.items():
+        velocity = derivative(source, leaf)
+        ways = ({leaf: pair[way] for leaf, pair in slopes.items()} for way in (0, 1))
+        speed = greatest(*(size(at(velocity, way)) for way in ways))
+        rate += speed * (ahead - behind) * 0.5
+        lowering.upwinded[species] += speed * lowering.inverse_spacing[axes[leaf]]
+    return rate
