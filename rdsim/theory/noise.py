@@ -1,0 +1,198 @@
+"""The linear-noise spectrum: how weak noise about an equilibrium is shared among the waves."""
+
+import functools
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from rdsim.base.presenting import Block, Presentable, Table
+from rdsim.model.expressions.numeric import compute
+from rdsim.model.scenario.model import Scenario
+from rdsim.theory import covariance
+from rdsim.theory.analysis.equilibrium import Equilibrium
+from rdsim.theory.noise_limits import rough_species
+
+Array = NDArray[np.float64]
+
+_SHOWN = 121  # values of k²
+_ZOOMS, _PER_ZOOM = 6, 9
+_SUMMED, _FARTHEST = 160, 1e5  # values of k, up to so many times the greatest that is shown
+_WIDEST = 3.5  # k ℓ, beyond which correlated noise leaves nothing to see
+_NEUTRAL = 1e-10  # a rate of decay, over the size of the matrices
+
+
+def why_no_spectrum(scenario: Scenario, state: Equilibrium | None) -> str | None:
+    """For a scenario with noise. It is worded to follow "because"."""
+    if state is None or state.waves is None or state.dispersion is None:
+        return scenario.kind.why_no_dispersion or "there is no smooth reference equilibrium"
+    for species in scenario.species:
+        if species.noise and scenario.depends_on(species.noise.factor) - {"species"}:
+            return f"the noise of {species.name} varies in space or time"
+    strengths = _strengths(scenario, state)
+    if not np.isfinite(strengths).all():
+        return "the noise has no value at the reference equilibrium"
+    return None if strengths.any() else "the noise vanishes at the reference equilibrium"
+
+
+def _strengths(scenario: Scenario, state: Equilibrium) -> Array:
+    values = {("species", i): value for i, value in enumerate(state.state.values())}
+    values |= scenario.parameter_leaves
+    factors = (
+        s.noise and compute(scenario.expand(s.noise.factor), values) for s in scenario.species
+    )
+    return np.array([0.0 if factor is None else factor for factor in factors]) ** 2
+
+
+class NoiseSpectrum(Presentable):
+    """The stationary fluctuations about an equilibrium, to first order in the noise.
+
+    The spectrum is the variance of a mode's coefficient, where the mode's square integrates to 1.
+    It is NaN for a wave that does not decay. With a current, k² is taken along its first axis.
+
+    Attributes:
+        state: The equilibrium's value of each species, by name.
+    """
+
+    def __init__(self, scenario: Scenario, equilibrium: Equilibrium) -> None:
+        assert equilibrium.waves is not None and equilibrium.dispersion is not None
+        self.state, self._scenario = equilibrium.state, scenario
+        self._waves, self._dispersion = equilibrium.waves, equilibrium.dispersion
+        self._strengths = _strengths(scenario, equilibrium)
+        noises = (species.noise for species in scenario.species)
+        self._lengths = np.array([(noise.length or 0.0) if noise else 0.0 for noise in noises])
+
+    def covariance(self, k2: ArrayLike) -> NDArray[np.number]:
+        """C of the species' coefficients for each `k2`, in shape (..., species, species).
+
+        It solves A C + C Aᴴ + B = 0 with A = J − k² D, or whatever the equations have for that.
+        """
+        found = self.of_waves(self._vectors(np.asarray(k2, float)))[0]
+        return found.real if self._waves.is_real else found
+
+    def of_waves(self, k: Array) -> tuple[NDArray[np.complex128], Array]:
+        """The covariance and the slowest decay of wave vectors `k`, in shape (..., dimension)."""
+        waves, flat = self._waves, k.reshape(-1, k.shape[-1])
+        matrices, decay = waves.matrices(flat), -waves.leading(flat).real
+        decays = decay > _NEUTRAL * np.abs(waves.sizes(0 * flat)).max(axis=(1, 2))
+        power = (math.tau * self._lengths**2) ** (waves.dimension / 2) + (self._lengths == 0)
+        k2 = (flat**2).sum(axis=1, keepdims=True)
+        strengths = self._strengths * power * np.exp(-k2 * self._lengths**2 / 2)
+        found = np.full((len(flat), waves.species, waves.species), complex(np.nan))
+        if len(waves.delays):
+            for i in np.flatnonzero(decays):
+                found[i] = covariance.with_delays(matrices[i], waves.delays, strengths[i], decay[i])
+        else:
+            found[decays] = covariance.without_delay(matrices[decays, 0], strengths[decays])
+        return found.reshape(*k.shape[:-1], *found.shape[1:]), decay.reshape(k.shape[:-1])
+
+    @functools.cached_property
+    def k2(self) -> Array:
+        """The values at which `spectrum` is given: from 0 to where nothing new happens."""
+        limit, length = self._dispersion.k2_of_interest, self._lengths[self._strengths > 0].min()
+        if length:
+            moves = any(term.order or term.kernels for term in self._waves.terms)
+            limit = min(limit if moves else math.inf, (_WIDEST / length) ** 2)
+        return limit * np.linspace(0, 1, _SHOWN) ** 2
+
+    @functools.cached_property
+    def spectrum(self) -> dict[str, Array]:
+        """Each species' variance in a mode, at `k2`."""
+        return dict(zip(self.state, self._variances(self.k2).T, strict=True))
+
+    @functools.cached_property
+    def peaks(self) -> dict[str, dict[str, float | None] | None]:
+        """Where a species' spectrum is highest, if that is at some k > 0 and no wave grows.
+
+        Each has `k2`, `wavelength`, the `height`, and the `gain` over the longest waves.
+        """
+        return {name: self._peak(i) for i, name in enumerate(self.state)}
+
+    @functools.cached_property
+    def variance(self) -> dict[str, float | None]:
+        """At a point of a boundless habitat. None where it is infinite, or directions differ."""
+        waves, rough = self._waves, rough_species(self._scenario)
+        dimension = waves.dimension
+        if self._dispersion.bands or (waves.axes and dimension > 1) or rough:
+            return dict.fromkeys(self.state)
+        from scipy.integrate import simpson
+
+        near = np.sqrt(self.k2[-1]) * np.linspace(1e-6, 1, 4 * _SHOWN + 1)
+        far = near[-1] * np.geomspace(1, _FARTHEST, _SUMMED + 1)
+        sphere = (2, math.tau, 2 * math.tau)[dimension - 1] / math.tau**dimension
+        total = simpson(self._variances(near**2).T * near ** (dimension - 1), x=near)
+        total += simpson(self._variances(far**2).T * far**dimension, x=np.log(far))
+        is_finite = np.isfinite(total + self._variances(np.zeros(1))[0])
+        return {
+            name: float(sphere * value) if known else None
+            for name, value, known in zip(self.state, total, is_finite, strict=True)
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        """The entry `noise` of `rdsim analyze --json`."""
+        return {
+            "state": dict(self.state),
+            "k2": self.k2.tolist(),
+            "spectrum": {
+                name: [value if math.isfinite(value) else None for value in values.tolist()]
+                for name, values in self.spectrum.items()
+            },
+            "peaks": self.peaks,
+            "variance": self.variance,
+        }
+
+    def _vectors(self, k2: Array) -> Array:
+        direction = np.eye(self._waves.dimension)[next(iter(self._waves.axes), 0)]
+        return np.asarray(np.sqrt(k2)[..., None] * direction)
+
+    def _variances(self, k2: Array) -> Array:
+        return np.diagonal(self.covariance(k2), axis1=-2, axis2=-1).real
+
+    def _peak(self, species: int) -> dict[str, float | None] | None:
+        values = np.nan_to_num(list(self.spectrum.values())[species][1:])
+        best = int(values.argmax())
+        if self._dispersion.bands or best in (0, len(values) - 1):
+            return None
+        low, high = self.k2[best], self.k2[best + 2]
+        for _ in range(_ZOOMS):
+            k2 = np.linspace(low, high, _PER_ZOOM)
+            heights = self._variances(k2)[:, species]
+            best = int(np.clip(heights.argmax(), 1, _PER_ZOOM - 2))
+            low, high = k2[best - 1], k2[best + 1]
+        longest = self._variances(self.k2[1:2] * 1e-6)[0, species]
+        return {
+            "k2": float(k2[best]),
+            "wavelength": math.tau / math.sqrt(k2[best]),
+            "height": float(heights[best]),
+            "gain": float(heights[best] / longest) if longest > 0 else None,
+        }
+
+    def _blocks(self) -> Iterable[Block]:
+        def text(value: float | None) -> str:
+            return "" if value is None or math.isnan(value) else f"{value:.7g}"
+
+        if self._dispersion.bands:
+            yield (
+                "Noise seeds the growing waves, so the fluctuations about this state do not "
+                "settle. The linear-noise spectrum covers only the waves that decay."
+            )
+            return
+        peaked = [name for name, peak in self.peaks.items() if peak]
+        yield (
+            f"Linear noise: the spectrum of {', '.join(peaked)} peaks at a finite wavelength, so "
+            "noise sustains a pattern although no wave grows."
+            if peaked
+            else "Linear noise: no spectrum peaks at a finite wavelength."
+        )
+        columns = ("k2", "wavelength", "height", "gain")
+        rows = [
+            [name, *map(text, (values[0], *map((self.peaks[name] or {}).get, columns), variance))]
+            for (name, values), variance in zip(
+                self.spectrum.items(), self.variance.values(), strict=True
+            )
+        ]
+        header = ("", "at k = 0", "peak k²", "wavelength", "height", "gain", "variance at a point")
+        used = [i for i in range(len(header)) if any(row[i] for row in rows)]
+        yield Table([header[i] for i in used], [[row[i] for i in used] for row in rows])
