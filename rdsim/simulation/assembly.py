@@ -1,13 +1,16 @@
 """Put a stepper together on a device."""
 
 import contextlib
+import math
 from collections.abc import Iterator
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError
 from rdsim.model.grid import Grid
+from rdsim.simulation import hindsight
 from rdsim.simulation.communicator import Communicator
 from rdsim.simulation.machine import memory_limit
 from rdsim.simulation.problem import Choice, Problem
@@ -16,6 +19,14 @@ from rdsim.stepping.stepper import Stepper, Steps
 from rdsim_kernels.device import Device
 
 Window = NDArray[np.int64] | None
+
+_KNOT_OVERHEAD = 5000  # bytes, by which a field is padded
+_USABLE = 0.9  # of the memory, for a history: it is touched all over, and others need some too
+
+
+@runtime_checkable
+class Gpu(Protocol):
+    def free_bytes(self) -> int: ...
 
 
 @contextlib.contextmanager
@@ -36,7 +47,13 @@ def open_stepper(
 
 def new_stepper(problem: Problem, choice: Choice, device: Device, window: Window = None) -> Stepper:
     steps = Steps(choice.tolerance, choice.dt, problem.time.interval)
-    return scheme_named(choice.scheme)(problem.equation(choice, window), steps, device)
+    stepper = scheme_named(choice.scheme)(problem.equation(choice, window), steps, device)
+    if stepper.past:
+        on_gpu = isinstance(device, Gpu)
+        stepper.past.room = _room(
+            problem, choice, device.free_bytes() if on_gpu else memory_limit()
+        )
+    return stepper
 
 
 def release(stepper: Stepper) -> None:
@@ -93,6 +110,7 @@ def _gpu(problem: Problem, choice: Choice) -> Device:
             f"domain.cells: {list(choice.cells)} needs {gigabytes(needed)} on the GPU, which has "
             f'{gigabytes(device.free_bytes())} free. Use fewer cells, or precision = "float32".'
         )
+    _check_history(problem, choice, device.free_bytes(), "the GPU")
     return device
 
 
@@ -102,8 +120,44 @@ def state_bytes(problem: Problem, grid: Grid) -> int:
 
 
 def working_bytes(problem: Problem, choice: Choice) -> int:
-    copies = scheme_named(choice.scheme).copies(len(problem.scenario.species))
-    return copies * state_bytes(problem, problem.grid(choice.cells))
+    copies: float = scheme_named(choice.scheme).copies(len(problem.scenario.species))
+    copies += hindsight.working_states(problem) / len(problem.scenario.species)
+    return math.ceil(copies * state_bytes(problem, problem.grid(choice.cells)))
+
+
+def knot_bytes(problem: Problem, grid: Grid) -> int:
+    """Of one state in a delay's history."""
+    one = state_bytes(problem, grid) // len(problem.scenario.species)
+    return one * hindsight.delayed_species(problem)
+
+
+def _room(problem: Problem, choice: Choice, available: float) -> float:
+    """The states of a history that fit beside the working fields."""
+    spare = _USABLE * available - working_bytes(problem, choice)
+    return spare / (knot_bytes(problem, problem.grid(choice.cells)) + _KNOT_OVERHEAD)
+
+
+def _check_history(problem: Problem, choice: Choice, available: float, where: str) -> None:
+    if not problem.scenario.kind.has_delay:
+        return
+    room = _room(problem, choice, available)
+    held = hindsight.states_held(problem, choice, room, _open_on_cpu)
+    if held > room:
+        size = held * (knot_bytes(problem, problem.grid(choice.cells)) + _KNOT_OVERHEAD)
+        key, fix = (
+            ("solver.dt", "a larger solver.dt or none, ") if choice.dt else ("domain.cells", "")
+        )
+        raise InputError(
+            f"{key}: the history of a delay of {max(problem.scenario.delays.values()):g} needs "
+            f"{gigabytes(size)} of memory, for {held:,.0f} states of {list(choice.cells)} cells, "
+            f"and {where} has {gigabytes(available)}. Use {fix}fewer cells or a shorter delay."
+        )
+
+
+@contextlib.contextmanager
+def _open_on_cpu(problem: Problem, choice: Choice) -> Iterator[Stepper]:
+    with contextlib.closing(cpu_device(problem, math.prod(choice.cells))) as device:
+        yield new_stepper(problem, choice, device)
 
 
 def check_memory(problem: Problem, choice: Choice, frames_kept: int, world: Communicator) -> None:
@@ -121,6 +175,8 @@ def check_memory(problem: Problem, choice: Choice, frames_kept: int, world: Comm
             f"time.frames: {frames_kept} frames need {gigabytes(frames)} of memory, "
             f"and this machine has {gigabytes(available)}. Keep fewer, or stream them to a folder."
         )
+    if problem.scenario.solver.device == "cpu":
+        _check_history(problem, choice, (available - frames) / share, "this machine")
 
 
 def gigabytes(size: float) -> str:

@@ -91,7 +91,7 @@ class Simulation:
             is_whole = stop == following and self._time == frames.of_frame(index)
             # Advances that differ only by round-off then share what a scheme has prepared.
             duration = frames.interval if is_whole else float(f"{stop - self._time:.11g}")
-            kept = np.array(self._stepper.space.read()), self._stepper.memory.to_dict(), self._time
+            kept = np.array(self._stepper.space.read()), self._stepper.memory.copy(), self._time
             try:
                 for _ in self._steps(duration, stop):
                     pass
@@ -108,7 +108,7 @@ class Simulation:
         """Replace some species' `fields`, by name, and leave the others as they are.
 
         Each is a number, an array of the grid's shape indexed [z, y, x], or an `xarray.DataArray`.
-        It must be finite inside the habitat.
+        It must be finite inside the habitat. A delay still finds the earlier states as they were.
         """
         names, sampler = self._scenario.species_names, self._stepper.equation.sampler
         state = np.array(self._stepper.space.read())
@@ -119,13 +119,16 @@ class Simulation:
                 )
             values = values_on_grid(given, sampler.grid, name)
             state[names.index(name)] = sampler.checked(values, name)
-        self._restore([(slice(None), state)], self._counts(), self._time)
+        with self._stepper.jump(self._time, list(map(names.index, fields))):
+            self._restore([(slice(None), state)], self._lasting(), self._time)
 
     def set_parameters(self, **values: float | str) -> None:
         """Give parameters new `values`, by name. Those that are defined by them follow.
 
         A new number compiles nothing. The state and the grid stay, so a parameter that sets the
-        domain or the times is refused. After a refusal, nothing has changed.
+        domain or the times is refused. After a refusal, nothing has changed. Where a delay grows
+        beyond the history that was kept, the earliest state stands for the time before, with a
+        warning.
         """
         scenario = load(self._scenario, **{f"parameters.{k}": v for k, v in values.items()})
         old, choice = self._stepper, self._plan.choice
@@ -140,7 +143,8 @@ class Simulation:
             stepper = new_stepper(problem, choice, old.space.device)
         stepper.space.load([(slice(None), old.space.read())])
         stepper.check_start()
-        stepper.memory = Memory.from_dict(self._counts())
+        stepper.memory = self._lasting()
+        self._hand_over_history(old, stepper)
         self._scenario, self._held = scenario, stepper
         release(old)
 
@@ -191,7 +195,7 @@ class Simulation:
 
     def _load_start(self) -> None:
         blocks = self._stepper.equation.sampler.blocks()
-        self._restore(((part, block.initial_state()) for part, block in blocks), {}, 0.0)
+        self._restore(((part, block.initial_state()) for part, block in blocks), Memory(), 0.0)
 
     def _set_out(self) -> None:
         try:
@@ -199,17 +203,28 @@ class Simulation:
         except Refusal as refusal:
             raise InputError(refusal.cause) from None
 
-    def _restore(self, blocks: Blocks, memory: Mapping[str, Any], time: float) -> None:
+    def _restore(self, blocks: Blocks, memory: Memory, time: float) -> None:
         self._stepper.space.load(blocks)
-        self._stepper.memory, self._time = Memory.from_dict(memory), time
+        self._stepper.memory, self._time = memory, time
 
     def _steps(self, duration: float, stop: float) -> Iterator[float]:
         yield from self._stepper.advance(self._time, duration)
         self._time = stop
 
-    def _counts(self) -> dict[str, int]:
+    def _lasting(self) -> Memory:
         """All that a stepper may remember across a change."""
-        return {"steps": self._stepper.memory.steps, "rejected": self._stepper.memory.rejected}
+        memory = self._stepper.memory.copy()
+        return Memory(memory.steps, memory.rejected, history=memory.history)
+
+    def _hand_over_history(self, old: Stepper, new: Stepper) -> None:
+        if not new.past:
+            return
+        earliest = new.past.take_over(old.space, self._time)
+        if earliest > self._time - new.past.recorder.longest_delay:
+            warn(
+                f"The delay now reaches back beyond t = {earliest:.6g}, and no earlier state was "
+                "kept. The state of that time stands for those before it."
+            )
 
     def _check_same_ground(self, problem: Problem, volumes: NDArray[Any], names: str) -> None:
         old = self._stepper.equation.sampler
@@ -262,7 +277,7 @@ class PlannedSimulation(Simulation):
         self._set_out()
 
     def restore(self, blocks: Blocks, memory: Mapping[str, Any], index: int) -> None:
-        self._restore(blocks, memory, self._plan.time.of_frame(index))
+        self._restore(blocks, Memory.from_dict(memory), self._plan.time.of_frame(index))
 
     def to_frame(self, index: int) -> Iterator[float]:
         """From the one before, yielding the time reached every so often."""

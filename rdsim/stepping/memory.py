@@ -1,8 +1,10 @@
 """What a stepper carries from one frame to the next, besides the frame itself."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+from rdsim.stepping.history import History
 
 _RENAMED = {"wish": "next_dt"}  # from the checkpoints of version 0.1
 
@@ -21,10 +23,20 @@ class Memory:
     speeds: list[float] = field(default_factory=list)  # each species' r.m.s. rate in the last step
     peaks: list[float] = field(default_factory=list)  # and its greatest r.m.s. size so far
     jacobian: list[list[float]] = field(default_factory=list)
+    history: History | None = None  # for delays. It changes in place, and is stored apart
 
     def to_dict(self) -> dict[str, Any]:
-        return dict(vars(self))
+        """Of the history, only each species' greatest speed in it."""
+        entries = dict(vars(self))
+        if history := entries.pop("history"):
+            speeds = (knot.speeds for knot in history if knot.speeds)
+            entries["past_speeds"] = list(map(max, zip(*speeds, strict=True)))
+        return entries
+
+    def copy(self) -> "Memory":
+        return replace(self, history=self.history and self.history.copy())
 
     @classmethod
     def from_dict(cls, entries: Mapping[str, Any]) -> "Memory":
-        return cls(**{_RENAMED.get(key, key): value for key, value in entries.items()})
+        own = {key: entries[key] for key in entries.keys() - {"history", "past_speeds"}}
+        return cls(**{_RENAMED.get(key, key): value for key, value in own.items()})

@@ -1,8 +1,10 @@
 """What every time-stepping scheme declares and offers."""
 
 import abc
+import contextlib
+import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import ClassVar, NamedTuple
 
 from rdsim.discretisation.equation import Equation
@@ -11,7 +13,10 @@ from rdsim.discretisation.spaces import Space
 from rdsim.discretisation.switching import Span
 from rdsim.model.occasions import occasions
 from rdsim.model.scenario.terms import Event
+from rdsim.stepping.breakdown import Breakdown as Breakdown
+from rdsim.stepping.breakdown import Refusal as Refusal
 from rdsim.stepping.memory import Memory
+from rdsim.stepping.past import Past
 from rdsim_kernels.device import Device
 
 MOST_STEPS = 1e12
@@ -25,22 +30,6 @@ class Steps(NamedTuple):
     tolerance: float | None
     dt: float | None
     interval: float  # between frames: the scale of time, where the rates give none
-
-
-class Breakdown(Exception):
-    """The solution cannot be continued."""
-
-    def __init__(self, time: float, species: int, stalled: bool = False) -> None:
-        super().__init__(time, species, stalled)
-        self.time, self.species, self.stalled = time, species, stalled
-
-
-class Refusal(Breakdown):
-    """The scenario asks for what cannot be done. ``cause`` says so in full, for the user."""
-
-    def __init__(self, time: float, cause: str) -> None:
-        super().__init__(time, 0)
-        self.args, self.cause = (time, cause), cause
 
 
 class Stepper(abc.ABC):
@@ -72,8 +61,29 @@ class Stepper(abc.ABC):
     def finish(self) -> None:  # noqa: B027
         """Make the state ready to be read between two steps. ``advance`` ends with this."""
 
+    @functools.cached_property
+    def past(self) -> Past | None:
+        """Where the equation has delays. It says what a scheme must then do."""
+        return Past(self) if getattr(self.equation, "lags", ()) else None
+
+    @contextlib.contextmanager
+    def jump(self, time: float, species: Collection[int]) -> Iterator[None]:
+        """Round the loading of a state in which these species have changed at a stroke."""
+        recorder = self.past.recorder if self.past and self.memory.history else None
+        if recorder:
+            recorder.close(time)
+        yield
+        if recorder:
+            recorder.open(time, 0 if set(species) & set(recorder.species) else 1)
+        self.memory.next_dt = 0.0  # the steps so far say nothing of this state
+
     def set_out(self) -> None:
-        """Take the loaded state as the initial one, and let the events of t = 0 happen."""
+        """Take the loaded state as the initial one, and let the events of t = 0 happen.
+
+        Without this call, a delay finds the first state at all earlier times.
+        """
+        if self.past:
+            self.past.begin(0.0, follows_initial=True)
         for time, events in occasions(self.equation.scenario.events, -1.0, 0.0):
             self._happen(events, time)
 
@@ -97,13 +107,13 @@ class Stepper(abc.ABC):
                 state = self._changes.after(event, state, time)
         except Unfit as unfit:
             raise Refusal(time, str(unfit)) from None
-        self.space.load([(slice(None), state)])
-        self.memory.next_dt = 0.0  # the steps so far say nothing of this state
+        with self.jump(time, [i for event in events for i in event.changes]):
+            self.space.load([(slice(None), state)])
         self.cost += len(events) * (STEP_OVERHEAD + _EVENT_COST * self.values)
 
     def _flow(self, start: float, duration: float) -> Iterator[float]:
         for span in self.equation.timetable.spans(start, duration):
-            yield from self.cross(span)
+            yield from self.past.across(span) if self.past else self.cross(span)
 
     @abc.abstractmethod
     def cross(self, span: Span) -> Iterator[float]:

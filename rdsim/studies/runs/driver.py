@@ -14,11 +14,13 @@ from rdsim.model.frames import Checkpoint, Frames
 from rdsim.model.occasions import occasions
 from rdsim.model.store import StoredFrames
 from rdsim.simulation import folder
+from rdsim.simulation.archive import Archive
 from rdsim.simulation.assembly import gigabytes, state_bytes
 from rdsim.simulation.communicator import Communicator
 from rdsim.simulation.failures import explanation
 from rdsim.simulation.planning import Plan
 from rdsim.simulation.simulation import PlannedSimulation
+from rdsim.stepping.history import History
 from rdsim.stepping.stepper import Breakdown, Refusal
 from rdsim.studies.runs import series
 from rdsim.studies.runs.errors import error_entries
@@ -39,6 +41,7 @@ class Driver:
         self._notes = [note for note in plan.notes if note != _STOPPED_EARLY]
         self._rows: list[list[float]] = []
         self._stop: BaseException | None = None
+        self._archive: Archive | None = None
 
     def drive(self, simulation: PlannedSimulation, progress: Progress | None) -> None:
         """Store every frame that is missing, or as many as can be."""
@@ -46,6 +49,7 @@ class Driver:
         self._warnings, self._sampler = simulation.warnings, stepper.equation.sampler
         self._own, self._weights = stepper.space.device.own, stepper.equation.weights
         rehearsed = self._plan.rehearsed
+        self._take_up_history(simulation)
         try:
             with self._world.together():
                 if self._world.leads:
@@ -66,13 +70,28 @@ class Driver:
                 for reached in simulation.to_frame(index) if index else ():
                     if progress is not None:
                         progress(reached, time.end)
-                self._store(stepper.space.read(), stepper.memory.to_dict())
+                self._store(stepper.space.read(), stepper.memory.to_dict(), stepper.memory.history)
         except (Breakdown, OSError, KeyboardInterrupt) as stop:
             if not (isinstance(stop, Breakdown) or self._world.is_shared(stop)):
                 raise  # the ranks may be at different steps
             self._stop = stop
         self._plan.trials.keep_frames_of(None)
         rehearsed.clear()
+
+    def _take_up_history(self, simulation: PlannedSimulation) -> None:
+        frames, stepper, rehearsed = self._frames, simulation.stepper, self._plan.rehearsed
+        if not (stepper.past and stepper.past.recorder.lags):
+            return
+        if isinstance(frames, StoredFrames):
+            firsts = self._world.gather(int(self._sampler.slabs[self._own][0]))
+            self._archive = Archive(frames, stepper.space, [*firsts, frames.grid.cells[-1]])
+            with self._world.together():
+                if frames.times:
+                    stepper.memory.history = self._archive.read()
+        # A trial's frames come without their histories, so nothing can go on from them.
+        if rehearsed and (self._archive or len(rehearsed) <= self._plan.time.frames):
+            rehearsed.clear()
+            simulation.start()
 
     def _prepare(self) -> None:
         plan, frames = self._plan, self._frames
@@ -101,11 +120,15 @@ class Driver:
             found = self._world.leads and Findings(self._frames, self._theory).stationary
         return any(self._world.gather(found))
 
-    def _store(self, state: NDArray[Any], memory: dict[str, Any]) -> None:
+    def _store(
+        self, state: NDArray[Any], memory: dict[str, Any], history: History | None = None
+    ) -> None:
         frames, world, own, inside = self._frames, self._world, self._own, self._sampler.inside
         state = state[:, own] if inside is None else np.where(inside[own], state[:, own], np.nan)
         with world.together():
             frames.write(state, int(self._sampler.slabs[own][0]))
+            if self._archive and history:
+                memory = memory | {"history": self._archive.write(history)}
         weights = None if self._weights is None else self._weights[own]
         parts = world.gather(series.slab_sums(state, weights, inside is not None))
         time = self._plan.time.of_frame(len(frames.times))
@@ -123,6 +146,10 @@ class Driver:
         frames.times.append(time)
         frames.checkpoint = checkpoint
         self._rows.append(row)
+        if self._archive:
+            with world.together():  # no rank may write its next file meanwhile
+                if world.leads:
+                    self._archive.tidy()
 
     def conclude(self) -> Run:
         stop, entries = self._stop, {}

@@ -104,6 +104,8 @@ class Findings:
         is_disturbed = np.nanstd(self.last[0]) > round_off * self.scales[0]
         if self.expects_growth and is_disturbed and self.distance_from_reference(-1) < NEAR:
             return False
+        if not self._has_quiet_past(span):
+            return False
         is_slow = all(
             self.has_vanished(i)
             or is_stationary(
@@ -118,6 +120,22 @@ class Findings:
             )
         )
         return is_slow and not self._is_travelling
+
+    def _has_quiet_past(self, span: float) -> bool:
+        """Whether nothing that a delay has yet to bring back differs much from the present."""
+        times, longest = self.frames.times, max(self.scenario.delays.values(), default=0.0)
+        if not longest:
+            return True
+        if times[-1] < longest or any(
+            occasions(self.scenario.events, times[-1] - longest, times[-1])
+        ):
+            return False
+        speeds = self.frames.checkpoint.memory.get("past_speeds", ())
+        return all(
+            has_vanished(field + span * speed, scale, signed=True)
+            or is_stationary(field, field, 1.0, span * speed, self._round_off)
+            for field, speed, scale in zip(self.last, speeds, self.scales, strict=False)
+        )
 
     @property
     def _is_kept_astir(self) -> bool:

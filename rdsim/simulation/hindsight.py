@@ -1,0 +1,73 @@
+"""How many states a delay's history will hold, found before a run takes the memory for them."""
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+
+import numpy as np
+
+from rdsim.base.errors import InputError, collected_warnings
+from rdsim.model.expressions.operators import operators_in
+from rdsim.simulation.problem import Choice, Problem
+from rdsim.stepping.history import NODES
+from rdsim.stepping.stepper import Breakdown, Stepper
+
+_FEW_CELLS = 512
+_MOST_STEPS = 2000
+_PLENTY = 1e5  # states; where so many fit, the run itself sees to it that no more are taken
+_DELAYS_WATCHED = 3
+
+
+def delayed_species(problem: Problem) -> int:
+    rates = (species.rate for species in problem.scenario.species)
+    return len({leaf[1] for rate in rates for leaf in operators_in(rate, ("delay",))})
+
+
+def working_states(problem: Problem) -> int:
+    """Of one species each: those that kernels read, and those that the spacing is measured by."""
+    rates = (species.rate for species in problem.scenario.species)
+    lags = {leaf for rate in rates for leaf in operators_in(rate, ("delay",))}
+    return NODES * (len(lags) + delayed_species(problem))
+
+
+def states_held(
+    problem: Problem,
+    choice: Choice,
+    room: float,
+    opened: Callable[[Problem, Choice], AbstractContextManager[Stepper]],
+) -> float:
+    """A bound for fixed steps. For others, what the same run holds on a few cells."""
+    span = min(max(problem.scenario.delays.values()), problem.time.end)
+    if choice.dt:
+        return span / min(choice.dt, problem.time.interval) + NODES
+    few = problem.grid(choice.cells).coarsened(_FEW_CELLS).cells
+    if room > _PLENTY or not span:
+        return NODES
+    small = choice.but(cells=few, order=choice.order and 2)
+    try:
+        with collected_warnings(), opened(problem, small) as stepper:
+            held = _measured(stepper, problem, span)
+            if problem.scenario.kind.has_noise:  # each step is kept, and must be stable
+                finer = max(n / m for n, m in zip(choice.cells, few, strict=True))
+                held = max(
+                    held, span * np.abs(stepper.equation.stiffest_diffusion).max() * finer**2 / 2
+                )
+            return held
+    except (InputError, Breakdown):  # the run will meet that itself, unless the few cells are why
+        return NODES
+
+
+def _measured(stepper: Stepper, problem: Problem, span: float) -> float:
+    time, most = problem.time, 0.0
+    stepper.space.load([(slice(None), stepper.equation.sampler.initial_state())])
+    stepper.set_out()
+    for index in range(min(math.ceil(_DELAYS_WATCHED * span / time.interval), time.frames)):
+        for reached in stepper.advance(time.of_frame(index), time.interval):
+            history = stepper.memory.history
+            most = max(most, len(history or ()))
+            if reached > _DELAYS_WATCHED * span:
+                return most
+            if history and stepper.memory.steps > _MOST_STEPS:
+                gap = max(history.pieces[-1].gaps(NODES), default=math.inf)
+                return most + max(span - reached, 0) / gap
+    return most

@@ -1,0 +1,190 @@
+"""What a delay asks of a scheme: where to land, how far to step, and what to read meanwhile."""
+
+import bisect
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rdsim.base.errors import InputError
+from rdsim.discretisation.spaces import CellSpace, Space
+from rdsim.discretisation.switching import Span
+from rdsim.discretisation.terms.delays import states_read
+from rdsim.model.occasions import SAME_TIME, next_occasion
+from rdsim.stepping import interpolation
+from rdsim.stepping.breakdown import Refusal
+from rdsim.stepping.history import History, Piece
+from rdsim.stepping.prehistory import Prehistory, varies_before_start
+from rdsim.stepping.recording import Recorder
+
+if TYPE_CHECKING:
+    from rdsim.stepping.stepper import Stepper
+
+_SMOOTH = 4  # a jump in this derivative is landed on, but harms no polynomial or later step
+_INTERVALS_PER_STEP = 3  # of the past, that one polynomial serves
+_STEPS_PER_PROBE = 10
+_NEAR_A_SWITCH = 1e-5  # of the time
+
+
+class Past:
+    """That of a stepper whose equation has delays. ``room`` is the most knots that fit in memory.
+
+    A scheme keeps its steps within ``longest_step`` and calls ``prepare`` before each, or asks
+    ``batch``. It yields after each, and leaves the state ready for ``finish``.
+    """
+
+    room = math.inf
+    _radius, _radius_due = 0.0, 0
+
+    def __init__(self, stepper: "Stepper") -> None:
+        self._stepper, self._space, self.recorder = stepper, stepper.space, Recorder(stepper)
+        scenario, maps = stepper.equation.scenario, stepper.space.maps["maps"]
+        self._lags, self._shelves = self.recorder.lags, dict[int, interpolation.Shelf]()
+        self._sources, self._prehistories = dict[int, Piece | None](), dict[int, Prehistory]()
+        for i, lag in self._lags.items():
+            of_knot = self.recorder.species.index(lag.species)
+            self._shelves[i] = interpolation.Shelf(maps, lag.components, of_knot)
+            if varies_before_start(scenario, lag.species):
+                self._prehistories[i] = Prehistory(stepper.space, lag)
+
+    @property
+    def _history(self) -> History:
+        assert self._stepper.memory.history is not None
+        return self._stepper.memory.history
+
+    def begin(self, time: float, follows_initial: bool) -> None:
+        """Take the present state as that of all earlier times, unless ``initial`` tells them."""
+        before = Piece(-math.inf, 0, [self.recorder.knot(time)])
+        self._stepper.memory.history = History([before], follows_initial)
+        self.recorder.open(time, 0 if follows_initial and self._prehistories else 1)
+
+    def take_over(self, space: Space, time: float) -> float:
+        """Go on with a history from other parameters' space, and say from when on it is known."""
+        history = self._stepper.memory.history
+        if history is None:
+            return time
+        if space.state.layout != self._space.state.layout:
+            for piece in history.pieces:
+                states = (self._space.holding(space.values_of(k.state)) for k in piece.knots)
+                piece.knots = [
+                    k._replace(state=s) for k, s in zip(piece.knots, states, strict=True)
+                ]
+        self.recorder.open(time, 1)
+        earliest = history.earliest
+        if earliest > time - self.recorder.longest_delay:
+            history.extend_back()
+        return earliest
+
+    def across(self, span: Span) -> Iterator[float]:
+        """``cross``, but landing on each time at which a delay brings back a discontinuity."""
+        stepper, time, end = self._stepper, span.start, span.start + span.duration
+        if not self._lags:
+            stepper.memory.history = None
+            yield from stepper.cross(span)
+            return
+        if stepper.memory.history is None:
+            self.begin(time, False)
+        level = 1 if self._switches_at(time) else math.inf
+        last = end if self._switches_at(end) else math.inf
+        last = min(last, next_occasion(stepper.equation.scenario.events, time))
+        while time < end:
+            level = min(level, self._echoes(time)[0])
+            if level < (1 if self.recorder.is_rough else _SMOOTH):
+                self.recorder.open(time, int(level))
+            echo = self._echoes(time)[1]
+            stop = echo if echo < end * (1 - SAME_TIME) else end
+            self.recorder.piece_end = max(min(echo, last), stop)
+            self._look_back(time, stop)
+            duration = span.duration if (time, stop) == (span.start, end) else stop - time
+            for reached in stepper.cross(span._replace(start=time, duration=duration)):
+                self.recorder.record(reached, reached == time + duration)
+                self._check_room(reached)
+                yield reached
+            time, level = stop, math.inf
+
+    def longest_step(self, time: float) -> float:
+        return min(self.recorder.longest_step(), self._reach(time)) if self._lags else math.inf
+
+    def prepare(self, time: float, duration: float) -> None:
+        """For rates at the times from this one on."""
+        for i, lag in self._lags.items():
+            piece, shelf, rough = self._sources[i], self._shelves[i], self.recorder.is_rough
+            if piece is None:
+                try:
+                    piece = self._prehistories[i].around(time, time + duration, len(shelf))
+                except InputError as error:
+                    raise Refusal(time, str(error)) from None
+            weigher = interpolation.read(shelf, piece, lag.tau, time, time + duration, rough)
+            self._space.weighers[i] = weigher
+
+    def batch(self, time: float, dt: float, most: int, reads_end: bool = False) -> int:
+        """Prepare for up to so many equal steps, and say for how many.
+
+        The rates are read at each step's start, and perhaps at its end too.
+        """
+        if not self._lags:
+            return most
+        steps = min(self.recorder.due() - time, self._reach(time)) / dt
+        steps = 1 if None in self._sources.values() else max(1, int(min(steps, most)))
+        steps = 1 << steps.bit_length() - 1  # since each count needs a program
+        self.prepare(time, dt * (steps - 1 + reads_end))
+        return steps
+
+    def radius(self, time: float) -> float:
+        """The reactions' fastest rate if they had no delay, which hides from their Jacobian.
+
+        It is for schemes on cells that choose their steps by that rate.
+        """
+        space, steps = self._space, self._stepper.memory.steps
+        assert isinstance(space, CellSpace)
+        if steps >= self._radius_due:
+            weighers = dict(space.weighers)
+            present = np.eye(1, states_read(space.equation.scenario))
+            space.weighers.update(dict.fromkeys(weighers, lambda _: present))
+            self._radius, self._radius_due = space.statistics(time).radius, steps + _STEPS_PER_PROBE
+            space.weighers.update(weighers)
+        return self._radius
+
+    def _look_back(self, time: float, stop: float) -> None:
+        """Between two landings, each delay reads one piece."""
+        history = self._history
+        for i, lag in self._lags.items():
+            piece = history.piece_at((time + stop) / 2 - lag.tau)
+            is_given = history.follows_initial and piece is history.pieces[0]
+            self._sources[i] = None if is_given and i in self._prehistories else piece
+        self.prepare(time, 0.0)
+        self._radius_due = 0
+
+    def _reach(self, time: float) -> float:
+        """A step must not pass over more of the past than one polynomial can tell."""
+        reach = math.inf
+        for i, piece in self._sources.items():
+            then = time - self._lags[i].tau
+            if piece and (index := piece.interval_at(then) + _INTERVALS_PER_STEP) < len(
+                piece.knots
+            ):
+                reach = min(reach, piece.knots[index].time - then)
+        return reach
+
+    def _echoes(self, time: float) -> tuple[float, float]:
+        found = [self._history.echoes(time, lag.tau) for lag in self._lags.values()]
+        for prehistory in self._prehistories.values() if self._history.follows_initial else ():
+            jumps = [*prehistory.jumps, math.inf]
+            first, end = (bisect.bisect(jumps, time * (1 + side * SAME_TIME)) for side in (-1, 1))
+            found.append((1 if first < end else math.inf, jumps[end]))
+        levels, times = zip(*found, strict=True)
+        return min(levels), min(times)
+
+    def _switches_at(self, time: float) -> bool:
+        near, timetable = _NEAR_A_SWITCH * time, self._stepper.equation.timetable
+        return bool(near) and len(list(timetable.spans(time - near, 2 * near))) > 1
+
+    def _check_room(self, time: float) -> None:
+        if len(self._history) > self.room:
+            raise Refusal(
+                time,
+                f"domain.cells: by t = {time:g}, the history of a delay of "
+                f"{self.recorder.longest_delay:g} holds {len(self._history)} states, and no more "
+                "fit in memory. Use fewer cells, a shorter delay, or a lower solver.accuracy.",
+            )
