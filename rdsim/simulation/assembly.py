@@ -8,7 +8,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import NDArray
 
-from rdsim.base.errors import InputError
+from rdsim.base.errors import InputError, collected_warnings
 from rdsim.model.grid import Grid
 from rdsim.simulation import hindsight
 from rdsim.simulation.communicator import Communicator
@@ -84,6 +84,9 @@ def open_device(
     order, slabs = choice.order or 2, grid.cells[-1]
     chunks = -(-slabs // chunk)
     edges = tuple(min(chunks * rank // world.size * chunk, slabs) for rank in range(world.size + 1))
+    if problem.scenario.kind.has_transport:  # limiters and nested derivatives read further
+        with collected_warnings():
+            order = 2 * problem.equation(choice, np.arange(1)).reach
     division = Division(edges, world.rank, grid.periodic[-1], order // 2)
     if min(division.counts) < order:
         raise InputError(
