@@ -29,6 +29,7 @@ from rdsim_kernels.fields import Field
 
 _BATCHES = sorted({n << k for n in range(1, 8) for k in range(6)} | {256})  # each needs a program
 _UNWATCHED = 2.0  # the reactions' rate times the length of a batch
+_SPARE = 4.0  # the same for transport, over that
 _STABILITY_MARGIN = 0.9
 _CORRELATED_VALUES, _MOST_CORRELATED = 2**17, 64  # made at once: values, and draws
 _WHITE_COST, _CORRELATED_COST = 2.0, 12.0  # of a draw in one cell
@@ -89,9 +90,10 @@ class NoisyStepper(Stepper):
         self._kick_cost = equation.grid.count * (_WHITE_COST * white + _CORRELATED_COST * count)
 
     def check_start(self) -> None:
-        dt, jacobian = self.steps.dt, self.space.statistics(0.0).jacobian
-        rates = np.linalg.eigvals(self.space.stiffest_diffusion - jacobian)
+        dt, statistics = self.steps.dt, self.space.statistics(0.0)
+        rates = np.linalg.eigvals(self.space.stiffest_diffusion - statistics.jacobian)
         limit = 2 / max([self._diffusion_pace, *abs(rates[rates.real > abs(rates.imag)]), 1e-300])
+        limit = min(limit, statistics.pace.euler_step)
         if dt is not None and min(dt, self.steps.interval) > limit * (1 + 1e-12):
             raise InputError(
                 f"solver.dt: {dt:g} is beyond the stability limit of the schemes for noise on this "
@@ -120,21 +122,25 @@ class NoisyStepper(Stepper):
 
     def _pace(self, time: float) -> tuple[float, int]:
         """The longest step from the present state, and how many to take before another look."""
-        radius = self.space.statistics(time).radius + self._noise_rate(time)
+        statistics = self.space.statistics(time)
+        radius, moving = statistics.radius + self._noise_rate(time), statistics.pace
         self.reaction_radius = radius
-        if not radius < math.inf:
+        if not radius + moving.decay < math.inf:
             raise Breakdown(time, int(np.argmax(self.memory.speeds or [0])))
         # A source has no slope to limit the step by.
-        rate = self._fluctuation_rate(max(radius, 1 / self.steps.interval))
+        rate = self._fluctuation_rate(max(radius, 1 / self.steps.interval), moving.decay)
         allowed = 4 * (self.steps.tolerance or self.usual_tolerance)
         accurate = allowed ** (1 / self.order) / rate
         if any(forcing.is_demographic for forcing in self.equation.formulas.noise):
             # Extinction comes 0.7 steps late, and its probability rises by at most rate/e.
             accurate = min(accurate, allowed / max(radius, 1 / (time + self.steps.interval)))
         # Within this limit a step also keeps populations positive.
-        stable = _STABILITY_MARGIN / max(self._diffusion_pace / 2 + radius, 1e-300)
+        emptying = max(self._diffusion_pace / 2, 1 / moving.euler_step, moving.drain)
+        stable = _STABILITY_MARGIN / max(emptying + radius, 1e-300)
         self.is_held_back, dt = stable < accurate, min(stable, accurate)
-        return dt, next((n for n in (256, 64) if n * dt * radius <= _UNWATCHED), 16)
+        # The pace of transport follows the state, which noise can change within a few steps.
+        watched = max(radius, emptying / _SPARE if self.equation.formulas.pace else 0.0)
+        return dt, next((n for n in (256, 64, 16) if n * dt * watched <= _UNWATCHED), 8)
 
     @functools.cached_property
     def _fluctuation_rate(self) -> FluctuationRate:

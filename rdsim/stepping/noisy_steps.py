@@ -14,7 +14,7 @@ from rdsim.discretisation.spaces import CellSpace
 
 _MODES = (2048, 64, 24)  # that are sampled along each axis, by the number of dimensions
 _WIDEST = 6.0  # k ℓ, beyond which correlated noise has no power
-_RUNGS = 8  # to an octave, of the reactions' rates that are told apart
+_RUNGS = 8  # to an octave, of the rates that are told apart
 
 
 class FluctuationRate:
@@ -33,17 +33,22 @@ class FluctuationRate:
                 for h, n in zip(grid.spacing, grid.cells, strict=True)
             ]
             waves = np.ix_(*((np.arange(count) + 0.5) / count * top for top in tops))
-            decay = abs(space.stiffest_diffusion[i, i]) * stencil.k2(waves) / stencil.largest_k2
-            self._modes.append((decay, np.exp(-sum((k * length) ** 2 for k in waves) / 2)))
+            power = np.exp(-sum((k * length) ** 2 for k in waves) / 2)
+            shape, linear = stencil.k2(waves) / stencil.largest_k2, space.stiffest_diffusion[i, i]
+            self._modes.append((shape, abs(linear), bool(species.fluxes), power))
         self._on_rung = functools.cache(self._rate)
 
-    def __call__(self, reactions: float) -> float:
-        """Given the rate at which the longest waves change."""
-        return self._on_rung(math.ceil(_RUNGS * math.log2(reactions)))
+    def __call__(self, reactions: float, transport: float) -> float:
+        """Given the rate at which the longest waves change, and fluxes damp the shortest."""
+        return self._on_rung(_rounded_up(reactions), _rounded_up(transport))
 
-    def _rate(self, rung: int) -> float:
-        slowest, worst = 2.0 ** (rung / _RUNGS), 1.0
-        for decay, power in self._modes:
-            rates = 1 + decay / slowest
+    def _rate(self, slowest: float, transport: float) -> float:
+        worst = 1.0
+        for shape, linear, has_fluxes, power in self._modes:
+            rates = 1 + shape * max(linear, transport * has_fluxes) / slowest
             worst = max(worst, float(np.average(rates**self._order, weights=power / rates)))
         return float(slowest * worst ** (1 / self._order))
+
+
+def _rounded_up(rate: float) -> float:
+    return rate and float(2 ** (math.ceil(_RUNGS * math.log2(rate)) / _RUNGS))
