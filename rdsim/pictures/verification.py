@@ -11,7 +11,7 @@ from rdsim.pictures.figures import GREEN, GREY, RED, label, new_figure
 from rdsim.theory.analysis.theory import Theory
 
 if TYPE_CHECKING:
-    from rdsim.studies.verification import Verification
+    from rdsim.studies.verified import Verification
 
 
 def verification_figure(result: "Verification", theory: Theory) -> Figure:

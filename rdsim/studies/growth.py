@@ -16,8 +16,9 @@ from rdsim.stepping.stepper import Breakdown, Stepper
 
 Array = NDArray[np.float64]
 
-_AMPLITUDE = 1e-6  # of each wave, as a part of the equilibrium
-_FRAMES = 3
+AMPLITUDE = 1e-6  # of each wave, as a part of the equilibrium
+FRAMES = 3
+SOLVER_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -59,11 +60,7 @@ def choose_modes(
 
 
 def measure_rates(probe: Probe) -> tuple[NDArray[np.complex128], float]:
-    """Each mode's leading eigenvalue, and the last step that the solver took.
-
-    Each species is disturbed in turn. A mode's amplitudes a then obey a(t + τ) = M a(t), and M is
-    fitted to all frames by least squares. The logarithms of its eigenvalues are τ times the rates.
-    """
+    """Each mode's leading eigenvalue, and the last step that the solver took."""
     with open_stepper(probe.plan.problem, probe.plan.choice) as stepper:
         count = len(probe.equilibrium)
         # The difference of opposite disturbances is free of the quadratic terms.
@@ -73,14 +70,27 @@ def measure_rates(probe: Probe) -> tuple[NDArray[np.complex128], float]:
                 for i in range(count)
             ]
         )
-        dt = stepper.memory.dt
+        return leading_rates(series, probe.interval), stepper.memory.dt
+
+
+def leading_rates(series: NDArray[np.inexact], interval: float) -> NDArray[np.complex128]:
+    """From amplitudes indexed [disturbed species, frame, species, mode].
+
+    A mode's amplitudes a obey a(t + τ) = M a(t), and M is fitted to all frames by least squares.
+    The logarithms of its eigenvalues are τ times the rates.
+    """
     before, after = (
         part.reshape(-1, *series.shape[2:]).transpose(2, 0, 1)
         for part in (series[:, :-1], series[:, 1:])
     )
     multipliers = np.linalg.eigvals(np.linalg.pinv(before) @ after).astype(complex)
     leading = np.take_along_axis(multipliers, np.abs(multipliers).argmax(axis=1)[:, None], 1)[:, 0]
-    return np.log(leading) / probe.interval, dt
+    return np.asarray(np.log(leading) / interval)
+
+
+def units_of(levels: Array) -> Array:
+    """The size against which each species' disturbance is measured."""
+    return np.where(levels, np.abs(levels), np.abs(levels).max() or 1.0)
 
 
 def _amplitudes(probe: Probe, stepper: Stepper, species: int, sign: int) -> Array:
@@ -92,13 +102,13 @@ def _amplitudes(probe: Probe, stepper: Stepper, species: int, sign: int) -> Arra
     letters = "xyz"[: len(cosines)]
     waves, space = ",".join(f"m{letter}" for letter in letters), letters[::-1]
     levels = np.array(list(probe.equilibrium.values())).reshape(-1, *[1] * len(letters))
-    sizes = np.where(levels, np.abs(levels), np.abs(levels).max() or 1.0)
+    sizes = units_of(levels)
     # Random signs keep the waves from piling up in a corner.
     signs = np.random.default_rng(0).choice([-1.0, 1.0], len(probe.wavenumbers))
     state = levels + np.zeros(grid.shape)
     state[species] += (
         sign
-        * _AMPLITUDE
+        * AMPLITUDE
         * sizes[species]
         * np.einsum(f"m,{waves}->{space}", signs, *cosines, optimize=True)
     )
@@ -106,7 +116,7 @@ def _amplitudes(probe: Probe, stepper: Stepper, species: int, sign: int) -> Arra
     stepper.memory = Memory()
     stepper.check_start()
     amplitudes = []
-    for frame in range(_FRAMES + 1):
+    for frame in range(FRAMES + 1):
         try:
             for _ in stepper.advance((frame - 1) * probe.interval, probe.interval) if frame else ():
                 pass

@@ -3,120 +3,37 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError, collected_warnings
-from rdsim.base.presenting import Block, Presentable, Table
 from rdsim.discretisation.stencils import Stencil
 from rdsim.model.scenario.loading import Source, load
 from rdsim.model.scenario.model import Scenario
 from rdsim.simulation.planning import Plan, make_plan
-from rdsim.studies.growth import Probe, choose_modes, measure_rates
+from rdsim.studies.growth import SOLVER_TOLERANCE, Probe, choose_modes, measure_rates
+from rdsim.studies.plane_waves import Line, measure_line, rate_distance
+from rdsim.studies.verified import EDGE_TOLERANCE, Mode, Verification
 from rdsim.theory.analysis.dispersion import Band, Dispersion
+from rdsim.theory.analysis.equilibrium import Equilibrium
 from rdsim.theory.analysis.theory import Theory
+from rdsim.theory.analysis.wave_dispersion import WaveDispersion
+from rdsim.theory.analysis.wave_matrix import WaveMatrix
 
 Array = NDArray[np.float64]
 
 _RATE_TOLERANCE = {"spectral": 1e-4, "fd": 1e-3}  # of the largest rate's size
-_EDGE_TOLERANCE = 0.005
-_SOLVER_TOLERANCE = 1e-7
 _WAVES_IN_BOX = 20  # of the shortest wave of interest, if the scenario has no domain
 # The fewest modes of the box up to the shortest wave of interest, up to an edge, and in the band.
 _MODES_IN_ALL, _MODES_TO_EDGE, _MODES_IN_BAND = 12, 5, 3
+_MODES_IN_LINE = 20  # evenly spaced, besides those at the edges and in the band
+_ALONG_AXIS = 1e-3  # a smaller part of the fastest wave's vector is taken as none
 _FEWEST_CELLS = 8
 _MOST_CELLS = 2**19
 _NEUTRAL = 1e-7  # of the largest rate's size: slower growth where none is predicted is round-off
 _STENCIL_SAMPLES = 20001  # wavenumbers, between which a stencil's own k² is interpolated
-
-
-@dataclass(frozen=True)
-class Mode:
-    """One wave's growth rate and frequency, in theory and in the solver.
-
-    Attributes:
-        k2: The square of its wavenumber.
-        predicted: Its growth rate by the dispersion relation.
-        on_grid: The same for the stencil's own k², and for Euler's own steps.
-        measured: Its growth rate in the solver.
-        predicted_frequency: Its angular frequency by the dispersion relation.
-        measured_frequency: The same in the solver.
-    """
-
-    k2: float
-    predicted: float
-    on_grid: float
-    measured: float
-    predicted_frequency: float
-    measured_frequency: float
-
-
-@dataclass(frozen=True, repr=False)
-class Verification(Presentable):
-    """Growth rates measured in the solver, beside the dispersion relation's.
-
-    Attributes:
-        passed: Whether the rates and the band's edges are within their tolerances.
-        modes: The waves that were measured, by rising k².
-        band_predicted: k1² and k2² of the equations; None without a band.
-        band_on_grid: The same for the grid's own Laplacian.
-        band_measured: The same in the solver.
-        error: The greatest difference of a measured rate from the one on the grid, as a part of
-            the largest rate's size.
-        grid_error: How far the rates on the grid are from the equations' own, in the same unit.
-        tolerance: The greatest `error` that passes.
-        notes: Sentences on how the measurement differs from the scenario's own run.
-        theory: The analysis that was tested.
-    """
-
-    passed: bool
-    modes: list[Mode]
-    band_predicted: Band | None
-    band_on_grid: Band | None
-    band_measured: Band | None
-    error: float
-    grid_error: float
-    tolerance: float
-    notes: list[str]
-    theory: Theory = dataclasses.field(compare=False)
-
-    def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints: every attribute but `theory`."""
-        entries = {name: value for name, value in vars(self).items() if name != "theory"}
-        return entries | {"modes": [dataclasses.asdict(mode) for mode in self.modes]}
-
-    def _blocks(self) -> Iterable[Block]:
-        yield from self.notes
-        fastest = max(self.modes, key=lambda mode: mode.predicted)
-        columns = {
-            "theory": (self.band_predicted, fastest.predicted),
-            "theory on this grid": (self.band_on_grid, fastest.on_grid),
-            "measured": (self.band_measured, fastest.measured),
-        }
-        if not self.grid_error:
-            del columns["theory on this grid"]
-        rows = [
-            [f"rate at k² = {fastest.k2:.5g}", *(f"{rate:.7g}" for _, rate in columns.values())]
-        ]
-        for i, name in enumerate(("k1²", "k2²")):
-            rows.append(
-                [name, *(f"{band[i]:.7g}" if band else "none" for band, _ in columns.values())]
-            )
-        yield Table(("", *columns), rows)
-        if self.grid_error:
-            yield (
-                f"The grid's own dispersion error is {self.grid_error:.1e} of the largest rate. "
-                "It is no disagreement, and falls with more cells."
-            )
-        yield (
-            f"{'Passed' if self.passed else 'FAILED'}: {len(self.modes)} modes differ from theory "
-            f"by at most {self.error:.1e} of the largest rate (allowed: {self.tolerance:.0e}; band "
-            f"edges: {_EDGE_TOLERANCE:.1%})."
-        )
 
 
 def verify(source: Source) -> Verification:
@@ -135,11 +52,102 @@ def compare(theory: Theory, simulated: Scenario) -> Verification:
     if reference is None or reference.dispersion is None:
         cause = theory.scenario.kind.why_no_dispersion or "there is no smooth reference equilibrium"
         raise InputError(f"Nothing can be verified, because {cause}. See 'rdsim analyze'.")
-    dispersion, band, limit = (
-        reference.dispersion,
-        reference.band,
-        reference.dispersion.k2_of_interest,
+    simulated, left_out = _undisturbed(simulated)
+    is_plain = not simulated.kind.why_not_reaction_diffusion
+    result = (_on_own_grid if is_plain else _by_plane_waves)(theory, reference, simulated)
+    return dataclasses.replace(result, notes=left_out + result.notes)
+
+
+def _undisturbed(scenario: Scenario) -> tuple[Scenario, list[str]]:
+    """Without noise and events, of which the dispersion relation knows nothing."""
+    kind, changes = scenario.kind, {}
+    if kind.has_noise:
+        keys = itertools.product(scenario.species_names, ("noise", "noise_length"))
+        changes = {f"species.{name}.{key}": None for name, key in keys}
+        changes |= {"solver.scheme": None, "solver.dt": None}
+    parts = ["the noise"] * kind.has_noise + ["the events"] * kind.has_events
+    notes = [f"Measured without {part}: these are the rates of waves left alone." for part in parts]
+    return load(scenario, **changes, **dict.fromkeys(["events"] * kind.has_events)), notes
+
+
+def _by_plane_waves(theory: Theory, reference: Equilibrium, simulated: Scenario) -> Verification:
+    dispersion, waves, band = reference.dispersion, reference.waves, reference.band
+    assert dispersion is not None and waves is not None
+    notes = ["Measured in a plain periodic box, on grids refined until the rates stopped changing."]
+    if simulated.solver.dt or simulated.solver.scheme == "euler":
+        notes.append("Measured with adaptive steps, since a fixed one suits one grid only.")
+        simulated = load(simulated, **{"solver.dt": None, "solver.scheme": None})
+    lines = _lines(dispersion, waves, band)
+    predicted = [waves.leading(line.vectors) for line in lines]
+    size = max(np.abs(rates.real).max() for rates in predicted) or np.abs(predicted).max() or 1.0
+    slack = _RATE_TOLERANCE["fd"] * size
+    runs = [measure_line(simulated, reference.state, waves, line, slack) for line in lines]
+    if len(lines) > 1:
+        notes.append(
+            f"Waves of {len(lines)} directions were measured, the edges along the fastest."
+        )
+    if not all(run.is_converged for run in runs):
+        notes.append("The rates were still changing on the finest grid that was tried.")
+    pairs = list(zip(predicted, (run.rates for run in runs), strict=True))
+    error = max(rate_distance(*pair, waves) for pair in pairs) / size
+    tolerance = _RATE_TOLERANCE["spectral" if all(run.is_spectral for run in runs) else "fd"]
+    k2 = (lines[0].vectors ** 2).sum(axis=1)
+    wanted, found = (_band(k2, rates.real, band, dispersion) for rates in pairs[0])
+    modes = [
+        _mode(vector, a, a, b, is_signed=not waves.is_real and vector.any())
+        for line, pair in zip(lines, pairs, strict=True)
+        for vector, a, b in zip(line.vectors, *pair, strict=True)
+    ]
+    # A band of the uniform mode alone has no edge to measure.
+    edges_agree = not band or not band[1] or _edges_agree(found, wanted)
+    passed, modes = error <= tolerance and edges_agree, sorted(modes, key=lambda mode: mode.k2)
+    return Verification(passed, modes, band, band, found, error, 0.0, tolerance, notes, theory)
+
+
+def _lines(dispersion: Dispersion, waves: WaveMatrix, band: Band | None) -> list[Line]:
+    """Along the fastest wave and, where directions differ, along each axis."""
+    limit, edges = dispersion.k2_of_interest, [k2 for k2 in band or () if 0 < k2 < math.inf]
+    directions = list(np.eye(waves.dimension)[: waves.dimension if waves.axes else 1])
+    if isinstance(dispersion, WaveDispersion) and waves.axes:
+        peak = dispersion.fastest[0]
+        fastest = dispersion.vectors(peak if 0 < peak < math.inf else limit / 4)
+        fastest = np.where(abs(fastest) > _ALONG_AXIS * abs(fastest).max(), fastest, 0)
+        fastest /= np.linalg.norm(fastest)
+        directions = [fastest, *(axis for axis in directions if abs(axis @ fastest) < 1)]
+    step = _finest_step(limit, edges) / 2
+    last = math.ceil(math.sqrt(limit) / step)
+    near_edges = [math.floor(math.sqrt(k2) / step) + np.arange(-1, 3) for k2 in edges]
+    inside = np.linspace(*np.sqrt(edges), 5) / step if len(edges) == 2 else []
+    multiples = np.concatenate([[1], np.linspace(0, last, _MODES_IN_LINE), *near_edges, inside])
+    return [Line(step * way, np.unique(multiples.round().astype(int))) for way in directions]
+
+
+def _mode(
+    vector: Array, exact: complex, on_grid: complex, measured: complex, is_signed: bool
+) -> Mode:
+    rates = (exact.real, on_grid.real, measured.real)
+    frequencies = (-z.imag if is_signed else abs(z.imag) for z in (exact, measured))
+    k2, growth, expected, seen, turning, turned = map(
+        float, (vector @ vector, *rates, *frequencies)
     )
+    return Mode(k2, growth, expected, seen, turning, turned, tuple(vector.tolist()))
+
+
+def _edges_agree(found: Band | None, wanted: Band | None) -> bool:
+    return bool(found and wanted and np.allclose(found, wanted, rtol=EDGE_TOLERANCE, atol=0))
+
+
+def _finest_step(limit: float, edges: list[float]) -> float:
+    """The greatest spacing of wavenumbers that leaves enough modes."""
+    roots = np.sqrt(edges)
+    gaps = [*(roots / _MODES_TO_EDGE), *(np.diff(roots) / _MODES_IN_BAND)]
+    return float(min([math.sqrt(limit) / _MODES_IN_ALL, *gaps]))
+
+
+def _on_own_grid(theory: Theory, reference: Equilibrium, simulated: Scenario) -> Verification:
+    dispersion, band = reference.dispersion, reference.band
+    assert dispersion is not None
+    limit = dispersion.k2_of_interest
     edges = [edge for edge in band or () if 0 < edge < math.inf]
     plan, notes = _plan(simulated, reference.state, limit, edges)
     settings, grid = plan.settings, plan.grid
@@ -154,16 +162,8 @@ def compare(theory: Theory, simulated: Scenario) -> Verification:
         on_grid[:] = np.log(1 + dt * on_grid) / dt
     expected = np.take_along_axis(on_grid, on_grid.real.argmax(axis=1)[:, None], 1)[:, 0]
     size = np.abs(exact.real).max() or pace
-
-    def distance(a: NDArray[np.complex128], b: NDArray[np.complex128]) -> float:
-        return float(
-            max(np.abs(a.real - b.real).max(), np.abs(abs(a.imag) - abs(b.imag)).max()) / size
-        )
-
-    error, tolerance = (
-        distance(measured, expected),
-        _RATE_TOLERANCE["fd" if stencil else "spectral"],
-    )
+    error = rate_distance(measured, expected) / size
+    tolerance = _RATE_TOLERANCE["fd" if stencil else "spectral"]
     found, wanted = (
         _band(effective, rates.real, band, dispersion) for rates in (measured, expected)
     )
@@ -172,14 +172,12 @@ def compare(theory: Theory, simulated: Scenario) -> Verification:
             "No mode of this grid lies in the band, so its edges could not be measured. Check "
             "domain.cells."
         )
-    edges_agree = band is None or bool(
-        found and wanted and np.allclose(found, wanted, rtol=_EDGE_TOLERANCE, atol=0)
-    )
+    edges_agree = band is None or _edges_agree(found, wanted)
     modes = [
-        Mode(*map(float, (q, a.real, b.real, c.real, abs(a.imag), abs(c.imag))))
-        for q, a, b, c in zip(k2, exact, expected, measured, strict=True)
+        _mode(*values, is_signed=False)
+        for values in zip(wavenumbers, exact, expected, measured, strict=True)
     ]
-    grid_error = distance(exact, expected) if stencil else 0.0
+    grid_error = rate_distance(exact, expected) / size if stencil else 0.0
     return Verification(
         error <= tolerance and edges_agree,
         modes,
@@ -208,15 +206,7 @@ def _plan(
     with collected_warnings():
         own = make_plan(load(scenario, **missing), measured=False)
     grid, settings, notes = own.grid, own.settings, []
-    roots = np.sqrt(edges)
-    finest = min(
-        [
-            math.sqrt(limit) / _MODES_IN_ALL,
-            *(roots / _MODES_TO_EDGE),
-            *(np.diff(roots) / _MODES_IN_BAND),
-        ]
-    )
-    finest /= 2 if len(grid.cells) == 1 else 1
+    finest = _finest_step(limit, edges) / (2 if len(grid.cells) == 1 else 1)
     step = min(
         grid.wavenumbers(axis)[1] if n > 1 else math.inf for axis, n in enumerate(grid.cells)
     )
@@ -240,7 +230,7 @@ def _plan(
         "domain.cells": cells,
         "domain.size": [n * h for n, h in zip(cells, grid.spacing, strict=True)],
         "solver.precision": "float64",
-        "solver.tolerance": settings.tolerance and min(settings.tolerance, _SOLVER_TOLERANCE),
+        "solver.tolerance": settings.tolerance and min(settings.tolerance, SOLVER_TOLERANCE),
     }
     return make_plan(load(own.scenario, **changes), measured=False), notes
 

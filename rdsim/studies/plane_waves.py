@@ -1,0 +1,210 @@
+"""Measure the growth and the frequency of travelling waves, for equations with any terms.
+
+The waves of one direction share a periodic box, which has a single cell across that direction.
+"""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rdsim.base.errors import InputError, collected_warnings
+from rdsim.model.expressions.tokens import tokenize
+from rdsim.model.scenario.loading import load
+from rdsim.model.scenario.model import AXES, Scenario
+from rdsim.simulation.planning import make_plan
+from rdsim.simulation.simulation import Simulation
+from rdsim.studies.growth import AMPLITUDE, FRAMES, SOLVER_TOLERANCE, leading_rates, units_of
+from rdsim.theory.analysis.wave_matrix import WaveMatrix
+
+Array = NDArray[np.float64]
+Complex = NDArray[np.complex128]
+
+_MOST_CELLS = 2**18
+_CELLS_PER_WAVE = 4  # at first, for the shortest
+_MOST_FADING = 8.0  # e-foldings of the most damped wave, while a delay is waited out
+
+
+@dataclass(frozen=True)
+class Line:
+    """Waves whose vectors are whole ``multiples`` of one ``step``."""
+
+    step: Array
+    multiples: NDArray[np.int64]
+
+    @property
+    def vectors(self) -> Array:
+        return np.outer(self.multiples, self.step)
+
+
+@dataclass(frozen=True)
+class Measured:
+    rates: Complex
+    is_spectral: bool
+    cells: int  # along the waves' direction
+    is_converged: bool
+
+
+def measure_line(
+    scenario: Scenario, state: Mapping[str, float], waves: WaveMatrix, line: Line, slack: float
+) -> Measured:
+    """On ever finer grids, until no rate changes by more than ``slack``."""
+    cells = 2 ** math.ceil(math.log2(_CELLS_PER_WAVE * line.multiples.max()))
+    if len(waves.delays) and "t" in {*scenario.definitions, *scenario.species_names}:
+        raise InputError("t: this name hides the time, which a wave's past needs. Rename it.")
+    earlier = None
+    while True:
+        box = _Box(scenario, state, line, cells)
+        rates = _with_delay(box, waves) if len(waves.delays) else _without_delay(box, waves)
+        is_converged = earlier is not None and rate_distance(rates, earlier, waves) <= slack
+        if is_converged or (2 * cells) ** np.count_nonzero(line.step) > _MOST_CELLS:
+            return Measured(rates, box.is_spectral, cells, is_converged)
+        earlier, cells = rates, 2 * cells
+
+
+def rate_distance(a: Complex, b: Complex, waves: WaveMatrix | None = None) -> float:
+    """A frequency's sign counts only with a current. Else each wave runs both ways."""
+    if waves is None or waves.is_real:
+        a, b = (z.real + 1j * np.abs(z.imag) for z in (a, b))
+    else:  # the uniform mode has no way to run
+        a, b = (np.append(z[0].real + 1j * abs(z[0].imag), z[1:]) for z in (a, b))
+    return float(max(np.abs((a - b).real).max(), np.abs((a - b).imag).max()))
+
+
+def _without_delay(box: "_Box", waves: WaveMatrix) -> Complex:
+    """Theory only sets the time between frames."""
+    interval, still = _interval(waves.leading(box.line.vectors)), np.zeros(len(box.line.multiples))
+    series = [
+        box.response(np.outer(still + 1, alone), still, 0.0, interval, phases=(1, -1))
+        for alone in np.eye(waves.species)
+    ]
+    return leading_rates(np.array(series), interval)
+
+
+def _with_delay(box: "_Box", waves: WaveMatrix) -> Complex:
+    """Each wave's past is that of its predicted root, which it keeps to only if that is one.
+
+    From any other past, roots that are nearly as far right would take too long to fade.
+    """
+    vectors, longest = box.line.vectors, float(waves.delays.max())
+    roots = waves.leading(vectors)
+    weights = np.exp(-np.outer(roots, [0, *waves.delays]))
+    matrices = np.einsum("md,mdij->mij", weights, waves.matrices(vectors))
+    shapes = np.linalg.svd(matrices - roots[:, None, None] * np.eye(waves.species))[2][:, -1].conj()
+    shapes /= box.units
+    shapes /= np.linalg.norm(shapes, axis=1, keepdims=True) * np.abs(weights).max(axis=1)[:, None]
+    interval = _interval(roots)
+    wait = min(longest, _MOST_FADING / (np.abs(roots.real).max() or 1.0))
+    series = box.response(shapes, roots, wait, interval, phases=(1, 1j, -1, -1j))
+    gains = (series[:-1].conj() * series[1:]).sum(axis=(0, 1))
+    return np.asarray(np.log(gains / (np.abs(series[:-1]) ** 2).sum(axis=(0, 1))) / interval)
+
+
+def _interval(roots: Complex) -> float:
+    """Short enough that no wave turns by half a cycle or fades from sight between two frames."""
+    return float(1 / (np.abs(roots).max() or 1.0))
+
+
+class _Box:
+    def __init__(
+        self, scenario: Scenario, state: Mapping[str, float], line: Line, cells: int
+    ) -> None:
+        self.line, self._state = line, state
+        self._levels = np.array(list(state.values()))
+        self.units, self.is_spectral = units_of(self._levels), False
+        across = 2 * math.pi / float(np.linalg.norm(line.step)) / cells
+        size = [2 * math.pi / abs(k) if k else across for k in line.step.tolist()]
+        self._cells = [cells if k else 1 for k in line.step]
+        changes: dict[str, Any] = {f"species.{name}.boundary": None for name in state}
+        changes |= _same_integrals(scenario, math.prod(size)) | {
+            "domain.mask": None,
+            "domain.boundary": "periodic",
+            "domain.size": size,
+            "domain.cells": self._cells,
+            "time.frames": 1,
+            "time.stop_when_stationary": False,
+            "solver.precision": "float64",
+            "solver.sampling": "centres",
+            "solver.tolerance": min(scenario.solver.tolerance or 1.0, SOLVER_TOLERANCE),
+        }
+        self._scenario, self._changes = scenario, changes
+
+    def response(
+        self, shapes: Any, roots: Any, wait: float, interval: float, phases: Sequence[complex]
+    ) -> Complex:
+        """Amplitudes indexed [frame, species, mode], from the past Re(shape exp(i k·x + root t)).
+
+        The mean over the ``phases`` of that start is free of the quadratic terms.
+        """
+        times = wait + interval * np.arange(FRAMES + 1)
+        # Unequal phases keep the waves from piling up in one place.
+        turns = np.exp(2j * np.pi * np.random.default_rng(0).random(len(shapes)))
+        turns[self.line.multiples == 0] = 1
+        seeds = shapes * turns[:, None]
+        runs = [self._run(phase * seeds, roots, times) / phase for phase in phases]
+        return np.asarray(np.mean(runs, axis=0))
+
+    def _run(self, seeds: Complex, roots: Complex, times: Array) -> Complex:
+        starts = {
+            f"species.{name}.initial": self._formula(level, AMPLITUDE * unit * column, roots)
+            for (name, level), unit, column in zip(
+                self._state.items(), self.units, seeds.T, strict=True
+            )
+        }
+        settings = self._changes | starts | {"time.end": float(times[-1])}
+        with collected_warnings():
+            plan = make_plan(load(self._scenario, **settings), measured=False)
+            self.is_spectral = plan.settings.method == "spectral"
+            with Simulation(plan.scenario) as simulation:
+                return np.array([self._amplitudes(simulation, time) for time in times.tolist()])
+
+    def _amplitudes(self, simulation: Simulation, time: float) -> Complex:
+        simulation.advance_to(time)
+        places = np.outer(np.sign(self.line.step), self.line.multiples).astype(int)[::-1]
+        fields = zip(simulation.state.values(), self._levels, self.units, strict=True)
+        return np.array(
+            [np.fft.fftn((f.values - level) / unit)[tuple(places)] for f, level, unit in fields]
+        )
+
+    def _formula(self, level: float, seeds: Complex, roots: Complex) -> str:
+        terms = [repr(float(level))]
+        place = "+".join(
+            f"{k!r}*{x}_pos" for k, x in zip(self.line.step.tolist(), AXES, strict=False) if k
+        )
+        for multiple, seed, root in zip(self.line.multiples, seeds, roots, strict=True):
+            turning = f"{root.imag:+.9g}*t" * bool(root.imag)
+            growth = f"*exp({root.real:.9g}*t)" * bool(root.real)
+            wave = f"cos({multiple}*({place}){np.angle(seed):+.9g}{turning})"
+            terms += [f"{abs(seed):.9g}*{wave}{growth}"] * bool(seed)
+        return "+".join(terms)
+
+
+def _same_integrals(scenario: Scenario, area: float) -> dict[str, str]:
+    """The formulas with an ``integral``, scaled to give in a box of this area what they did."""
+    declared = {*scenario.definitions, *scenario.species_names, *scenario.kernels}
+    if "integral" in declared or scenario.domain is None:
+        return {}
+    ratio, changes = math.prod(scenario.domain.size) / area, {}
+    for name, entry in scenario.table["species"].items():
+        row = entry.get("diffusion") if isinstance(entry.get("diffusion"), dict) else {}
+        for key, text in (entry | {f"diffusion.{of}": d for of, d in row.items()}).items():
+            if isinstance(text, str) and "integral" in text and key != "initial":
+                changes[f"species.{name}.{key}"] = _scaled_integrals(text, ratio)
+    return changes
+
+
+def _scaled_integrals(text: str, ratio: float) -> str:
+    tokens = tokenize(text)
+    depths = list(itertools.accumulate({"(": 1, ")": -1}.get(t.kind, 0) for t in tokens))
+    insertions = []
+    for i, token in enumerate(tokens):
+        if token.text == "integral":
+            closing = tokens[depths.index(depths[i], i + 1)]
+            insertions += [(tokens[i + 1].stop, f"{ratio!r}*("), (closing.start, ")")]
+    for place, addition in sorted(insertions, reverse=True):
+        text = text[:place] + addition + text[place:]
+    return text
