@@ -16,6 +16,7 @@ SCHEMES = {
     "etdrk4": Listing("spectral"),
     "rock4": Listing("fd"),
     "rk4": Listing("fd"),
+    "ssprk": Listing("fd"),
     "rosenbrock": Listing("fd"),
     "imex": Listing("fd"),
     "rkc": Listing("fd"),
