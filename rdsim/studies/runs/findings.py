@@ -16,6 +16,7 @@ from rdsim.measurement.spectrum import cropped, tail
 from rdsim.model.frames import Frames
 from rdsim.model.grid import Grid
 from rdsim.model.occasions import occasions
+from rdsim.studies.runs.noise_spectra import compare_spectra
 from rdsim.studies.runs.recovery import RARE, is_recovering
 from rdsim.theory.analysis.theory import Theory
 
@@ -69,6 +70,11 @@ class Findings:
         )
         found = in_motion(appearance, self._history, circumstances)
         return dataclasses.replace(found, stationary=self.stationary)
+
+    @functools.cached_property
+    def noise(self) -> dict[str, Any] | None:
+        """The measured spectrum of the fluctuations beside the linear-noise one."""
+        return compare_spectra(self.frames, self.theory)
 
     def has_vanished(self, species: int) -> bool:
         """Whether next to nothing is left of a species, and it is not coming back."""
