@@ -95,14 +95,17 @@ class Basis(abc.ABC):
 
 
 def joined(*parts: Sequence[Step]) -> list[Step]:
-    """Steps that are all in space or all among the modes, with the sweeps that meet made one."""
+    """Steps that are all in space or all among the modes, with the sweeps that meet made one.
+
+    An empty sweep keeps its neighbours apart, and is to be left out of a program.
+    """
     steps: list[Step] = []
     for first, *rest in filter(None, parts):
         if steps and not callable(steps[-1]) and not callable(first):
             first = [*steps[-1], *first]
             steps.pop()
         steps += [first, *rest]
-    return [step for step in steps if step]
+    return steps
 
 
 class LibraryBasis(Basis):

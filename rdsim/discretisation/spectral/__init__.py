@@ -1,0 +1,1 @@
+"""The terms beyond reaction and diffusion, for the spectral method."""
