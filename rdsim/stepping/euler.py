@@ -25,6 +25,7 @@ from rdsim_kernels.fields import Field
 
 _MOST_PROGRAMS = 16
 _STEPS_PER_CHECK = 256
+_STEPS_PER_LOOK = 8  # at transport, whose pace follows the state
 _STABILITY_MARGIN = 0.9
 _CHANGE_PER_STEP = 0.02  # dt times the fastest reaction rate, where the user gives no dt
 
@@ -54,9 +55,10 @@ class Euler(Stepper):
         self._programs: dict[tuple[int, Field], Program] = {}
 
     def check_start(self) -> None:
-        dt, jacobian = self.steps.dt, self.space.statistics(0.0).jacobian
-        rates = np.linalg.eigvals(self.space.stiffest_diffusion - jacobian)
+        dt, statistics = self.steps.dt, self.space.statistics(0.0)
+        rates = np.linalg.eigvals(self.space.stiffest_diffusion - statistics.jacobian)
         limit = _limit([*self.space.diffusion_rates, *rates[rates.real > abs(rates.imag)]])
+        limit = min(limit, statistics.pace.euler_step)
         time = self.equation.scenario.time
         if time and time.end > MOST_STEPS * limit:
             raise InputError(
@@ -81,15 +83,18 @@ class Euler(Stepper):
                 dt = remaining / count
             if time + dt == time:
                 raise Breakdown(time, int(np.argmax(self.memory.speeds or [0])))
-            batch = min(count, _STEPS_PER_CHECK)
+            is_watched = self.steps.dt is None and self.equation.formulas.pace
+            batch = min(count, _STEPS_PER_LOOK if is_watched else _STEPS_PER_CHECK)
             self._take(batch, max(time, span.earliest), dt)
             count -= batch
             remaining = count * dt
             yield start + (duration - remaining)
 
     def _safe_step(self, time: float) -> float:
-        radius = self.space.statistics(time).radius
-        pace = (1 / _limit(self.space.diffusion_rates) + radius / 2) / _STABILITY_MARGIN
+        statistics = self.space.statistics(time)
+        radius, moving = statistics.radius, statistics.pace
+        fastest = max(1 / _limit(self.space.diffusion_rates), 1 / moving.euler_step, moving.drain)
+        pace = (fastest + radius / 2) / _STABILITY_MARGIN
         # A source has no slope to limit the step by.
         return 1 / max(
             pace, radius / _CHANGE_PER_STEP, 1 / (_CHANGE_PER_STEP * self.steps.interval)

@@ -16,6 +16,7 @@ from rdsim.discretisation.lowering import TIME
 from rdsim.discretisation.spaces import CellSpace
 from rdsim.stepping.control import ControlledStepper, Norms
 from rdsim.stepping.stepper import Steps
+from rdsim.stepping.turning import turning_step
 from rdsim_kernels.cells import Call, Reduction
 from rdsim_kernels.device import Device, Program
 from rdsim_kernels.terms import Term, Vector
@@ -24,6 +25,7 @@ from rdsim_kernels.terms import Term, Vector
 # excuse real errors too, so there it is left to shorten the steps.
 _STENCIL_NOISE = {"float64": 16.0, "float32": 0.25}
 _REACTION_MARGIN = 1.3  # the reactions' share of ρ is an estimate, and some steps old
+_TRANSPORT_MARGIN = 1.1  # it follows the state too, but is a bound
 _STIFF_SPAN = 8.0  # dt ρ
 _MOST_PROGRAMS = 256
 _REPEATS = (64, 16, 4)  # even, and few, since each count needs a program
@@ -106,7 +108,12 @@ class ExplicitStepper(ControlledStepper):
         self.statistics = self.space.statistics(time)
         self._means = self._trial_means = self.statistics.means.tolist()
         reactions = _REACTION_MARGIN * self.statistics.radius * self.explicit_reactions
-        self.radius = self._diffusion_radius + reactions
+        pace = self.statistics.pace
+        moving = _TRANSPORT_MARGIN * max(pace.decay, pace.frequency)
+        self.radius = max(self._diffusion_radius, moving) + reactions
+        self._turning_step = turning_step(
+            type(self), self.amplification, self.longest_span, pace, self.radius
+        )
 
     def first_step(self) -> float:
         return 0.1 / max(self.radius, self.statistics.radius)
@@ -119,7 +126,7 @@ class ExplicitStepper(ControlledStepper):
         return dt * self.radius > _STIFF_SPAN
 
     def longest_step(self) -> float:
-        return self._stable_span / self.radius
+        return min(self._stable_span / self.radius, self._turning_step)
 
     def norms(
         self, program: Program, means: slice, stages: int, weight: float = 1.0
@@ -151,6 +158,8 @@ class ExplicitStepper(ControlledStepper):
         stages, program, cost = self._last
         span = dt * (self.radius + self.statistics.radius * self.explicit_reactions)
         steps = next((n for n in _REPEATS if n <= most), 0)
+        if self.equation.formulas.pace:  # the transport may quicken at any step
+            return 0
         if not steps or span > self.longest_span or self.stages_for(span) > stages:
             return 0
         key = (stages, self.arrangement, steps)
