@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from rdsim.discretisation.auxiliary import AUXILIARY, Auxiliaries
 from rdsim.discretisation.equation import Equation
 from rdsim.discretisation.formulas import interned
+from rdsim.discretisation.recall import Recalling, Weigher
 from rdsim.discretisation.statistics import Probe, Statistics
 from rdsim_kernels.cells import Call, CellKernel, cell
 from rdsim_kernels.device import Device, Program, Step
@@ -27,6 +28,7 @@ class Space(abc.ABC):
 
     def __init__(self, equation: Equation, device: Device) -> None:
         self.equation, self.device, self.formulas = equation, device, equation.formulas
+        self.weighers: dict[int, Weigher] = {}  # by which programs read the past, for each lag
 
     @abc.abstractmethod
     def load(self, blocks: Blocks) -> None: ...
@@ -35,6 +37,16 @@ class Space(abc.ABC):
     def read(self) -> NDArray[Any]:
         """The state, indexed [species, z, y, x]. It may be a view that later steps change."""
 
+    def holding(self, values: NDArray[Any]) -> Field:
+        """A new field that is laid out like the state, of values indexed [component, z, y, x]."""
+        field = self.device.field(self.state.layout, len(values))
+        field.values[...] = self.device.xp.asarray(values)
+        field.fill_ghosts()
+        return field
+
+    def values_of(self, field: Field) -> NDArray[Any]:
+        return self.device.to_host(field.values)
+
     def call(self, kernel: CellKernel, **fields: Field) -> Call:
         return Call(kernel, {**fields, **self.maps})
 
@@ -42,7 +54,8 @@ class Space(abc.ABC):
         """With room for so many scalars, the equation's own included."""
         scalars = np.zeros(max(slots, len(self.equation.scalars)))
         scalars[: len(self.equation.scalars)] = self.equation.scalars
-        return self.device.program(steps, scalars)
+        program, lags = self.device.program(steps, scalars), self.equation.lags
+        return Recalling(program, self.weighers, lags) if lags else program
 
 
 class CellSpace(Space):
@@ -130,3 +143,11 @@ class ModeSpace(Space):
 
     def read(self) -> NDArray[Any]:
         return self.basis.get(self.state)
+
+    def holding(self, values: NDArray[Any]) -> Field:
+        field = self.device.field(self.basis.space, len(values))
+        self.basis.put(field, values)
+        return field
+
+    def values_of(self, field: Field) -> NDArray[Any]:
+        return self.basis.get(field)
