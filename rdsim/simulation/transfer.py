@@ -48,13 +48,13 @@ def carried(
     """A state to start from on another grid."""
     grids = problem.grid(source.cells), problem.grid(target.cells)
     state = np.array(
-        [interpolated(_extended(np.asarray(f, float)), *grids, source.order != 2) for f in fields]
+        [interpolated(extended(np.asarray(f, float)), *grids, source.order != 2) for f in fields]
     )
     inside = problem.sampler(target.cells, target.sampling).inside
     return state if inside is None else state * inside
 
 
-def _extended(field: Array, layers: int = 4) -> Array:
+def extended(field: Array, layers: int = 4) -> Array:
     """With the cells just beyond a shore set to their neighbours' mean, and the rest to zero."""
     for _ in range(layers if np.isnan(field).any() else 0):
         known = ~np.isnan(field)
