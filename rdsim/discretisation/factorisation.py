@@ -1,62 +1,72 @@
 """Solve (I - shift J) x = b for an equation's Jacobian J."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.discretisation.linearisation import Linearisation
-from rdsim_kernels.cpu.banded import BandedFactors
+from rdsim_kernels.cpu.banded import BandedSystem
+from rdsim_kernels.fields import Field
 
 Array = NDArray[np.float64]
 
 # Of one factorisation and four solutions, in a stepper's units of cost.
-_PER_UNKNOWN, _PER_BAND_ENTRY, _PER_SPARSE_ENTRY = 60, 12, 80
+_PER_UNKNOWN, _PER_BAND_ENTRY, _PER_SPARSE_ENTRY = 25, 8, 80
 
 
 class ShiftedSolver:
-    """By a banded LU on a line, and else by SuperLU. A singular matrix gives NaN."""
+    """By a banded LU on a line, and else by SuperLU. A singular matrix gives NaN.
 
-    def __init__(self, linearisation: Linearisation) -> None:
-        equation = linearisation.equation
-        grid, count = equation.grid, equation.formulas.count
+    It works on fields that are laid out like ``state``.
+    """
+
+    def __init__(self, linearisation: Linearisation, state: Field) -> None:
+        grid, count = linearisation.equation.grid, state.components
         self._positions, self._size = linearisation.positions, grid.count * count
-        self._is_banded = len(grid.cells) == 1
+        self._banded: BandedSystem | None = None
+        self._factors: Any = None  # SuperLU's
         self.cost = 0.0
-        if self._is_banded:
+        if len(grid.cells) == 1:
             # A cell's species lie together, and a ring is folded so that its ends meet.
             cell = np.arange(grid.count)
             if grid.periodic[0]:
                 cell = np.minimum(2 * cell, 2 * (grid.count - cell) - 1)
-            self._rank = (cell * count + np.arange(count)[:, None]).ravel()
-            self._order = np.argsort(self._rank)
-            rows, columns = (self._rank[part] for part in self._positions)
-            self._width = width = int(np.abs(rows - columns).max(initial=0))
-            self._places = rows * (2 * width + 1) + width + columns - rows
-            self.cost = self._size * (_PER_UNKNOWN + _PER_BAND_ENTRY * width + width**2 / 2)
+            rank = (cell * count + np.arange(count)[:, None]).ravel()
+            numbered = Field(np.arange(state.array.size).reshape(state.array.shape), state.layout)
+            picks = numbered.values.ravel()[np.argsort(rank)]
+            rows, columns = (rank[part] for part in self._positions)
+            self._banded = BandedSystem(rows, columns, picks, state.layout.dtype)
+            width = self._banded.width
+            self.cost = self._size * (_PER_UNKNOWN + _PER_BAND_ENTRY * width + width**2 / 4)
 
-    def factorised(self, shift: float, entries: Array) -> Callable[[Array], Array]:
-        return (self._banded if self._is_banded else self._sparse)(-shift * entries)
-
-    def _banded(self, entries: Array) -> Callable[[Array], Array]:
-        sums = np.bincount(self._places, entries, self._size * (2 * self._width + 1))
-        band = sums.astype(float, copy=False).reshape(self._size, -1)
-        band[:, self._width] += 1
-        factors = BandedFactors(band)
-        return lambda b: factors.solve(b[self._order])[self._rank]
-
-    def _sparse(self, entries: Array) -> Callable[[Array], Array]:
+    def factorise(self, shift: float, entries: Array) -> None:
+        if self._banded:
+            self._banded.factorise(-shift, entries)
+            return
         import scipy.sparse.linalg
 
-        matrix = scipy.sparse.csc_array((entries, self._positions), (self._size,) * 2)
+        self._factors = None
+        matrix = scipy.sparse.csc_array((-shift * entries, self._positions), (self._size,) * 2)
         try:
-            factors = scipy.sparse.linalg.splu(
+            self._factors = scipy.sparse.linalg.splu(
                 matrix + scipy.sparse.eye_array(self._size, format="csc"),
                 permc_spec="MMD_AT_PLUS_A",
                 diag_pivot_thresh=0.0,
                 options={"SymmetricMode": True},
             )
         except RuntimeError:
-            return lambda b: b * np.nan
-        self.cost = _PER_SPARSE_ENTRY * factors.nnz
-        return factors.solve
+            return
+        self.cost = _PER_SPARSE_ENTRY * self._factors.nnz
+
+    def solver(self, field: Field) -> Callable[[], None]:
+        """A step for a program, which turns b into x in this field by the latest factors."""
+
+        @np.errstate(all="ignore")
+        def solve() -> None:
+            b = field.values.astype(float)
+            x = b * np.nan if self._factors is None else self._factors.solve(b.ravel())
+            field.values[...] = x.reshape(b.shape)
+
+        return self._banded.solver(field.array) if self._banded else solve

@@ -3,7 +3,7 @@
 import abc
 import functools
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -41,6 +41,21 @@ def norm_sums(
         offset = formulas.within(new - mean)
         sums += [("squares", error), ("squares", new - old), ("squares", offset), ("sum", offset)]
     return sums
+
+
+def read_norms(
+    sums: Sequence[float], cells: float, means: Sequence[float]
+) -> tuple[list[Norms], list[float]]:
+    """What ``norm_sums`` found about these means, and the new means."""
+    norms, new_means = [], []
+    for i, mean in enumerate(means):
+        error, change, squares, shift = sums[_SUMS * i : _SUMS * (i + 1)]
+        shift /= cells
+        variation = math.sqrt(abs(squares / cells - shift * shift))
+        new_means.append(mean + shift)
+        size = math.hypot(variation, mean + shift)
+        norms.append(Norms(math.sqrt(error / cells), variation, math.sqrt(change / cells), size))
+    return norms, new_means
 
 
 class ExplicitStepper(ControlledStepper):
@@ -133,19 +148,9 @@ class ExplicitStepper(ControlledStepper):
     ) -> list[Norms]:
         """Run a step, whose stages each cost ``weight`` times a plain one."""
         program.scalars[-1, means] = self._means
-        sums, cells = program.run(), self.statistics.cells
+        norms, self._trial_means = read_norms(program.run(), self.statistics.cells, self._means)
         cost = (stages + 1) * weight * self.values * self.space.stage_cost
         self._last, self.cost = (stages, program, cost), self.cost + cost
-        norms, self._trial_means = [], []
-        for i, mean in enumerate(self._means):
-            error, change, squares, shift = sums[_SUMS * i : _SUMS * (i + 1)]
-            shift /= cells
-            variation = math.sqrt(abs(squares / cells - shift * shift))
-            self._trial_means.append(mean + shift)
-            size = math.hypot(variation, mean + shift)
-            norms.append(
-                Norms(math.sqrt(error / cells), variation, math.sqrt(change / cells), size)
-            )
         return norms
 
     def conclude(self, accepted: bool) -> None:

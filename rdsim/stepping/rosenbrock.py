@@ -3,16 +3,48 @@
 It is the scheme of ``w_method``. The linear systems are banded on a line, and else sparse.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from rdsim.discretisation.equation import Equation
 from rdsim.discretisation.factorisation import ShiftedSolver
+from rdsim.discretisation.formulas import Formulas, Slots
 from rdsim.discretisation.linearisation import Linearisation
+from rdsim.discretisation.lowering import TIME
 from rdsim.discretisation.spaces import CellSpace
 from rdsim.stepping.control import ControlledStepper, Norms
+from rdsim.stepping.explicit import norm_sums, read_norms
 from rdsim.stepping.stepper import STEP_OVERHEAD, Steps
 from rdsim.stepping.w_method import GAMMA, STAGES, TIMES, A, C, E
-from rdsim_kernels.device import Device
+from rdsim_kernels.cells import cells, kernel
+from rdsim_kernels.device import Device, Program, Step
+from rdsim_kernels.fields import Field
+from rdsim_kernels.terms import Column, term
+
+_CALL_TIMES = np.r_[np.repeat(TIMES, 2), 1]
+
+
+class _Kernels:
+    """Stage i makes its point and its sum of the U_j, and then adds the rates at that point."""
+
+    def __init__(self, formulas: Formulas) -> None:
+        count, slots = formulas.count, Slots(formulas)
+        self.step, (gamma_dt,) = slots.take(1)
+        self.means, means = slots.take(count)
+        start = Column(cells("start", count))
+
+        def mix(weights: Sequence[float]) -> Column:
+            parts = (Column(cells(f"u{j}", count)) * float(w) for j, w in enumerate(weights))
+            return sum(parts, Column([term(0)] * count))
+
+        self.points = [
+            kernel((), ["next"], next=start + mix(A[i, :i]), side=mix(GAMMA * C[i, :i]))
+            for i in range(STAGES)
+        ]
+        self.side = kernel(side=Column(cells("side", count)) + formulas.rates(gamma_dt))
+        new = start + mix(A[-1])
+        self.last = kernel(norm_sums(formulas, mix(E), start, new, means), ["next"], next=new)
 
 
 class Rosenbrock(ControlledStepper):
@@ -31,46 +63,44 @@ class Rosenbrock(ControlledStepper):
         super().__init__(equation, steps, device)
         self.space = CellSpace(equation, device)
         self._linear = Linearisation(self.space)
-        self._solver = ShiftedSolver(self._linear)
-        inside = equation.sampler.inside
-        self._habitat = slice(None) if inside is None else inside.ravel()
+        self._solver = ShiftedSolver(self._linear, self.space.state)
+        self._kernels, self._next = equation.formulas.built(_Kernels), self.space.field()
+        self._increments = {f"u{i}": self.space.field() for i in range(STAGES)}
+        self._programs: dict[Field, Program] = {}
 
     def begin(self, time: float) -> None:
         self.probe(time)
 
     def probe(self, time: float) -> None:
         self.statistics = self.space.statistics(time)
+        self._means = self._trial_means = self.statistics.means.tolist()
 
     def first_step(self) -> float:
         diffusion = np.abs(self.space.diffusion_rates).max(initial=1e-300)
         return 0.1 / float(diffusion + self.statistics.radius)
 
     def attempt(self, time: float, dt: float) -> list[Norms]:
-        old, times = np.array(self.space.read(), float), self.stage_times(time, dt, TIMES)
-        shape, u, increments = old.shape, old.ravel(), np.zeros((STAGES, old.size))
-        with np.errstate(all="ignore"):
-            solve = self._solver.factorised(GAMMA * dt, self._linear.entries(old, times[0]))
-            for i in range(STAGES):
-                rates = self._linear.rates(
-                    (u + _mix(A[i], increments[:i])).reshape(shape), times[i]
-                )
-                increments[i] = solve(GAMMA * (dt * rates.ravel() + _mix(C[i], increments[:i])))
-            change = _mix(A[-1], increments)
-            self._new = (u + change).reshape(shape)
-            parts = np.reshape(
-                [_mix(E, increments), u + change, change, u + change], (4, len(old), -1)
-            )
-            parts = parts[..., self._habitat]
-            parts[1] -= parts[1].mean(axis=-1, keepdims=True)
-            sizes = np.sqrt(np.mean(parts**2, axis=-1))
-        self.cost += 4 * STEP_OVERHEAD + self._solver.cost
-        return [Norms(*species) for species in sizes.T.tolist()]
+        space, kernels, times = self.space, self._kernels, self.stage_times(time, dt, _CALL_TIMES)
+        self._solver.factorise(GAMMA * dt, self._linear.entries(space.read(), times[0]))
+        if space.state not in self._programs:
+            self._programs[space.state] = space.program(self._steps(), kernels.means.stop)
+        program = self._programs[space.state]
+        program.scalars[:, TIME], program.scalars[:, kernels.step] = times, GAMMA * dt
+        program.scalars[-1, kernels.means] = self._means
+        norms, self._trial_means = read_norms(program.run(), self.statistics.cells, self._means)
+        self.cost += STEP_OVERHEAD + self._solver.cost
+        return norms
 
     def conclude(self, accepted: bool) -> None:
         if accepted:
-            self.space.load([(slice(None), self._new)])
+            self._means = self._trial_means
+            self.space.state, self._next = self._next, self.space.state
 
-
-def _mix(weights: np.ndarray, increments: np.ndarray) -> np.ndarray:
-    """Not by BLAS, whose sums may depend on its threads."""
-    return np.asarray(np.einsum("i,ij->j", weights[: len(increments)], increments))
+    def _steps(self) -> list[Step]:
+        kernels, call = self._kernels, self.space.call
+        fields = {"start": self.space.state, "next": self._next, **self._increments}
+        steps: list[Step] = []
+        for point, side in zip(kernels.points, self._increments.values(), strict=True):
+            rates = call(kernels.side, state=self._next, side=side)
+            steps += [[call(point, side=side, **fields), rates], self._solver.solver(side)]
+        return [*steps, [call(kernels.last, **fields)]]

@@ -8,7 +8,7 @@ from rdsim.model.scenario.solver import SCHEMES
 from rdsim.simulation.assembly import new_stepper
 from rdsim.simulation.planning import make_plan
 from rdsim_kernels.cells import Call, cells, kernel
-from rdsim_kernels.cpu.banded import BandedFactors
+from rdsim_kernels.cpu.banded import BandedSystem
 from rdsim_kernels.cpu.device import CpuDevice
 from rdsim_kernels.fields import Layout
 from rdsim_kernels.numpy_device import NumpyDevice
@@ -39,16 +39,21 @@ def test_compiled_steps_match_the_numpy_device(scheme):
     assert np.abs(states[0] - start).max() > 0.01
 
 
-def test_the_banded_solver_matches_numpy():
-    rng, n, width = np.random.default_rng(0), 30, 3
-    band = rng.uniform(-1, 1, (n, 2 * width + 1))
-    band[:, width] += 2 * width + 1
-    padded = np.zeros((n, n + 2 * width))
-    for i, row in enumerate(band):
-        padded[i, i : i + len(row)] = row
-    vector = rng.normal(size=n)
-    expected = np.linalg.solve(padded[:, width:-width], vector)
-    np.testing.assert_allclose(BandedFactors(band).solve(vector), expected, rtol=0, atol=1e-14)
+@pytest.mark.parametrize(("width", "dtype"), [(1, "float64"), (3, "float32"), (11, "float64")])
+def test_the_banded_solver_matches_numpy(width, dtype):
+    rng, n = np.random.default_rng(0), 30
+    near = np.abs(np.subtract.outer(np.arange(n), np.arange(n))) <= width
+    rows, columns = np.tile(np.nonzero(near), 2)  # entries at one place add up
+    entries, matrix = rng.uniform(-1, 1, len(rows)), np.eye(n)
+    np.add.at(matrix, (rows, columns), 0.2 / width * entries)
+    picks, vector = rng.permutation(2 * n)[:n], rng.normal(size=2 * n).astype(dtype)
+    expected = vector.astype(float)
+    expected[picks] = np.linalg.solve(matrix, expected[picks])
+    system = BandedSystem(rows, columns, picks, dtype)
+    system.factorise(1.0, entries * np.nan)  # which must leave nothing behind
+    system.factorise(0.2 / width, entries)
+    system.solver(vector)()
+    np.testing.assert_allclose(vector, expected, rtol=0, atol=20 * np.finfo(dtype).eps)
 
 
 def test_a_kernel_may_need_more_than_a_page_of_stack():

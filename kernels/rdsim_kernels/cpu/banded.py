@@ -1,36 +1,86 @@
-"""LU factors of a narrow banded matrix. LAPACK spends most of its time on calls for each column."""
+"""Solve with a narrow banded matrix. LAPACK spends most of its time on calls for each column."""
 
-import ctypes
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rdsim_kernels.cpu.cache import address_of
+from rdsim_kernels.cpu.records import Word
+from rdsim_kernels.cpu.team import Phase, Team
+from rdsim_kernels.cpu.tiling import Tile
 
-Array = NDArray[np.float64]
-
-
-@functools.cache
-def _compiled() -> Any:
-    address = address_of("banded", lambda compiling, name: compiling.banded_module(name))
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3)(address)
+Indices = NDArray[np.int64]
 
 
-class BandedFactors:
-    """Of the matrix A with ``band[i, width + j - i]`` = A_ij, which is overwritten.
+class BandedRecord(NamedTuple, Generic[Word]):
+    """All but the two counts are addresses."""
 
+    function: Word
+    size: Word
+    band: Word
+    factor: Word
+    entry_count: Word
+    entries: Word
+    places: Word  # of the entries in the band
+    between: Word  # room for the result of the first substitution
+    picks: Word  # of the unknowns in the vector
+    vector: Word
+
+
+class BandedSystem:
+    """(I + factor M) x = b, where M has entries at these rows and columns, which may recur.
+
+    Unknown i lies at ``picks[i]`` in a vector of type ``dtype``; the arithmetic is in float64.
     Rows are not exchanged, which suits I - dt J. A pivot of zero gives infinities or NaN.
     """
 
-    def __init__(self, band: Array) -> None:
-        assert band.flags.c_contiguous and band.dtype == float
-        self._band, self._shape = band, np.array([len(band), band.shape[1] // 2], np.int64)
-        self._addresses = (self._shape.ctypes.data, band.ctypes.data)
-        _compiled()(*self._addresses, 0)
+    def __init__(self, rows: Indices, columns: Indices, picks: Indices, dtype: str) -> None:
+        size, width = len(picks), int(np.abs(rows - columns).max(initial=1))
+        self.width, self._dtype, self._team = width, dtype, Team(1)
+        self._factor, self._entries = np.zeros(1), np.zeros(len(rows))
+        self._kept: list[Any] = []  # the arrays whose addresses are handed out
+        self._record = BandedRecord(
+            _address(width, dtype),
+            size,
+            self._keep(np.zeros((width + size, 2 * width + 1))[width:]),
+            self._keep(self._factor),
+            len(rows),
+            self._keep(self._entries),
+            self._keep((rows * (2 * width + 1) + width + columns - rows).astype(np.int64)),
+            self._keep(np.zeros(size)),
+            self._keep(np.ascontiguousarray(picks, np.int64)),
+            0,
+        )
+        self._factorise = self._runner(self._record)
 
-    def solve(self, vector: Array) -> Array:
-        result = np.array(vector, float).reshape(len(self._band))
-        _compiled()(*self._addresses, result.ctypes.data)
-        return result
+    def factorise(self, factor: float, entries: NDArray[np.float64]) -> None:
+        self._factor[0], self._entries[:] = factor, entries
+        self._factorise()
+
+    def solver(self, vector: NDArray[Any]) -> Callable[[], None]:
+        """What turns b into x in this array, by the latest factors, while the system is kept."""
+        assert vector.flags.c_contiguous and vector.dtype == self._dtype
+        return self._runner(self._record._replace(vector=self._keep(vector)))
+
+    def _runner(self, record: "BandedRecord[int]") -> Callable[[], None]:
+        """By a team of one, which flushes the subnormal numbers of a front's tail."""
+        words, tile = (self._keep(np.array(part, np.int64)) for part in (record, Tile(0, 1)))
+        phase = Phase(
+            words, record_size=1, calls=1, reach=0, slabs=1, tiles=tile, tile_count=1, strips=1
+        )
+        return self._team.runner(self._keep(np.array(phase, np.int64)), 1)
+
+    def _keep(self, array: NDArray[Any]) -> int:
+        self._kept.append(array)
+        return int(array.ctypes.data)
+
+
+@functools.cache
+def _address(width: int, dtype: str) -> int:
+    return address_of(
+        f"banded {width} {dtype}",
+        lambda compiling, name: compiling.banded_module(name, width, dtype),
+    )

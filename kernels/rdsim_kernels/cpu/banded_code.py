@@ -1,53 +1,112 @@
-"""What ``banded`` compiles. Addresses are plain integers."""
+"""What ``banded`` compiles, for one width: LU factors after Crout, and the two substitutions.
 
-from typing import Any
+A row of the band holds w entries of L, the inverse of the pivot, and w entries of U, whose
+diagonal is 1. Before the first row lie w rows of zeros, so that no row is a special case.
+"""
 
-import numba
+from collections.abc import Sequence
 
-from rdsim_kernels.cpu import machine
-from rdsim_kernels.cpu.team import WORD_SIZE
+from llvmlite import ir
 
-_reals: Any = machine.reals
-_inner = numba.njit(error_model="numpy", forceinline=True)
+from rdsim_kernels.cpu.banded import BandedRecord
+from rdsim_kernels.cpu.records import read_record
+from rdsim_kernels.cpu.simd import Code, Integer, Lanes
 
-
-@_inner
-def _factorise(band: int, size: int, width: int) -> None:
-    """L without its unit diagonal, and U with the inverses of its pivots."""
-    a, pitch = _reals(band), 2 * width + 1
-    for k in range(size):
-        pivot, reach = k * pitch + width, min(width, size - 1 - k)
-        inverse = a[pivot] = 1 / a[pivot]
-        for below in range(1, reach + 1):
-            entry = pivot + below * (pitch - 1)
-            factor = a[entry] = a[entry] * inverse
-            for right in range(1, reach + 1):
-                a[entry + right] -= factor * a[pivot + right]
+_SIZE = 8  # bytes in a number, and in a word
 
 
-@_inner
-def _substitute(band: int, size: int, width: int, vector: int) -> None:
-    """The nearest unknown comes last in each sum, since it is the last to be ready."""
-    a, x, pitch = _reals(band), _reals(vector), 2 * width + 1
-    for i in range(size):
-        value, reach = x[i], min(width, i)
-        for j in range(reach):
-            value -= a[i * pitch + width - reach + j] * x[i - reach + j]
-        x[i] = value
-    for k in range(size):
-        i = size - 1 - k
-        value, reach = x[i], min(width, k)
-        for j in range(reach):
-            value -= a[i * pitch + width + reach - j] * x[i + reach - j]
-        x[i] = value * a[i * pitch + width]
+class BandedWriter:
+    """A kernel that solves in place or, if its record has no vector, factorises."""
 
+    def __init__(self, code: Code, arguments: Sequence[Integer], width: int) -> None:
+        self.record = read_record(code, arguments[0], BandedRecord)
+        self.width, self.pitch = width, _SIZE * (2 * width + 1)
+        self.given = Code(code.builder, code.dtype, 1)
+        self.one, self.side = (Code(code.builder, "float64", lanes) for lanes in (1, width))
+        self.window = self.side.variable(self.side.real(0))
+        self.recent = [self.one.variable(self.one.real(0)) for _ in range(width)]
 
-def factorise_or_solve(shape: int, band: int, vector: int) -> None:
-    """Solve in place or, if ``vector`` is null, factorise."""
-    mode = machine.flush_subnormals(0)
-    size, width = machine.load(shape), machine.load(shape + WORD_SIZE)
-    if vector:
-        _substitute(band, size, width, vector)
-    else:
-        _factorise(band, size, width)
-    machine.restore_mode(mode)
+    def write(self) -> None:
+        builder = self.one.builder
+        with builder.if_else(self.record.vector.compare("==", 0)) as (factorising, solving):
+            with factorising:
+                self._assemble()
+                with self.one.loop(self.record.size) as i:
+                    self._factorise(self.record.band + i * self.pitch)
+            with solving:
+                self._forward()
+                self._backward()
+
+    def _assemble(self) -> None:
+        """I plus the factor times each entry, at its place."""
+        one, side, record, width = self.one, self.side, self.record, self.width
+        with one.loop(record.size) as i:
+            row = record.band + i * self.pitch
+            side.store(row, side.real(0))
+            one.store(row + _SIZE * width, one.real(1))
+            side.store(row + _SIZE * (width + 1), side.real(0))
+        factor = one.load(record.factor)
+        with one.loop(record.entry_count) as k:
+            place = record.band + one.word(record.places, k) * _SIZE
+            one.store(place, one.load(place) + factor * one.load(record.entries + k * _SIZE))
+
+    def _factorise(self, row: Integer) -> None:
+        """A window slides along the row in registers, as each row above is taken from it."""
+        one, side, width, builder = self.one, self.side, self.width, self.one.builder
+
+        def window() -> Lanes:
+            return Lanes(side, builder.load(self.window))
+
+        def head() -> Lanes:
+            return side.shuffle(window(), window(), [0] * width)
+
+        def slid(entry: Integer) -> Lanes:
+            return side.shuffle(window(), side.broadcast(entry), range(1, width + 1))
+
+        builder.store(side.load(row).ir, self.window)
+        with one.loop(width) as k:
+            entry, above = row + k * _SIZE, row + (k - width) * self.pitch
+            one.store(entry, Lanes(one, side.shuffle(window(), window(), [0]).ir))
+            upper = side.load(above + _SIZE * (width + 1))
+            builder.store((slid(entry + _SIZE * width) - head() * upper).ir, self.window)
+        inverse = one.real(1) / Lanes(one, side.shuffle(window(), window(), [0]).ir)
+        upper = slid(row + _SIZE * 2 * width) * one.shuffle(inverse, inverse, [0] * width)
+        one.store(row + _SIZE * width, inverse)
+        side.store(row + _SIZE * (width + 1), upper)
+
+    def _forward(self) -> None:
+        """The nearest unknown comes last in each sum, since it is the last to be ready."""
+        one, record, width = self.one, self.record, self.width
+        with one.loop(record.size) as i:
+            row, (nearest, *further) = record.band + i * self.pitch, self._recent()
+            given = self.given.load(self._unknown(i))
+            value = Lanes(one, one.builder.fpext(given.ir, one.vector))
+            for k, known in enumerate(reversed(further)):
+                value = value - one.load(row + _SIZE * k) * known
+            inverse = one.load(row + _SIZE * width)
+            value = value * inverse - one.load(row + _SIZE * (width - 1)) * inverse * nearest
+            one.store(record.between + i * _SIZE, value)
+            self._push(value)
+
+    def _backward(self) -> None:
+        one, record = self.one, self.record
+        for slot in self.recent:
+            one.builder.store(one.real(0).ir, slot)
+        with one.loop(record.size) as done:
+            i = record.size - 1 - done
+            end, value = record.band + (i + 1) * self.pitch, one.load(record.between + i * _SIZE)
+            for k, known in enumerate(reversed(self._recent()), 1):
+                value = value - one.load(end - _SIZE * k) * known
+            rounded: ir.Value = one.builder.fptrunc(value.ir, self.given.vector)
+            self.given.store(self._unknown(i), Lanes(self.given, rounded))
+            self._push(value)
+
+    def _unknown(self, i: Integer) -> Integer:
+        return self.record.vector + self.one.word(self.record.picks, i) * self.given.itemsize
+
+    def _recent(self) -> list[Lanes]:
+        return [Lanes(self.one, self.one.builder.load(slot)) for slot in self.recent]
+
+    def _push(self, value: Lanes) -> None:
+        for slot, known in zip(self.recent, [value, *self._recent()], strict=False):
+            self.one.builder.store(known.ir, slot)

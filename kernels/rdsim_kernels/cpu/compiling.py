@@ -1,8 +1,8 @@
 """Turn each kind of kernel into an LLVM module with one C function of integers.
 
-The thread team and the banded solver are ordinary Python that numba compiles. Cell kernels and
-transforms are vector code already, and go straight to numba's LLVM: its type inference would add
-only time.
+The thread team is ordinary Python that numba compiles. Cell kernels, transforms and the banded
+solver are vector code already, and go straight to numba's LLVM: its type inference would add only
+time.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,6 +12,7 @@ import llvmlite.binding as llvm
 from llvmlite import ir
 
 from rdsim_kernels.cells import CellKernel
+from rdsim_kernels.cpu.banded_code import BandedWriter
 from rdsim_kernels.cpu.cell_code import SlabWriter
 from rdsim_kernels.cpu.simd import WORD, Code, Integer
 from rdsim_kernels.cpu.transform_code import transform_writer
@@ -20,22 +21,12 @@ from rdsim_kernels.fields import Triple
 
 
 def team_module(name: str) -> llvm.ModuleRef:
-    from rdsim_kernels.cpu.team_code import take_part
-
-    return _by_numba(take_part, name)
-
-
-def banded_module(name: str) -> llvm.ModuleRef:
-    from rdsim_kernels.cpu.banded_code import factorise_or_solve
-
-    return _by_numba(factorise_or_solve, name)
-
-
-def _by_numba(python: Callable[[int, int, int], None], name: str) -> llvm.ModuleRef:
     import numba
 
+    from rdsim_kernels.cpu.team_code import take_part
+
     signature = numba.void(numba.int64, numba.int64, numba.int64)
-    function = numba.cfunc(signature, error_model="numpy")(python)
+    function = numba.cfunc(signature, error_model="numpy")(take_part)
     module = llvm.parse_assembly(function.inspect_llvm())
     # What is internal and never reached, such as numba's runtime, is optimised away.
     for value in (*module.functions, *module.global_variables):
@@ -55,6 +46,10 @@ def transform_module(name: str, transform: Transform | Mirror, dtype: str) -> ll
     return _written_by(
         lambda code, words: transform_writer(code, words[:3], transform), name, dtype
     )
+
+
+def banded_module(name: str, width: int, dtype: str) -> llvm.ModuleRef:
+    return _written_by(lambda code, words: BandedWriter(code, words, width), name, dtype)
 
 
 def _written_by(

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import float64, int64, types
+from numba import int64
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -41,16 +41,6 @@ def _pointer(builder: Any, address: Any) -> Any:
 def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     kind = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(declared(builder, kind, name), arguments)
-
-
-@intrinsic
-def reals(_context: Any, address: Any) -> Any:
-    """The doubles from an address on, to be indexed."""
-
-    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], ir.DoubleType().as_pointer())
-
-    return types.CPointer(float64)(int64), generate
 
 
 @_operation
