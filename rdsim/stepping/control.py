@@ -83,7 +83,7 @@ class ControlledStepper(Stepper):
 
     def cross(self, span: Span) -> Iterator[float]:
         memory, fixed, start, duration = self.memory, self.steps.dt, span.start, span.duration
-        self._span = span
+        self._span, past = span, self.past
         self.begin(max(start, span.earliest))
         self._note_statistics()
         memory.peaks = memory.peaks or [0.0] * self.equation.formulas.count
@@ -103,9 +103,13 @@ class ControlledStepper(Stepper):
                 self._look(time)
             longest = self.longest_step()
             self.is_held_back = longest < min(memory.next_dt, cap) or self.is_stiff(memory.dt)
+            if past:
+                longest = min(longest, past.longest_step(time))
             needed = steps_within(remaining, min(memory.next_dt, longest, cap))
             if needed != count:
                 count, dt = needed, remaining / needed
+            if past:
+                past.prepare(time, dt)
             norms = self.attempt(time, dt)
             ratios = self._ratios(norms, dt, duration)
             worst = max(ratios)
@@ -117,7 +121,7 @@ class ControlledStepper(Stepper):
                 remaining = count * dt
                 memory.steps, memory.dt = memory.steps + 1, dt
                 moved += self._remember(norms, dt)
-                if fixed and (taken := self.repeat(dt, count - 1)):
+                if fixed and not past and (taken := self.repeat(dt, count - 1)):
                     count, memory.steps, moved = count - taken, memory.steps + taken, math.inf
                     remaining = count * dt
                 yield start + (duration - remaining)

@@ -85,6 +85,7 @@ class Euler(Stepper):
                 raise Breakdown(time, int(np.argmax(self.memory.speeds or [0])))
             is_watched = self.steps.dt is None and self.equation.formulas.pace
             batch = min(count, _STEPS_PER_LOOK if is_watched else _STEPS_PER_CHECK)
+            batch = self.past.batch(time, dt, batch) if self.past else batch
             self._take(batch, max(time, span.earliest), dt)
             count -= batch
             remaining = count * dt
@@ -93,6 +94,7 @@ class Euler(Stepper):
     def _safe_step(self, time: float) -> float:
         statistics = self.space.statistics(time)
         radius, moving = statistics.radius, statistics.pace
+        radius = max(radius, self.past.radius(time)) if self.past else radius
         fastest = max(1 / _limit(self.space.diffusion_rates), 1 / moving.euler_step, moving.drain)
         pace = (fastest + radius / 2) / _STABILITY_MARGIN
         # A source has no slope to limit the step by.
