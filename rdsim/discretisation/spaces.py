@@ -54,7 +54,7 @@ class Space(abc.ABC):
         """With room for so many scalars, the equation's own included."""
         scalars = np.zeros(max(slots, len(self.equation.scalars)))
         scalars[: len(self.equation.scalars)] = self.equation.scalars
-        program, lags = self.device.program(steps, scalars), self.equation.lags
+        program, lags = self.device.program(steps, scalars), getattr(self.equation, "lags", ())
         return Recalling(program, self.weighers, lags) if lags else program
 
 
