@@ -18,6 +18,7 @@ from rdsim.discretisation.stencils import Stencil
 from rdsim.discretisation.switching import Timetable
 from rdsim.discretisation.terms import (
     Summand,
+    delays,
     diffusion,
     reaction,
     shore,
@@ -39,7 +40,7 @@ _REACTION: list[Kind] = [reaction.summands]
 _FLUX: list[Kind] = [diffusion.summands, thresholds.summands]  # all that reads other cells
 _BOUNDARY: list[Kind] = [sides.summands, shore.summands]
 # What lowers each kind of operator leaf. It is asked once for each distinct leaf.
-_OPERATORS: dict[str, Operator] = {}
+_OPERATORS: dict[str, Operator] = {"delay": delays.lower}
 _DERIVATIVES_IN_CELLS = dict.fromkeys(("slope", "divergence"), transport.lower_derivative)
 
 
@@ -62,6 +63,7 @@ class Equation:
     timetable: Timetable
     warnings: tuple[str, ...]
     auxiliaries: tuple[Auxiliary, ...] = ()  # in the order in which they are worked out
+    lags: tuple[delays.Lag, ...] = ()
 
     @property
     def scenario(self) -> Scenario:
@@ -141,4 +143,5 @@ def discretise(sampler: Sampler, stencil: Stencil | None) -> Equation:
         Timetable(sampler, tuple(lowering.timed), tuple(lowering.switch_times)),
         tuple(lowering.warnings),
         tuple(lowering.auxiliaries),
+        lags=tuple(lowering.shared.get("lags", ())),
     )
