@@ -33,6 +33,7 @@ _POINTS = {
     "transcritical": ("s", "white"),
     "pitchfork": ("D", "white"),
     "hopf": ("o", RED),
+    "hopf of a mode": ("o", ORANGE),
     "turing": ("^", GREEN),
     "wave": ("^", PURPLE),
     "homoclinic": ("*", YELLOW),
@@ -59,6 +60,7 @@ _LINES = {
     "fold": ("black", "-"),
     "transcritical": (GREY, "-."),
     "pitchfork": (GREY, ":"),
+    "hopf": (RED, "-"),
     "hopf, supercritical": (RED, "-"),
     "hopf, subcritical": (RED, "--"),
     "hopf, degenerate": (RED, ":"),
@@ -157,7 +159,7 @@ def _regimes(branch: Branch) -> list[str]:
         return [f"on a continuum, {'unstable' if x else 'neutral'}" for x in values["repels"]]
     if branch.kind == "cycle":
         return np.where(values["stable"], "stable cycle", "unstable cycle").tolist()
-    if branch.kind == "hopf":
+    if branch.kind == "hopf" and "criticality" in values:
         return [f"hopf, {word}" for word in values["criticality"]]
     if branch.kind in ("turing", "wave"):
         return np.where(
@@ -178,7 +180,8 @@ def _draw(axes: Axes, x: np.ndarray, y: np.ndarray, regimes: Sequence[str]) -> N
 
 
 def _mark(axes: Axes, x: float, y: float, point: Point) -> None:
-    marker, colour = _POINTS[point.kind]
-    text, edge = (point.kind, "black") if point.confirmed else (f"{point.kind}, unconfirmed", GREY)
+    kind = "hopf of a mode" if any(point.details.get("mode", ())) else point.kind
+    marker, colour = _POINTS[kind]
+    text, edge = (kind, "black") if point.confirmed else (f"{kind}, unconfirmed", GREY)
     size = 12 if marker == "*" else 7
     axes.plot(x, y, ls="", marker=marker, ms=size, mfc=colour, mec=edge, zorder=5, label=text)

@@ -62,3 +62,9 @@ def delayed_predation(tau=1.0, d=1.0, **tables):
         "v": "d*laplacian(v) + v*(2*delay(u, tau) - 1)",
     }
     return model(equations, {"tau": tau, "d": d}, **tables)
+
+
+def river(c=1.0, left=None, right=None, size=(5,), growth="u*(1 - u)", **sides):
+    sides = {"left": left or {"flux": 0}, "right": right or {"outflow": True}, **sides}
+    equations = {"u": f"laplacian(u) - ddx(c*u) + {growth}"}
+    return model(equations, {"c": c}, species={"u": {"boundary": sides}}, domain={"size": [*size]})

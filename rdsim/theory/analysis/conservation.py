@@ -2,10 +2,13 @@
 
 Diffusion only moves each species about, whatever its matrix, so the habitat's mean of c·u stays
 too, between walls, on a periodic axis and inside a mask. A boundary condition that lets one of the
-species in c·u cross breaks the law.
+species in c·u cross breaks the law, and so does an event. Any other flux keeps it. With a delay or
+a kernel, what one species loses need not be what another gains at that time and place.
 """
 
 import dataclasses
+import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -14,10 +17,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rdsim.model.expressions.linear import multiples, plus, times
+from rdsim.model.expressions.operators import OPERATORS, rewrite_within, when_uniform
 from rdsim.model.scenario.model import Scenario
 from rdsim.theory.analysis.points import even_points
 from rdsim.theory.analysis.residuals import rates_with_errors
-from rdsim_kernels.trees import Tree, number
+from rdsim_kernels.trees import Tree, number, rewrite
 
 Array = NDArray[np.float64]
 
@@ -64,11 +69,16 @@ class Conservation:
 def invariants(scenario: Scenario, free: Sequence[str] = (), closed: bool = False) -> Array:
     """A basis of the rows c with c·f(u) = 0 for all u and all values of the ``free`` parameters.
 
-    With ``closed``, only of those whose species cannot cross the boundary. The rows are the null
+    With ``closed``, only of those that a run keeps whatever its pattern is. The rows are the null
     space of the rates at sample states of all sizes, and each is then checked at every sample.
     """
     count = len(scenario.species)
-    among = np.array([not (closed and species.boundary) for species in scenario.species])
+    reset = {i for event in scenario.events for i in event.changes}
+    among = np.array(
+        [not (closed and (s.boundary or i in reset)) for i, s in enumerate(scenario.species)]
+    )
+    if scenario.kind.has_delay or (closed and scenario.kind.why_not_reaction_diffusion):
+        scenario, free = _with_unknowns(scenario, free, closed)
     rates, errors = (values[among] for values in _sampled_rates(scenario, free))
     if not rates.size:
         return np.zeros((0, count))
@@ -85,6 +95,12 @@ def invariants(scenario: Scenario, free: Sequence[str] = (), closed: bool = Fals
     matrix = np.zeros((holds.sum(), count))
     matrix[:, among] = rows[holds]
     return matrix
+
+
+def undelayed_laws(scenario: Scenario) -> int:
+    """How many totals the kinetics would conserve if every delay were zero."""
+    species = tuple(dataclasses.replace(s, rate=s.reaction) for s in scenario.species)
+    return len(invariants(dataclasses.replace(scenario, species=species)))
 
 
 def pivots(matrix: Array) -> list[int]:
@@ -114,6 +130,36 @@ def on_level_set(scenario: Scenario, matrix: Array, totals: Array) -> Scenario:
             balance = ("sub", balance, ("mul", number(row[j]), ("species", int(j))))
         species[i] = dataclasses.replace(species[i], reaction=balance)
     return dataclasses.replace(scenario, species=tuple(species))
+
+
+def _with_unknowns(
+    scenario: Scenario, free: Sequence[str], patterned: bool
+) -> tuple[Scenario, list[str]]:
+    """Sources in which all that is read from other times or places is a further free parameter."""
+    area = number(math.prod(scenario.domain.size) if scenario.domain else 1)
+    unknowns: dict[Tree, str] = {}
+
+    def unknown(node: Tree) -> Tree | None:
+        if node[0] not in (*OPERATORS, "coordinate", "file", "time"):
+            return None
+        return ("parameter", unknowns.setdefault(node, f"#{len(unknowns)}"))
+
+    def gain(source: Tree) -> Tree:
+        source = scenario.expand(source, free)
+        if not patterned:
+            source = rewrite_within(source, lambda n: unknown(n) if n[0] == "delay" else None)
+            return rewrite(when_uniform(source, area), unknown)
+        # Over the whole habitat, a weighted mean amounts to what it is the mean of.
+        means, rest = multiples(
+            source, lambda leaf: leaf[0] in ("near", "mean"), lambda f: not scenario.depends_on(f)
+        )
+        parts = (times(factor, gain(mean[-1])) for factor, mean in means)
+        return rewrite(functools.reduce(plus, parts, rest), unknown)
+
+    species = tuple(dataclasses.replace(s, reaction=gain(s.source)) for s in scenario.species)
+    parameters = {**scenario.parameters, **dict.fromkeys(unknowns.values(), 1.0)}
+    changed = dataclasses.replace(scenario, species=species, parameters=parameters)
+    return changed, [*free, *unknowns.values()]
 
 
 def _sampled_rates(scenario: Scenario, free: Sequence[str]) -> tuple[Array, Array]:

@@ -8,12 +8,12 @@ A root with Re λ ≥ 0 is an eigenvalue of A0 + Σ Aj zj for some |zj| ≤ 1. T
 and so says how many points leave none out.
 """
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rdsim.theory.analysis.chebyshev import chebyshev
 from rdsim.theory.analysis.points import even_points
 from rdsim.theory.analysis.stability import SPLIT, leading_first
 
@@ -117,7 +117,7 @@ def _collocated(
     equations, _, species, _ = matrices.shape
     shift: NDArray[np.number] = centre if centre.imag.any() else centre.real
     delayed = np.eye(species)[matrices[:, 1:].any(axis=(0, 1, 2))]
-    slopes, nodes, weights = _chebyshev(points)
+    slopes, nodes, weights = chebyshev(points)
     slopes = slopes / delays.max()
     gaps = -delays[:, None] / delays.max() - nodes
     reading = weights / np.where(gaps == 0, 1e-300, gaps)
@@ -137,16 +137,6 @@ def _collocated(
     resolved = _POINTS_PER_RADIAN * np.abs(values.imag) * delays.max() < points
     values = np.where(resolved, values + shift[:, None], _MISSING)
     return _first(values, count + _SPARE_ROOTS)
-
-
-@functools.cache
-def _chebyshev(points: int) -> tuple[Array, Array, Array]:
-    """The differentiation matrix, nodes and barycentric weights, from 0 back to −1."""
-    nodes = (np.cos(np.pi * np.arange(points + 1) / points) - 1) / 2
-    weights = (-1.0) ** np.arange(points + 1)
-    weights[[0, -1]] /= 2
-    slopes = weights / weights[:, None] / (nodes[:, None] - nodes + np.eye(points + 1))
-    return slopes - np.diag(slopes.sum(axis=1)), nodes, weights
 
 
 def _newton(matrices: NDArray[np.number], delays: Array, starts: Complex) -> Complex:

@@ -18,6 +18,7 @@ _NEGLIGIBLE = 1e-14  # a real part, over the largest eigenvalue
 _BELOW_SCALES, _ABOVE_SCALES = 1e-6, 1e7  # the range of k² that is sampled
 _SAMPLES_PER_DECADE = 12
 _ASYMPTOTE = 100  # a maximum within this factor of the last sample is one at infinity
+_UNBOUNDED = 10  # times the growth rate of waves a hundred times as long
 _PEAKS = 4  # that are refined
 _SHIFT = -1.2345  # times a typical k²: negative and no round number, so hardly a pencil's root
 _EDGE_STEP = 1e-6  # relative, for a secant step at a band's edge
@@ -111,7 +112,7 @@ class Dispersion:
         padded = np.pad(rates, 1, constant_values=-np.inf)
         summits = np.flatnonzero((rates > padded[:-2]) & (rates >= padded[2:]))
         peaks = [
-            (math.inf, float(rates[i]))
+            (math.inf, self._limit(float(rates[i])))
             if high == math.inf and k2[i] > self.samples[-1] / _ASYMPTOTE
             else summit(self.growth, k2[max(i - 1, 0)], k2[min(i + 1, len(k2) - 1)])
             for i in summits[np.argsort(-rates[summits])[:_PEAKS]]
@@ -137,6 +138,11 @@ class Dispersion:
         fastest = self.fastest[0]
         typical = fastest if 0 < fastest < math.inf else math.sqrt(math.prod(self.scales))
         return _PEAK_MARGIN * typical
+
+    def _limit(self, rate: float) -> float:
+        """The growth rate of the shortest waves, which is infinite if it still rises steeply."""
+        earlier = abs(float(self.growth(self.samples[-1] / _ASYMPTOTE**2)))
+        return math.inf if rate > _UNBOUNDED * earlier and self.bands else rate
 
     @property
     def _uniform(self) -> NDArray[np.complex128]:

@@ -1,7 +1,7 @@
 """One uniform steady state and what linear theory says about it."""
 
+import dataclasses
 import functools
-import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -13,15 +13,18 @@ from rdsim.base.presenting import Block, Presentable
 from rdsim.theory.analysis import amplitude, report, turing
 from rdsim.theory.analysis.conservation import restricted
 from rdsim.theory.analysis.dispersion import Band, Dispersion
+from rdsim.theory.analysis.fastest import Wave, fastest_wave
 from rdsim.theory.analysis.habitat import Habitat
-from rdsim.theory.analysis.invasion import Invasion, invasions
+from rdsim.theory.analysis.habitat_modes import HabitatModes
+from rdsim.theory.analysis.invasion import Invaders, Invasion
 from rdsim.theory.analysis.kinetics import Kinetics
 from rdsim.theory.analysis.linear_terms import linear_terms
 from rdsim.theory.analysis.linearisation import linearise
-from rdsim.theory.analysis.modes import Modes, count_modes, critical_length, modes_of
-from rdsim.theory.analysis.stability import classify, spectrum
+from rdsim.theory.analysis.modes import Modes, critical_length, modes_of
+from rdsim.theory.analysis.stability import classify, classify_delayed, spectrum
 from rdsim.theory.analysis.wave_dispersion import WaveDispersion, dispersion_of
 from rdsim.theory.analysis.wave_matrix import WaveMatrix
+from rdsim.theory.analysis.wave_modes import why_not_modes
 
 if TYPE_CHECKING:
     from rdsim.theory.analysis.lyapunov import LyapunovCheck
@@ -57,7 +60,13 @@ class Equilibrium(Presentable):
     @functools.cached_property
     def type(self) -> str:
         """Stable or unstable node or focus, saddle, center, non-hyperbolic or non-smooth."""
-        return classify(self.jacobian)
+        if self._delayed is None:
+            return classify(self.jacobian)
+        return (
+            classify_delayed(self.eigenvalues, self.jacobian)
+            if self.eigenvalues.size
+            else classify(None)
+        )
 
     @property
     def stable(self) -> bool:
@@ -72,7 +81,10 @@ class Equilibrium(Presentable):
         laws = self._kinetics.invariants
         if len(laws) in (0, len(self.state)):
             return None
-        return classify(restricted(self.jacobian, laws))
+        if self._delayed is None:
+            return classify(restricted(self.jacobian, laws))
+        others = np.delete(self.eigenvalues, np.flatnonzero(self.eigenvalues == 0)[: len(laws)])
+        return classify_delayed(others, restricted(self.jacobian, laws))
 
     @property
     def stability(self) -> str:
@@ -80,7 +92,7 @@ class Equilibrium(Presentable):
 
         Neutral means that an eigenvalue has a zero real part which no conserved total explains.
         """
-        if self.jacobian is None:
+        if not self.eigenvalues.size:
             return "undecided"
         leading = self.eigenvalues[0].real
         if leading:
@@ -91,17 +103,34 @@ class Equilibrium(Presentable):
     @functools.cached_property
     def invasions(self) -> list[Invasion]:
         """How each species that is absent here fares when rare."""
-        return invasions(self._kinetics, self._values, self.jacobian)
+        return self._invaders.invasions()
+
+    def spreading_speed(self, invader: str, direction: Sequence[float]) -> float | None:
+        """The linear spreading speed of a straight front; None if the invader has none here.
+
+        Args:
+            invader: A species that is absent here.
+            direction: The way the front faces, x first. Its length does not matter.
+        """
+        if not any(i.invader == invader and i.speed is not None for i in self.invasions):
+            return None
+        return self._invaders.speed_along(list(self.state).index(invader), direction)
 
     @property
     def eigenvalues(self) -> NDArray[np.complex128]:
-        """Of the Jacobian, the leading one first; empty if there is no Jacobian."""
-        return np.zeros(0, dtype=complex) if self.jacobian is None else spectrum(self.jacobian)
+        """Of the Jacobian, the leading one first; empty if there is no Jacobian.
+
+        With a delay, the rightmost roots of the characteristic equation: all that grow, and more.
+        """
+        if self.jacobian is None or (self._delayed and not self._delayed.is_finite):
+            return np.zeros(0, dtype=complex)
+        return self._delayed.uniform if self._delayed else spectrum(self.jacobian)
 
     @functools.cached_property
     def waves(self) -> WaveMatrix | None:
         """The whole linearisation: `matrix(k)`, `roots(k)` and `leading(k)` of wave vectors."""
-        return None if self._scenario.kind.why_no_dispersion else self._linearisation
+        matrix = None if self._scenario.kind.why_no_dispersion else self._linearisation
+        return matrix if matrix and matrix.is_finite else None
 
     @functools.cached_property
     def dispersion(self) -> Dispersion | None:
@@ -138,23 +167,31 @@ class Equilibrium(Presentable):
         return self.dispersion.fastest[1] if self.dispersion else None
 
     @functools.cached_property
+    def fastest_wave(self) -> Wave | None:
+        """That wave, with its `frequency`, `direction` and `drift_speed`."""
+        return fastest_wave(self.dispersion) if self.dispersion else None
+
+    @functools.cached_property
+    def why_no_modes(self) -> str | None:
+        """Why the habitat's modes cannot be told from the dispersion relation, if they cannot."""
+        scenario, dispersion = self._scenario, self.dispersion
+        if scenario.kind.why_no_modes or scenario.domain is None:
+            return scenario.kind.why_no_modes or "the scenario has no domain"
+        if isinstance(dispersion, WaveDispersion) and (
+            reason := why_not_modes(dispersion.waves, scenario.domain)
+        ):
+            return reason
+        return None if self._modes else "the mask holds no habitat"
+
+    @functools.cached_property
     def unstable_modes(self) -> int | None:
         """How many of the habitat's modes grow; None too if they are infinitely many."""
-        if self.dispersion is None or self._modes is None:
-            return None
-        return count_modes(self._modes, self.bands, uniform=self.stability == "unstable")
+        return self._habitat.unstable if self._habitat else None
 
     @functools.cached_property
     def habitat_growth(self) -> float | None:
         """The greatest growth rate among the habitat's own modes, the uniform one aside."""
-        if self.dispersion is None or self._modes is None:
-            return None
-        peaks = [self.dispersion.fastest, *(self.dispersion.peak(*band) for band in self.bands)]
-        rates = [rate for k2, rate in peaks if k2 == math.inf]
-        for k2 in {k2 for k2, _ in peaks if k2 < math.inf}:
-            rates += list(self.dispersion.growth(self._modes.around(k2)))
-        # Without a band, a positive rate is the round-off of a conserved total's zero.
-        return float(min(max(rates), math.inf if self.bands else 0.0)) if rates else None
+        return self._habitat.greatest_growth if self._habitat else None
 
     @property
     def turing_conditions(self) -> list[turing.TuringCondition]:
@@ -168,7 +205,8 @@ class Equilibrium(Presentable):
         """The side below which no wave of the band fits: half a wave, or a whole if periodic."""
         domain = self._scenario.domain
         periodic = domain is not None and all(domain.periodic)
-        return critical_length(self.band, periodic) if self.band else None
+        drifts = isinstance(self.dispersion, WaveDispersion) and not self.dispersion.waves.is_real
+        return critical_length(self.band, periodic or drifts) if self.band else None
 
     @property
     def critical_diffusivity(self) -> dict[str, float] | None:
@@ -197,8 +235,25 @@ class Equilibrium(Presentable):
     def _linearisation(self) -> WaveMatrix | None:
         if self.jacobian is None:
             return None
-        matrix = linear_terms(self._kinetics).at(self._values, self.jacobian)
-        return matrix if matrix.is_finite else None
+        return linear_terms(self._kinetics).at(self._values, self.jacobian)
+
+    @functools.cached_property
+    def _delayed(self) -> WaveMatrix | None:
+        """What the uniform mode feels, if a delay takes part in that."""
+        matrix = self._linearisation if self._scenario.kind.has_delay else None
+        return matrix.still if matrix and len(matrix.still.delays) else None
+
+    @functools.cached_property
+    def _invaders(self) -> Invaders:
+        return Invaders(self._kinetics, self._values, self.jacobian)
+
+    @functools.cached_property
+    def _habitat(self) -> HabitatModes | None:
+        if self.dispersion is None or self.why_no_modes:
+            return None
+        assert self._modes is not None and self._scenario.domain is not None
+        uniform_grows = self.stability == "unstable"
+        return HabitatModes(self._modes, self._scenario.domain, self.dispersion, uniform_grows)
 
     @functools.cached_property
     def _modes(self) -> Modes | None:
@@ -222,6 +277,11 @@ class Equilibrium(Presentable):
         """
         from rdsim.theory.analysis.lyapunov import check, quadratic_matrix
 
+        if reason := self._scenario.kind.why_no_orbits:
+            raise InputError(
+                f"candidate: a function of the present state decides nothing, because {reason}. "
+                "Write the equation without it to try the kinetics that are left."
+            )
         if candidate is not None:
             return check(self._kinetics, self._values, str(candidate), region)
         if self.jacobian is None or not self.stable:
@@ -245,8 +305,9 @@ class Equilibrium(Presentable):
             "bands": [list(band) for band in self.bands],
             "k2_max": self.k2_max,
             "growth_max": self.growth_max,
+            "fastest_wave": dataclasses.asdict(self.fastest_wave) if self.fastest_wave else None,
             "unstable_modes": self.unstable_modes,
         }
 
     def _blocks(self) -> Iterable[Block]:
-        return report.details(self._scenario, self, self._modes)
+        return report.details(self._scenario, self, self._habitat)

@@ -1,25 +1,31 @@
-"""Who can invade a state when rare, at what growth rate and at what linear spreading speed.
+"""Who can invade a state when rare, at what growth rate and at what linear spreading speed."""
 
-Ahead of a front the invaders obey w_t = J w + D Δw, with their own block of each matrix. A profile
-exp(−λx) then grows at σ(λ), the leading eigenvalue of J + λ² D, and so moves at σ(λ)/λ. A local
-release spreads at the least of these speeds, which for one species is 2√(r D).
-"""
-
-import math
+import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from rdsim.theory.analysis.dispersion import Dispersion, summit
+from rdsim.base.errors import InputError
+from rdsim.model.expressions.operators import derivative_order
 from rdsim.theory.analysis.kinetics import Kinetics
+from rdsim.theory.analysis.linear_terms import LinearTerms, linear_terms
+from rdsim.theory.analysis.persistence import BoundedInvader, NotCovered
+from rdsim.theory.analysis.spreading import (
+    is_cooperative,
+    likely_directions,
+    speed_along,
+    spreading_speed,
+)
 from rdsim.theory.analysis.stability import spectrum
+from rdsim.theory.analysis.wave_dispersion import WaveDispersion
+from rdsim.theory.analysis.wave_matrix import Term, WaveMatrix, wave_matrix
 
 Array = NDArray[np.float64]
 
 _RARE = (1e-40, 1e-80)  # densities that stand in for zero where a slope has no value
-_REACH = 1e3  # of the decay rates λ that are tried, beyond the scales of the dispersion relation
-_TRIALS = 120
+_DIRECTION_DIGITS = 7
 
 
 @dataclass(frozen=True)
@@ -32,72 +38,145 @@ class Invasion:
             infectious do, have an entry each, with the same numbers.
         growth: Its growth rate when rare. It invades if this is positive.
         speed: The linear spreading speed, which a pulled front reaches and a pushed one exceeds.
-            None if the invader does not grow, or if diffusion varies in space.
+            Where directions differ it is that along `direction`: downstream. None if the invader
+            does not grow, if its movement varies in space, or for the reason in `note`.
+        upstream_speed: That in the opposite direction, which is negative if the front is washed
+            away. None if all directions are alike.
+        direction: The unit vector along which it spreads at `speed`, x first; None likewise.
+        note: Why a species that grows has no speed, if that is not plain.
     """
 
     resident: dict[str, float]
     invader: str
     growth: float
     speed: float | None
+    upstream_speed: float | None = None
+    direction: list[float] | None = None
+    note: str | None = None
 
 
-def invasions(kinetics: Kinetics, state: Array, jacobian: Array | None) -> list[Invasion]:
-    """An entry for each absent species, but for those that are only another's product."""
-    scenario = kinetics.scenario
-    absent = state == 0
-    if not absent.any():
-        return []
-    slopes = _slopes_when_rare(kinetics, state) if jacobian is None else jacobian
-    resident = dict(zip(scenario.species_names, state.tolist(), strict=True))
-    diffusion = None if scenario.kind.why_no_dispersion else scenario.diffusion_matrix()
-    found = []
-    for i in map(int, np.flatnonzero(absent)):
-        if kinetics.rates[i] == 0:
-            continue
-        group = _coupled(slopes != 0, i)
-        block = slopes[np.ix_(group, group)]
-        if slopes[np.ix_(group, ~absent)].any() or not _is_cooperative(block):
-            continue  # zero is just one value of a signed species, not its absence
-        growth = float(spectrum(block)[0].real)
-        if growth <= 0 and slopes[np.ix_(group, ~group)].any():
-            continue
-        speed = None
-        if growth > 0 and diffusion is not None:
-            moving = _coupled((slopes != 0) | (diffusion != 0), i)
-            pair = (matrix[np.ix_(moving, moving)] for matrix in (slopes, diffusion))
-            speed = spreading_speed(*pair)
-        found.append(Invasion(dict(resident), scenario.species_names[i], growth, speed))
-    return found
+class _Spread(NamedTuple):
+    speed: float | None
+    upstream_speed: float | None = None
+    direction: list[float] | None = None
+    note: str | None = None
 
 
-def spreading_speed(jacobian: Array, diffusion: Array) -> float | None:
-    """min over λ > 0 of max over k of Re σ(λ + ik)/λ. Without cross-diffusion the max is at k = 0.
+class Invaders:
+    """The species that are absent from a state, each with its block of the linearisation."""
 
-    None where the matrices are not finite.
-    """
-    if not np.isfinite(jacobian).all():
+    def __init__(self, kinetics: Kinetics, state: Array, jacobian: Array | None) -> None:
+        self._kinetics, self._scenario, self._state = kinetics, kinetics.scenario, state
+        self._jacobian = jacobian
+
+    def invasions(self) -> list[Invasion]:
+        """An entry for each, but for those that are only another's product."""
+        names, absent, found = self._scenario.species_names, self._state == 0, []
+        for i in map(int, np.flatnonzero(absent)):
+            if self._kinetics.rates[i] == 0:
+                continue
+            slopes = self._slopes
+            group = _coupled(slopes != 0, i)
+            block = slopes[np.ix_(group, group)]
+            if slopes[np.ix_(group, ~absent)].any() or not is_cooperative(block):
+                continue  # zero is just one value of a signed species, not its absence
+            growth = self._growth(group)
+            if np.isnan(growth) or (growth <= 0 and slopes[np.ix_(group, ~group)].any()):
+                continue
+            resident = dict(zip(names, self._state.tolist(), strict=True))
+            spreads = growth > 0 and not self._scenario.kind.why_no_dispersion
+            found.append(
+                Invasion(resident, names[i], growth, *(self._spread(i) if spreads else [None]))
+            )
+        return found
+
+    def speed_along(self, species: int, way: ArrayLike) -> float | None:
+        """Of one that has a linear spreading speed."""
+        block = self._matrix.block(self._moving(species))
+        direction = np.zeros(block.dimension)
+        given = np.ravel(np.asarray(way, dtype=float))
+        if len(given) > len(direction) or not 0 < np.linalg.norm(given) < np.inf:
+            raise InputError(
+                f"direction: got {way!r}. Give up to {len(direction)} finite number(s), x first, "
+                "that are not all zero."
+            )
+        direction[: len(given)] = given / np.linalg.norm(given)
+        if block.diffusion is None:
+            return speed_along(block, direction)
+        return spreading_speed(sum(t.matrix for t in block.still.terms), block.diffusion)
+
+    def bounded(self, species: int) -> BoundedInvader | None:
+        """None unless a side condition lets it, or one of its stages, leave."""
+        scenario = self._scenario
+        if not any(other.boundary for other in scenario.species):
+            return None
+        among = self._moving(species)
+        if not any(scenario.species[i].boundary for i in np.flatnonzero(among)):
+            return None
+        if reason := scenario.kind.why_no_dispersion:
+            raise NotCovered(reason)
+        if not self._matrix.block(among).is_finite:
+            raise NotCovered("its rates have no derivative while it is rare")
+        sources = LinearTerms(self._kinetics, [other.source for other in scenario.species])
+        parts = self._matrix, sources.at(self._state, self._slopes)
+        return BoundedInvader(scenario, self._state, among, *parts)
+
+    @functools.cached_property
+    def _slopes(self) -> Array:
+        jacobian = self._jacobian
+        return _slopes_when_rare(self._kinetics, self._state) if jacobian is None else jacobian
+
+    @functools.cached_property
+    def _matrix(self) -> WaveMatrix:
+        scenario = self._scenario
+        if scenario.kind.why_not_reaction_diffusion or scenario.kind.why_no_dispersion:
+            return linear_terms(self._kinetics).at(self._state, self._slopes)
+        terms = [Term(self._slopes), Term(scenario.diffusion_matrix(), laplacians=1)]
+        return wave_matrix(terms, len(scenario.domain.size) if scenario.domain else 1)
+
+    def _moving(self, species: int) -> NDArray[np.bool_]:
+        return _coupled(np.any([term.matrix != 0 for term in self._matrix.terms], axis=0), species)
+
+    def _growth(self, group: NDArray[np.bool_]) -> float:
+        if not self._scenario.kind.why_not_reaction_diffusion:
+            return float(spectrum(self._slopes[np.ix_(group, group)])[0].real)
+        block = self._matrix.block(group)
+        if not block.still.is_finite:
+            return np.nan
+        # A term of higher order, or a kernel, may favour a wave over the uniform mode.
+        if block.is_finite and any(term.order > 2 or term.kernels for term in block.terms):
+            return WaveDispersion(block).fastest[1]
+        return float(block.uniform[0].real)
+
+    def _spread(self, species: int) -> _Spread:
+        moving = self._moving(species)
+        block = self._matrix.block(moving)
+        if reason := self._why_no_speed(moving, block):
+            return _Spread(None, note=f"It has no linear speed, because {reason}.")
+        directions = likely_directions(block) if block.axes else [np.eye(block.dimension)[0]]
+        speeds = [self.speed_along(species, direction) for direction in directions]
+        known = [speed for speed in speeds if speed is not None]
+        if len(known) < len(speeds):
+            fat = "It has no linear speed: a kernel's tail is so fat that its front accelerates."
+            return _Spread(None, note=fat if block.kernels else None)
+        if not block.axes:
+            return _Spread(known[0])
+        best = directions[int(np.argmax(known))]
+        direction = (np.round(best, _DIRECTION_DIGITS) + 0.0).tolist()
+        return _Spread(max(known), self.speed_along(species, -best), direction)
+
+    def _why_no_speed(self, moving: NDArray[np.bool_], block: WaveMatrix) -> str | None:
+        if not self._scenario.kind.why_not_reaction_diffusion:
+            return None
+        if not block.is_finite:
+            return "its movement has no derivative while it is rare"
+        if block.has_mean:
+            return "a mean over the habitat puts it everywhere at once"
+        among = (self._scenario.species[i] for i in np.flatnonzero(moving))
+        spreads = any(term.order > 1 or term.kernels for term in block.terms)
+        if not spreads and any(s.fluxes and derivative_order(s.rate) > 1 for s in among):
+            return "its diffusion vanishes where it is rare"
         return None
-    if len(jacobian) == 1 or not diffusion.any():
-        return 2 * math.sqrt(jacobian[0, 0] * diffusion[0, 0]) + 0.0
-    least, greatest = np.sqrt(Dispersion(jacobian, diffusion).scales)
-    trials = np.geomspace(least / _REACH, greatest * _REACH, _TRIALS)
-    monotone = _is_cooperative(jacobian) and not (diffusion - np.diag(np.diag(diffusion))).any()
-
-    def growth(exponents: NDArray[np.number]) -> Array:
-        matrices = jacobian + exponents[..., None, None] ** 2 * diffusion
-        return np.asarray(np.linalg.eigvals(matrices).real.max(axis=-1))
-
-    def envelope(decay: float) -> float:
-        k = np.append(0.0, trials)
-        best = int(growth(decay + 1j * k).argmax())
-        ends = k[max(best - 1, 0)], k[min(best + 1, _TRIALS)]
-        return summit(lambda k: growth(decay + 1j * k), *ends)[1]
-
-    def minus_speed(decays: Array) -> Array:
-        return -(growth(decays) if monotone else np.array([*map(envelope, decays)])) / decays
-
-    best = int(minus_speed(trials).argmax())
-    return -summit(minus_speed, trials[max(best - 1, 0)], trials[min(best + 1, _TRIALS - 1)])[1]
 
 
 def _coupled(influences: NDArray[np.bool_], species: int) -> NDArray[np.bool_]:
@@ -106,10 +185,6 @@ def _coupled(influences: NDArray[np.bool_], species: int) -> NDArray[np.bool_]:
     for _ in range(len(reach).bit_length()):
         reach = reach @ reach
     return np.asarray(reach[species] & reach[:, species])
-
-
-def _is_cooperative(block: Array) -> bool:
-    return bool(np.isfinite(block).all() and (block - np.diag(np.diag(block)) >= 0).all())
 
 
 def _slopes_when_rare(kinetics: Kinetics, state: Array) -> Array:

@@ -72,6 +72,32 @@ class LinearTerms:
         """Whether the matrix is J − k² D at every state, as it is for taxis and crowding."""
         return all(key == _Operators(0, laplacians=1) for key in self._keys)
 
+    @property
+    def is_spatial(self) -> bool:
+        """Whether a wave differs from the uniform mode at all."""
+        return any(key._replace(delay=None) != _Operators(0) for key in self._keys)
+
+    @property
+    def has_mean(self) -> bool:
+        return any(key.is_mean for key in self._keys)
+
+    @property
+    def has_slopes(self) -> bool:
+        return any(key.slopes for key in self._keys)
+
+    @property
+    def has_current(self) -> bool:
+        """Whether the matrix may be complex."""
+        return any(len(key.slopes) % 2 for key in self._keys)
+
+    @property
+    def odd_axes(self) -> set[int]:
+        return {axis for key in self._keys for axis in key.slopes if key.slopes.count(axis) % 2}
+
+    def diffusion(self, point: Array) -> Array:
+        """D, if `is_diffusion`."""
+        return np.asarray(self._coefficients(point).sum(axis=0))
+
     def at(self, point: Array, jacobian: Array) -> WaveMatrix:
         """At a state followed by the free parameters. Entries without a value are NaN.
 
@@ -80,20 +106,23 @@ class LinearTerms:
         """
         scenario, free = self._scenario, self._kinetics.free
         values = {**scenario.parameters, **dict(zip(free, point[len(jacobian) :], strict=True))}
+        coefficients = self._coefficients(point)
+        present = [key for key, c in zip(self._keys, coefficients, strict=True) if c.any()]
         kernels = {
             name: radial_kernel(
                 name, scenario.expand(scenario.kernels[name], free), values, self._kernel_dimension
             )
-            for name in {name for key in self._keys for name in key.kernels}
+            for name in {name for key in present for name in key.kernels}
         }
         terms = [
             Term(matrix, slopes, laplacians, tuple(map(kernels.__getitem__, names)), mean, delay)
             for (_, slopes, laplacians, names, mean, _), matrix, delay in zip(
                 self._keys,
-                self._coefficients(point),
+                coefficients,
                 np.maximum(self._delays(point), 0.0).tolist(),
                 strict=True,
             )
+            if matrix.any()
         ]
         with np.errstate(invalid="ignore"):
             rest = jacobian - sum(term.matrix for term in terms if not term.order)

@@ -44,6 +44,7 @@ class LyapunovCheck(Presentable):
         not_positive: The points where V ≤ 0 or V has no value.
         increasing: The points where V′ > 0 or V′ has no value, worst first.
         conserved: Whether V′ is zero to within round-off at every sample.
+        note: Which terms of the scenario the kinetics leave out, beyond diffusion.
     """
 
     function: str
@@ -56,6 +57,7 @@ class LyapunovCheck(Presentable):
     not_positive: Array
     increasing: Array
     conserved: bool
+    note: str | None = None
 
     @property
     def holds(self) -> bool:
@@ -74,6 +76,7 @@ class LyapunovCheck(Presentable):
             "increasing": len(self.increasing),
             "conserved": self.conserved,
             "holds": self.holds,
+            "note": self.note,
         }
 
     def _blocks(self) -> Iterable[Block]:
@@ -90,6 +93,8 @@ class LyapunovCheck(Presentable):
         if self.holds:
             sign = "=" if self.conserved else "≤"
             yield f"V > 0 and V' {sign} 0 at all of them. This is numerical evidence, not a proof."
+        if self.note:
+            yield self.note
 
 
 def quadratic_matrix(jacobian: Array) -> Array:
@@ -123,6 +128,7 @@ def check(
         )
         noise = np.abs(slopes * flow).sum(axis=0) + (shifts * np.abs(points)).sum(axis=(0, 1))
         noise = _ROUND_OFF * np.nan_to_num(noise, posinf=0)
+    reason = kinetics.scenario.kind.why_not_plain
     worst_first = np.argsort(-rates)
     derivative = sympy.Add(*(g * rate for g, rate in zip(gradient, kinetics.rates, strict=True)))
     return LyapunovCheck(
@@ -133,6 +139,7 @@ def check(
         points=points.T,
         values=values,
         rates=rates,
+        note=reason and f"This is of uniform states without noise or events, though {reason}.",
         not_positive=points.T[~(values > 0)],
         increasing=points.T[worst_first][~(rates <= noise)[worst_first]],
         conserved=bool((np.abs(rates) <= noise).all()),

@@ -11,6 +11,7 @@ from rdsim.theory.analysis.equilibrium import Equilibrium
 from rdsim.theory.analysis.kinetics import Kinetics
 from rdsim.theory.analysis.newton import settle
 from rdsim.theory.analysis.report import type_in_words
+from rdsim.theory.analysis.stability import classify
 from rdsim.theory.analysis.writing import written
 
 Array = NDArray[np.float64]
@@ -31,6 +32,8 @@ def preferred_state(
     """
 
     def type_of(e: Equilibrium) -> str:
+        if scenario.kind.has_delay and not at_fixed_totals:
+            return classify(e.jacobian)  # so that NAME_eq does not jump as a delay is varied
         return (e.type_at_fixed_totals if at_fixed_totals else None) or e.type
 
     def stable(e: Equilibrium) -> bool:
@@ -57,6 +60,8 @@ def preferred_state(
     chosen = max(candidates, key=lambda e: (-absent(e), *e.state.values()))
     if len(candidates) > 1:
         opening = f"Of {len(candidates)} {kind}{' at fixed totals' * at_fixed_totals},"
+        if scenario.kind.has_delay and kind != "equilibria" and not at_fixed_totals:
+            opening = f"{opening[:-1]} without the delay,"
     elif absent(chosen) and len(equilibria) > 1:
         opening = "No state with every species present qualifies, so"
     else:

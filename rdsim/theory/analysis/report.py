@@ -7,16 +7,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rdsim.base.presenting import Block, Table
-from rdsim.model.scenario.model import Scenario
-from rdsim.theory.analysis.modes import Modes, count_modes
+from rdsim.model.scenario.model import AXES, Scenario
+from rdsim.theory.analysis.conservation import undelayed_laws
+from rdsim.theory.analysis.habitat_modes import HabitatModes
 from rdsim.theory.analysis.writing import written
+from rdsim_kernels.trees import number
 
 if TYPE_CHECKING:
     from rdsim.theory.analysis.allee import AlleeEffect
     from rdsim.theory.analysis.equilibrium import Equilibrium
     from rdsim.theory.analysis.invasion import Invasion
+    from rdsim.theory.analysis.persistence import Persistence
     from rdsim.theory.analysis.states import States
 
+_MOST_BANDS = 6  # that are listed
 _VERDICTS = {
     "none": "No wave grows, so small disturbances make no pattern.",
     "turing": "Turing instability: {kinetics}, but stationary waves grow with diffusion.",
@@ -24,6 +28,11 @@ _VERDICTS = {
     "hopf": "Hopf instability: uniform oscillations grow, with or without diffusion.",
     "turing-hopf": "Turing-Hopf instability: uniform oscillations and stationary waves both grow.",
     "uniform": "A uniform disturbance grows, with or without diffusion.",
+}
+# Where more than diffusion may be the cause.
+_GENERAL_VERDICTS = _VERDICTS | {
+    "turing": "Turing instability: no uniform disturbance grows, but stationary waves do.",
+    "wave": "Wave instability: no uniform disturbance grows, but oscillating waves do.",
 }
 
 
@@ -60,7 +69,16 @@ def conservation_sentences(states: "States") -> Iterator[str]:
     if own is not None and states.modes and states.modes.pieces > 1:
         yield f"Each of the habitat's {states.modes.pieces} separate parts keeps totals of its own."
     if len(states.kinetics.invariants) > len(laws.matrix):
-        yield "The kinetics conserve a total that the boundary conditions let change."
+        plain = not states.scenario.kind.why_not_plain
+        cause = "boundary conditions" if plain else "sides, the events or the terms in space"
+        yield f"The kinetics conserve a total that the {cause} let change."
+    if states.scenario.kind.has_delay and undelayed_laws(states.scenario) > len(
+        states.kinetics.invariants
+    ):
+        yield (
+            "Without the delay the kinetics would conserve a total. With it, part of that is on "
+            "its way at any time, so the start does not tell which state of a continuum is reached."
+        )
 
 
 def allee_sentences(effects: Mapping[str, "AlleeEffect"]) -> Iterator[str]:
@@ -77,34 +95,77 @@ def allee_sentences(effects: Mapping[str, "AlleeEffect"]) -> Iterator[str]:
         yield f"Allee effect in {name}: {effect.kind}. On its own, {detail}."
 
 
-def invasion_table(invasions: Sequence["Invasion"]) -> Table:
+def invasion_blocks(invasions: Sequence["Invasion"]) -> Iterator[Block]:
     rows = [
         [
             written(invasion.resident),
             invasion.invader,
             f"{invasion.growth:.7g}",
-            "cannot invade" if invasion.growth < 0 else _optional(invasion.speed),
+            "cannot invade" if invasion.growth < 0 else _speeds(invasion),
         ]
         for invasion in invasions
     ]
-    return Table(("resident", "rare invader", "growth rate", "linear speed"), rows)
+    yield Table(("resident", "rare invader", "growth rate", "linear speed"), rows)
+    yield from dict.fromkeys(f"{i.invader}: {i.note}" for i in invasions if i.note)
+    for name in dict.fromkeys(i.invader for i in invasions if (i.upstream_speed or 0) < 0):
+        yield f"{name}: it cannot spread upstream, so the current washes a release away."
 
 
-def details(scenario: Scenario, e: "Equilibrium", modes: Modes | None) -> Iterator[Block]:
+def persistence_blocks(entries: Sequence["Persistence"]) -> Iterator[Block]:
+    def sizes(entry: "Persistence") -> str:
+        words = {0.0: "any will do", math.inf: "none will do"}
+        sides = entry.critical_size.items()
+        return ", ".join(f"{axis}: {words.get(side, f'{side:.7g}')}" for axis, side in sides)
+
+    yield "Within the sides of the box:"
+    rows = [
+        [
+            written(e.resident),
+            e.invader,
+            f"{e.growth:.7g}",
+            "persists" if e.growth > 0 else "dies out" * (e.growth <= 0),
+            sizes(e),
+        ]
+        for e in entries
+    ]
+    yield Table(("resident", "rare invader", "growth rate", "", "critical size"), rows)
+
+
+def heading(direction: Sequence[float]) -> str:
+    """A unit vector as +x or −y if it lies along an axis."""
+    (axis, *others) = np.flatnonzero(direction)
+    if others:
+        return f"({', '.join(f'{part:.4g}' for part in direction)})"
+    return ("+" if direction[axis] > 0 else "−") + AXES[axis]
+
+
+def _speeds(invasion: "Invasion") -> str:
+    if invasion.direction is None:
+        return "none" if invasion.note else _optional(invasion.speed)
+    forwards = f"{_optional(invasion.speed)} towards {heading(invasion.direction)}"
+    return f"{forwards}, {_optional(invasion.upstream_speed)} the other way"
+
+
+def details(scenario: Scenario, e: "Equilibrium", modes: HabitatModes | None) -> Iterator[Block]:
     yield f"At {written(e.state)} ({type_in_words(e)}):"
-    if e.jacobian is None:
+    if not e.eigenvalues.size:
         yield "The rates have no derivative here, so linear theory does not apply."
     elif e.stability == "stable at fixed totals":
         yield (
             "Each conserved total gives a zero eigenvalue. Uniform disturbances that keep the "
             "totals decay; one that changes a total stays."
         )
+    elif e.stability == "neutral" and all(s.source == number(0) for s in scenario.species):
+        yield "Nothing is made or lost, so a uniform disturbance neither grows nor decays."
     elif e.stability == "neutral":
         yield "An eigenvalue has zero real part, so the linearisation does not decide stability."
     if e.instability is None:
+        if e.eigenvalues.size and not scenario.kind.why_no_dispersion:
+            yield "A term in space has no derivative here, so there is no dispersion relation."
         return
     marginal = e.stability in ("neutral", "stable at fixed totals")
-    yield _VERDICTS[e.instability].format(
+    verdicts = _GENERAL_VERDICTS if scenario.kind.why_not_reaction_diffusion else _VERDICTS
+    yield verdicts[e.instability].format(
         kinetics="no uniform disturbance grows" if marginal else "stable without diffusion"
     )
     # The classical conditions suppose that det J is not zero.
@@ -127,19 +188,32 @@ def details(scenario: Scenario, e: "Equilibrium", modes: Modes | None) -> Iterat
         yield "No amplitude equations: they need a stationary onset and smooth, short kinetics."
 
 
-def _waves(e: "Equilibrium", modes: Modes | None) -> Iterator[tuple[str, str]]:
+def _waves(e: "Equilibrium", modes: HabitatModes | None) -> Iterator[tuple[str, str]]:
     if e.band:
         yield "band k1², k2²", "{:.7g}, {:.7g}".format(*e.band)
-    for band in e.bands:
-        if band != e.band:
-            yield "waves grow for k²", "from {:.7g} to {:.7g}".format(*band)
+    others = [band for band in e.bands if band != e.band and band[1] > 0]
+    for band in others[:_MOST_BANDS]:
+        yield "waves grow for k²", "from {:.7g} to {:.7g}".format(*band)
+    if len(others) > _MOST_BANDS:
+        yield "further bands", f"{len(others) - _MOST_BANDS}, up to {others[-1][1]:.7g}"
     if e.bands and e.k2_max is not None:
         yield "fastest k²", f"{e.k2_max:.7g}"
         yield "its growth rate", f"{e.growth_max:.7g}"
         if 0 < e.k2_max < math.inf:
             yield "its wavelength", f"{2 * math.pi / math.sqrt(e.k2_max):.7g}"
+    if e.bands and (wave := e.fastest_wave):
+        if wave.wavenumber and (wave.frequency or wave.direction):
+            yield "its wavenumber k", f"{wave.wavenumber:.7g}"
+        if wave.frequency:
+            yield "its angular frequency", f"{wave.frequency:.7g}"
+        drifts = wave.drift_speed and wave.direction and e.waves and not e.waves.is_real
+        if wave.direction:
+            way = heading(wave.direction)
+            yield ("it moves towards", way) if drifts else ("its direction", way.lstrip("+−"))
+        if wave.drift_speed:
+            yield "its drift speed", f"{wave.drift_speed:.7g}" + ("" if drifts else ", either way")
     if e.unstable_modes is not None and modes and e.bands:
-        about = "about " * modes.is_estimate(e.bands[-1][1])
+        about = "about " * modes.is_estimate
         yield "unstable modes of the domain", f"{about}{e.unstable_modes}"
     if e.critical_size:
         yield "critical domain size", f"{e.critical_size:.7g}"
@@ -149,22 +223,31 @@ def _waves(e: "Equilibrium", modes: Modes | None) -> Iterator[tuple[str, str]]:
         yield "critical ratio, {1} to {0}".format(*e.state), f"{e.critical_ratio:.7g}"
 
 
-def _domain_remarks(scenario: Scenario, e: "Equilibrium", modes: Modes | None) -> Iterator[str]:
+def _domain_remarks(
+    scenario: Scenario, e: "Equilibrium", modes: HabitatModes | None
+) -> Iterator[str]:
     if not e.bands:
         return
-    if e.bands[-1][1] == math.inf:
+    if e.growth_max == math.inf:
+        yield (
+            "The shorter a wave, the faster it grows, without limit: the equations are ill-posed "
+            "at this state. Add a term that damps short waves, as one of fourth order does."
+        )
+    elif e.bands[-1][1] == math.inf:
         yield (
             "Waves grow however short they are, so there are infinitely many unstable modes and "
             "a simulation depends on its grid. Give every species some diffusion to end the band."
         )
     elif modes is None or scenario.domain is None:
-        lack = "the mask holds no habitat" if scenario.domain else "the scenario has no domain"
-        reason = scenario.kind.why_no_modes or lack
-        yield f"The count of unstable modes does not apply: {reason}."
-    elif e.band is None or count_modes(modes, [e.band], uniform=False):
+        yield f"The count of unstable modes does not apply: {e.why_no_modes}."
+    elif (
+        e.band is None
+        or modes.any_in(e.band)
+        or (len(e.bands) > 1 and e.instability != "turing-hopf" and e.unstable_modes)
+    ):
         return
     elif scenario.domain.mask is not None:
-        first = min(modes.around(0.0), default=math.inf)
+        first = min(modes.modes.around(0.0), default=math.inf)
         place = "beyond the band" if first > e.band[1] else "and the later ones miss the band too"
         yield (
             "The habitat is too small to hold an unstable mode. Its first mode has "

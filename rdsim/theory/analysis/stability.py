@@ -15,7 +15,19 @@ def classify(jacobian: ArrayLike | None) -> str:
     """
     if jacobian is None or not np.isfinite(np.asarray(jacobian, dtype=float)).all():
         return "non-smooth"
-    values = spectrum(jacobian)
+    return _type_of(spectrum(jacobian))
+
+
+def classify_delayed(roots: NDArray[np.complex128], jacobian: ArrayLike) -> str:
+    """By the leading root, since a delay gives endless others. A saddle stays a saddle."""
+    if (roots.real == 0).any():
+        return "non-hyperbolic"
+    if classify(jacobian) == "saddle" and roots[0].real > 0 and not roots[0].imag:
+        return "saddle"
+    return _type_of(roots[:1])
+
+
+def _type_of(values: NDArray[np.complex128]) -> str:
     if (values.real == 0).any():
         return "center" if (values.real == 0).all() and values.imag.all() else "non-hyperbolic"
     if values[0].real > 0 > values[-1].real:

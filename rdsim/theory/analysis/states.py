@@ -118,10 +118,11 @@ class States:
 
     @functools.cached_property
     def _laws(self) -> Array:
-        """Those that the boundary conditions keep."""
+        """Those that the boundary conditions, the events and all other terms keep."""
         laws = self.kinetics.invariants
         is_open = any(species.boundary for species in self.scenario.species)
-        return invariants(self.scenario, closed=True) if len(laws) and is_open else laws
+        may_break = is_open or self.scenario.kind.why_not_plain
+        return invariants(self.scenario, closed=True) if len(laws) and may_break else laws
 
     @functools.cached_property
     def own_totals(self) -> Array | None:

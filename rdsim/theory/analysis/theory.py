@@ -10,14 +10,17 @@ import numpy as np
 from rdsim.base.presenting import Block, Presentable
 from rdsim.model.scenario.loading import Source, load
 from rdsim.model.scenario.model import Scenario
-from rdsim.theory.analysis import report
+from rdsim.theory.analysis import coverage, report
 from rdsim.theory.analysis.allee import AlleeEffect, allee_effect
 from rdsim.theory.analysis.conservation import Conservation
 from rdsim.theory.analysis.dispersion import Band
 from rdsim.theory.analysis.equilibria import Continuum
 from rdsim.theory.analysis.equilibrium import Equilibrium
 from rdsim.theory.analysis.invasion import Invasion
+from rdsim.theory.analysis.persistence import NotCovered, Persistence
 from rdsim.theory.analysis.states import States
+from rdsim.theory.noise import NoiseSpectrum, why_no_spectrum
+from rdsim.theory.noise_limits import limit_note
 
 
 def analyze(source: Source) -> "Theory":
@@ -99,6 +102,18 @@ class Theory(Presentable):
             residents = [background, *others]
         return [invasion for resident in residents for invasion in resident.invasions]
 
+    @property
+    def persistence(self) -> list[Persistence]:
+        """How each that could invade fares in the scenario's box, if its sides let it leave."""
+        return self._bounded[0]
+
+    @functools.cached_property
+    def noise(self) -> NoiseSpectrum | None:
+        """The linear-noise spectrum at the reference equilibrium, where there is one."""
+        scenario, state = self.scenario, self.reference
+        applies = scenario.kind.has_noise and not why_no_spectrum(scenario, state)
+        return NoiseSpectrum(scenario, state) if applies and state else None
+
     @functools.cached_property
     def allee_effects(self) -> dict[str, AlleeEffect]:
         """For each population, judged with the other species absent."""
@@ -113,13 +128,14 @@ class Theory(Presentable):
     @functools.cached_property
     def notes(self) -> list[str]:
         """The region that was searched, and what could not be done."""
-        notes = list(self._states.found.notes) if self._states else []
-        if reason := self.scenario.kind.why_no_dispersion:
-            notes.append(
-                f"Linear theory does not apply: {reason}. "
-                "Set what varies to a number to analyse one place and time."
-            )
-        return notes
+        notes = [*self._notes_on_kinetics, *coverage.of_waves(self.scenario)]
+        if self.scenario.kind.why_not_reaction_diffusion:
+            notes += coverage.of_state(self.scenario, self.reference) if self.reference else []
+            notes += self._bounded[1]
+        if self.scenario.kind.has_noise and not self.noise:
+            reason = why_no_spectrum(self.scenario, self.reference)
+            notes.append(f"There is no linear-noise spectrum, because {reason}.")
+        return [*notes, *filter(None, [limit_note(self.scenario)])]
 
     def to_dict(self) -> dict[str, Any]:
         """What `rdsim analyze --json` prints."""
@@ -131,9 +147,38 @@ class Theory(Presentable):
             "conservation": self.conservation.to_list(),
             "reference": _in_full(self.reference) if self.reference else None,
             "invasions": [dataclasses.asdict(invasion) for invasion in self.invasions],
+            "persistence": [dataclasses.asdict(entry) for entry in self.persistence],
             "allee_effects": {n: dataclasses.asdict(e) for n, e in self.allee_effects.items()},
+            "noise": self.noise.to_dict() if self.noise else None,
             "notes": [*self.notes, *filter(None, [self.reference_note])],
         }
+
+    @property
+    def _notes_on_kinetics(self) -> list[str]:
+        notes = list(self._states.found.notes) if self._states else []
+        if reason := self.scenario.kind.why_no_dispersion:
+            notes.append(
+                f"Linear theory does not apply: {reason}. "
+                "Set what varies to a number to analyse one place and time."
+            )
+        return [*notes, *coverage.left_out(self.scenario)]
+
+    @functools.cached_property
+    def _bounded(self) -> tuple[list[Persistence], list[str]]:
+        """With a note for each invader that the theory of a box does not cover."""
+        found, notes = [], []
+        for state in self.equilibria if self.scenario.domain else ():
+            for name in (invasion.invader for invasion in state.invasions if invasion.growth > 0):
+                try:
+                    if box := state._invaders.bounded(list(state.state).index(name)):
+                        growth, sizes = box.growth(), box.critical_sizes()
+                        found.append(Persistence(dict(state.state), name, growth, sizes))
+                except NotCovered as reason:
+                    notes.append(
+                        f"The growth of a rare {name} within the habitat's sides is not worked "
+                        f"out, because {reason}. 'rdsim threshold' measures it."
+                    )
+        return found, list(dict.fromkeys(notes))
 
     @functools.cached_property
     def _states(self) -> States | None:
@@ -146,18 +191,24 @@ class Theory(Presentable):
         yield from self.notes
         yield from report.allee_sentences(self.allee_effects)
         if self.invasions:
-            yield report.invasion_table(self.invasions)
+            yield from report.invasion_blocks(self.invasions)
+        if self.persistence:
+            yield from report.persistence_blocks(self.persistence)
         if self.reference_note:
             yield self.reference_note
         if self.reference:
             yield ""
             yield from self.reference._blocks()
+        if self.noise:
+            yield from self.noise._blocks()
 
     def _about_equilibria(self, states: States) -> Iterable[Block]:
         yield from report.conservation_sentences(states)
         continua = states.found.continua
         if self.equilibria:
             yield report.overview(self.scenario, self.equilibria)
+            if self.scenario.kind.has_delay:
+                yield "With the delay, the eigenvalues are the rightmost characteristic roots."
         elif not continua:
             yield "No equilibrium was found. Populations count only where they are nonnegative."
         for continuum in continua:

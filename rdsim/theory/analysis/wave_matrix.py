@@ -16,13 +16,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from rdsim.model.radial_kernels import RadialKernel
 from rdsim.theory.analysis.delay_roots import finds_all_growing, rightmost_roots
-from rdsim.theory.analysis.stability import leading_first, spectrum
+from rdsim.theory.analysis.stability import SPLIT, leading_first, spectrum
 
 Array = NDArray[np.float64]
 Complex = NDArray[np.complex128]
 
 _FEWEST_ROOTS, _MOST_ROOTS = 4, 64  # of the uniform mode with a delay
-_ROUND_OFF = 1e-13  # of a root, over the size of the matrices
+_ROUND_OFF = 1e-13  # of a real part over its root's size, or of a distance over a kernel's reach
 _PHASE_PER_PANEL, _MOST_SPLITS = 4.0, 64
 
 
@@ -98,6 +98,11 @@ class WaveMatrix:
         return any(term.is_mean for term in self.terms)
 
     @property
+    def still(self) -> "WaveMatrix":
+        """Without the derivatives, which the uniform mode does not feel."""
+        return replace(self, terms=tuple(term for term in self.terms if not term.order))
+
+    @property
     def diffusion(self) -> Array | None:
         """D, if the matrix is J − k² D."""
         if not all(t.is_local and not t.slopes and t.laplacians <= 1 for t in self.terms):
@@ -161,14 +166,15 @@ class WaveMatrix:
     def uniform(self) -> Complex:
         """The roots at k = 0, with parts that are only round-off set to zero."""
         zero = np.zeros(self.dimension)
-        if not self.matrices(zero)[1:].any():
-            return spectrum(self.matrix(zero).real)
-        still = replace(self, terms=tuple(term for term in self.terms if not term.order))
+        still = self.still
+        undelayed = spectrum(still.matrix(zero))
+        if not len(still.delays):
+            return undelayed
         roots = still.growing_roots(zero)
-        size = np.abs(np.linalg.eigvals(self.sizes(zero))).max()
-        zeros = min(int((spectrum(self.matrix(zero).real) == 0).sum()), 1)
-        roots[np.argsort(np.abs(roots))[:zeros]] = 0
-        roots[np.abs(roots) < _ROUND_OFF * size] = 0
+        # Zero is a root whatever the delays are, or never.
+        nearest = np.argsort(np.abs(roots))[: (undelayed == 0).sum()]
+        size = np.abs(np.linalg.eigvals(still.sizes(zero))).max()
+        roots[nearest[np.abs(roots[nearest]) < SPLIT * size]] = 0
         roots.real[np.abs(roots.real) < _ROUND_OFF * np.abs(roots)] = 0
         return leading_first(roots)
 

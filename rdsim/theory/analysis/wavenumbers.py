@@ -61,23 +61,29 @@ def peaks(values: Array, most: int) -> NDArray[np.intp]:
     return found[np.argsort(-values[found], kind="stable")[:most]]
 
 
-def summits(function: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array]:
-    """Where a function has its maximum between each pair of ends, and its values there."""
+def summits(
+    function: Callable[[Array], Array], low: Array, high: Array, zooms: int = _ZOOMS
+) -> tuple[Array, Array]:
+    """Where a function has its maximum between each pair of ends, and its values there.
+
+    It is given a row of points for each pair: evenly spread at first, and then for parabolas.
+    """
     rows = np.arange(len(low))
     if not rows.size:
         return low, low
-    for _ in range(_ZOOMS):
+    place, spacing = (low + high) / 2, (high - low) / _ZOOM
+    for _ in range(zooms):
         x = np.linspace(low, high, _ZOOM, axis=1)
         best = function(x).argmax(axis=1)
         low, high = x[rows, np.maximum(best - 1, 0)], x[rows, np.minimum(best + 1, _ZOOM - 1)]
-    place, spacing = x[rows, best], x[:, 1] - x[:, 0]
+        place, spacing = x[rows, best], x[:, 1] - x[:, 0]
     for width in _PARABOLAS:
         before, here, after = function(place[:, None] + np.outer(width * spacing, [-1, 0, 1])).T
         with np.errstate(all="ignore"):
             bend = 2 * here - before - after
             move = np.where(bend > 0, (after - before) / (2 * bend), 0.0)
         place = np.clip(place + width * spacing * np.nan_to_num(move), low, high)
-    return place, function(place)
+    return place, function(place[:, None])[:, 0]
 
 
 def _sizes(matrices: list[Array]) -> list[float]:

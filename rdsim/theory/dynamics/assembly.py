@@ -10,7 +10,7 @@ from rdsim.theory.dynamics.branches import EquilibriumBranches, Event
 from rdsim.theory.dynamics.confirmation import add_bifurcation, add_branch
 from rdsim.theory.dynamics.continuation import CurvePoint
 from rdsim.theory.dynamics.continuum import add_continuum
-from rdsim.theory.dynamics.criteria import growth_rates, is_stable
+from rdsim.theory.dynamics.criteria import growth_rates
 from rdsim.theory.dynamics.cycle_branches import CycleBranches
 from rdsim.theory.dynamics.cycle_search import CycleSearch
 from rdsim.theory.dynamics.equilibrium_curves import with_events
@@ -18,6 +18,7 @@ from rdsim.theory.dynamics.onsets import Onsets
 from rdsim.theory.dynamics.orbits import Flow
 from rdsim.theory.dynamics.records import DiagramBuilder
 from rdsim.theory.dynamics.seeds import Ranges, find_seeds
+from rdsim.theory.dynamics.spatial_terms import onsets_for
 
 # Shares of a range. They are not round, because models tend to be degenerate at round values.
 _LINE = (0.487, 0.0013, 0.9987, 0.163, 0.331, 0.659, 0.829)
@@ -30,12 +31,12 @@ _CLEARLY = 1e-8  # of the fastest rate: a state that decays more slowly is at a 
 def in_one_parameter(scenario: Scenario, ranges: Ranges, cycles: bool) -> DiagramBuilder:
     own = _own_share(scenario, ranges)
     builder, seeds, samples = find_seeds(scenario, ranges, [(share,) for share in (*_LINE, *own)])
-    field, onsets = builder.field, _onsets(builder)
+    field, onsets = builder.field, onsets_for(builder, samples)
     branches = EquilibriumBranches(builder, onsets, seeds, field.n)
     for path, events in zip(branches.paths, branches.events, strict=True):
         _record(builder, onsets, path, events)
     add_continuum(builder, samples)
-    if cycles and field.n - len(samples[0].conservation.matrix) > 1:
+    if cycles and not onsets.is_delayed and field.n - len(samples[0].conservation.matrix) > 1:
         families = CycleBranches(builder)
         isolated = field.conserved == len(samples[0].conservation.matrix)
         for share in (*_LINE[:_CYCLE_SEARCHES], *own) if isolated else ():
@@ -47,8 +48,9 @@ def in_one_parameter(scenario: Scenario, ranges: Ranges, cycles: bool) -> Diagra
 
 def in_two_parameters(scenario: Scenario, ranges: Ranges) -> DiagramBuilder:
     """Curves start from the bifurcations on a few lines across the plane, both ways."""
-    builder, seeds, _ = find_seeds(scenario, ranges, list(itertools.product(_PLANE, repeat=2)))
-    field, onsets = builder.field, _onsets(builder)
+    shares = list(itertools.product(_PLANE, repeat=2))
+    builder, seeds, samples = find_seeds(scenario, ranges, shares)
+    field, onsets = builder.field, onsets_for(builder, samples)
     curves = BifurcationCurves(builder, onsets)
     for share, (varied, fixed) in itertools.product(_PLANE, [(0, 1), (1, 0)]):
         on_line = [z for z in seeds if z[field.n + fixed] == share]
@@ -65,13 +67,6 @@ def _own_share(scenario: Scenario, ranges: Ranges) -> list[float]:
     return [(value - low) / (high - low)] if wide else []
 
 
-def _onsets(builder: DiagramBuilder) -> Onsets:
-    onsets = Onsets(builder.field)
-    if onsets.obstacle:
-        builder.note(f"Turing thresholds are left out: {onsets.obstacle}.")
-    return onsets
-
-
 def _record(
     builder: DiagramBuilder, onsets: Onsets, path: list[CurvePoint], events: list[Event]
 ) -> None:
@@ -80,7 +75,7 @@ def _record(
     events = [
         event
         for event in events
-        if event.kind not in ("turing", "wave") or is_stable(field, event.node.y, _CLEARLY)
+        if event.kind not in ("turing", "wave") or onsets.is_stable(event.node.y, _CLEARLY)
     ]
     for event in events:
         add_bifurcation(builder, onsets, event.kind, event.node.y)
@@ -92,7 +87,7 @@ def _record(
                 "though it may attract."
             )
             break
-    rows = [(z, is_stable(field, z)) for z in ahead.T]
+    rows = [(z, onsets.is_stable(z)) for z in ahead.T]
     values = {
         "stable": np.array([stable for _, stable in rows]),
         "turing": np.array([stable and onsets.turing_test(z) < 0 for z, stable in rows]),

@@ -12,7 +12,6 @@ from rdsim.theory.dynamics.continuation import CurvePoint, locate, zeros
 from rdsim.theory.dynamics.criteria import (
     hopf_mode,
     hopf_test,
-    is_stable,
     pair_sums,
     squared_frequency,
 )
@@ -23,6 +22,7 @@ from rdsim.theory.dynamics.vector_field import Array
 
 _ZERO_EIGENVALUE = 1e-5  # over the typical rate; a double zero splits by the root of round-off
 _NO_FREQUENCY = 1e-8  # ω² over the squared size of the Jacobian
+_SLOWEST = 1e-3  # of the typical rate: a Hopf curve with a delay ends at this frequency
 _STANDSTILL = 1e-6  # the parameters' slope at a cusp
 _SWITCH = 1e-3  # the first step from a Bogdanov-Takens point
 
@@ -63,11 +63,11 @@ class BifurcationCurves:
     def _condition(self, kind: str, seed: Array) -> Callable[[Array], float]:
         field, rate = self._field, self._field.typical_rate
         if kind == "wave":
-            return self._onsets.wave_growth
-        if kind == "turing" and not self._onsets.turing_k2(seed):
-            return self._onsets.long_waves
+            return self._onsets.wave_condition()
         if kind == "turing":
-            return lambda z: self._onsets.minimum(z)[1] / rate ** (field.n - field.conserved)
+            return self._onsets.turing_condition(seed)
+        if kind == "hopf" and self._onsets.is_delayed:
+            return lambda z: self._onsets.critical_root(z).real
         if kind == "hopf":
             return lambda z: float(np.prod(pair_sums(field.jacobian(z) / rate)).real)
         # At a fold the zero eigenvalue belongs to the species present, at a crossing to the rest.
@@ -77,19 +77,24 @@ class BifurcationCurves:
 
     def _validity(self, kind: str, z: Array, seed: Array) -> float:
         """Negative where the condition still holds but no longer marks a bifurcation."""
+        if kind == "hopf" and self._onsets.is_delayed:
+            return abs(self._onsets.critical_root(z).imag) - _SLOWEST
         if kind == "hopf":
             jacobian = self._field.jacobian(z)
             return squared_frequency(jacobian) / float(np.square(jacobian).sum())
-        if kind == "turing" and self._onsets.turing_k2(seed):
-            # k² changes sign through zero at a fold, and through infinity where diffusion ends.
-            ratio = self._onsets.minimum(z)[0] / self._onsets.minimum(seed)[0]
-            return ratio / (1 + ratio**2)
-        return np.inf
+        return self._onsets.validity(kind, z, seed)
 
     def _events(self, kind: str, path: list[CurvePoint]) -> Iterator[tuple[str, int, CurvePoint]]:
         field = self._field
         if kind == "fold":
             yield from (("cusp", i, node) for i, node in self._cusps(path))
+        if kind == "hopf":
+            for i, node in zeros(path, lambda node: self._onsets.turing_test(node.y)):
+                if abs(self._onsets.turing_test(node.y)) < AT_ONSET:
+                    yield "turing-hopf", i, node
+        if self._onsets.is_delayed:  # the rest need the kinetics' own eigenvalues
+            return
+        if kind == "fold":
             for i, node in zeros(path, lambda node: hopf_test(field, node.y)):
                 present = ~field.absent(node.y)
                 moduli = np.abs(np.linalg.eigvals(field.jacobian(node.y)[present][:, present]))
@@ -103,9 +108,6 @@ class BifurcationCurves:
         if kind == "hopf":
             for i, node in zeros(path, self._criticality):
                 yield "bautin", i, node
-            for i, node in zeros(path, lambda node: self._onsets.turing_test(node.y)):
-                if abs(self._onsets.turing_test(node.y)) < AT_ONSET:
-                    yield "turing-hopf", i, node
             for i, end in ((0, path[0]), (len(path) - 2, path[-1])):
                 if i >= 0 and abs(self._validity(kind, end.y, end.y)) < _NO_FREQUENCY:
                     yield "bogdanov-takens", i, end
@@ -135,7 +137,10 @@ class BifurcationCurves:
 
     def _record(self, kind: str, points: Array, ahead: Array) -> None:
         field, values = self._field, {}
-        if kind == "hopf":
+        if kind == "hopf" and self._onsets.is_delayed:
+            roots = np.array([self._onsets.critical_root(z) for z in points.T])
+            values["frequency"] = np.abs(roots.imag) * field.typical_rate
+        elif kind == "hopf":
             squares = [squared_frequency(field.jacobian(z)) for z in points.T]
             values["frequency"] = np.sqrt(np.maximum(squares, 0.0))
             values["criticality"] = np.array([hopf_mode(field, z).criticality for z in ahead.T])
@@ -144,5 +149,5 @@ class BifurcationCurves:
         if kind == "wave":
             values["k2"], _, values["frequency"] = np.transpose([*map(self._onsets.peak, points.T)])
         if kind in ("turing", "wave"):
-            values["stable"] = np.array([is_stable(field, z) for z in ahead.T])
+            values["stable"] = np.array([self._onsets.is_stable(z) for z in ahead.T])
         add_branch(self._builder, kind, points, values)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rdsim.theory.dynamics.continuation import SLACK, CurvePoint, zeros
-from rdsim.theory.dynamics.criteria import growth_rates, hopf_test, is_stable, oscillates
+from rdsim.theory.dynamics.criteria import growth_rates
 from rdsim.theory.dynamics.crossings import refine_crossing
 from rdsim.theory.dynamics.equilibrium_curves import EquilibriumSystem, follow, lies_on
 from rdsim.theory.dynamics.onsets import Onsets
@@ -93,9 +93,7 @@ class EquilibriumBranches:
         for i, node in zeros(path, lambda node: node.tangent[self._varied], tolerance=2.0):
             if not any(np.abs(node.y - z).max() < reach for z, reach in crossings):
                 yield Event("fold", i, node)
-        for i, node in zeros(path, lambda node: hopf_test(field, node.y)):
-            if oscillates(field, node.y):
-                yield Event("hopf", i, node)
+        yield from (Event("hopf", i, node) for i, node in self._onsets.hopf_points(path))
         for i, node in zeros(path, lambda node: self._onsets.turing_test(node.y)):
             if abs(self._onsets.turing_test(node.y)) < AT_ONSET:
                 yield Event("turing", i, node)
@@ -104,7 +102,7 @@ class EquilibriumBranches:
 
     def _waves(self, path: list[CurvePoint]) -> Iterator[Event]:
         """The test is dear, so it is made only on the stable stretches and one step beyond."""
-        for stable, run in groupby(range(len(path)), lambda i: is_stable(self.field, path[i].y)):
+        for stable, run in groupby(range(len(path)), lambda i: self._onsets.is_stable(path[i].y)):
             indices = list(run)
             first = max(indices[0] - 1, 0)
             stretch = path[first : indices[-1] + 2] if stable else []

@@ -9,14 +9,13 @@ import numpy as np
 
 from rdsim.theory.analysis.confirmation import confirmed
 from rdsim.theory.analysis.conservation import restricted
-from rdsim.theory.dynamics.criteria import hopf_mode
+from rdsim.theory.dynamics.criteria import crosses_axis, hopf_mode
 from rdsim.theory.dynamics.onsets import Onsets
 from rdsim.theory.dynamics.records import Branch, DiagramBuilder
 from rdsim.theory.dynamics.vector_field import Array, Mask, VectorField
 
 _REACH, _LEAST_SIZE = 1e-6, 1e-2  # the neighbours' relative distance, down to this scaled size
 _NEGLIGIBLE = (1e-14, 1e-8)  # scaled: the round-off of a simple zero, and of a double one
-_REAL = 1e-2  # of the largest eigenvalue: a smaller pair may be a double zero, split
 _TRACE = 1e-30
 _SAMPLE = 9  # points of a curve
 
@@ -25,9 +24,9 @@ _CROSSINGS = {
     "hopf": ("pair",),
     "bautin": ("pair",),
     "fold-hopf": ("real", "pair"),
-    "turing": ("stationary wave",),
-    "turing-hopf": ("pair", "stationary wave"),
-    "wave": ("oscillating wave",),
+    "turing": ("turing",),
+    "turing-hopf": ("pair", "turing"),
+    "wave": ("wave",),
 }
 
 
@@ -63,7 +62,13 @@ def add_bifurcation(builder: DiagramBuilder, onsets: Onsets, kind: str, z: Array
         return
     crosses = all(_crosses(field, onsets, what, z) for what in _CROSSINGS.get(kind, ("real",)))
     doubt = None if crosses else "no eigenvalue is seen to cross the imaginary axis there"
-    builder.add_point(kind, z, doubt, **_details(field, onsets, kind, z))
+    details = _details(field, onsets, kind, z)
+    if details.get("k2") == np.inf:
+        builder.note(
+            f"Near {field.place(z)}, the shortest waves begin to grow: an onset with no length."
+        )
+    else:
+        builder.add_point(onsets.kind_of(kind, z), z, doubt, **details)
 
 
 def add_branch(
@@ -87,26 +92,12 @@ def _crosses(field: VectorField, onsets: Onsets, what: str, z: Array) -> bool:
     """Whether the real part of an eigenvalue takes both signs among the close neighbours of z."""
     shifts = np.diag(_REACH * np.maximum(np.abs(z), _LEAST_SIZE))
     neighbours = [z, *(z + shifts), *(z - shifts)]
-    if what.endswith("wave"):
-        k2 = onsets.turing_k2(z) if what == "stationary wave" else onsets.peak(z)[0]
-        if k2 == 0:
-            signs = [onsets.long_waves(y) for y in neighbours]
-            return bool(np.nanmin(signs) <= 0 <= np.nanmax(signs))
-        matrices = [j - k2 * d for j, d in map(onsets.matrices, neighbours)]
-    else:
-        matrices = [restricted(field.original.jacobian(y), _led(field.laws(y))) for y in neighbours]
-    finite = [matrix for matrix in matrices if np.isfinite(matrix).all()]
-    if not finite:
-        return False
-    spectra = np.linalg.eigvals(finite).astype(complex)
-    oscillating = what in ("pair", "oscillating wave")
-    if not oscillating and (np.abs(spectra).min(axis=1) > _REAL * np.abs(spectra).max()).all():
-        # The real part of a pair may pass zero too. At a corner, a real eigenvalue jumps across.
-        spectra = np.where(spectra.imag == 0, spectra, -np.inf)
-    parts = np.where(spectra.imag > 0, spectra.real, -np.inf) if oscillating else spectra.real
-    parts = np.sort(parts)
-    lowest, highest = parts.min(axis=0), parts.max(axis=0)
-    return bool(((lowest <= 0) & (highest >= 0) & np.isfinite(lowest)).any())
+    if what in ("turing", "wave"):
+        return onsets.wave_crosses(what, z, neighbours)
+    if what == "pair" and (crosses := onsets.hopf_crosses(z, neighbours)) is not None:
+        return crosses
+    matrices = [restricted(field.original.jacobian(y), _led(field.laws(y))) for y in neighbours]
+    return crosses_axis(matrices, what == "pair")
 
 
 def _led(laws: Array) -> Array:
@@ -115,13 +106,12 @@ def _led(laws: Array) -> Array:
 
 
 def _details(field: VectorField, onsets: Onsets, kind: str, z: Array) -> dict[str, Any]:
-    if kind == "turing":
-        return {"k2": onsets.turing_k2(z)}
-    if kind == "wave":
-        k2, _, frequency = onsets.peak(z)
-        return {"k2": k2, "frequency": frequency, "period": 2 * np.pi / frequency}
+    if kind in ("turing", "wave"):
+        return onsets.details(kind, z)
     if kind != "hopf":
         return {}
+    if details := onsets.hopf_details(z):
+        return details
     critical = hopf_mode(field, z)
     # For an eigenvector of unit length in the model's own units.
     length = float(np.linalg.norm(critical.mode * field.scale[: field.n]))

@@ -47,6 +47,11 @@ def add_continuum(builder: DiagramBuilder, samples: Sequence[Sample]) -> None:
         builder.note("The point of the continuum that the run starts beside cannot be followed.")
         return
     state = field.kinetics.numeric(formulas)
+    if field.kinetics.scenario.kind.has_delay:
+        builder.note(
+            "The continuum is judged with its delayed terms taken at the present time. That moves "
+            "no threshold of steady growth, but misses any at which oscillations begin."
+        )
 
     def place(share: float) -> Array:
         z = np.append(np.zeros(field.n), share)

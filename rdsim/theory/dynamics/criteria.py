@@ -1,6 +1,7 @@
 """Functions of an equilibrium that vanish where it bifurcates."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from rdsim.theory.dynamics.vector_field import Array, VectorField
 
 _ROUND_OFF = 1e-11  # relative to the largest eigenvalue, or to the terms of a sum
 _OSCILLATES = 1e-7  # a frequency, relative to the largest eigenvalue
+_REAL = 1e-2  # of the largest eigenvalue: a smaller pair may be a double zero, split
 _AT_HOPF = 1e-4  # a pair sum, relative to the typical rate
 
 
@@ -56,6 +58,21 @@ def oscillates(field: VectorField, z: Array) -> bool:
     jacobian = field.jacobian(z)
     largest = np.abs(np.linalg.eigvals(jacobian)).max()
     return bool(squared_frequency(jacobian) > (_OSCILLATES * largest) ** 2)
+
+
+def crosses_axis(matrices: Sequence[Array], oscillating: bool) -> bool:
+    """Whether the real part of an eigenvalue, or of a pair, takes both signs among them."""
+    finite = [matrix for matrix in matrices if np.isfinite(matrix).all()]
+    if not finite:
+        return False
+    spectra = np.linalg.eigvals(finite).astype(complex)
+    if not oscillating and (np.abs(spectra).min(axis=1) > _REAL * np.abs(spectra).max()).all():
+        # The real part of a pair may pass zero too. At a corner, a real eigenvalue jumps across.
+        spectra = np.where(spectra.imag == 0, spectra, -np.inf)
+    parts = np.where(spectra.imag > 0, spectra.real, -np.inf) if oscillating else spectra.real
+    parts = np.sort(parts)
+    lowest, highest = parts.min(axis=0), parts.max(axis=0)
+    return bool(((lowest <= 0) & (highest >= 0) & np.isfinite(lowest)).any())
 
 
 @dataclass(frozen=True)

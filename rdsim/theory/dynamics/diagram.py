@@ -1,6 +1,6 @@
 """``bifurcate`` and its result."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +9,14 @@ from rdsim.base.presenting import Block, Presentable, Table, to_json
 from rdsim.base.spreadsheets import write_csv
 from rdsim.model.scenario.loading import Source, load
 from rdsim.model.scenario.model import Scenario
+from rdsim.theory.analysis.report import heading
 from rdsim.theory.dynamics.assembly import in_one_parameter, in_two_parameters
-from rdsim.theory.dynamics.inputs import intervals
+from rdsim.theory.dynamics.inputs import check_uniform, intervals
 from rdsim.theory.dynamics.records import Point
+from rdsim.theory.dynamics.spatial_terms import check_delays
 
 _DETAILS = ("criticality", "period", "lyapunov", "k2", "to", "frequency")
+_FURTHER_DETAILS = ("wavenumber", "drift_speed", "direction", "mode")  # where any point has them
 
 
 def bifurcate(
@@ -34,6 +37,8 @@ def bifurcate(
         raise InputError(
             f"vary: got {len(ranges)} parameters. Give one or two, as in --vary name=low:high."
         )
+    check_uniform(scenario)
+    check_delays(scenario, ranges)
     return Diagram(scenario, ranges, cycles)
 
 
@@ -67,10 +72,11 @@ class Diagram(Presentable):
     def _write_data(self, stem: Path) -> list[Path]:
         paths: list[Path] = []
         species = self.scenario.species_names
+        further = [key for key in _FURTHER_DETAILS if any(key in p.details for p in self.points)]
         paths.append(Path(f"{stem}-points.csv"))
         write_csv(
             paths[-1],
-            ["kind", *self.ranges, *species, *_DETAILS, "confirmed"],
+            ["kind", *self.ranges, *species, *_DETAILS, "confirmed", *further],
             (
                 [
                     p.kind,
@@ -78,6 +84,7 @@ class Diagram(Presentable):
                     *p.state.values(),
                     *map(p.details.get, _DETAILS),
                     p.confirmed,
+                    *(_cell(p.details.get(key)) for key in further),
                 ]
                 for p in self.points
             ),
@@ -128,12 +135,32 @@ class Diagram(Presentable):
         yield from self.notes
 
 
+def _cell(value: Any) -> Any:
+    return " ".join(map(str, value)) if isinstance(value, list) else value
+
+
+def _of_wave(details: Mapping[str, Any]) -> Iterator[str]:
+    if "mode" in details:
+        index = ", ".join(map(str, details["mode"]))
+        yield f"mode ({index})" if len(details["mode"]) > 1 else f"mode {index}"
+    if "mode" not in details or details["k2"]:
+        yield f"k {details['wavenumber']:.7g}, k2 {details['k2']:.7g}"
+    if details.get("frequency"):
+        yield f"frequency {details['frequency']:.7g}, period {details['period']:.7g}"
+    if details.get("drift_speed"):
+        yield f"drift speed {details['drift_speed']:.7g}"
+    if "direction" in details:
+        yield f"along {heading(details['direction'])}"
+
+
 def _row(point: Point) -> list[str]:
     details = point.details
     remarks = [details["criticality"]] if "criticality" in details else []
-    remarks += [
-        f"{key} {details[key]:.6g}" for key in ("period", "k2", "frequency") if key in details
-    ]
+    if "wavenumber" in details:
+        remarks += _of_wave(details)
+    else:
+        keys = ("period", "k2", "frequency")
+        remarks += [f"{key} {details[key]:.6g}" for key in keys if key in details]
     remarks += [f"to a {details['to']}"] if "to" in details else []
     remarks += [] if point.confirmed else ["unconfirmed"]
     digits = 7 if point.kind.endswith("clinic") else 9

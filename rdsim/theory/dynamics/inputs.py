@@ -51,6 +51,16 @@ def intervals(
     return result
 
 
+def check_uniform(scenario: Scenario) -> None:
+    """Refuse a model whose kinetics are uniform, but whose other terms leave no state so."""
+    reason = scenario.kind.why_no_equilibria
+    if reason and all(scenario.depends_on(s.reaction) <= {"species"} for s in scenario.species):
+        raise InputError(
+            f"species: there are no uniform states to study, because {reason}. Set what varies to "
+            "a number, or leave out the mask."
+        )
+
+
 def start_states(starts: Any, scenario: Scenario) -> list[Array]:
     names = scenario.species_names
     if isinstance(starts, Mapping):

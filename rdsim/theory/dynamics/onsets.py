@@ -1,25 +1,37 @@
 """Test functions for the onset of patterns along a branch, from the analysis' own criterion."""
 
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
 import numpy as np
 
 from rdsim.theory.analysis.criterion import characteristic, stationary_minimum, wave_peak
+from rdsim.theory.analysis.linear_terms import linear_terms
+from rdsim.theory.dynamics.continuation import CurvePoint, zeros
+from rdsim.theory.dynamics.criteria import crosses_axis, hopf_test, is_stable, oscillates
 from rdsim.theory.dynamics.vector_field import Array, VectorField
 
 MAX_TURING_SPECIES = 10
+_ROUND_OFF = 1e-11
 _WAVE_SPECIES = 3  # with fewer, the trace of J − k² D only falls as k² grows
 
 
 class Onsets:
-    """``obstacle`` says why there is no dispersion relation, if there is none.
+    """For a matrix J − k² D. ``obstacle`` says why there is none, if there is none.
 
     A pattern moves matter about, so it keeps no total locally: J is the original kinetics' own.
     """
 
+    is_delayed = False
+
     def __init__(self, field: VectorField) -> None:
+        self._on_level_set = field
         self.field, self._conserved = field.original, field.conserved
         kinetics, n = self.field.kinetics, field.n
         scenario = kinetics.scenario
         diffusing = sum(bool(species.diffusion) for species in scenario.species)
+        general = bool(scenario.kind.why_not_reaction_diffusion)
+        diffusing = n if general else diffusing
         self.obstacle = scenario.kind.why_no_dispersion
         if n > MAX_TURING_SPECIES and diffusing:
             self.obstacle = f"there are more than {MAX_TURING_SPECIES} species"
@@ -27,13 +39,75 @@ class Onsets:
         self.has_turing = possible and (diffusing > 1 or field.conserved > 0)
         self.has_waves = possible and n >= _WAVE_SPECIES
         self._peaks: dict[bytes, tuple[float, float, float]] = {}
-        if possible:
+        self._diffusion: Callable[[Array], Array]
+        if possible and general:
+            self._diffusion = linear_terms(kinetics).diffusion
+        elif possible:
             self._diffusion = kinetics.numeric(
                 [
                     [kinetics.symbolic(row[j]) if j in row else 0 for j in range(n)]
                     for row in (species.diffusion for species in scenario.species)
                 ]
             )
+
+    def is_stable(self, z: Array, margin: float = _ROUND_OFF) -> bool:
+        """To uniform disturbances that keep the totals."""
+        return is_stable(self._on_level_set, z, margin)
+
+    def hopf_points(self, path: list[CurvePoint]) -> Iterator[tuple[int, CurvePoint]]:
+        """Each with the index of the node before it."""
+        field = self._on_level_set
+        found = zeros(path, lambda node: hopf_test(field, node.y))
+        return ((i, node) for i, node in found if oscillates(field, node.y))
+
+    def hopf_details(self, z: Array) -> dict[str, Any] | None:
+        """None where the Hopf point is one of the kinetics, as it always is here."""
+        return None
+
+    def hopf_crosses(self, z: Array, neighbours: Sequence[Array]) -> bool | None:
+        """None likewise."""
+        return None
+
+    def critical_root(self, z: Array) -> complex:
+        """Of a Hopf point with a delay."""
+        return complex(np.nan)
+
+    def kind_of(self, kind: str, z: Array) -> str:
+        """What to call a zero of the turing or the wave test."""
+        return kind
+
+    def details(self, kind: str, z: Array) -> dict[str, Any]:
+        """Of a turing or a wave point."""
+        if kind == "turing":
+            return {"k2": self.turing_k2(z)}
+        k2, _, frequency = self.peak(z)
+        return {"k2": k2, "frequency": frequency, "period": 2 * np.pi / frequency}
+
+    def wave_crosses(self, kind: str, z: Array, neighbours: Sequence[Array]) -> bool:
+        """Whether the wave that is critical at z both grows and decays among the neighbours."""
+        k2 = self.turing_k2(z) if kind == "turing" else self.peak(z)[0]
+        if k2 == 0:
+            signs = [self.long_waves(y) for y in neighbours]
+            return bool(np.nanmin(signs) <= 0 <= np.nanmax(signs))
+        return crosses_axis([j - k2 * d for j, d in map(self.matrices, neighbours)], kind == "wave")
+
+    def turing_condition(self, seed: Array) -> Callable[[Array], float]:
+        """What vanishes along the curve of Turing points through ``seed``."""
+        if not self.turing_k2(seed):
+            return self.long_waves
+        size = self.field.typical_rate ** (self.field.n - self._conserved)
+        return lambda z: self.minimum(z)[1] / size
+
+    def wave_condition(self) -> Callable[[Array], float]:
+        return self.wave_growth
+
+    def validity(self, kind: str, z: Array, seed: Array) -> float:
+        """Negative where such a condition still holds, but no longer marks an onset."""
+        if kind != "turing" or not self.turing_k2(seed):
+            return np.inf
+        # k² changes sign through zero at a fold, and through infinity where diffusion ends.
+        ratio = self.minimum(z)[0] / self.minimum(seed)[0]
+        return ratio / (1 + ratio**2)
 
     def matrices(self, z: Array) -> tuple[Array, Array]:
         """J and D, for the scaled states."""

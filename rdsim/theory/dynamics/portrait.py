@@ -55,6 +55,13 @@ def phase(
             the equilibria, cycles and orbits.
     """
     scenario = load(source)
+    inputs.check_uniform(scenario)
+    if reason := scenario.kind.why_no_orbits:
+        raise InputError(
+            f"phase: there is no phase portrait, because {reason}, and so a state does not fix "
+            "its orbit. 'rdsim analyze' gives the stability of the equilibria, 'rdsim bifurcate' "
+            "their Hopf points, and 'rdsim run' the time series."
+        )
     if until is not None and inputs.finite(until, "until") <= 0:
         raise InputError(f"until: got {until:g}. Give a time above zero.")
     limits = inputs.intervals(window or {}, scenario.species_names, "window", "a species")
@@ -91,7 +98,12 @@ class Portrait(Presentable):
             theory.equilibria,
             theory.continua,
         )
-        self.notes = list(theory.notes)
+        self.notes = theory._notes_on_kinetics
+        if reason := scenario.kind.why_not_reaction_diffusion:
+            self.notes.append(
+                f"The portrait is of uniform states, though {reason}. They feel no derivative, "
+                "and are their own mean. 'rdsim analyze' tells whether they stay uniform."
+            )
         self.notes += [f"Also at rest: {continuum.description}." for continuum in theory.continua]
         states = [np.array(list(equilibrium.state.values())) for equilibrium in self.equilibria]
         middle = [np.mean(limits.get(name, 0.0)) for name in scenario.species_names]

@@ -1,0 +1,179 @@
+"""Whether a rare population grows in a box that it can leave, and how large the box must be.
+
+With one mobile species the problem separates: each axis adds the principal eigenvalue of its own
+diffusion and current to that species' rate. With several, they must leave along one axis only.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rdsim.model.scenario.model import AXES, SIDES, Condition, Scenario
+from rdsim.theory.analysis.side_modes import Line, principal_eigenvalue
+from rdsim.theory.analysis.wave_matrix import Term, WaveMatrix, wave_matrix
+from rdsim_kernels.trees import Tree
+
+Array = NDArray[np.float64]
+
+_LENGTHS = 2.0 ** np.arange(-10, 12, 2)  # times √(D/r), among which a critical one is sought
+
+
+class NotCovered(Exception):
+    """The message says why, worded to follow "because"."""
+
+
+@dataclass(frozen=True)
+class Persistence:
+    """A rare species in the scenario's own box, with its side conditions and its current.
+
+    Attributes:
+        resident: The state, by species.
+        invader: The rare species.
+        growth: Its growth rate there. It persists if this is positive.
+        critical_size: By the name of each axis along which it is lost, the side at which that rate
+            is zero while the others stay. It is 0 if any side will do, and inf if none will.
+    """
+
+    resident: dict[str, float]
+    invader: str
+    growth: float
+    critical_size: dict[str, float]
+
+
+class BoundedInvader:
+    """The species ``among`` which are rare at a ``state``.
+
+    ``whole`` is the linearisation, and ``sources`` the part of it that is in no flux.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        state: Array,
+        among: NDArray[np.bool_],
+        whole: WaveMatrix,
+        sources: WaveMatrix,
+    ) -> None:
+        assert scenario.domain is not None
+        self._scenario, self._state, self._size = scenario, state, scenario.domain.size
+        if scenario.domain.mask is not None:
+            raise NotCovered("the domain has a mask")
+        if state[among].any():
+            raise NotCovered("it moves together with a resident")
+        walled = [axis for axis, wraps in enumerate(scenario.domain.periodic) if not wraps]
+        for resident in np.flatnonzero(state):
+            self._check_uniform(int(resident), whole, walled)
+        self._block, self._sources = whole.block(among), sources.block(among)
+        self._species = [scenario.species[i] for i in np.flatnonzero(among)]
+        for term in self._block.terms:
+            moves_others = term.order and (term.matrix != np.diag(np.diag(term.matrix))).any()
+            is_simple = term.order <= 2 and len(set(term.slopes)) < 2 and not moves_others
+            if term.kernels or term.is_mean or not is_simple or (term.order and term.delay):
+                raise NotCovered("it moves otherwise than by its own diffusion and a current")
+        self._lines = {
+            axis: line for axis in walled if (line := self._line(axis)).conditions[..., 0].any()
+        } | {axis: self._line(axis) for axis in walled if axis in self._block.odd_axes}
+        self._mobile = np.any([line.diffusivity > 0 for line in self._lines.values()], axis=0)
+        if np.sum(self._mobile) > 1 and (len(self._lines) > 1 or len(self._block.delays)):
+            raise NotCovered("several stages move, with a delay or out along more than one axis")
+
+    def growth(self, size: Sequence[float] | None = None) -> float:
+        """In a box of this size, by default the scenario's."""
+        size, still = size or self._size, self._block.still
+        if np.sum(self._mobile) > 1:
+            ((axis, line),) = self._lines.items()
+            return principal_eigenvalue(still.terms[0].matrix, line, size[axis])
+        loss = sum(
+            principal_eigenvalue(
+                np.zeros((1, 1)), Line(*(x[self._mobile] for x in line)), size[axis]
+            )
+            for axis, line in self._lines.items()
+        )
+        if np.isnan(loss):
+            return np.nan
+        lost = Term(loss * np.eye(still.species) * self._mobile)
+        return float(wave_matrix([*still.terms, lost], still.dimension).uniform[0].real)
+
+    def critical_sizes(self) -> dict[str, float]:
+        return {AXES[axis]: self._critical_size(axis) for axis in sorted(self._lines)}
+
+    def _critical_size(self, axis: int) -> float:
+        from scipy.optimize import brentq
+
+        def growth(length: float) -> float:
+            return self.growth([*self._size[:axis], length, *self._size[axis + 1 :]])
+
+        rate = abs(self._block.uniform[0].real) or 1.0
+        lengths = _LENGTHS * math.sqrt(self._lines[axis].diffusivity.max() / rate)
+        if growth(lengths[0]) > 0:
+            return 0.0
+        for short, long in pairwise(lengths):
+            if (rate := growth(long)) > 0:
+                return float(brentq(growth, short, long, xtol=1e-12 * short))
+            if np.isnan(rate):
+                break
+        return math.inf
+
+    def _line(self, axis: int) -> Line:
+        diffusivity, slope = _coefficients(self._block, axis)
+        unconserved, uncarried = _coefficients(self._sources, axis)
+        if unconserved.any() or (diffusivity < 0).any() or slope[diffusivity == 0].any():
+            raise NotCovered("it has no diffusion in divergence form while it is rare")
+        conditions = np.zeros((len(slope), 2, 2))
+        for i in np.flatnonzero(diffusivity):
+            for end, (side, outwards) in enumerate(zip(SIDES[axis], (-1, 1), strict=True)):
+                condition = self._species[i].boundary.get(side)
+                transfer = self._transfer(condition, side)
+                # The whole inward flux, ±(d w_x + b w), is −transfer·w.
+                conditions[i, end] = (
+                    (1.0, 0.0)
+                    if transfer is None
+                    else (0.0, 1.0)
+                    if condition and condition.outflow
+                    else (slope[i] - uncarried[i] + outwards * transfer, diffusivity[i])
+                )
+        return Line(diffusivity, slope, conditions)
+
+    def _transfer(self, condition: Condition | None, side: str) -> float | None:
+        """None where the density is held at zero."""
+        if condition is None:
+            return 0.0
+        value, flux = self._constant(condition.value), self._constant(condition.flux)
+        transfer = 1.0 if condition.transfer is None else self._constant(condition.transfer)
+        if value is None or flux is None or transfer is None:
+            raise NotCovered(f"the condition on the {side} side varies")
+        if flux + transfer * value:
+            raise NotCovered(f"the {side} side lets it in")
+        return None if condition.transfer is None else transfer
+
+    def _check_uniform(self, resident: int, whole: WaveMatrix, walled: list[int]) -> None:
+        species = self._scenario.species[resident]
+        for axis in walled:
+            carried = any(
+                t.slopes.count(axis) % 2 and t.matrix[resident].any() for t in whole.terms
+            )
+            for side in SIDES[axis]:
+                condition = species.boundary.get(side)
+                held = condition and condition.transfer is None and self._constant(condition.value)
+                holds = bool(held) and math.isclose(held or 0.0, self._state[resident])
+                if not (holds or (condition.outflow if condition else not carried)):
+                    raise NotCovered(f"the {side} side does not leave {species.name} uniform")
+
+    def _constant(self, tree: Tree) -> float | None:
+        if "equilibrium" in self._scenario.depends_on(tree):
+            return None
+        return self._scenario.constant(tree)
+
+
+def _coefficients(matrix: WaveMatrix, axis: int) -> tuple[Array, Array]:
+    """Of each species' own second and first derivative along an axis."""
+
+    def total(chosen: list[Term]) -> Array:
+        return sum((np.diag(term.matrix) for term in chosen), np.zeros(matrix.species))
+
+    second = [t for t in matrix.terms if t.laplacians or t.slopes == (axis, axis)]
+    return total(second), total([t for t in matrix.terms if t.slopes == (axis,)])
