@@ -67,8 +67,14 @@ class Side:
         linear = [Flux(d, ("species", j)) for j, d in own.diffusion.items() if d != ZERO]
         return [*linear, *own.fluxes]
 
-    def fluxes_in_source(self, species: int) -> list[Flux]:
+    def has_flux_in_source(self, species: int) -> bool:
+        return bool(self._fluxes_in_source(species))
+
+    def inflow_in_source(self, face: BoundaryFace, species: int) -> Term:
         """A source such as D(x) Δu has no flux, but a condition acts as if it had."""
+        return face.central(self._fluxes_in_source(species), {})
+
+    def _fluxes_in_source(self, species: int) -> list[Flux]:
         scenario = self._lowering.scenario
         source = scenario.expand(scenario.species[species].source)
 
@@ -76,7 +82,10 @@ class Side:
             return ZERO if node[0] in DERIVATIVES else None
 
         return [
-            Flux(rewrite_within(coefficient, without_derivatives), ("species", j))
+            Flux(
+                self._wall.restrict(rewrite_within(coefficient, without_derivatives)),
+                ("species", j),
+            )
             for (j, orders), coefficient in symbol(source, len(self._lowering.grid.cells)).items()
             if orders[self._axis] == sum(orders) == 2
         ]
@@ -135,10 +144,12 @@ class Side:
         return self._face([found.get(i, value) for i, value in enumerate(start)])
 
     def _excess(self, face: BoundaryFace, species: int) -> Term:
-        fluxes = self.all_fluxes(species) + self.fluxes_in_source(species)
+        fluxes = self.all_fluxes(species)
         density = face.values[species]
         inflow = face.inflow(fluxes, species, self._lowering.state[species], density).value
-        return difference(inflow, self.supply(species, density))
+        return difference(
+            inflow + self.inflow_in_source(face, species), self.supply(species, density)
+        )
 
     def _face(self, values: Sequence[Term]) -> BoundaryFace:
         nearness = self._lowering.inverse_spacing[self._axis] * 2

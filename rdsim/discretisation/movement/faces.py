@@ -99,14 +99,16 @@ class Face(abc.ABC):
         return substituted(template(self.lowering, tree), rule)
 
     def central(self, fluxes: Sequence[Flux], given: Mapping[Tree, Term] | None = None) -> Term:
-        """What some fluxes bring in, with no regard to the way that they go."""
+        """What some fluxes bring in, with no regard to the way that they go.
+
+        With leaves ``given``, even none, the coefficients are those on the face itself.
+        """
 
         def inflow(flux: Flux) -> Term:
             if flux.potential is None:
                 return self.on(flux.coefficient, given) * self.step
-            factor = (
-                self.on(flux.coefficient, given) if given else self.conductivity(flux.coefficient)
-            )
+            tree = flux.coefficient
+            factor = self.conductivity(tree) if given is None else self.on(tree, given)
             return factor * self.outward_slope(flux.potential)
 
         return total(inflow(flux) for flux in fluxes if flux.axis in (None, self.axis))

@@ -190,11 +190,11 @@ class Volumes:
 
     def _supply(self, side: Side) -> Term:
         """Less what a source's own second derivatives have taken in."""
-        in_source = side.fluxes_in_source(self._species)
-        if side.data[self._species][2] == ZERO and not in_source:
-            return side.supply(self._species, self._u)
+        species = self._species
+        if side.data[species][2] == ZERO and not side.has_flux_in_source(species):
+            return side.supply(species, self._u)
         face = side.solved
-        return side.supply(self._species, face.values[self._species]) - face.central(in_source)
+        return side.supply(species, face.values[species]) - side.inflow_in_source(face, species)
 
     def _rise(self, step: int) -> Term:
         """To the next cell, or zero at a boundary."""
