@@ -14,12 +14,14 @@ from rdsim.discretisation.habitat import REACH
 from rdsim.discretisation.lowering import Lowering, Operator
 from rdsim.discretisation.movement.pace import pace_terms
 from rdsim.discretisation.sampling import Sampler
+from rdsim.discretisation.spectral.terms import spectral_terms
 from rdsim.discretisation.stencils import Stencil
 from rdsim.discretisation.switching import Timetable
 from rdsim.discretisation.terms import (
     Summand,
     delays,
     diffusion,
+    nonlocal_terms,
     reaction,
     shore,
     sides,
@@ -41,7 +43,11 @@ _FLUX: list[Kind] = [diffusion.summands, thresholds.summands]  # all that reads 
 _BOUNDARY: list[Kind] = [sides.summands, shore.summands]
 # What lowers each kind of operator leaf. It is asked once for each distinct leaf.
 _OPERATORS: dict[str, Operator] = {"delay": delays.lower}
-_DERIVATIVES_IN_CELLS = dict.fromkeys(("slope", "divergence"), transport.lower_derivative)
+_IN_CELLS: dict[str, Operator] = {
+    **dict.fromkeys(("slope", "divergence"), transport.lower_derivative),
+    **dict.fromkeys(("mean", "integral"), nonlocal_terms.lower_sum),
+    "near": nonlocal_terms.lower_near,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +107,7 @@ class Equation:
 
 def discretise(sampler: Sampler, stencil: Stencil | None) -> Equation:
     wide, window = sampler.widened(REACH)
-    operators = _OPERATORS | (_DERIVATIVES_IN_CELLS if stencil else {})
+    operators = _OPERATORS | (_IN_CELLS if stencil else {})
     lowering, scenario = Lowering(wide, stencil, operators), sampler.scenario
 
     def gathered(kinds: Sequence[Kind]) -> tuple[Summand, ...]:
@@ -110,7 +116,7 @@ def discretise(sampler: Sampler, stencil: Stencil | None) -> Equation:
     inside, species = lowering.inside, list(enumerate(scenario.species))
     local, flux, boundary = map(gathered, (_REACTION, _FLUX if stencil else [], _BOUNDARY))
     moving, pace = gathered([transport.summands] if stencil else []), pace_terms(lowering)
-    noise = forcings(lowering)
+    noise, spectral = forcings(lowering), spectral_terms(lowering)
     formulas = Formulas(
         lowering.count,
         local,
@@ -125,6 +131,7 @@ def discretise(sampler: Sampler, stencil: Stencil | None) -> Equation:
         moving,
         pace,
         noise=noise,
+        spectral=spectral,
     )
     stiffest = np.zeros((lowering.count,) * 2)
     for place, rates in lowering.stiffness.items():

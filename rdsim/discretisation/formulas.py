@@ -7,15 +7,17 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from rdsim.discretisation.lowering import TIME
+from rdsim.discretisation.spectral.terms import SpectralTerms
 from rdsim.discretisation.terms import Summand
 from rdsim.discretisation.terms.noise import Forcing
 from rdsim.model.expressions.derivatives import derivative
-from rdsim_kernels.cells import cell, cells, scalar
+from rdsim_kernels.cells import cell, cells, kernel, scalar
 from rdsim_kernels.optimiser import optimise
 from rdsim_kernels.terms import ONE, ZERO, Term, apply, total
-from rdsim_kernels.trees import Tree, leaves
+from rdsim_kernels.trees import OPERATIONS, Tree, leaves
 
 Built = TypeVar("Built")
+_NARROW_OPERATIONS = 25  # in such an update, with its reaction and its stage
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,8 @@ class Formulas:
     transport: tuple[Summand, ...] = ()  # what moves otherwise than by linear diffusion
     pace: tuple[Term, ...] = ()  # what each cell adds to the bounds on its eigenvalues
     noise: tuple[Forcing, ...] = ()  # no part of the rates: only the schemes for noise add it
+    # The whole of an equation with operators, in modes. ``reaction`` then only gives its scales.
+    spectral: SpectralTerms | None = None
 
     @property
     def state(self) -> list[Term]:
@@ -85,7 +89,14 @@ class Formulas:
     @functools.cached_property
     def varies_in_time(self) -> bool:
         given = (*self.reaction, *self.boundary, *self.transport)
-        return any(scalar(TIME) in leaves(summand.value) for summand in given)
+        products = self.spectral.products if self.spectral else ()
+        return any(scalar(TIME) in leaves(part.value) for part in (*given, *products))
+
+    @functools.cached_property
+    def transport_cost(self) -> float:
+        """For each species, in updates by a narrow stencil."""
+        listing = kernel(rates=[summand.value for summand in self.transport]).listing
+        return sum(node[0] in OPERATIONS for node in listing) / (_NARROW_OPERATIONS * self.count)
 
     def built(self, builder: Callable[["Formulas"], Built]) -> Built:
         """``builder(self)``, kept for the next grid or parameter value with these formulas."""

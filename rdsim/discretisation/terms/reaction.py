@@ -11,11 +11,18 @@ from rdsim_kernels.trees import Tree, is_leaf, leaves, number, rewrite, subtrees
 
 
 def summands(lowering: Lowering) -> list[Summand]:
-    """The part of each source that has no derivative."""
-    sources = (local_and_rest(lowering.scenario, i)[0] for i in range(lowering.count))
+    """The part of each source that has no derivative; beside ``SpectralTerms``, the kinetics."""
+    sources = [local_and_rest(lowering.scenario, i)[0] for i in range(lowering.count)]
+    if has_spectral_terms(lowering):
+        sources = [species.reaction for species in lowering.scenario.species]
     found = [Summand(i, lowering.lower(floored(lowering, s))) for i, s in enumerate(sources)]
     lowering.shared["reaction"] = found
     return found
+
+
+def has_spectral_terms(lowering: Lowering) -> bool:
+    kind = lowering.scenario.kind
+    return lowering.stencil is None and (kind.has_transport or kind.has_nonlocal)
 
 
 def local_and_rest(scenario: Scenario, species: int) -> tuple[Tree, Tree]:
