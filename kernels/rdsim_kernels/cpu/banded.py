@@ -71,7 +71,7 @@ class BandedSystem:
         phase = Phase(
             words, record_size=1, calls=1, reach=0, slabs=1, tiles=tile, tile_count=1, strips=1
         )
-        return self._team.runner(self._keep(np.array(phase, np.int64)), 1)
+        return functools.partial(self._team.run, self._keep(np.array(phase, np.int64)), 1)
 
     def _keep(self, array: NDArray[Any]) -> int:
         self._kept.append(array)

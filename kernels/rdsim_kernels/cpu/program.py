@@ -107,7 +107,7 @@ class CpuProgram(Program):
         return [Phase(*shared, self._table(stage), len(stage), *rest) for stage in stages]
 
     def _launcher(self, phases: Sequence[Phase]) -> Callable[[], None]:
-        return self._team.runner(self._table(phases), len(phases))
+        return functools.partial(self._team.run, self._table(phases), len(phases))
 
     def _table(self, rows: Sequence[Sequence[int]]) -> int:
         # Not NumPy, which is several times slower both to fill and to tell its address.

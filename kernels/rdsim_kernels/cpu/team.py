@@ -14,7 +14,6 @@ import os
 import subprocess
 import sys
 import threading
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,15 +95,12 @@ class Team:
         for helper in self._helpers:
             helper.start()
 
-    def runner(self, phases: int, count: int) -> Callable[[], None]:
-        """``run`` with these arguments. Without helpers, that is one call of compiled code."""
-        if self._helpers:
-            return functools.partial(self.run, phases, count)
-        return functools.partial(_compiled(), self._address, phases, count)
-
     def run(self, phases: int, count: int) -> None:
         """Work through ``count`` phases, stored one after another from the address ``phases``."""
         take_part = _compiled()
+        if not self._helpers:
+            take_part(self._address, phases, count)
+            return
         self._board[RUNNING // WORD_SIZE] = 1
         try:
             for helper, alarm in zip(self._helpers, self._alarms, strict=True):
@@ -132,6 +128,10 @@ class Team:
 
 
 if __name__ == "__main__":
+    # This process only compiles. The cache optimises the code, so numba need not; and numba would
+    # import SciPy just to look for BLAS.
     gc.disable()
+    os.environ["NUMBA_OPT"] = "0"
+    sys.modules["scipy"] = None  # type: ignore[assignment]
     _compiled()
     os._exit(0)  # another process is waiting

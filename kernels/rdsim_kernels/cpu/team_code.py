@@ -1,5 +1,7 @@
 """What each thread of a team does, without Python. See ``team``."""
 
+from typing import Any
+
 import numba
 
 from rdsim_kernels.cpu import machine
@@ -18,8 +20,16 @@ from rdsim_kernels.cpu.team import (
 )
 from rdsim_kernels.cpu.tiling import Tile
 
-# A call that is not inlined brings in numba's runtime, for exceptions that cannot happen.
-_inner = numba.njit(error_model="numpy", forceinline=True)
+
+def _inner(function: Any) -> Any:
+    """Compile a function of integers, once only and with no way in from Python, to save time.
+
+    A call that is not inlined brings in numba's runtime, for exceptions that cannot happen.
+    """
+    arguments = (numba.int64,) * function.__code__.co_argcount
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "no_rewrites": True}
+    return numba.njit(arguments, error_model="numpy", forceinline=True, **options)(function)
+
 
 # Where each entry lies in its record.
 _AT = Phase(*range(0, PHASE_SIZE, WORD_SIZE))
