@@ -132,7 +132,11 @@ class ModelKind:
         for species in self.scenario.species:
             source = self.scenario.expand(species.source)
             parts = [source, *(p for n in all_nodes(source) if is_leaf(n) for p in operands(n))]
-            if any(switches(part, kind) for part in parts for kind in ("species", "coordinate")):
+            if any(
+                switches(part, kind)
+                for part in parts
+                for kind in ("species", "delay", "coordinate")
+            ):
                 return f"the reaction of {species.name} has a jump"
         return None
 
