@@ -115,6 +115,7 @@ class NoisyStepper(Stepper):
             if time + dt == time:
                 raise Breakdown(time, int(np.argmax(self.memory.speeds or [0])))
             batch = min(count, most)
+            batch = self.past.batch(time, dt, batch, reads_end=True) if self.past else batch
             self._take(batch, time, dt, span)
             count -= batch
             remaining = count * dt
@@ -124,6 +125,9 @@ class NoisyStepper(Stepper):
         """The longest step from the present state, and how many to take before another look."""
         statistics = self.space.statistics(time)
         radius, moving = statistics.radius + self._noise_rate(time), statistics.pace
+        if self.past:  # no step may need its own end as its past
+            delays = (1 / tau for tau in self.equation.scenario.delays.values() if tau)
+            radius = max(radius, self.past.radius(time), *delays)
         self.reaction_radius = radius
         if not radius + moving.decay < math.inf:
             raise Breakdown(time, int(np.argmax(self.memory.speeds or [0])))
