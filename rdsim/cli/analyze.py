@@ -31,3 +31,10 @@ def analyze(
         path = output_folder(scenario, out) / "dispersion.png"
         save(theory.plot(), path)
         print(f"Wrote {path}", file=sys.stderr)
+    if theory.noise:
+        from rdsim.pictures.figures import save
+        from rdsim.pictures.noise import noise_figure
+
+        path = output_folder(scenario, out) / "noise.png"
+        save(noise_figure(scenario.name, theory.noise), path)
+        print(f"Wrote {path}", file=sys.stderr)

@@ -65,7 +65,8 @@ def sweep(
         except KeyboardInterrupt:
             raise RdsimError("Interrupted. The same command goes on from here.") from None
     emit(result, as_json)
-    print(f"Wrote {folder}: sweep.csv, atlas.png, report.html", file=sys.stderr)
+    tables = "sweep.csv, statistics.csv" if seeds > 1 else "sweep.csv"
+    print(f"Wrote {folder}: {tables}, atlas.png, report.html", file=sys.stderr)
     failed = sum(run["status"] != "completed" for run in result.runs)
     if failed:
         raise RdsimError(f"{failed} of {len(result.runs)} runs failed; sweep.csv gives the causes.")

@@ -3,10 +3,12 @@
 from typing import Any
 
 from rdsim.model.grid import Grid
+from rdsim.model.scenario.solver import SCHEMES
 from rdsim.stepping.registry import scheme_named
 from rdsim.studies.runs.run import Run
 from rdsim_kernels.trees import leaves
 
+_UNKNOWN = "The error was not estimated."
 _PRECISIONS = {"float64": "double", "float32": "single"}
 
 
@@ -25,6 +27,12 @@ def methods_paragraph(run: Run) -> str:
     starts = (run.scenario.expand(s.initial) for s in run.scenario.species if s.initial)
     if any(("noise",) in leaves(start) for start in starts):
         sentences.append(f"The noise in the initial state had the seed {solver['seed']}.")
+    if run.scenario.kind.has_noise:
+        sentences.append(
+            "The equations' noise was taken in Itô's sense, and drawn by the generator "
+            f"Threefry-4x32 with the seed {solver['seed']}."
+        )
+        return " ".join([*sentences, summary["error_note"] or _UNKNOWN])
     return " ".join([*sentences, _error(summary)])
 
 
@@ -48,14 +56,15 @@ def _space_method(solver: dict[str, Any], grid: Grid) -> str:
 
 def _steps(solver: dict[str, Any]) -> str:
     if "tolerance" in solver:
-        return f"adaptive steps with a local error tolerance of {solver['tolerance']}"
+        kind = "weak" if SCHEMES[solver["scheme"]].takes_noise else "local"
+        return f"adaptive steps with a {kind} error tolerance of {solver['tolerance']}"
     return f"steps of {solver['last_dt']:.4g}"
 
 
 def _error(summary: dict[str, Any]) -> str:
     estimate, parts = summary["error_estimate"], summary["error_parts"]
     if estimate is None:
-        return summary["error_note"] or "The error was not estimated."
+        return summary["error_note"] or _UNKNOWN
     return (
         "By comparison with runs at other resolutions, the r.m.s. error of the final state is "
         f"estimated at {estimate:.1e} relative to its variation in space ("

@@ -48,8 +48,19 @@ def render(
         controls = player(run.frames, species, background.colours)
         figure, totals_figure = fetch_figures()
         write_atomically(paths[0], figure)
-        write_atomically(paths[1], run_page(run, controls, figure, totals_figure).encode())
+        page = run_page(run, controls, figure, totals_figure, _noise_picture(run))
+        write_atomically(paths[1], page.encode())
     return paths
+
+
+def _noise_picture(run: Run) -> bytes | None:
+    measured = run.summary.get("noise")
+    if not (measured and measured["spectra"] and run.theory.noise):
+        return None
+    from rdsim.pictures.figures import png_bytes
+    from rdsim.pictures.noise import noise_figure
+
+    return png_bytes(noise_figure(run.scenario.name, run.theory.noise, measured))
 
 
 def _complete_older_folder(run: Run, target: Path) -> None:

@@ -7,6 +7,7 @@ from rdsim.base.files import write_atomically
 from rdsim.base.presenting import html_of
 from rdsim.pictures.atlas import atlas_figure
 from rdsim.pictures.figures import png_bytes
+from rdsim.pictures.seeds import statistics_figure
 from rdsim.reports.page import model_section, notice, page, picture
 from rdsim.studies.sweeps import folder
 from rdsim.studies.sweeps.sweeping import Sweep
@@ -16,6 +17,13 @@ def render_sweep(sweep: Sweep, target: Path) -> None:
     atlas = png_bytes(atlas_figure(sweep.design, sweep.outcomes))
     write_atomically(target / folder.ATLAS, atlas)
     write_atomically(target / folder.REPORT, _sweep_page(sweep, atlas).encode())
+
+
+def _statistics(sweep: Sweep) -> list[str]:
+    if len(sweep.design.seeds) < 2 or not any(point["runs"] for point in sweep.statistics):
+        return []
+    figure = png_bytes(statistics_figure(sweep.design, sweep.runs, sweep.statistics))
+    return [picture(figure, "The probability of extinction, and the totals at the end")]
 
 
 def _sweep_page(sweep: Sweep, atlas: bytes) -> str:
@@ -30,6 +38,7 @@ def _sweep_page(sweep: Sweep, atlas: bytes) -> str:
     agrees = False if votes[False] or len(finished) < len(runs) else True if votes[True] else None
     sections = [
         notice(verdict, agrees),
+        *_statistics(sweep),
         picture(atlas, "The patterns over the regions that linear theory predicts"),
         model_section(scenario),
         f"<h2>Runs</h2>\n{html_of(sweep)}",

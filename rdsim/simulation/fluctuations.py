@@ -25,10 +25,12 @@ _E_FOLDINGS = 3.0  # of a growing mode, for which the linear equation is followe
 
 
 class Linearised(NamedTuple):
-    """``strengths`` are each species' squared factor; a length of zero means white noise."""
+    """``terms`` are J, D and the matrix of any fourth derivatives: the factors of (-k²)^n.
 
-    jacobian: Array
-    diffusion: Array
+    ``strengths`` are each species' squared factor; a length of zero means white noise.
+    """
+
+    terms: Array
     strengths: Array
     lengths: Array
 
@@ -49,7 +51,7 @@ def bias(
     true, true_counts = _modes(grid, beyond=True)
     least = min(map(fundamental, grid.size, grid.periodic)) ** 2
     k2 = np.append(0, np.geomspace(least / 4, max(_squares(true).max(), least), _TABLE))
-    matrices = linear.jacobian - k2[:, None, None] * linear.diffusion
+    matrices = np.tensordot(np.vander(-k2, len(linear.terms), increasing=True), linear.terms, 1)
     growth = np.linalg.eigvals(matrices).real.max()
     horizon = min(end, _E_FOLDINGS / growth) if growth > 0 else end
     doublings = max(0, round(math.log2(horizon / dt)))

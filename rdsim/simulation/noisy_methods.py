@@ -29,11 +29,13 @@ def scheme_for_noise(scenario: Scenario) -> str:
 
 def prefers_narrow_stencil(scenario: Scenario) -> bool:
     """It keeps a rough population positive. On a line it also has the better variance under white
-    noise, since what it adds to the shortest waves makes up for those that no grid holds.
+    noise, since what it adds to the shortest waves makes up for those that no grid holds. And a
+    given step is likelier to be stable with it.
     """
     is_line = scenario.domain is not None and len(scenario.domain.size) == 1
     return any(
-        is_demographic(scenario, i)
+        scenario.solver.dt
+        or is_demographic(scenario, i)
         or (noise.length is None and (is_line or ("species", i) in leaves(noise.factor)))
         for i, noise in enumerate(species.noise for species in scenario.species)
         if noise

@@ -12,27 +12,31 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rdsim.discretisation.movement.symbols import symbol
 from rdsim.discretisation.stencils import Stencil
 from rdsim.model.expressions.derivatives import derivative
+from rdsim.model.expressions.operators import when_uniform
 from rdsim.simulation import fluctuations
-from rdsim.simulation.problem import Choice
+from rdsim.simulation.problem import Choice, Problem
 from rdsim.simulation.resolution import coarser
 from rdsim.simulation.transfer import interpolated, rms, variation
 from rdsim.simulation.trials import Course, Trial, Trials
 from rdsim.stepping.registry import scheme_named
 from rdsim.theory.noise_limits import rough_species
+from rdsim_kernels.trees import Tree, number
 
 _AFFORDABLE = 1e9  # the cost of one run without noise
 _MOST_CELLS = 2**18
 _FLAT = 1e-3  # of a field's size: the least variation that an error is set against
 _TRUSTED_ORDER = 4
+_HUGE = 1e50
 
 
 class WeakErrors:
     """Of a choice whose steps are about ``dt`` long. ``quiet`` are the trials without noise."""
 
-    def __init__(self, quiet: Trials, noisy: Trials, choice: Choice, dt: float) -> None:
-        self._quiet, self._problem, self._choice, self._dt = quiet, noisy.problem, choice, dt
+    def __init__(self, quiet: Trials, choice: Choice, dt: float, problem: Problem) -> None:
+        self._quiet, self._problem, self._choice, self._dt = quiet, problem, choice, dt
         self._order = scheme_named(choice.scheme).order
 
     @property
@@ -125,20 +129,25 @@ class WeakErrors:
 
     def _linearised(self, on: Choice, state: NDArray[Any], time: float) -> fluctuations.Linearised:
         """With each coefficient's mean over the habitat."""
-        scenario, equation = self._problem.scenario, self._problem.equation(on)
-        sampler, unknowns = equation.sampler, [("species", i) for i in range(len(state))]
+        scenario, sampler = self._problem.scenario, self._problem.sampler(on.cells, on.sampling)
+        unknowns, area = [("species", i) for i in range(len(state))], math.prod(sampler.grid.size)
         given = {**dict(zip(unknowns, state, strict=True)), ("time",): time}
 
-        def mean(tree: Any) -> float:
-            values = np.nan_to_num(sampler.sample(tree, given), posinf=0, neginf=0)
-            return float(np.average(values.clip(-1e50, 1e50), weights=sampler.volumes))
+        def mean(tree: Tree) -> float:
+            values = sampler.sample(when_uniform(tree, number(area)), given)
+            values = np.nan_to_num(values, posinf=0, neginf=0).clip(-_HUGE, _HUGE)
+            return float(np.average(values, weights=sampler.volumes))
 
-        assert equation.stencil is not None
-        reactions = [scenario.expand(species.reaction) for species in scenario.species]
+        terms = np.zeros((3, len(state), len(state)))
+        for i, species in enumerate(scenario.species):
+            terms[0, i] = [mean(derivative(scenario.expand(species.reaction), u)) for u in unknowns]
+            derivatives = symbol(scenario.expand(species.rate), len(on.cells))
+            for (j, (along_x, *across)), coefficient in derivatives.items():
+                if along_x in (2, 4) and not any(across):
+                    terms[along_x // 2, i, j] = mean(coefficient)
         noises = [species.noise for species in scenario.species]
         return fluctuations.Linearised(
-            np.array([[mean(derivative(f, u)) for u in unknowns] for f in reactions]),
-            equation.stiffest_diffusion / equation.stencil.largest_k2,
+            terms,
             np.array([mean(("mul", n.factor, n.factor)) if n else 0.0 for n in noises]),
             np.array([(n.length or 0.0) if n else 0.0 for n in noises]),
         )

@@ -2,14 +2,17 @@
 
 import math
 
+import numpy as np
+
 from rdsim.base.errors import warn
 from rdsim.model.scenario.solver import DEFAULT_ACCURACY
 from rdsim.simulation import resolution
 from rdsim.simulation.methods import rounded
 from rdsim.simulation.problem import Choice
+from rdsim.simulation.start import Start
 from rdsim.simulation.trials import Course, Trial, Trials
 from rdsim.simulation.weak_errors import WeakErrors, forecast
-from rdsim.theory.noise_limits import has_no_limit, limit_note
+from rdsim.theory.noise_limits import has_no_limit, limit_note, rough_species
 
 # One run scatters by more than this, so the default accuracy yields to it where it would be dear.
 LOOSEST = 1e-2
@@ -33,6 +36,7 @@ class WeakSearch:
         self._quiet = Trials(self._problem.without_noise, trials.heartbeat)
         scenario, accuracy = self._problem.scenario, self._problem.accuracy
         self._aims = _BY_DEFAULT if accuracy == DEFAULT_ACCURACY else ((accuracy, _ON_REQUEST),)
+        self._found: dict[Choice, WeakErrors] = {}
         self._may_step = bool(choice.tolerance and not scenario.solver.tolerance)
         self.choice = self._holding_lengths(choice)
         if self._may_step:
@@ -63,11 +67,21 @@ class WeakSearch:
             trials.keep_frames_of(None)
 
     def _holding_lengths(self, choice: Choice) -> Choice:
+        """Without noise a start may stay flat on any grid, so these are not left to trials: the
+        noise's own length, the growing waves, and those that fluctuate most.
+        """
         problem = self._problem
-        lengths = [s.noise.length for s in problem.scenario.species if s.noise and s.noise.length]
-        if problem.cells or not lengths:
+        if problem.cells:
             return choice
-        cells = resolution.first_cells(problem.domain, math.pi * _CELLS_PER_LENGTH / min(lengths))
+        noises = [species.noise for species in problem.scenario.species if species.noise]
+        waves = [math.pi * _CELLS_PER_LENGTH / noise.length for noise in noises if noise.length]
+        waves.append(resolution.PER_BAND_EDGE * (Start(problem).band_edge or 0.0))
+        if rough_species(problem.scenario) and (linear := problem.typical.noise):
+            for spectrum in map(np.nan_to_num, linear.spectrum.values()):
+                is_strong = spectrum > spectrum.max() / 2
+                if is_strong.any() and not is_strong[-1]:
+                    waves.append(math.pi * math.sqrt(linear.k2[is_strong].max()))
+        cells = resolution.first_cells(problem.domain, max(waves))
         return choice.but(cells=tuple(map(max, cells, choice.cells)))
 
     def _pilot(self, choice: Choice) -> Trial:
@@ -75,7 +89,11 @@ class WeakSearch:
         return self._trials.of(choice, Course(self._problem.time.end)).go_on(steps=1)
 
     def _errors(self, choice: Choice) -> WeakErrors:
-        return WeakErrors(self._quiet, self._trials, choice, self._pilot(choice).dt)
+        if choice not in self._found:
+            self._found[choice] = WeakErrors(
+                self._quiet, choice, self._pilot(choice).dt, self._problem
+            )
+        return self._found[choice]
 
     def _with_grid(self, choice: Choice, aim: float, limit: float) -> Choice:
         history: list[float] = []

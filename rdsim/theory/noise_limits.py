@@ -6,6 +6,7 @@ from rdsim.model.expressions.operators import OPERATORS, derivative_order, opera
 from rdsim.model.scenario.model import Scenario
 from rdsim_kernels.trees import Tree, is_leaf
 
+LIMIT_OPENING = "With white noise"  # of every ``limit_note``
 _NONLINEAR = 2
 
 
@@ -57,12 +58,12 @@ def limit_note(scenario: Scenario) -> str | None:
     where = f"in {dimensions}D" if dimensions > 1 and own.diffusion else "and no diffusion"
     if has_no_limit(scenario):
         return (
-            f"With white noise {where}, these nonlinear equations have no limit as the grid is "
+            f"{LIMIT_OPENING} {where}, these nonlinear equations have no limit as the grid is "
             "refined: the size of a cell is a part of the model. Fix it by domain.cells, or give "
             f"species.{own.name}.noise_length."
         )
     return (
-        f"With white noise {where}, the variance of {own.name} in a cell has no limit as the grid "
+        f"{LIMIT_OPENING} {where}, the variance of {own.name} in a cell has no limit as the grid "
         "is refined. Totals and each mode of the spectrum do have one."
     )
 

@@ -16,7 +16,7 @@ def weak_error_entries(plan: Plan, frames: Frames) -> tuple[dict[str, Any], list
     """And the warnings."""
     quiet = Trials(plan.problem.without_noise)
     dt = frames.times[-1] / frames.checkpoint.memory["steps"]
-    errors = WeakErrors(quiet, plan.trials, plan.choice, dt)
+    errors = WeakErrors(quiet, plan.choice, dt, plan.problem)
     space, time, why = errors.space, errors.time, _why_only_a_guide(plan, errors)
     quiet.keep_frames_of(None)
     total, parts = math.hypot(space, time), f"{space:.1e} from the grid, {time:.1e} from the steps"

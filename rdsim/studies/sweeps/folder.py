@@ -18,7 +18,8 @@ from rdsim.model.scenario.datafiles import data_files
 from rdsim.model.scenario.model import FORMAT_VERSION, DataFile, check_format
 from rdsim.studies.sweeps.jobs import Design, Outcome
 
-TABLE, ATLAS, REPORT = "sweep.csv", "atlas.png", "report.html"
+TABLE, STATISTICS, ATLAS, REPORT = "sweep.csv", "statistics.csv", "atlas.png", "report.html"
+_RESULTS = (TABLE, STATISTICS, ATLAS, REPORT)
 _DESIGN, _RUNS = "sweep.json", "runs.rdsim"
 
 
@@ -37,9 +38,7 @@ def claim(path: Path, design: Design, overwrite: bool) -> None:
     except (OSError, ValueError):
         found = None
     is_sweep = isinstance(found, dict) and found.keys() >= wanted.keys()
-    present = [
-        name for name in (_DESIGN, _RUNS, TABLE, ATLAS, REPORT) if os.path.lexists(path / name)
-    ]
+    present = [name for name in (_DESIGN, _RUNS, *_RESULTS) if os.path.lexists(path / name)]
     if present and not is_sweep:
         raise InputError(
             f"out: {path} holds a {present[0]} that is not from a sweep. Choose another folder."
@@ -58,7 +57,7 @@ def claim(path: Path, design: Design, overwrite: bool) -> None:
                     "with --overwrite, or choose another folder."
                 )
         return
-    for old in (*path.glob(f"{_RUNS}/*.npz"), path / TABLE, path / ATLAS, path / REPORT):
+    for old in (*path.glob(f"{_RUNS}/*.npz"), *(path / name for name in _RESULTS)):
         retrying(partial(old.unlink, missing_ok=True))
     write_atomically(path / _DESIGN, json.dumps(wanted | {"data": checksums}, indent=2).encode())
 

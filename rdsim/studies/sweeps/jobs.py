@@ -5,7 +5,7 @@ import itertools
 import math
 import tempfile
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from rdsim.base.errors import InputError, RdsimError, collected_warnings, sugges
 from rdsim.model.scenario.loading import load
 from rdsim.model.scenario.model import Scenario
 from rdsim.studies.runs.run import RunFailed
+from rdsim.studies.sweeps.statistics import final_state
+from rdsim.theory.noise_limits import rough_species
 
 MAX_RUNS = 100_000
 _THUMBNAIL = 128
@@ -25,10 +27,13 @@ _IN_MEMORY_BYTES = 2**28
 class Job:
     parameters: Mapping[str, float]
     seed: int
+    choices: Mapping[str, Any] = field(default_factory=dict)  # of grid and method, made beforehand
 
     def applied_to(self, scenario: Scenario) -> Scenario:
         changes = {f"parameters.{name}": value for name, value in self.parameters.items()}
-        return load(scenario, **changes, **{"solver.seed": self.seed, "solver.threads": 1})
+        return load(
+            scenario, **changes, **self.choices, **{"solver.seed": self.seed, "solver.threads": 1}
+        )
 
 
 @dataclass(frozen=True)
@@ -89,9 +94,10 @@ class Design:
 def on_one_grid(design: Design) -> Scenario:
     """The scenario with its kernels compiled and, if it starts from noise, with one grid for all.
 
-    A seed then means the same start in every run. The grid is the finest that a sample of the runs
-    asks for, counting only those with an unstable band if there are any. Other runs, and those
-    whose domain varies in size, each find their own.
+    A seed then means the same start in every run. So too where white noise makes the size of a cell
+    a part of the model. The grid is the finest that a sample of the runs asks for, counting only
+    those with an unstable band if there are any. Other runs, and those whose domain varies in size,
+    each find their own.
     """
     from rdsim.simulation.communicator import Communicator
     from rdsim.simulation.planning import make_plan
@@ -106,7 +112,9 @@ def on_one_grid(design: Design) -> Scenario:
         for point in dict.fromkeys(itertools.product(*samples)):
             try:
                 job = Job(dict(zip(design.vary, point, strict=True)), design.seeds[0])
-                plans.append(make_plan(job.applied_to(design.scenario), measured=False))
+                own = job.applied_to(design.scenario)
+                is_open = not (own.domain and own.domain.cells)
+                plans.append(make_plan(own, measured=is_open and bool(rough_species(own))))
             except InputError as error:
                 errors.append(error)
     if not plans:
@@ -115,9 +123,29 @@ def on_one_grid(design: Design) -> Scenario:
     with contextlib.suppress(Exception), PlannedSimulation(finest, Communicator(), 1) as simulation:
         simulation.start()
         next(simulation.to_frame(1))  # a run will report any failure
-    if len({plan.grid.size for plan in plans}) > 1 or not design.scenario.kind.starts_from_noise:
+    is_rough = any(rough_species(plan.problem.scenario) for plan in plans)
+    is_shared = is_rough or design.scenario.kind.starts_from_noise
+    if len({plan.grid.size for plan in plans}) > 1 or not is_shared:
         return design.scenario
     return load(design.scenario, **{"domain.cells": finest.grid.cells})
+
+
+def planned(scenario: Scenario, jobs: Mapping[int, Job]) -> dict[int, Job]:
+    """With noise in the equations alone every seed gets the same plan, so it is made once."""
+    from rdsim.simulation.planning import make_plan
+
+    found = dict(jobs)
+    for _, group in itertools.groupby(jobs, lambda index: jobs[index].parameters):
+        first, *others = group
+        # A run will report any failure or warning.
+        with contextlib.suppress(RdsimError), collected_warnings():
+            own = jobs[first].applied_to(scenario)
+            if len(others) > 1 and own.kind.has_noise and not own.kind.starts_from_noise:
+                choice = make_plan(own).choice
+                keys = {f"solver.{key}": value for key, value in choice.solver_keys.items()}
+                keys["domain.cells"] = choice.cells
+                found |= {i: replace(jobs[i], choices=keys) for i in (first, *others)}
+    return found
 
 
 def failure(scenario: Scenario, job: Job, message: str) -> Outcome:
@@ -156,4 +184,4 @@ def carry_out(scenario: Scenario, job: Job) -> Outcome:
             from rdsim.measurement.views import views
 
             picture = views(frames)[0].read(frames, -1, 0, _THUMBNAIL)
-        return Outcome(run.summary, picture.astype(np.float32))
+        return Outcome(run.summary | {"final": final_state(run)}, picture.astype(np.float32))

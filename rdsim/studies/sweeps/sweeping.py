@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import contextlib
+import functools
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,17 +13,20 @@ from rdsim.base.spreadsheets import write_csv
 from rdsim.model.scenario.loading import Source, load
 from rdsim.model.scenario.model import Scenario
 from rdsim.simulation.folder import locked
-from rdsim.studies.sweeps import folder
-from rdsim.studies.sweeps.jobs import Design, Job, Outcome, carry_out, failure, on_one_grid
+from rdsim.studies.sweeps import folder, statistics
+from rdsim.studies.sweeps.jobs import Design, Job, Outcome, carry_out, failure, on_one_grid, planned
+from rdsim.theory.noise_limits import LIMIT_OPENING
 
 _MEASURED = ("kind", "k2_peak", "wavelength", "in_band", "stationary", "count", "amplitude", "mean")
+_MOST_LISTED = 60  # runs, where statistics over the seeds stand for them
 
 
 class Sweep(Presentable):
     """The runs of a sweep, with the first parameter varying slowest and the seed fastest.
 
     Attributes:
-        runs: Each run's summary, with the keys of ``Run.summary``.
+        runs: Each run's summary, with the keys of ``Run.summary``. A finished one also has
+            ``final``: each species' ``total``, ``mean`` and ``max``, and whether it is ``extinct``.
         design: What was asked for: the ``scenario``, the values to ``vary`` and the ``seeds``.
         outcomes: Each run's ``summary``, and a ``thumbnail`` of its first species.
     """
@@ -31,11 +35,48 @@ class Sweep(Presentable):
         self.design, self.outcomes = design, outcomes
         self.runs = [outcome.summary for outcome in outcomes]
 
+    @functools.cached_property
+    def statistics(self) -> list[dict[str, Any]]:
+        """For each combination of parameters, what its seeds' finished runs have in common.
+
+        That is each population's probability of ``extinction``, and the ``means`` of what is
+        measured at the end, with their spreads and 95% intervals.
+        """
+        jobs, count = self.design.jobs, len(self.design.seeds)
+        return [
+            statistics.over_seeds(
+                self.design.scenario, jobs[i].parameters, self.runs[i : i + count]
+            )
+            for i in range(0, len(jobs), count)
+        ]
+
     def to_dict(self) -> dict[str, Any]:
-        """What ``--json`` prints: ``vary``, ``seeds`` and ``runs``."""
-        return {"vary": dict(self.design.vary), "seeds": self.design.seeds, "runs": self.runs}
+        """What ``--json`` prints: ``vary``, ``seeds``, ``statistics`` and ``runs``."""
+        asked = {"vary": dict(self.design.vary), "seeds": self.design.seeds}
+        return asked | {"statistics": self.statistics, "runs": self.runs}
 
     def _blocks(self) -> Iterable[Block]:
+        has_statistics = len(self.design.seeds) > 1
+        if not has_statistics or len(self.runs) <= _MOST_LISTED:
+            yield self._table()
+        yield from self._messages()
+        notes = (note for run in self.runs for note in run.get("notes", ()))
+        yield from dict.fromkeys(note for note in notes if note.startswith(LIMIT_OPENING))
+        if has_statistics:
+            yield from statistics.blocks(self.statistics)
+
+    def _messages(self) -> Iterator[str]:
+        """One that several seeds share is given once."""
+        seeds: dict[tuple[str, str], list[int]] = {}
+        for job, (_, record) in zip(self.design.jobs, _records(self), strict=True):
+            place = "".join(f"{name} = {value:g}, " for name, value in job.parameters.items())
+            if record["message"]:
+                seeds.setdefault((place, record["message"]), []).append(job.seed)
+        for (place, message), (first, *others) in seeds.items():
+            more = f" and {len(others)} more" if others else ""
+            yield f"{place}seed {first}{more}: {message}"
+
+    def _table(self) -> Table:
         def cell(value: Any) -> str:
             return (
                 "" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value)
@@ -46,11 +87,7 @@ class Sweep(Presentable):
         rows = [
             list(map(cell, (*point, *(record[key] for key in shown)))) for point, record in records
         ]
-        yield Table((*self.design.vary, *shown), rows)
-        for job, (_, record) in zip(self.design.jobs, records, strict=True):
-            if record["message"]:
-                place = "".join(f"{name} = {value:g}, " for name, value in job.parameters.items())
-                yield f"{place}seed {job.seed}: {record['message']}"
+        return Table((*self.design.vary, *shown), rows)
 
 
 def _records(result: Sweep) -> Iterator[tuple[list[float], dict[str, Any]]]:
@@ -72,6 +109,11 @@ def _records(result: Sweep) -> Iterator[tuple[list[float], dict[str, Any]]]:
                 "outcome": verdict.get("outcome"),
                 "time": run["time"],
                 "message": " ".join(filter(None, [run["error"], *run["warnings"]])),
+                **{
+                    f"{name}_{key}": run.get("final", {}).get(name, {}).get(key)
+                    for name in result.design.scenario.species_names
+                    for key in ("total", "extinct")
+                },
             },
         )
 
@@ -82,6 +124,8 @@ def _write_table(result: Sweep, path: Path) -> None:
     write_csv(
         path / folder.TABLE, header, ([*point, *record.values()] for point, record in records)
     )
+    if len(result.design.seeds) > 1:
+        write_csv(path / folder.STATISTICS, *statistics.spreadsheet(result.statistics))
 
 
 def sweep(
@@ -118,7 +162,7 @@ def sweep(
         if path:
             folder.claim(path, design, overwrite)
             done = {i: kept for i in range(len(jobs)) if (kept := folder.recall(path, i))}
-        pending = {i: job for i, job in enumerate(jobs) if i not in done}
+        pending = planned(scenario, {i: job for i, job in enumerate(jobs) if i not in done})
         results = (
             _on_executor(executor, scenario, pending)
             if executor
