@@ -22,7 +22,7 @@ from rdsim_kernels.trees import Tree, is_leaf, leaves, number, rewrite, subtrees
 Array = NDArray[np.float64]
 
 _CELLS_PER_BLOCK = 2**17
-_MOST_INSPECTED = 2**15  # cells; what so many resolve, a finer grid does too
+_GLANCED_AT, _MOST_INSPECTED = 2**12, 2**15  # cells; what so many resolve, a finer grid does too
 # As parts of a field's range:
 _UNRESOLVED = 0.05  # by which a cell's mean differs from what the centres foretell
 _SEEN = 0.25  # what the centres must see of it
@@ -40,6 +40,8 @@ class Sampler:
     window: NDArray[np.int64] | None = None
     # What ``unresolved`` has found on the whole grid; the windows of one sampler share it.
     inspected: dict[Tree, Means | None] = field(default_factory=dict, compare=False)
+    # Whether a tree is resolved on a small grid; the samplers of one scenario may share it.
+    glances: dict[Tree, bool] = field(default_factory=dict, compare=False)
     for_wide_stencil: bool = False
 
     @cached_property
@@ -123,9 +125,21 @@ class Sampler:
         if not self.averages or picks or all(leaf[0] != "coordinate" for leaf in leaves(tree)):
             return None
         if tree not in self.inspected:
-            grid = self.grid.coarsened(_MOST_INSPECTED)
-            self.inspected[tree] = replace(self, grid=grid, window=None)._inspect(tree)
+            whole = replace(self, grid=self.grid.coarsened(_MOST_INSPECTED), window=None)
+            self.inspected[tree] = None if self._is_plainly_resolved(tree) else whole._inspect(tree)
         return self.inspected[tree]
+
+    def _is_plainly_resolved(self, tree: Tree) -> bool:
+        """On a coarser grid of square cells, which is the same for all that are finer."""
+        size = self.grid.size
+        h = (math.prod(size) / _GLANCED_AT) ** (1 / len(size))
+        cells = tuple(max(round(length / h), 1) for length in size)
+        if any(m > n for m, n in zip(cells, self.grid.cells, strict=True)) or min(cells) < 3:
+            return False
+        if tree not in self.glances:
+            small = replace(self, grid=Grid(size, cells, self.grid.periodic), window=None)
+            self.glances[tree] = small._inspect(tree) is None
+        return self.glances[tree]
 
     def _inspect(self, tree: Tree) -> Means | None:
         # Noise and files are constant within a cell, so any value of theirs shows the features.

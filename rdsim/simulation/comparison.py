@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.simulation.problem import Choice, Problem
+from rdsim.simulation.tails import tail
 from rdsim.simulation.transfer import interpolated, rms, variation
 from rdsim.simulation.trials import Trial
 
@@ -47,21 +48,52 @@ class Result:
         return cls.remembering(trial.choice, trial.course.end, state.__getitem__, memory)
 
 
-def distance(problem: Problem, result: Result, trial: Trial | None) -> float:
-    """‖u - v‖/‖u - mean u‖ at the coarser one's centres, and the largest over the species.
+@dataclass(frozen=True, eq=False)
+class Region:
+    """Some ``cells`` of one grid, which make up this ``share`` of the habitat."""
 
-    A field that is flat is measured against its size, and one that has faded against its past.
-    """
+    cells: NDArray[np.bool_]
+    share: float
+
+    def on(self, shape: tuple[int, ...]) -> NDArray[np.bool_]:
+        pairs = zip(self.cells.shape, shape, strict=True)
+        return self.cells[np.ix_(*((2 * np.arange(m) + 1) * n // (2 * m) for n, m in pairs))]
+
+
+def distance(
+    problem: Problem, result: Result, trial: Trial | None, region: Region | None = None
+) -> float:
+    """‖u - v‖/‖u - mean u‖ at the coarser one's centres, and the largest over the species."""
     if trial is None or not trial.is_complete or trial.last is None:
         return math.inf
     worst = 0.0
     for i, other in enumerate(trial.last.state):
-        field = result.field(i)
-        past = max(result.peaks[i] if result.peaks else 0.0, trial.start_sizes[i])
-        gap = _difference(problem, i, (field, result.choice), (other, trial.choice))
-        least = past * (_GONE if rms(field) < _GONE * past / 10 else _FADED)
-        worst = max(worst, gap and gap / max(_scale(field), least, 1e-300))
+        fields = (result.field(i), result.choice), (other, trial.choice)
+        gap = _difference(problem, i, *fields, region=region)
+        worst = max(worst, gap and gap / scale_of(result, trial, i))
     return worst
+
+
+def scale_of(result: Result, trial: Trial, species: int) -> float:
+    """A field that is flat is measured against its size, and one that has faded by its past."""
+    field = result.field(species)
+    past = max(result.peaks[species] if result.peaks else 0.0, trial.start_sizes[species])
+    least = past * (_GONE if rms(field) < _GONE * past / 10 else _FADED)
+    return max(_scale(field), least, 1e-300)
+
+
+def last_tail(problem: Problem, result: Result, trial: Trial) -> float:
+    """The greatest share of a species' variation that lies in the shortest waves."""
+    tails = (
+        tail(result.field(i), problem.domain.periodic) / scale_of(result, trial, i)
+        for i in range(len(trial.start_sizes))
+    )
+    return max(tails)
+
+
+def first_tail(problem: Problem, state: NDArray[Any]) -> float:
+    periodic = problem.domain.periodic
+    return max(tail(field, periodic) / (_scale(field) or 1.0) for field in state)
 
 
 def frames_agree(problem: Problem, trial: Trial, below: Trial) -> bool:
@@ -85,7 +117,12 @@ def _scale(field: NDArray[Any]) -> float:
     return spread if spread > _FLAT[field.itemsize] * size else size
 
 
-def _difference(problem: Problem, species: int, *fields: tuple[NDArray[Any], Choice]) -> float:
+def _difference(
+    problem: Problem,
+    species: int,
+    *fields: tuple[NDArray[Any], Choice],
+    region: Region | None = None,
+) -> float:
     (coarse, of_coarse), (fine, of_fine) = sorted(fields, key=lambda f: f[0].size)
     if problem.domain.mask is not None:  # a centre beyond the shore has no true value
         coarse = np.where(problem.centre_inside(of_coarse.cells), coarse, np.nan)
@@ -95,6 +132,7 @@ def _difference(problem: Problem, species: int, *fields: tuple[NDArray[Any], Cho
         fine, is_smooth = _without_jumps(fine), False
     grids = problem.grid(of_fine.cells), problem.grid(of_coarse.cells)
     gaps = interpolated(fine, *grids, is_smooth) - coarse
+    gaps = gaps if region is None else gaps[region.on(gaps.shape)]
     return math.inf if np.isnan(gaps).all() else rms(gaps)
 
 

@@ -16,6 +16,7 @@ from rdsim.model.scenario.solver import Solver
 from rdsim.simulation import resolution
 from rdsim.simulation.assembly import check_memory
 from rdsim.simulation.communicator import Communicator
+from rdsim.simulation.estimation import Estimator
 from rdsim.simulation.methods import first_choice
 from rdsim.simulation.problem import Choice, Problem
 from rdsim.simulation.search import Search
@@ -29,13 +30,16 @@ _MOST_FOR_A_MASK = 2**18  # cells, on which a habitat is looked for
 
 @dataclass(frozen=True)
 class Plan:
-    """``rehearsed`` are the run's first frames, if planning has computed them already."""
+    """``rehearsed`` are the run's first frames, if planning has computed them already, and
+    ``errors`` has what it worked out about its last trial.
+    """
 
     trials: Trials
     choice: Choice
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     rehearsed: list[Frame]
+    errors: Estimator | None = None
 
     @property
     def problem(self) -> Problem:
@@ -95,9 +99,9 @@ def make_plan(
     is_own = ranks == 1 and scenario.solver.device == "cpu"
     notes = [*earlier_notes, *problem.notes, *search.notes]
     notes += [f"Finite differences are used, because {reason}."] if reason else []
-    return Plan(
-        trials, search.choice, tuple(dict.fromkeys(notes)), tuple(warnings), rehearsed * is_own
-    )
+    errors = search.errors if isinstance(search, Search) else None
+    notes = list(dict.fromkeys(notes))
+    return Plan(trials, search.choice, tuple(notes), tuple(warnings), rehearsed * is_own, errors)
 
 
 def _first_cells(problem: Problem, start: Start, measured: bool) -> tuple[int, ...]:

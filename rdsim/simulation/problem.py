@@ -14,6 +14,7 @@ from rdsim.discretisation.equation import Equation, discretise
 from rdsim.discretisation.sampling import Sampler
 from rdsim.discretisation.stencils import Stencil
 from rdsim.model.expressions.operators import all_leaves
+from rdsim.model.expressions.switches import switches
 from rdsim.model.grid import Grid
 from rdsim.model.inputs.reading import Inputs
 from rdsim.model.scenario.loading import load
@@ -24,6 +25,7 @@ from rdsim_kernels.trees import Tree
 
 _CELLS_FOR_MEANS = (4096, 128, 40)  # along each axis, by the number of dimensions
 _MOST_CELLS_FOR_MEANS = 2**20
+_FEW_CELLS = 2**15
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,7 @@ class Problem:
         self._resampling = self.inputs.resampling(scenario)
         self._samplers: dict[tuple[tuple[int, ...], str], Sampler] = {}
         self._equations: dict[tuple[tuple[int, ...], str, int | None], Equation] = {}
+        self._glances: dict[Tree, bool] = {}
         self.notes: list[str] = []
         self.equilibrium: dict[str, float] = {}
         if "equilibrium" in {
@@ -81,20 +84,43 @@ class Problem:
         return Grid(self.domain.size, cells, self.domain.periodic)
 
     def sampler(self, cells: tuple[int, ...], sampling: str = "means") -> Sampler:
-        """It is kept, with what it has worked out, while its grid is among the latest."""
+        """It is kept, with what it has worked out, if its grid is small or among the latest."""
         if (cells, sampling) not in self._samplers:
             solver = dataclasses.replace(self.scenario.solver, sampling=sampling)
             scenario = dataclasses.replace(self.scenario, solver=solver)
             inputs = self.inputs if cells == self.cells else self._resampling
-            self._samplers = dict(list(self._samplers.items())[-2:])
+            latest = list(self._samplers)[-2:]
+            self._samplers = {
+                key: kept
+                for key, kept in self._samplers.items()
+                if key in latest or kept.grid.count <= _FEW_CELLS
+            }
             self._samplers[cells, sampling] = Sampler(
-                scenario, self.grid(cells), inputs, self.equilibrium
+                scenario, self.grid(cells), inputs, self.equilibrium, glances=self._glances
             )
         return self._samplers[cells, sampling]
 
     def centre_inside(self, cells: tuple[int, ...]) -> NDArray[np.bool_]:
+        kept = (sampler for sampler in self._samplers.values() if sampler.grid.cells == cells)
         inputs = self.inputs if cells == self.cells else self._resampling
-        return Sampler(self.scenario, self.grid(cells), inputs, {}).centre_inside
+        return next(kept, Sampler(self.scenario, self.grid(cells), inputs, {})).centre_inside
+
+    @functools.cached_property
+    def starts_with_jumps(self) -> bool:
+        return self.scenario.kind.starts_with_jumps
+
+    def has_raw_jumps(self, choice: Choice) -> bool:
+        """Whether some jump enters by plain cell means, whose error is erratic."""
+        if not self.starts_with_jumps or (choice.order or 2) == 2 or self.scenario.events:
+            return self.starts_with_jumps
+        sampler = self.sampler(choice.cells, choice.sampling)
+        sampler = dataclasses.replace(sampler, for_wide_stencil=True)
+        starts = (self.scenario.expand(species.initial or ()) for species in self.scenario.species)
+        return any(
+            (switches(tree, "coordinate") or switches(tree, "noise"))
+            and not sampler.starts_by_splines(i)
+            for i, tree in enumerate(starts)
+        )
 
     def equation(self, choice: Choice, window: NDArray[np.int64] | None = None) -> Equation:
         sampler = self.sampler(choice.cells, choice.sampling)
@@ -157,6 +183,7 @@ class Problem:
             self.notes += filter(None, [typical.reference_note])
             self.notes.append("NAME_eq is the equilibrium at the parameters' initial means.")
         self._samplers.clear()
+        self._glances.clear()
         return typical.reference.state
 
 

@@ -7,18 +7,26 @@ import numpy as np
 from rdsim.base.errors import InputError
 from rdsim.simulation import resolution
 from rdsim.simulation.budget import CHEAP, PILOT, TRIAL, Budget
-from rdsim.simulation.comparison import UNLIKE, Result, frames_agree
-from rdsim.simulation.estimation import GAIN, SPACE_SHARE, TIME_SHARE, Estimator, local_allowance
+from rdsim.simulation.comparison import UNLIKE, Result, frames_agree, last_tail
+from rdsim.simulation.estimation import (
+    ENOUGH,
+    GAIN,
+    SPACE_SHARE,
+    TIME_SHARE,
+    Estimator,
+    local_allowance,
+)
 from rdsim.simulation.methods import narrow, rounded
 from rdsim.simulation.problem import Choice
 from rdsim.simulation.rivals import fastest
 from rdsim.simulation.trials import Course, Trial, Trials
 from rdsim.stepping.control import USUAL_TOLERANCE
+from rdsim.stepping.stepper import Refusal
 
 _MOST_PILOT_CELLS, _FEW_CELLS = 2**18, 2**12
 _LEAST_TOLERANCE = {"float64": 1e-12, "float32": 1e-7}
 _MARGIN = 1.5  # by which a tolerance is tightened beyond need, and an error must fall to count
-_ENOUGH = 0.8  # of the accuracy, in space and time together
+_UNRESOLVED = 0.02  # of the variation, in the shortest waves
 _ABOVE_FIRST_ORDER = 1.3
 _ORDER_FROM_JUMPS = 3  # over many rungs, whatever the last two show
 _SPARE = 1.1  # by which a forecast aims below the error allowed
@@ -32,12 +40,13 @@ class Search:
     def __init__(self, trials: Trials, choice: Choice, ranks: int) -> None:
         self.choice, self.notes = choice, list[str]()
         self.trial: Trial | None = None
+        self.errors: Estimator | None = None  # of some trial, with what it has worked out
         self._trials, self._problem, self._ranks = trials, trials.problem, ranks
         self._solver, self._accuracy = self._problem.scenario.solver, self._problem.accuracy
         self._course = Course(self._problem.time.end)
         self._may_tighten = bool(choice.tolerance and not self._solver.tolerance)
         self._local_error, self._steps_checked = math.inf, False
-        self._unlike_rungs = 0  # in a row
+        self._unlike_rungs, self._was_alike = 0, False  # the former in a row
         self._last_finished: Choice | None = None
 
     def run(self) -> None:
@@ -82,20 +91,25 @@ class Search:
         if trial.failure:
             return self._after_failure(trial)
         self._last_finished = trial.choice
-        errors, is_open = Estimator(self._trials, Result.of(trial)), not self._problem.cells
+        is_open, better = not self._problem.cells, resolution.finer(self.choice)
+        if is_open and self._is_unresolved(trial) and self._budget.allows(better, PILOT):
+            return better
+        self.errors = errors = Estimator(self._trials, Result.of(trial))
         asks = self._problem.scenario.kind.starts_from_noise or trial.cost > CHEAP or not is_open
         self._unlike_rungs = (self._unlike_rungs + 1) * (errors.gap > UNLIKE)
-        if (asks or self._steps_checked or self._unlike_rungs > 2) and errors.why_local:
-            return self._for_local_error(errors) if is_open else None
-        is_alike = errors.gap < UNLIKE
-        excess = (errors.space if is_alike else math.inf) / (SPACE_SHARE * self._accuracy)
-        # The steps are checked on the first rung that is roughly right, and again on the last.
-        if self._may_tighten and (
-            not is_open or excess <= 1 or (is_alike and not self._steps_checked)
-        ):
-            self._steps_checked = True
-            if tighter := self._tighter(errors):
-                return tighter
+        self._was_alike |= errors.gap < UNLIKE
+        if (asks or self._was_alike or self._unlike_rungs > 2) and errors.why_local:
+            if not errors.determined:
+                return self._for_local_error(errors) if is_open else None
+            errors = errors.determined
+        is_alike, allowed = errors.gap < UNLIKE, SPACE_SHARE * self._accuracy
+        # A third rung could not save this one, and the next is cheap and likely to do.
+        is_short = is_alike and 1 < errors.gap / (errors.most_gain - 1) / allowed < GAIN
+        if is_open and is_short and self._may_tighten and self._budget.allows(better, CHEAP):
+            return better
+        excess = (errors.space if is_alike else math.inf) / allowed
+        if self._may_tighten and (tighter := self._tighter(errors, is_open and excess > 1)):
+            return tighter
         if not is_open:
             return None
         # No grid makes up for steps that the user has set.
@@ -104,16 +118,36 @@ class Search:
         if (
             excess <= 1
             and errors.companion
-            and frames_agree(self._problem, trial, errors.companion)
+            and (errors.region or frames_agree(self._problem, trial, errors.companion))
         ):
             return None
         return self._refined(trial, errors, excess)
 
-    def _tighter(self, errors: Estimator) -> Choice | None:
+    def _is_unresolved(self, trial: Trial) -> bool:
+        """So plainly that no comparison is needed."""
+        kind, count = self._problem.scenario.kind, len(trial.start_sizes)
+        if (
+            trial.choice.order == 2
+            or kind.starts_from_noise
+            or any(map(kind.keeps_jumps, range(count)))
+        ):
+            return False
+        tail = last_tail(self._problem, Result.of(trial), trial)
+        return tail > max(_UNRESOLVED, self._accuracy / _UNRESOLVED**0.5)
+
+    def _tighter(self, errors: Estimator, is_early: bool) -> Choice | None:
+        """The steps are checked on the last rung, and roughly once before the rungs get dear."""
+        if is_early:
+            is_cheap = self._budget.allows(resolution.finer(self.choice), CHEAP)
+            if self._steps_checked or is_cheap or errors.gap >= UNLIKE:
+                return None
+            self._steps_checked = True
+            if errors.rough_time < self._accuracy:
+                return None
         tolerance, least = self.choice.tolerance or 0.0, _LEAST_TOLERANCE[self._solver.precision]
         excess = errors.time / (TIME_SHARE * self._accuracy)
         is_enough = (
-            errors.gap < UNLIKE and math.hypot(errors.space, errors.time) < _ENOUGH * self._accuracy
+            errors.gap < UNLIKE and math.hypot(errors.space, errors.time) <= ENOUGH * self._accuracy
         )
         # On a grid that is given, steps need only be much better than it is.
         is_moot = self._problem.cells and errors.time < errors.space / GAIN
@@ -146,7 +180,7 @@ class Search:
             return better if budget.allows(better, TRIAL) else None
         ratio = max(better.cells) / max(self.choice.cells)
         order = min(math.log(max(gain, _MARGIN)) / math.log(ratio), self.choice.order or math.inf)
-        is_erratic = self._problem.scenario.kind.starts_with_jumps and self.choice.order != 2
+        is_erratic = self._problem.starts_with_jumps and self.choice.order != 2
         order = max(order, _ORDER_FROM_JUMPS) if is_erratic and budget.is_strict else order
         is_slow = order < _ORDER_FROM_JUMPS
         factors = (min((_SPARE * excess) ** (1 / p), 1e4) for p in (order, max(order, 2)))
@@ -196,7 +230,7 @@ class Search:
         if solver.dt and self._last_finished:  # that step is unstable on this grid
             self._settle(self._last_finished)
             return None
-        if isinstance(trial.failure, InputError) or safe == self.choice:
+        if isinstance(trial.failure, InputError | Refusal) or safe == self.choice:
             return None
         check = self._trials.of(safe, self._course).go_on(PILOT)
         if check.failure and check.time <= (1 + _SAME_TIME) * trial.time:

@@ -1,6 +1,7 @@
 """Carry a field from one grid's centres to another's, and say how far two fields are apart."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from rdsim.simulation.problem import Choice, Problem
 Array = NDArray[np.float64]
 
 _MOST_FOR_WAVES = 512  # cells along an axis; a longer one takes a polynomial of high degree
+_SAFE = 1e-100  # a size whose square is far from underflow
 _WIDE, _NARROW = 24, 4  # points of a polynomial, for smooth fields and others
 
 
@@ -69,6 +71,10 @@ def extended(field: Array, layers: int = 4) -> Array:
 
 def rms(values: NDArray[Any]) -> float:
     """Of those that are not NaN, without overflow or underflow."""
+    with np.errstate(all="ignore"):
+        plain = math.sqrt(np.square(values, dtype=float).sum() / (values.size or 1))
+    if _SAFE < plain < 1 / _SAFE:
+        return plain
     values = values[~np.isnan(values)]
     size = float(np.abs(values).max(initial=0))
     return size and size * float(np.sqrt(np.mean(np.square(values / size, dtype=float))))

@@ -46,7 +46,8 @@ def snapshot(stepper: Stepper) -> NDArray[Any]:
 class Trial:
     """On the CPU, and with the steps of a real run: so its ``frames`` can serve as that run's.
 
-    ``compared`` has some evenly spaced states by their frame's index, and ``last`` the latest.
+    ``compared`` has some evenly spaced states by their frame's index, ``first`` is the
+    state at its start, and ``last`` the latest frame.
     """
 
     def __init__(
@@ -117,7 +118,7 @@ class Trial:
         keeps = course.state is None and course.stride == 1
         spacing = 2 * math.ceil(whole / _COMPARED_FRAMES / 2) or 1
         self.last = self._record(stepper)
-        self.start_sizes = list(map(rms, self.last.state))
+        self.first, self.start_sizes = self.last.state, list(map(rms, self.last.state))
         self.frames, before = [self.last] * keeps, 0
         for index in range(whole % course.stride or course.stride, whole + 1, course.stride):
             yield from self._advance(

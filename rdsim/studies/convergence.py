@@ -120,6 +120,12 @@ def converge(
     if type(levels) is not int or levels not in _LEVELS:
         raise InputError(f"levels: got {levels!r}. Give {_LEVELS[0]} to {_LEVELS[-1]}.")
     scenario = load(source)
+    if noisy := next((species.name for species in scenario.species if species.noise), None):
+        raise InputError(
+            f"species.{noisy}.noise: runs on two grids draw different random numbers, so they "
+            f"cannot be compared point by point. Use --set species.{noisy}.noise=0 to study the "
+            "rest, or read the bias of the statistics in a run's error_note."
+        )
     notes = _what_is_set_aside(
         scenario.solver.device, simulated_parts(scenario)[1].stop_when_stationary
     )

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from rdsim.model.frames import Frames
 from rdsim.simulation import resolution
 from rdsim.simulation.comparison import Result
@@ -31,23 +33,42 @@ def error_entries(plan: Plan, frames: Frames, ranks: int) -> tuple[dict[str, Any
     memory = dict(frames.checkpoint.memory)
     memory["peaks"] = memory["peaks"] or list(map(abs, frames.checkpoint.high))  # Euler keeps none
     result = Result.remembering(plan.choice, frames.times[-1], lambda i: frames.read(-1, i), memory)
-    found, accuracy = Estimator(plan.trials, result).estimate(), plan.problem.accuracy
+    found, accuracy = _estimator(plan, result).estimate(), plan.problem.accuracy
     if found.why_local:
         return _local(plan, found, accuracy)
     if not math.isfinite(found.total):
         warning = "The error could not be estimated. Check this run with 'rdsim converge'."
         return _without("the runs that were to check it broke down"), [warning]
+    parts = {"space": found.space, "time": found.time}
+    size = (
+        f"error is about {found.total:.1e} of its variation ({found.space:.1e} from the grid, "
+        f"{found.time:.1e} from the steps), by comparison with further runs."
+    )
     entries = {
         "error_estimate": found.total,
-        "error_parts": {"space": found.space, "time": found.time},
-        "error_note": (
-            f"The last frame's error is about {found.total:.1e} of its variation "
-            f"({found.space:.1e} from the grid, {found.time:.1e} from the steps), by comparison "
-            "with further runs."
-        ),
+        "error_parts": parts,
+        "error_note": f"The last frame's {size}",
     }
+    if found.share < 1:
+        entries = NO_ESTIMATE | {
+            "error_parts": parts | {"share": found.share},
+            "error_note": (
+                f"Round-off decides {1 - found.share:.0%} of the habitat: changing the start in "
+                f"its last digit changes the last frame there. Elsewhere the frame's {size}"
+            ),
+        }
     warning = f"The estimated error, {found.total:.1e}, exceeds solver.accuracy = {accuracy:g}."
     return entries, [f"{warning} {_remedy(plan, found, accuracy)}"] * (found.total > accuracy)
+
+
+def _estimator(plan: Plan, result: Result) -> Estimator:
+    """That of the search, if the run is its last trial."""
+    known, species = plan.errors, range(len(plan.scenario.species))
+    if known and (known.result.choice, known.result.end) == (result.choice, result.end):
+        fields = ((known.result.field(i), result.field(i)) for i in species)
+        if all(np.array_equal(*pair, equal_nan=True) for pair in fields):
+            return known
+    return Estimator(plan.trials, result)
 
 
 def _without(reason: str) -> dict[str, Any]:
