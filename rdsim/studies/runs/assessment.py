@@ -36,6 +36,7 @@ def measurements(frames: Frames, theory: Theory, status: str) -> dict[str, Any]:
     )
     return {
         "pattern": findings.to_dict(),
+        "noise": findings.noise,
         "verdict": dataclasses.asdict(verdict),
         "warnings": list(_negative_warnings(frames, theory.scenario)),
     }

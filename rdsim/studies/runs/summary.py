@@ -38,6 +38,7 @@ def outline(
         **NO_ESTIMATE,
         "prediction": None,
         "pattern": None,
+        "noise": None,
         "verdict": None,
         "minimum": dict(zip(frames.names, frames.checkpoint.low, strict=False)),
         "notes": list(notes),
@@ -105,4 +106,6 @@ def blocks(summary: dict[str, Any]) -> Iterator[Block]:
         yield summary["error_note"]
     if summary["pattern"]:
         yield comparison(summary["prediction"] or {}, summary["pattern"])
+        if summary.get("noise") and summary["noise"]["text"] not in summary["verdict"]["text"]:
+            yield summary["noise"]["text"]
         yield summary["verdict"]["text"]
