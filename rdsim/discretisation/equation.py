@@ -8,6 +8,7 @@ from types import MappingProxyType
 import numpy as np
 from numpy.typing import NDArray
 
+from rdsim.base.errors import InputError
 from rdsim.discretisation.auxiliary import Auxiliary
 from rdsim.discretisation.formulas import Formulas, interned
 from rdsim.discretisation.habitat import REACH
@@ -30,7 +31,8 @@ from rdsim.discretisation.terms import (
 )
 from rdsim.discretisation.terms.noise import forcings
 from rdsim.model.grid import Grid
-from rdsim.model.scenario.model import Scenario
+from rdsim.model.scenario.model import AXES, Scenario
+from rdsim.model.scenario.solver import ORDERS
 from rdsim_kernels.fields import places
 from rdsim_kernels.terms import ZERO
 from rdsim_kernels.trees import leaves
@@ -138,7 +140,7 @@ def discretise(sampler: Sampler, stencil: Stencil | None) -> Equation:
         own = rates[window] if np.ndim(rates) else np.array(rates)
         stiffest[place] = own.flat[np.abs(own).argmax()]
     stiffest.setflags(write=False)
-    return Equation(
+    equation = Equation(
         sampler,
         stencil,
         interned(formulas),
@@ -152,3 +154,25 @@ def discretise(sampler: Sampler, stencil: Stencil | None) -> Equation:
         tuple(lowering.auxiliaries),
         lags=tuple(lowering.shared.get("lags", ())),
     )
+    if stencil and scenario.kind.has_transport:
+        _check_reach(equation, stencil)
+    return equation
+
+
+def _check_reach(equation: Equation, stencil: Stencil) -> None:
+    if stencil.isotropic:
+        raise InputError(
+            "solver.isotropic: that stencil is for linear diffusion alone, and "
+            f"{equation.scenario.kind.why_not_plain}. Leave solver.isotropic out."
+        )
+    if stencil.order > 2 and equation.reach > max(ORDERS) // 2:
+        raise InputError(
+            f"solver.order: at order {stencil.order} the nested derivatives would read "
+            f"{equation.reach} cells to each side, and the most is {max(ORDERS) // 2}. Lower it."
+        )
+    for name, reach, cells in zip(AXES, equation.reaches, equation.grid.cells, strict=False):
+        if reach > cells:
+            raise InputError(
+                f"domain.cells: the derivatives need {reach} cells along {name}, and it has "
+                f"{cells}. Add cells, or leave that axis out."
+            )

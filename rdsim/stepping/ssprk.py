@@ -26,6 +26,7 @@ from rdsim_kernels.terms import Column
 from rdsim_kernels.trees import leaves
 
 _STAGES = 4
+_DIFFUSIVE = 8.0
 _TIMES = np.array([0, 0.5, 1, 0.5])
 _SHARES = np.array([0, 0, 2 / 3, 0])  # of the step's start in each stage
 
@@ -82,7 +83,11 @@ class Ssprk(ExplicitStepper):
 
     def conclude(self, accepted: bool) -> None:
         super().conclude(accepted)
-        if accepted and not self._kernels.is_steady:  # the bounds hold only for present speeds
+        # Where currents set the step, a scheme that is not monotone has no claim to take over.
+        pace = self.statistics.pace
+        self.is_held_back &= pace.decay > _DIFFUSIVE * pace.frequency
+        # The bounds hold only for present speeds. Past states are among the maps.
+        if accepted and (self.equation.lags or not self._kernels.is_steady):
             self.probe(self._end)
 
     def stages_for(self, span: float) -> int:
