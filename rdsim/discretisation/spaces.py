@@ -14,12 +14,15 @@ from rdsim.discretisation.auxiliary import AUXILIARY, Auxiliaries
 from rdsim.discretisation.equation import Equation
 from rdsim.discretisation.formulas import interned
 from rdsim.discretisation.recall import Recalling, Weigher
+from rdsim.discretisation.spectral.symbols import symbols
 from rdsim.discretisation.statistics import Probe, Statistics
 from rdsim_kernels.cells import Call, CellKernel, cell
 from rdsim_kernels.device import Device, Program, Step
 from rdsim_kernels.fields import Field, Layout
+from rdsim_kernels.terms import apply
 
 Blocks = Iterable[tuple[slice, NDArray[Any]]]  # of slabs, each indexed [species, z, y, x]
+IS_MODE = apply("le", 0, cell("k2", 0))  # and not padding, or a mode that is left out
 
 
 class Space(abc.ABC):
@@ -121,7 +124,10 @@ class CellSpace(Space):
 
 
 class ModeSpace(Space):
-    """The Laplacian's modes. ``state`` holds a frame in space, and ``k2`` each mode's k²."""
+    """The Laplacian's modes. ``state`` holds a frame in space, and ``k2`` each mode's k².
+
+    ``symbols`` has the fields of modes that give the factors of the equation's operators.
+    """
 
     def __init__(self, equation: Equation, device: Device) -> None:
         super().__init__(equation, device)
@@ -136,7 +142,15 @@ class ModeSpace(Space):
             self.maps["maps"] = device.field(basis.space, len(maps))
             basis.put(self.maps["maps"], np.array(maps))
         wavenumbers = [grid.wavenumbers(axis) for axis in range(len(grid.cells))]
-        self.k2, self.largest_k2 = basis.k2(wavenumbers), sum(k.max() ** 2 for k in wavenumbers)
+        self.largest_k2 = sum(k.max() ** 2 for k in wavenumbers)
+        if self.formulas.spectral:
+            self.symbols = symbols(equation, self.formulas.spectral, basis)
+        else:
+            self.symbols = {"k2": basis.k2(wavenumbers)}
+        self.k2 = self.symbols["k2"]
+
+    def program(self, steps: Sequence[Step], slots: int = 0) -> Program:
+        return super().program([step for step in steps if step], slots)
 
     def load(self, blocks: Blocks) -> None:
         self.basis.put(self.state, np.concatenate([values for _, values in blocks], axis=1))

@@ -1,7 +1,7 @@
 """The spectral method, with Krogstad's fourth-order exponential Runge-Kutta scheme (2005).
 
-Each mode obeys u' = L u + N(u), where L = J - k² D holds the Jacobian J averaged over the domain
-as well as the diffusion, and N(u) = f(u) - J u. The scheme is exact for L, so it follows a
+Each mode obeys u' = L u + N(u), where L holds the linear terms and the others' Jacobian averaged
+over the domain: J - k² D, for reaction and diffusion. The scheme is exact for L, so it follows a
 linear instability without error and takes long steps through a nearly linear one. With
 F = L u + N_1, d_i = N_i - N_1 and the matrices of ``Propagators``:
 
@@ -22,18 +22,19 @@ import numpy as np
 from rdsim.discretisation.equation import Equation
 from rdsim.discretisation.formulas import Formulas, Slots
 from rdsim.discretisation.lowering import TIME
-from rdsim.discretisation.spaces import ModeSpace
+from rdsim.discretisation.spaces import IS_MODE, ModeSpace
 from rdsim.discretisation.statistics import Probe, Statistics
-from rdsim.stepping import linear_part
 from rdsim.stepping.control import ControlledStepper, Norms
+from rdsim.stepping.linear_part import LinearPart, ReactionKernels, ReactionPart
+from rdsim.stepping.operator_part import OperatorKernels, OperatorPart
 from rdsim.stepping.propagators import PropagatorKernels, Propagators
 from rdsim.stepping.stepper import Steps
 from rdsim_kernels.cells import Call, Reduction, cell, cells, kernel
 from rdsim_kernels.device import Device, Program, Step
 from rdsim_kernels.terms import Column, Matrix, Term, apply
 
-_CALL_TIMES = np.repeat([0, 0.5, 0.5, 1], 2)  # each stage has a call in space and one in the modes
-_STEP_COST, _DOUBLING_COST = 20, 2  # for each value
+_STAGE_TIMES = (0, 0.5, 0.5, 1)
+_DOUBLING_COST = 2  # for each value
 
 
 def _squares(*vectors: Iterable[Term]) -> list[tuple[Reduction, Term]]:
@@ -43,49 +44,48 @@ def _squares(*vectors: Iterable[Term]) -> list[tuple[Reduction, Term]]:
 class _Kernels:
     def __init__(self, formulas: Formulas) -> None:
         count, slots = formulas.count, Slots(formulas)
-        self.pattern = linear_part.couplings(formulas)
-        self.probe = Probe(formulas, self.pattern)
-        self.operator, entries = slots.take(2 * count * count)  # those of J, and then of D
-        pairs = np.arange(2 * count * count).reshape(2, count, count).tolist()
-        jacobian: Matrix = [
-            [entries[slot] * float(self.pattern[i, j]) for j, slot in enumerate(row)]
-            for i, row in enumerate(pairs[0])
-        ]
-        linear = [list(row) for row in jacobian]
-        for i, j in formulas.diffusing:
-            linear[i][j] -= entries[pairs[1][i][j]] * cell("k2", 0)
-        self.propagators = PropagatorKernels(slots, linear, self.pattern, formulas.precision)
-        remainder = Column(formulas.reactions()).plus(jacobian, -Column(formulas.state))
-        self.reaction = kernel(state=list(map(formulas.within, remainder)))
-        self.copy = kernel(to=cells("from", count))
-        self.clean = kernel(state=list(map(formulas.within, formulas.state)))
-        self._stages(count, linear)
-
-    def _stages(self, count: int, linear: Matrix) -> None:
-        """Each reads N_i from the carrier, and leaves there the state at which to find the next."""
-        u, n, n1, kept, earlier = (
-            Column(cells(name, count)) for name in ("u", "carrier", "first", "next", "earlier")
+        self.part = part = (OperatorKernels if formulas.spectral else ReactionKernels)(
+            formulas, slots
         )
-        (q1, q2), (p1, p2, p3) = self.propagators.half, self.propagators.whole
+        self.probe = Probe(formulas, None if formulas.spectral else part.pattern)
+        self.propagators = PropagatorKernels(slots, part.linear, part.pattern, formulas.precision)
+        self.copy = self.load = kernel(to=cells("from", count))
+        if formulas.spectral:
+            self.load = kernel(to=[apply("where", IS_MODE, u, 0) for u in cells("from", count)])
+        self.clean = kernel(state=list(map(formulas.within, formulas.state)))
+        self._stages(count, part.parts, part.linear)
+
+    def _stages(self, count: int, parts: int, linear: Matrix) -> None:
+        """Each reads N_i from the carrier, and leaves there the state at which to find the next.
+
+        Where L is complex, a vector goes on with its mirrors. A state needs only its first part.
+        """
+        u, n = (
+            Column(entry for p in range(parts) for entry in cells(f"{name}{p or ''}", count))
+            for name in ("u", "carrier")
+        )
+        n1, earlier = (Column(cells(name, parts * count)) for name in ("first", "earlier"))
+        start, kept = Column(u[:count]), Column(cells("next", count))
+        q1, q2, p1, p2, p3 = (m[:count] for m in (*self.propagators.half, *self.propagators.whole))
         d, k2 = n - n1, cell("k2", 0)
 
         f = n.plus(linear, u)
-        a = u.plus(q1, f)
+        a = start.plus(q1, f)
         # A step may span whole periods of a uniform oscillation, and then shows no change.
-        drift = [apply("where", k2, 0, rate) for rate in f]
+        drift = [apply("where", k2, 0, rate) for rate in f[:count]]
         first = kernel(_squares(drift), carrier=a, next=a, first=n)
 
         second = kernel(carrier=kept.plus(q2, d), earlier=d)  # kept is a
 
         d2, d3 = earlier, d
-        c = u.plus(p1, n1.plus(linear, u)).plus(p2, d3 * 2)
-        gap = (d3 - d2).times(p2)
+        c = start.plus(p1, n1.plus(linear, u)).plus(p2, d3 * 2)
+        gap = (kept * 0).plus(p2, d3 - d2)
         third = kernel(_squares(gap), carrier=c, next=c.plus(p2, d2 * 2), earlier=d2 + d3)
 
-        error = ((d - earlier) * 4).times(p3)  # d is d_4, and earlier is d_2 + d_3
+        error = (kept * 0).plus(p3, (d - earlier) * 4)  # d is d_4, and earlier is d_2 + d_3
         new = kept.plus(p2, -d) + error
         variation = [apply("where", k2, value, 0) for value in new]
-        fourth = kernel(_squares(error, variation, new - u, new), carrier=new, next=new)
+        fourth = kernel(_squares(error, variation, new - start, new), carrier=new, next=new)
         self.stages = (first, second, third, fourth)
 
 
@@ -107,23 +107,29 @@ class Etdrk4(ControlledStepper):
         self._propagators = Propagators(kernels.propagators, space)
         self._prepared: tuple[float, list[list[float]]] | None = None
         basis, frame, work = space.basis, space.state, space.basis.workspace()
-        u, other, first, earlier = (device.field(basis.modes, frame.components) for _ in range(4))
-        shared = {"carrier": basis.carrier, "first": first, "earlier": earlier}
-        react = basis.in_space([space.call(kernels.reaction, state=work)], work, work)
+        self._part: LinearPart = (
+            OperatorPart(kernels.part, space)
+            if isinstance(kernels.part, OperatorKernels)
+            else ReactionPart(kernels.part, space, work)
+        )
+        self._states = u, other = [device.field(basis.modes, frame.components) for _ in range(2)]
+        shared = {"carrier": basis.carrier, **self._propagators.fields, **self._part.fields}
+        for name in ("first", "earlier"):
+            shared[name] = device.field(basis.modes, kernels.part.parts * frame.components)
 
         def program(parts: Iterable[Step]) -> Program:
             return space.program(list(parts), kernels.propagators.step.stop)
 
         self._programs, self._restarts = [], []
         for now, then in ((u, other), (other, u)):
-            fields = {**self._propagators.fields, **shared, "u": now, "next": then}
-            stages = (basis.in_modes([Call(stage, fields)]) for stage in kernels.stages)
-            self._programs.append(program(step for stage in stages for step in (*react, *stage)))
+            stages = [Call(stage, {**shared, "u": now, "next": then}) for stage in kernels.stages]
+            self._programs.append(program(self._part.step(stages, now)))
             restore = Call(kernels.copy, {"from": now, "to": basis.carrier})
             self._restarts.append(program(basis.in_modes([restore], reads=False)))
+        self._call_times = np.repeat(_STAGE_TIMES, len(self._programs[0].calls) // 4)
         self._begin = program(
             basis.in_space([space.call(kernels.probe.kernel, state=frame)], depart=frame)
-            + basis.in_modes([Call(kernels.copy, {"from": basis.carrier, "to": u})])
+            + basis.in_modes([Call(kernels.load, {"from": basis.carrier, "to": u, "k2": space.k2})])
         )
         self._probe = program(
             basis.in_space([space.call(kernels.probe.kernel, state=work)], arrive=work)
@@ -134,14 +140,19 @@ class Etdrk4(ControlledStepper):
 
     def begin(self, time: float) -> None:
         self._turn = 0
-        self._take_up(self._kernels.probe.read(self._begin, time))
+        self._take_up(self._kernels.probe.read(self._begin, time), time)
 
     def probe(self, time: float) -> None:
-        self._take_up(self._kernels.probe.read(self._probe, time))
+        self._fetch_state()
+        self._take_up(self._kernels.probe.read(self._probe, time), time)
 
-    def _take_up(self, statistics: Statistics) -> None:
+    def _fetch_state(self) -> None:
+        if not self._part.holds_state:
+            self._restarts[self._turn].run()
+
+    def _take_up(self, statistics: Statistics, time: float) -> None:
         self.statistics = statistics
-        linear_part.renew(self.memory, statistics, self._kernels.pattern)
+        self._part.renew(self.memory, statistics, self._states[self._turn], time)
 
     def first_step(self) -> float:
         return 0.3 / max(self.statistics.radius, 1e-300)
@@ -150,9 +161,9 @@ class Etdrk4(ControlledStepper):
         if self._prepared != (dt, self.memory.jacobian):
             self._prepare(dt)
         program, count = self._programs[self._turn], self.space.state.components
-        program.scalars[:, TIME] = self.stage_times(time, dt, _CALL_TIMES)
+        program.scalars[:, TIME] = self.stage_times(time, dt, self._call_times)
         roots = [math.sqrt(squares / self.statistics.cells) for squares in program.run()]
-        self.cost += _STEP_COST * self.values
+        self.cost += self._part.step_cost
         return [
             Norms(math.hypot(error, gap / 3), variation, change, size, drift)
             for drift, gap, error, variation, change, size in (
@@ -162,19 +173,18 @@ class Etdrk4(ControlledStepper):
 
     def _prepare(self, dt: float) -> None:
         self._prepared = (dt, self.memory.jacobian)
-        jacobian, diffusion = np.array(self.memory.jacobian), self.equation.diffusion
-        norm = linear_part.radius(np.abs(jacobian) + self.space.largest_k2 * np.abs(diffusion))
-        slots, scalars = self._kernels.operator, np.concatenate([jacobian, diffusion], None)
-        doublings = self._propagators.prepare(dt, float(norm), slots, scalars)
-        self.cost += _DOUBLING_COST * (doublings + 2) * self.values
+        slots, (scalars, norm) = self._kernels.part.operator, self._part.operator(self.memory)
+        doublings = self._propagators.prepare(dt, norm, slots, scalars)
+        self.cost += _DOUBLING_COST * (doublings + 2) * self.values * self._kernels.part.parts**2
         for step in self._programs:
             step.scalars[:, slots] = scalars
 
     def conclude(self, accepted: bool) -> None:
         if accepted:
             self._turn = 1 - self._turn
-        else:
+        elif self._part.holds_state:
             self._restarts[self._turn].run()
 
     def finish(self) -> None:
+        self._fetch_state()
         self._finish.run()

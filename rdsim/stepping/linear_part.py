@@ -1,15 +1,88 @@
-"""Choose the constant matrix J that an exponential scheme takes out of the reactions."""
+"""The linear part L that an exponential scheme takes out of an equation.
+
+For reaction and diffusion it is J - k² D, with a constant matrix J. ``operator_part`` has the rest.
+"""
+
+import abc
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rdsim.discretisation.formulas import Formulas
+from rdsim.discretisation.formulas import Formulas, Slots
+from rdsim.discretisation.spaces import ModeSpace
+from rdsim.discretisation.spectral.terms import MOST_COUPLED_SPECIES
 from rdsim.discretisation.statistics import Statistics
 from rdsim.stepping.memory import Memory
-from rdsim_kernels.terms import ZERO
+from rdsim_kernels.cells import Call, cell, kernel
+from rdsim_kernels.device import Step
+from rdsim_kernels.fields import Field
+from rdsim_kernels.terms import ZERO, Column, Matrix
 
-_MOST_COUPLED_SPECIES = 3  # the propagators cost memory and time by the square of this
+_STEP_COST = 20  # for each value
 _DRIFT = 0.1  # dt times the change in J that is worth new propagators
+
+
+class LinearPart(abc.ABC):
+    """Finds the remainder N = du/dt - L u for each stage, and keeps L up to date.
+
+    A stage's kernel reads N from the basis' carrier, and leaves the next stage's state there.
+    """
+
+    fields: dict[str, Field]  # that those kernels read
+    step_cost: float
+    holds_state: bool  # whether the carrier must hold the state between steps, on its way to space
+
+    @abc.abstractmethod
+    def step(self, stages: Sequence[Call], now: Field) -> list[Step]:
+        """From the modes ``now``, with the same number of calls in each stage."""
+
+    @abc.abstractmethod
+    def renew(self, memory: Memory, statistics: Statistics, now: Field, time: float) -> None:
+        """Choose L afresh, if the one in ``memory.jacobian`` has gone stale."""
+
+    @abc.abstractmethod
+    def operator(self, memory: Memory) -> tuple[NDArray[np.float64], float]:
+        """The scalars of L, and a bound on its spectral radius."""
+
+
+class ReactionKernels:
+    parts = 1
+
+    def __init__(self, formulas: Formulas, slots: Slots) -> None:
+        count, self.pattern = formulas.count, couplings(formulas)
+        self.operator, entries = slots.take(2 * count * count)  # those of J, and then of D
+        pairs = np.arange(2 * count * count).reshape(2, count, count).tolist()
+        jacobian: Matrix = [
+            [entries[slot] * float(self.pattern[i, j]) for j, slot in enumerate(row)]
+            for i, row in enumerate(pairs[0])
+        ]
+        self.linear = [list(row) for row in jacobian]
+        for i, j in formulas.diffusing:
+            self.linear[i][j] -= entries[pairs[1][i][j]] * cell("k2", 0)
+        remainder = Column(formulas.reactions()).plus(jacobian, -Column(formulas.state))
+        self.remainder = kernel(state=list(map(formulas.within, remainder)))
+
+
+class ReactionPart(LinearPart):
+    holds_state = True
+
+    def __init__(self, kernels: ReactionKernels, space: ModeSpace, work: Field) -> None:
+        self._kernels, self._space, self.fields = kernels, space, space.symbols
+        self._react = space.basis.in_space([space.call(kernels.remainder, state=work)], work, work)
+        self.step_cost = _STEP_COST * space.equation.grid.count * space.formulas.count
+
+    def step(self, stages: Sequence[Call], now: Field) -> list[Step]:
+        in_modes = self._space.basis.in_modes
+        return [step for stage in stages for step in (*self._react, *in_modes([stage]))]
+
+    def renew(self, memory: Memory, statistics: Statistics, now: Field, time: float) -> None:
+        renew(memory, statistics, self._kernels.pattern)
+
+    def operator(self, memory: Memory) -> tuple[NDArray[np.float64], float]:
+        jacobian, diffusion = np.array(memory.jacobian), self._space.equation.diffusion
+        norm = radius(np.abs(jacobian) + self._space.largest_k2 * np.abs(diffusion))
+        return np.concatenate([jacobian, diffusion], None), float(norm)
 
 
 def couplings(formulas: Formulas) -> NDArray[np.bool_]:
@@ -18,7 +91,7 @@ def couplings(formulas: Formulas) -> NDArray[np.bool_]:
     pattern = np.eye(count, dtype=bool)
     for place in formulas.diffusing:
         pattern[place] = True
-    if count <= _MOST_COUPLED_SPECIES:
+    if count <= MOST_COUPLED_SPECIES:
         pattern |= [[entry != ZERO for entry in row] for row in formulas.reaction_jacobian]
     return np.linalg.matrix_power(pattern, count)
 

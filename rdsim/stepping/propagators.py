@@ -1,6 +1,6 @@
 """The matrix functions of an exponential integrator, for every mode, by scaling and doubling.
 
-With Z = dt (J - k² D), φ_0 = exp and φ_(j+1)(Z) = (φ_j(Z) - 1/j!)/Z. A Taylor series gives them
+With Z = dt L, φ_0 = exp and φ_(j+1)(Z) = (φ_j(Z) - 1/j!)/Z. A Taylor series gives them
 at Z/2^s, and s doublings lead back to Z. Carrying X = φ_0 - 1 in place of φ_0 keeps slow modes
 accurate beside stiff ones.
 """
@@ -12,14 +12,31 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.discretisation.formulas import Slots
-from rdsim.discretisation.spaces import ModeSpace
+from rdsim.discretisation.spaces import IS_MODE, ModeSpace
 from rdsim_kernels.cells import Call, CellKernel, cell, kernel
 from rdsim_kernels.device import Program
-from rdsim_kernels.terms import Matrix, Term, apply, term, total
+from rdsim_kernels.terms import ZERO, Matrix, Term, term, total
 
 _TAYLOR_RADIUS = 0.5
 _TAYLOR_DEGREE = {"float64": 12, "float32": 6}
 _MATRICES = {"half": 2, "whole": 3, "work": 4}  # in each array
+
+
+def in_blocks(column: Matrix, parts: int) -> Matrix:
+    """The real matrix that acts as a complex one, given its parts one above another.
+
+    Each bit of a part's number stands for an imaginary unit.
+    """
+    count = len(column) // parts
+    return [
+        [
+            -entry if (given & ~part).bit_count() % 2 and entry != ZERO else entry
+            for given in range(parts)
+            for entry in column[(part ^ given) * count + i]
+        ]
+        for part in range(parts)
+        for i in range(count)
+    ]
 
 
 class Propagators:
@@ -28,14 +45,14 @@ class Propagators:
     def __init__(self, kernels: "PropagatorKernels", space: ModeSpace) -> None:
         self._kernels, self._space = kernels, space
         device, layout, size = space.device, space.k2.layout, len(kernels.entries)
-        self.fields = {"k2": space.k2} | {
+        self.fields = space.symbols | {
             name: (device.workspace if name == "work" else device.field)(layout, count * size)
             for name, count in _MATRICES.items()
         }
         self._programs: dict[int, Program] = {}
 
     def prepare(self, dt: float, norm: float, slots: slice, operator: NDArray[np.float64]) -> int:
-        """Fill the fields, given the scalars of J - k² D and a bound on its spectral radius.
+        """Fill the fields, given the scalars of L and a bound on its spectral radius.
 
         Returns the number of doublings.
         """
@@ -54,20 +71,21 @@ class Propagators:
 class PropagatorKernels:
     """For dt φ_1(Z/2)/2 and dt φ_2(Z/2) (``half``), and dt φ_j(Z), j = 1, 2, 3 (``whole``).
 
-    ``pattern`` marks the entries that can differ from zero, and only those are stored.
+    ``pattern`` marks the entries that can differ from zero, and only those are stored. Of a
+    complex matrix it marks the first column of blocks, which holds the parts.
     """
 
     def __init__(
         self, slots: Slots, operator: Matrix, pattern: NDArray[np.bool_], precision: str
     ) -> None:
-        self._size = len(pattern)
+        self._size, self._columns = pattern.shape
         self.entries = [(int(i), int(j)) for i, j in np.argwhere(pattern)]
         self.step, (small_step, dt) = slots.take(2)
         self.half, self.whole, work = (self._stored(*array) for array in _MATRICES.items())
         doubled = self._doubled(*work)
         z = self._build(lambda i, j: operator[i][j] * small_step)
-        real = apply("le", 0, cell("k2", 0))  # padding must stay zero
-        series = [self._times(m, real) for m in self._series(z, _TAYLOR_DEGREE[precision])]
+        # Padding must stay zero.
+        series = [self._times(m, IS_MODE) for m in self._series(z, _TAYLOR_DEGREE[precision])]
         self.kernels = (
             self._kernel(work=series),
             self._kernel(work=doubled),
@@ -99,10 +117,10 @@ class PropagatorKernels:
         ]
 
     def _build(self, entry: Callable[[int, int], Term]) -> Matrix:
-        matrix = [[term(0)] * self._size for _ in range(self._size)]
+        matrix = [[term(0)] * self._columns for _ in range(self._size)]
         for i, j in self.entries:
             matrix[i][j] = entry(i, j)
-        return matrix
+        return in_blocks(matrix, self._size // self._columns)
 
     def _product(self, a: Matrix, b: Matrix, plus: Matrix) -> Matrix:
         inner = range(self._size)
