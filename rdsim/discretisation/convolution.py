@@ -3,20 +3,24 @@
 A transform's round-off is the same everywhere: some 1e-16 of the largest value. Ahead of a front
 that would seed growth, and setting it to zero would cut off the tail that pulls the front. So a
 field is taken apart into layers by magnitude. Each is convolved by itself, and kept only where the
-result stands above its own round-off.
+result stands above its own round-off. A direct sum has no such trouble, and takes the layers'
+place where it is the cheaper: on a line, for a kernel of some hundred cells.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rdsim.discretisation.kernel_weights import factors_of, taps_of
 from rdsim.model.grid import Grid
 from rdsim_kernels.cells import Call, cell, kernel, scalar
 from rdsim_kernels.device import Device
 from rdsim_kernels.terms import apply
 
 _LAYERS, _LAYER_SPAN = 6, 1e-8  # the last takes all that is left
+_TAPS, _PRODUCTS = 400, 3e6  # that cost as much as the layers: for each cell, and for their calls
 _ROUND_OFF = 64 * float(np.finfo(float).eps)  # of the largest value
 
 _REST, _LAYER, _RESULT = (cell(name, 0) for name in ("rest", "layer", "result"))
@@ -31,6 +35,17 @@ _ADD = kernel(
         + apply("where", apply("lt", apply("abs", _LAYER), _NOISE), 0, _LAYER)
     ]
 )
+
+
+def keeping_tails(device: Device, grid: Grid, weights: NDArray[np.float64]) -> Callable[[Any], Any]:
+    """A convolution whose least values are right too, and which is zero out of reach."""
+    if len(grid.cells) == 1 and device.xp is np:
+        taps = taps_of(weights, grid)
+        if len(taps) <= _TAPS + _PRODUCTS / grid.count:
+            images = "wrap" if grid.periodic[0] else "symmetric"
+            cells = np.pad(np.arange(grid.count), len(taps) // 2, images)  # type: ignore[call-overload]
+            return lambda values: np.convolve(values[cells], taps, "valid")
+    return Convolution(device, grid, factors_of(weights, grid), in_layers=True)
 
 
 class Convolution:

@@ -22,6 +22,7 @@ from rdsim.model.radial_transforms import radial_transform, tabulated
 _SMOOTH = 8  # cells: across a panel at least this wide, a kernel has no wave that the grid lacks
 _BLEND, _BLENDS = 2.7, 8  # the σ of a step that has none either, in cells; the σs to its ends
 _POINTS, _POINTS_PER_CELL, _MOST_PER_SIDE = 2e5, 8, 16
+_HANDOVERS = 3  # a jump is spread over two cells
 _NODES_SPAN = 12  # the width of a panel, over the widest gap between its nodes
 
 
@@ -32,23 +33,32 @@ def exact_factors(kernel: RadialKernel, grid: Grid) -> Array:
 
 
 @functools.lru_cache(maxsize=4)
-def cell_factors(kernel: RadialKernel, grid: Grid, sharpened: bool) -> Array:
+def cell_weights(kernel: RadialKernel, grid: Grid, sharpened: bool) -> Array:
     """For a field that is level within each cell: the kernel is integrated over both cells.
 
     No weight is then negative or out of the kernel's reach, and the error is of second order
-    whatever the kernel. ``sharpened`` takes that error away, as far as the weights stay positive.
+    whatever the kernel. ``sharpened`` raises that to the fourth, or to the third at a jump.
     """
-    weights, blurs = _cell_weights(kernel, grid)
-    for axis, period in enumerate(_periods(grid)):
-        if sharpened:
-            lines = _sharpened(_unfolded(weights, axis, period), blurs[axis], kernel.is_signed)
-            weights = np.moveaxis(lines[..., : period // 2 + 1], -1, -1 - axis)
+    weights, blurs = _integrated(kernel, grid)
+    for axis, period in enumerate(_periods(grid) if sharpened else ()):
+        lines = _sharpened(_unfolded(weights, axis, period), blurs[axis], kernel.is_signed)
+        weights = np.moveaxis(lines[..., : period // 2 + 1], -1, -1 - axis)
+    return np.asarray(weights / (weights * _copies(grid)).sum())
+
+
+def factors_of(weights: Array, grid: Grid) -> Array:
+    """Indexed like ``exact_factors``."""
     for axis, period in enumerate(_periods(grid)):
         spectrum = np.fft.rfft(_unfolded(weights, axis, period)).real
-        weights = np.moveaxis(
-            spectrum[..., _folded(np.arange(grid.cells[axis]), period)], -1, -1 - axis
-        )
+        modes = _folded(np.arange(grid.cells[axis]), period)
+        weights = np.moveaxis(spectrum[..., modes], -1, -1 - axis)
     return np.asarray(weights / weights.flat[0])
+
+
+def taps_of(weights: Array, grid: Grid) -> Array:
+    """On a line: the weights from the last that is not zero on one side to that on the other."""
+    halves = (weights * _copies(grid) / 2)[: np.flatnonzero(weights)[-1] + 1]
+    return np.concatenate([halves[:0:-1], weights[:1], halves[1:]])
 
 
 def _periods(grid: Grid) -> list[int]:
@@ -70,7 +80,7 @@ def _copies(grid: Grid) -> Array:
     return np.asarray(math.prod(itertools.starmap(grid.along, enumerate(counts))), float)
 
 
-def _cell_weights(kernel: RadialKernel, grid: Grid) -> tuple[Array, Array]:
+def _integrated(kernel: RadialKernel, grid: Grid) -> tuple[Array, Array]:
     """And the variance that the cells add to the kernel's along each axis, in cells squared.
 
     The kernel's near or rough part is summed in space. The smooth rest, which may go round the
@@ -171,10 +181,20 @@ def _far_weights(transform: Any, grid: Grid) -> Array:
 
 
 def _sharpened(lines: Array, blur: float, is_signed: bool) -> Array:
-    """Undo a variance by moving weight uphill, though no more than an offset has."""
-    flow = blur / 2 * (np.roll(lines, -1, axis=-1) - lines)  # to the next offset
-    if not is_signed:
-        lost = flow.clip(min=0) - np.roll(flow, 1, axis=-1).clip(max=0)
+    """Undo a variance by moving weight uphill. What an offset cannot give, the next one does."""
+
+    def shifted(values: Array, step: int) -> Array:
+        return np.roll(values, step, axis=-1)
+
+    rise = shifted(lines, -1) - lines
+    owed = blur / 2 * rise  # to the next offset
+    if is_signed:
+        return np.asarray(lines - owed + shifted(owed, 1))
+    for _ in range(_HANDOVERS):
+        lost = owed.clip(min=0) - shifted(owed, 1).clip(max=0)
         allowed = np.divide(lines, lost, out=np.ones(lines.shape), where=lost > lines)
-        flow *= np.where(flow > 0, allowed, np.roll(allowed, -1, axis=-1))
-    return np.asarray(lines - flow + np.roll(flow, 1, axis=-1))
+        flow = owed * np.where(owed > 0, allowed, shifted(allowed, -1))
+        lines, left = (lines - flow + shifted(flow, 1)).clip(min=0), owed - flow
+        owed = np.where(rise > 0, shifted(left, 1).clip(min=0), 0)
+        owed += np.where(rise < 0, shifted(left, -1).clip(max=0), 0)
+    return lines

@@ -57,7 +57,7 @@ class Space(abc.ABC):
         """With room for so many scalars, the equation's own included."""
         scalars = np.zeros(max(slots, len(self.equation.scalars)))
         scalars[: len(self.equation.scalars)] = self.equation.scalars
-        program, lags = self.device.program(steps, scalars), getattr(self.equation, "lags", ())
+        program, lags = self.device.program(steps, scalars), self.equation.lags
         return Recalling(program, self.weighers, lags) if lags else program
 
 
@@ -79,7 +79,8 @@ class CellSpace(Space):
             for component, values in enumerate(equation.maps):
                 maps.values[component] = device.xp.asarray(values)
             maps.fill_ghosts()
-        self.stage_cost = (2 + equation.stencil.reach) / 3  # against the narrow stencil
+        # Against the narrow stencil.
+        self.stage_cost = (2 + equation.stencil.reach) / 3 + self.formulas.transport_cost
         self._probes: dict[Field, Program] = {}
         self.auxiliaries = Auxiliaries(self) if equation.auxiliaries else None
         if self.auxiliaries:

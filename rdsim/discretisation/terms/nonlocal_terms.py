@@ -6,17 +6,19 @@ near(e) = K∗(χ e) + (1 - K∗χ) e. Like a reflection, that keeps a uniform f
 
 import functools
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rdsim.discretisation.auxiliary import Auxiliary, Fill
-from rdsim.discretisation.convolution import Convolution
-from rdsim.discretisation.kernel_weights import cell_factors, exact_factors
+from rdsim.discretisation.convolution import Convolution, keeping_tails
+from rdsim.discretisation.kernel_weights import cell_weights, exact_factors, factors_of
 from rdsim.discretisation.lowering import Lowering
 from rdsim.model.expressions.operators import OPERATORS, operands
 from rdsim.model.radial_kernels import RadialKernel, radial_kernel
 from rdsim.model.scenario.model import Scenario
+from rdsim_kernels.device import Device
 from rdsim_kernels.numpy_device import NumpyDevice
 from rdsim_kernels.terms import Term, apply
 from rdsim_kernels.trees import Tree
@@ -43,19 +45,23 @@ def lower_near(lowering: Lowering, leaf: Tree) -> Term:
         leaf in _acting_from_afar(scenario.expand(species.rate), ("species", i))
         for i, species in enumerate(scenario.species)
     )
-    if is_wide and not is_delicate:
-        factors = exact_factors(kernel, grid)
-    else:
-        factors = cell_factors(kernel, grid, is_wide)
+
+    def convolution(device: Device) -> Callable[[Any], Any]:
+        if is_delicate:
+            return keeping_tails(device, grid, cell_weights(kernel, grid, is_wide))
+        if is_wide:
+            return Convolution(device, grid, exact_factors(kernel, grid), in_layers=False)
+        factors = factors_of(cell_weights(kernel, grid, False), grid)
+        return Convolution(device, grid, factors, in_layers=False)
 
     def prepare(space: "CellSpace") -> Fill:
-        convolve = Convolution(space.device, grid, factors, is_delicate)
+        convolve = convolution(space.device)
         return lambda values, time: convolve(values)
 
     if lowering.inside is None:
         return lowering.add_auxiliary(Auxiliary(leaf, argument, prepare))
     weighed = _in_habitat(lowering, argument)
-    home = 1 - Convolution(NumpyDevice(), grid, factors, True)(lowering.habitat.capacities)
+    home = 1 - convolution(NumpyDevice())(lowering.habitat.capacities)
     home = lowering.add_map(home if kernel.is_signed else home.clip(min=0))
     return lowering.add_auxiliary(Auxiliary(leaf, weighed, prepare)) + home * argument
 
