@@ -1,5 +1,6 @@
 """A front or a pulse in the frames of a run: its speed, and the states on either side."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -20,6 +21,7 @@ _FEWEST = 4  # frames up to an edge, for a sound fit
 _SAME_SHAPE = 0.15  # the most by which its slope may change meanwhile
 _ABSENT = 0.01  # of a species' greatest value across the front
 _RECOVERED = 0.25  # of a pulse's height
+_SAME_WAY = 0.9  # the least cosine between the normals of one side of a front
 _SAMPLE = 256  # cells that stand for the ground ahead
 
 
@@ -33,6 +35,7 @@ class Front:
     way. ``ahead`` is the state that it moves into and ``behind`` the median of its wake.
     ``invaders`` are absent ahead, and ``retreating`` species behind. ``crests`` counts the
     excursions from the state ahead, and ``is_present`` says that the last frame still shows it.
+    ``headings`` are the unit normals, x first, of the parts whose mean speed this is.
     """
 
     kind: str
@@ -49,6 +52,7 @@ class Front:
     width: float
     crests: int
     is_present: bool
+    headings: tuple[tuple[float, ...], ...] = ()
 
     @property
     def has_resident(self) -> bool:
@@ -66,18 +70,20 @@ def find_front(
     diffusivities: Sequence[float | None],
     look_back: bool = False,
     may_stand: bool = False,
+    current: Sequence[float] | None = None,
 ) -> Front | None:
     """In the first species. ``look_back`` seeks one even if the last frame has none.
 
-    ``diffusivities`` are each species' own, or None where that is not one number.
+    ``diffusivities`` are each species' own, or None where that is not one number. Where
+    directions differ there is a ``current``, x first, and the fastest side alone is measured.
     """
     last = leading_edge(history, history.last, may_stand) if history.last >= 2 else None
     if last is None and not look_back:
         return None
     if last is not None and may_stand:
-        return _measured(history, last, diffusivities, last)
+        return _measured(history, last, diffusivities, last, current)
     edge = _freest(history, history.last, last)
-    front = _measured(history, edge, diffusivities, last) if edge else None
+    front = _measured(history, edge, diffusivities, last, current) if edge else None
     for _ in range(_RETRIES):
         is_plain = edge and edge.index == history.last and (not front or front.curvature >= 0)
         if is_plain or (front and front.uncertainty < _GOOD_ENOUGH * abs(front.speed)):
@@ -85,7 +91,7 @@ def find_front(
         # It may have been running into a corner, or shrinking to a point.
         index = round(_EARLIER * edge.index) if edge else 0
         edge = _freest(history, index, leading_edge(history, index)) if index > 2 else None
-        other = edge and _measured(history, edge, diffusivities, last)
+        other = edge and _measured(history, edge, diffusivities, last, current)
         if other and (other.uncertainty < front.uncertainty / 2 if front else last is None):
             front = other
     return front if front and (look_back or front.is_present) else None
@@ -102,9 +108,19 @@ def find_circling_pulse(
 
 
 def _measured(
-    history: History, edge: Edge, diffusivities: Sequence[float | None], last: Edge | None
+    history: History,
+    edge: Edge,
+    diffusivities: Sequence[float | None],
+    last: Edge | None,
+    current: Sequence[float] | None = None,
 ) -> Front | None:
     track = follow(history, edge, _later_half(edge.index))
+    if track is not None and current is not None:
+        is_beside = edge.heading @ track.fastest_heading > _SAME_WAY
+        side = dataclasses.replace(
+            edge, markers=edge.markers[is_beside], heading=edge.heading[is_beside]
+        )
+        track = follow(history, side, _later_half(edge.index))
     if track is None or not _keeps_shape(track):
         return None
     names = history.names
@@ -121,11 +137,15 @@ def _measured(
     is_pulse = bool(edge.pace) or (crests == 1 and has_recovered)
     leaders = [d for d, new in zip(diffusivities, invades, strict=True) if new and d != 0]
     diffusivity = next(iter(leaders or [d for d in diffusivities if d != 0]), None)
-    found = limit(track, edge.width, diffusivity, set(diffusivities) == {diffusivity})
+    # The laws of its approach hold for an observer who drifts with the current.
+    headings = track.headings[:, ::-1]
+    carried = 0.0 if current is None else float(np.mean(headings @ np.array(current)))
+    drifting = dataclasses.replace(track, speeds=track.speeds - carried)
+    found = limit(drifting, edge.width, diffusivity, set(diffusivities) == {diffusivity})
     sign = 1 if is_pulse else edge.sense
     return Front(
         kind="pulse" if is_pulse else "front",
-        speed=sign * found.speed,
+        speed=sign * (found.speed + carried),
         late_speed=sign * float(track.speeds[-1]),
         uncertainty=float(found.uncertainty),
         approach=found.approach,
@@ -138,6 +158,7 @@ def _measured(
         width=edge.width,
         crests=crests,
         is_present=last is not None and _is_same(history, edge, last),
+        headings=tuple(map(tuple, headings.tolist())),
     )
 
 

@@ -20,6 +20,8 @@ class Track:
 
     The curvature is the sum of the principal ones, positive for a patch that grows. ``scatter`` is
     the standard error of the last speed, from the differences between the markers.
+    ``headings`` are the normals of the markers that count, and ``fastest_heading`` that of the
+    quickest of all.
     """
 
     times: Array
@@ -27,6 +29,8 @@ class Track:
     curvatures: Array
     slopes: Array
     scatter: float
+    headings: Array
+    fastest_heading: Array
 
 
 def follow(history: History, edge: Edge, indices: Sequence[int]) -> Track | None:
@@ -61,7 +65,8 @@ def follow(history: History, edge: Edge, indices: Sequence[int]) -> Track | None
     chords = history.separation(p[1:] - guess / history.spacing, p[:-1]) + guess
     moves = (chords * (n[1:] + n[:-1])).sum(-1)[first:, kept] / (1 + cosines[first:, kept])
     speeds = moves / np.diff(times[first:])[:, None]
-    typical = _typical(speeds[len(speeds) // 2 :].mean(0))
+    late = speeds[len(speeds) // 2 :].mean(0)
+    typical, fastest = _typical(late), kept[late.argmax()]
     speeds, kept = speeds[:, typical], kept[typical]
     return Track(
         times[first:],
@@ -69,6 +74,8 @@ def follow(history: History, edge: Edge, indices: Sequence[int]) -> Track | None
         curvatures[first:, kept].mean(1),
         slopes[first:, kept, 0].mean(1),
         float(speeds[-1].std() / np.sqrt(len(kept))),
+        edge.heading[kept],
+        edge.heading[fastest],
     )
 
 

@@ -11,6 +11,7 @@ from rdsim.model.expressions.operators import (
     DERIVATIVES,
     NONLOCAL,
     all_nodes,
+    derivative_order,
     differentiated,
     operands,
     operators_in,
@@ -52,9 +53,8 @@ class ModelKind:
     @property
     def why_not_plain(self) -> str | None:
         """The first term that ``reaction`` and ``diffusion`` do not hold."""
-        noisy = (f"the equation of {s.name} has noise" for s in self.scenario.species if s.noise)
         events = "the scenario has events" if self.has_events else None
-        return self.why_not_reaction_diffusion or next(noisy, events)
+        return self.why_not_reaction_diffusion or self.why_no_fate or events
 
     @property
     def why_not_reaction_diffusion(self) -> str | None:
@@ -101,8 +101,21 @@ class ModelKind:
 
     @property
     def why_no_verdict(self) -> str | None:
-        """A run tests the dispersion relation only if a uniform state solves its conditions."""
-        return self.why_no_modes or self.why_not_plain
+        """A run tests the dispersion relation only if its waves are left alone."""
+        return self.why_no_modes or ("events change the state" if self.has_events else None)
+
+    @property
+    def why_no_fate(self) -> str | None:
+        """One run tells whether a species persists only if every run would tell the same."""
+        noisy = (f"the equation of {s.name} has noise" for s in self.scenario.species if s.noise)
+        return next(noisy, None)
+
+    @property
+    def keeps_order(self) -> bool:
+        """The comparison principle: of two states, the one that is nowhere less stays so."""
+        (first, *others), is_remote = self.scenario.species, self.has_nonlocal or self.has_delay
+        is_low = derivative_order(first.rate) <= 2
+        return is_low and not (others or is_remote or self.has_noise or self.has_events)
 
     @property
     def why_no_box_modes(self) -> str | None:

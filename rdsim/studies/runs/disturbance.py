@@ -107,7 +107,7 @@ class Disturbance:
         """The r.m.s. of the start's part along the growing eigenvectors; None if it is unknown."""
         scenario, dispersion = self._findings.scenario, self._state.dispersion
         assert dispersion is not None
-        if scenario.kind.why_no_box_modes or self._is_sampled:
+        if not self._has_plain_modes:
             starts = (scenario.expand(s.initial) for s in scenario.species if s.initial)
             if all(("noise",) in leaves(tree) for tree in starts):
                 return _NOISE_SHARE * self.unevenness(0) / math.sqrt(self._frames.grid.count)
@@ -126,6 +126,13 @@ class Disturbance:
         is_box = not (self._findings.scenario.kind.why_no_box_modes or self._is_sampled)
         return is_box and not self.is_growing_wave(self._frames.grid.k2()).any()
 
+    @property
+    def _has_plain_modes(self) -> bool:
+        """Whether the start's waves are known, and a matrix of k² alone tells what they do."""
+        waves = self._state.waves
+        is_by_k2 = waves is not None and not (waves.axes or len(waves.delays))
+        return is_by_k2 and not (self._findings.scenario.kind.why_no_box_modes or self._is_sampled)
+
     def is_linear(self, index: int, rate: float) -> bool:
         """Whether the nonlinear terms f(u) − J (u − u*) are slight beside a linear rate."""
         scenario, departure = self._findings.scenario, self.departure(index)
@@ -137,7 +144,18 @@ class Disturbance:
         ]
         assert self._state.jacobian is not None
         remainder = np.abs(np.array(rates) - self._state.jacobian @ change) / self._units[:, None]
-        return bool(remainder.max() <= _NEGLIGIBLE * rate * self.greatest(index))
+        size = self.greatest(index)
+        return bool(remainder.max() + self._other_rates * size**2 <= _NEGLIGIBLE * rate * size)
+
+    @functools.cached_property
+    def _other_rates(self) -> float:
+        """The size of the terms that the reaction does not hold, in the fastest wave. Their
+        nonlinear parts are taken to be smaller by the size of the disturbance."""
+        waves, dispersion = self._state.waves, self._state.dispersion
+        if not (self._findings.scenario.kind.why_not_reaction_diffusion and waves and dispersion):
+            return 0.0
+        k = math.sqrt(min(dispersion.fastest[0], dispersion.k2_of_interest) / waves.dimension)
+        return float(np.abs(np.linalg.eigvals(waves.sizes(np.full(waves.dimension, k)))).max())
 
     @property
     def _is_sampled(self) -> bool:

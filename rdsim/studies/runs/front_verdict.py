@@ -6,6 +6,7 @@ import numpy as np
 
 from rdsim.measurement.fronts import Front
 from rdsim.studies.runs.findings import Findings
+from rdsim.studies.runs.movement import diffusivities
 from rdsim.studies.runs.outcome import Verdict
 from rdsim.theory.analysis.equilibrium import Equilibrium
 from rdsim.theory.analysis.invasion import Invasion
@@ -17,12 +18,15 @@ _VAGUE = 0.05  # of the speed: a measurement less certain than this tests nothin
 _MATURE = 10  # widths that a front must have covered before its speed can contradict theory
 _PRINTED = 1e-4  # of the speed: a smaller uncertainty would not show in its digits
 _SAMPLE_CELLS = 2**16
+_ONE_SIDE = 0.5  # the length of the mean normal
+_WIDTH = 4.0  # of a front, in units of D/c
 
 
 def judge_front(findings: Findings) -> Verdict | None:
     """None if the run shows no front, or one of which theory says nothing."""
     front, scenario = findings.front, findings.scenario
-    if front is None or scenario.kind.why_no_dispersion:
+    kind = scenario.kind
+    if front is None or kind.why_no_dispersion or kind.has_noise or kind.has_events:
         return None
     ahead = _state_near(findings, front.ahead)
     if ahead is None or ahead.dispersion is None:
@@ -33,7 +37,10 @@ def judge_front(findings: Findings) -> Verdict | None:
         return None
     invasions = [i for i in ahead.invasions if i.speed and i.invader in front.invaders]
     if invasions:
-        return _of_invasion(findings, front, max(invasions, key=lambda i: i.speed or 0.0))
+        fastest = max(invasions, key=lambda i: i.speed or 0.0)
+        return _of_invasion(findings, front, ahead, fastest)
+    if notes := [i.note for i in ahead.invasions if i.note and i.invader in front.invaders]:
+        return Verdict("other-speed", None, f"{_measured(front)} {notes[0]}")
     # The unstable directions of a species that the run lacks do not matter.
     lacking = {i.invader for i in ahead.invasions if i.growth > 0} - set(front.invaders)
     if ahead.bands and not lacking:
@@ -55,6 +62,13 @@ def _state_near(findings: Findings, seen: dict[str, float]) -> Equilibrium | Non
     theory = findings.theory
     nearest = min(filter(None, [theory.background, *theory.equilibria]), key=distance, default=None)
     return nearest if nearest and distance(nearest) < _SAME_STATE else None
+
+
+def _direction(front: Front) -> list[float]:
+    """The way that it faces. Where all directions are alike, any one will do."""
+    mean = np.mean(front.headings, axis=0)
+    is_one_side = np.linalg.norm(mean) > _ONE_SIDE
+    return list(mean / np.linalg.norm(mean) if is_one_side else front.headings[0])
 
 
 def _measured(front: Front) -> str:
@@ -96,12 +110,14 @@ def _of_lone_species(findings: Findings, front: Front, ahead: Equilibrium) -> Ve
     if behind is None or behind is ahead or front.kind != "front":
         return None
     ((name, level_ahead),), (level_behind,) = ahead.state.items(), behind.state.values()
-    wave = travelling_front(scenario, level_ahead, level_behind)
+    way = _direction(front)
+    wave = travelling_front(scenario, level_ahead, level_behind, way)
     if wave is None or not _has_moved(front, max(abs(wave.speed), abs(front.late_speed)), 1):
         return None
     predicted = wave.speed * math.copysign(1, level_behind - level_ahead)
     growth = float(ahead.eigenvalues[0].real)
-    diffusivity = float(scenario.diffusion_matrix()[0, 0])
+    # Where it is no one number, that of a pulled front of this width and speed stands in.
+    diffusivity = diffusivities(scenario)[0] or abs(front.speed) * front.width / _WIDTH
     if predicted * front.late_speed < 0 < abs(front.curvature) * diffusivity - abs(predicted) / 2:
         shrinks = front.late_speed < 0
         text = (
@@ -111,9 +127,10 @@ def _of_lone_species(findings: Findings, front: Front, ahead: Equilibrium) -> Ve
         return Verdict("retreating" if shrinks else "pushed", None, text, predicted)
     if wave.is_pulled:
         outcome, theory = "pulled", "is pulled by its leading edge, at the linear spreading speed"
-    elif growth > 0:
-        linear = 2 * math.sqrt(growth * diffusivity)
+    elif growth > 0 and (linear := ahead.spreading_speed(name, way)):
         outcome, theory = "pushed", f"is pushed beyond the linear spreading speed {linear:.4g}, to"
+    elif growth > 0:
+        outcome, theory = "pushed", "is pushed from behind, at"
     elif predicted < 0:
         outcome, theory = "retreating", "is retreating, at"
     else:
@@ -137,24 +154,26 @@ def _of_lone_species(findings: Findings, front: Front, ahead: Equilibrium) -> Ve
     return Verdict("wrong-speed", False, text, predicted)
 
 
-def _of_invasion(findings: Findings, front: Front, invasion: Invasion) -> Verdict:
-    assert invasion.speed is not None
-    predicted = math.copysign(invasion.speed, front.speed)
-    linear = f"The linear spreading speed of {invasion.invader} is {invasion.speed:.4g}."
+def _of_invasion(
+    findings: Findings, front: Front, ahead: Equilibrium, invasion: Invasion
+) -> Verdict | None:
+    speed = ahead.spreading_speed(invasion.invader, _direction(front))
+    if not speed or speed < 0:
+        return None
+    predicted, way = (
+        math.copysign(speed, front.speed),
+        " in that direction" * bool(invasion.direction),
+    )
+    linear = f"The linear spreading speed of {invasion.invader}{way} is {speed:.4g}."
     comparison = f"{linear} {_measured(front)}"
     if _matches(front, predicted):
         text = f"Theory and simulation agree. {comparison} It is pulled by its leading edge."
         return Verdict("pulled", True, text, predicted)
-    excess = abs(front.speed) / invasion.speed - 1
-    ahead = _state_near(findings, front.ahead)
-    assert ahead is not None
+    excess = abs(front.speed) / speed - 1
     if excess > 0 and _was_seeded_ahead(findings, front, ahead, invasion.invader, invasion.growth):
         return _seeded_ahead(front, predicted)
     # For one species c = 2√(rD), and the leading edge falls as exp(−λx) with λ = 2r/c.
-    diffusivity, decay = (
-        invasion.speed**2 / (4 * invasion.growth),
-        2 * invasion.growth / invasion.speed,
-    )
+    diffusivity, decay = speed**2 / (4 * invasion.growth), 2 * invasion.growth / speed
     if _is_young(front, predicted, diffusivity if excess < 0 else 0.0):
         return _too_early(front, predicted)
     # The second difference speeds that edge up by the part (λh)²/24. Twice that is in doubt.

@@ -26,7 +26,7 @@ def is_recovering(
     horizon = scenario.time.end if scenario.time else times[-1]
     has_collapsed, total = size <= RARE * scales[species], float(np.nansum(field))
     is_positive = 2 * total > np.nansum(np.abs(field))
-    if has_collapsed and is_positive and scenario.kind.why_no_verdict is None:
+    if has_collapsed and is_positive and _changes_by_reaction(scenario, species):
         # Nothing crosses the boundary, so d/dt ∫u = ∫f. That shows a turn since the last frame too.
         state = {("species", i): history.field(-1, i) for i in range(len(scales))}
         reaction = scenario.expand(scenario.species[species].reaction)
@@ -36,3 +36,8 @@ def is_recovering(
     gain = (1 - before / size) * horizon / (times[-1] - times[-2])
     is_noise = size < round_off * scales[species] and np.nanmin(field) < 0
     return gain > (_RECOVERY if has_collapsed else _BOOM) and not is_noise
+
+
+def _changes_by_reaction(scenario: Scenario, species: int) -> bool:
+    own, kind = scenario.species[species], scenario.kind
+    return not (kind.why_no_modes or kind.has_events or own.noise) and own.source == own.reaction

@@ -8,8 +8,10 @@ import numpy as np
 
 from rdsim.studies.runs.case import CLEAR_FACTOR, YOUNG, Case
 from rdsim.studies.runs.disturbance import SMALL, Disturbance
+from rdsim.studies.runs.drift import with_drift
 from rdsim.studies.runs.findings import NEAR, Findings
 from rdsim.studies.runs.front_verdict import judge_front
+from rdsim.studies.runs.noise_verdict import judge_noisy
 from rdsim.studies.runs.outcome import Verdict
 from rdsim.studies.runs.pattern_verdict import judge_pattern
 from rdsim.theory.analysis.equilibrium import Equilibrium
@@ -24,6 +26,8 @@ def judge(findings: Findings) -> Verdict:
     if front is not None and findings.front is not None and findings.front.is_present:
         return front
     state, obstacle = _subject(findings), findings.scenario.kind.why_no_verdict
+    if state is not None and state.dispersion is not None:
+        obstacle = obstacle or state.why_no_modes
     if obstacle or state is None or state.dispersion is None:
         cause = obstacle or "there is no smooth reference equilibrium"
         verdict = Verdict(
@@ -55,11 +59,15 @@ def _of_state(case: Case) -> Verdict:
     findings = case.findings
     if findings.pattern.kind == "extinct":
         return case.untested("extinct", f", and {findings.scenario.species_names[0]} died out.")
+    if findings.scenario.kind.has_noise:
+        return judge_noisy(case)
     if case.patterned is None and case.disturbance.greatest(-1) >= NEAR:
         return _uniform_elsewhere(case)
     if not case.unstable:
         return _of_stable_state(case)
-    return _without_growth(case) if case.patterned is None else judge_pattern(case)
+    if case.patterned is None:
+        return _without_growth(case)
+    return with_drift(case, judge_pattern(case))
 
 
 def _of_stable_state(case: Case) -> Verdict:

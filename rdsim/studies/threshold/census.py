@@ -19,6 +19,7 @@ _FIRST_INTERVAL = 1 / 256  # of time.end
 _INTERVAL = 1 / 24  # of the time so far
 LEAST_COUNTS = 16  # before there is a trend to speak of
 _AT_REST = 1e-4  # the relative change of a population at rest, while the time doubles
+_ROUNDS = 4  # of a repeated event or of a delay, before any trend is trusted
 _TINY = 1e-300
 
 
@@ -29,14 +30,21 @@ def fields(simulation: Simulation) -> dict[str, Array]:
 
 
 def planned_end(scenario: Scenario) -> float:
+    """``time.end``, or later if the events and the delays need that long to show."""
     assert scenario.time is not None
-    return scenario.time.end
+    events = ((event.at or 0.0) + _ROUNDS * (event.every or 0.0) for event in scenario.events)
+    return max([scenario.time.end, *events, *(_ROUNDS * tau for tau in scenario.delays.values())])
+
+
+def has_seasons(scenario: Scenario) -> bool:
+    """Whether the calendar may yet turn a trend."""
+    return scenario.kind.is_forced or scenario.kind.has_events
 
 
 def longest_interval(scenario: Scenario) -> float:
     """Between two counts. Seasons must be sampled however late it is."""
     assert scenario.time is not None
-    return scenario.time.interval if scenario.kind.is_forced else np.inf
+    return scenario.time.interval if has_seasons(scenario) else np.inf
 
 
 class Census:

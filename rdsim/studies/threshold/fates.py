@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rdsim.base.errors import InputError, RdsimError
+from rdsim.model.expressions.switches import switches
 from rdsim.model.scenario.loading import load
 from rdsim.model.scenario.model import Scenario
 from rdsim.simulation.simulation import Simulation
@@ -14,6 +15,7 @@ from rdsim.studies.threshold.census import (
     Array,
     Census,
     fields,
+    has_seasons,
     planned_end,
 )
 from rdsim.studies.threshold.rarity import life_stages, rate_when_rare
@@ -46,7 +48,7 @@ class Fate:
 
 
 def find_fate(scenario: Scenario, name: str) -> Fate:
-    if scenario.time is not None and not scenario.kind.is_forced:
+    if scenario.time is not None and not has_seasons(scenario):
         scenario = load(scenario, **{"time.frames": 1})  # steps land on frames, however late
     with Simulation(scenario) as simulation:
         return _Watch(simulation, name).until_certain()
@@ -57,7 +59,7 @@ class _Watch:
         self._simulation, self._name = simulation, name
         self._scenario = scenario = simulation.scenario
         self._census = Census(scenario)
-        self._forced, self._stages = scenario.kind.is_forced, life_stages(scenario, name)
+        self._forced, self._stages = has_seasons(scenario), life_stages(scenario, name)
         self._residents = [n for n in scenario.species_names if n not in (self._stages or [name])]
         self._signed = scenario.species[scenario.species_names.index(name)].signed
         self._rate: float | None = None
@@ -72,10 +74,13 @@ class _Watch:
         census.count(0.0, state, {})
         if self._stages and any(np.nanmax(np.abs(state[stage])) > 0 for stage in self._stages):
             self._rate = rate_when_rare(self._scenario, self._stages)
-        # Among other species it may still bring about its own end, as an epidemic does.
-        if self._rate is not None and self._rate > 0 and not self._residents:
+        # Among other species it may still bring about its own end, as an epidemic does, and an
+        # event may strike only once it is common.
+        changes = (tree for event in self._scenario.events for tree in event.changes.values())
+        is_culled = any(switches(self._scenario.expand(tree), "species") for tree in changes)
+        if self._rate is not None and self._rate > 0 and not (self._residents or is_culled):
             return PERSISTS, "grows when rare"
-        earliest = planned_end(self._scenario) if self._forced else 0.0
+        earliest = planned_end(self._scenario) if self._forced or self._scenario.delays else 0.0
         for time, due in census.schedule():
             before = state[name]
             try:
@@ -128,7 +133,7 @@ class _Watch:
     def _why_it_persists(self, before: Array, field: Array) -> str | None:
         census, name = self._census, self._name
         sizes = census.log_means[name]
-        if not (self._forced or len(self._scenario.species) > 1) and _rises(before, field):
+        if not self._forced and self._scenario.kind.keeps_order and _rises(before, field):
             return "rises everywhere"
         if census.is_rare(name):
             return None

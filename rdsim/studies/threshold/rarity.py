@@ -12,14 +12,18 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from rdsim.model.expressions.linear import ONE
 from rdsim.model.expressions.numeric import compute
+from rdsim.model.expressions.operators import when_uniform
+from rdsim.model.scenario.loading import load
 from rdsim.model.scenario.model import Scenario
 from rdsim.simulation.simulation import Simulation
-from rdsim.studies.threshold.census import Array, Census, fields, planned_end
+from rdsim.studies.threshold.census import Array, Census, fields, has_seasons, planned_end
 from rdsim_kernels.trees import leaves
 
 _THINNED = 1e-9  # of the density at the start
 _GREATEST_GAIN = 1e4  # between two counts; a population that gains more may not have stayed rare
+_UNTHINNED = 1e6
 _SETTLED = 0.02  # the relative difference between the estimates of a rate that has shown
 _LONGEST = 256  # times time.end
 _MOST_STAGES = 6  # species that are tried as one population
@@ -38,8 +42,10 @@ def life_stages(scenario: Scenario, name: str) -> tuple[str, ...] | None:
 def _stay_absent(scenario: Scenario, group: Sequence[str]) -> bool:
     random, names = np.random.default_rng(0), scenario.species_names
     absent = {("species", names.index(name)): 0.0 for name in group}
-    for species in (species for species in scenario.species if species.name in group):
-        tree = scenario.expand(species.reaction)
+    formulas = [species.reaction for species in scenario.species if species.name in group]
+    formulas += [e for ev in scenario.events for i, e in ev.changes.items() if names[i] in group]
+    for formula in formulas:
+        tree = scenario.expand(when_uniform(formula, ONE))
         anywhere = {
             leaf: random.lognormal(0, 3, _TRIAL_POINTS) for leaf in sorted(leaves(tree), key=str)
         }
@@ -55,22 +61,24 @@ def rate_when_rare(scenario: Scenario, stages: Sequence[str]) -> float | None:
     The scenario is complete, so that the rate is that of a trial's own grid.
     """
     residents = [name for name in scenario.species_names if name not in stages]
-    end, forced = planned_end(scenario), scenario.kind.is_forced
-    with Simulation(scenario) as simulation:
-        start = fields(simulation)
-        density = _THINNED * _peak(start, stages)
-        seeded = density * _within_reach(scenario, start, stages)
-        simulation.set_state(**dict.fromkeys(stages, seeded))
+    end, forced = planned_end(scenario), has_seasons(scenario)
+    # A delay's past cannot be thinned, so there the population starts rarer and is left alone.
+    leeway, least = (_UNTHINNED, _UNTHINNED**-2) if scenario.delays else (1.0, 0.0)
+    with Simulation(scenario) as unseeded:
+        start = fields(unseeded)
+    density = _THINNED * _peak(start, stages) / leeway
+    seeded = density * _within_reach(scenario, start, stages)
+    with _seeded(scenario, stages, seeded) as simulation:
         census, removed = Census(scenario), 0.0
         census.count(0.0, fields(simulation), {})
         for time, due in census.schedule():
             simulation.advance_to(time)
             state = fields(simulation)
             gain = _peak(state, stages) / density
-            if not 0 < gain < _GREATEST_GAIN or time > _LONGEST * end:
+            if not least < gain < _GREATEST_GAIN * leeway or time > _LONGEST * end:
                 break
             census.count(time, state, dict.fromkeys(stages, removed))
-            if abs(math.log10(gain)) > 1:
+            if abs(math.log10(gain)) > 1 and not scenario.delays:
                 simulation.set_state(**{name: state[name] / gain for name in stages})
                 removed += math.log(gain)
             if due and (time >= end or (not forced and all(map(census.is_at_rest, residents)))):
@@ -78,6 +86,14 @@ def rate_when_rare(scenario: Scenario, stages: Sequence[str]) -> float | None:
                 if rate is not None:
                     return rate
     return None
+
+
+def _seeded(scenario: Scenario, stages: Sequence[str], field: Array) -> Simulation:
+    if scenario.delays:
+        return Simulation(load(scenario, **{f"species.{name}.initial": field for name in stages}))
+    simulation = Simulation(scenario)
+    simulation.set_state(**dict.fromkeys(stages, field))
+    return simulation
 
 
 def _peak(state: dict[str, Array], stages: Sequence[str]) -> float:
@@ -94,7 +110,7 @@ def _settled_rate(census: Census, name: str) -> float | None:
 def _within_reach(
     scenario: Scenario, start: dict[str, Array], stages: Sequence[str]
 ) -> NDArray[np.bool_]:
-    """The islands on which the population starts; its own cells if it does not move.
+    """The islands on which the population starts; its own cells if it does not diffuse.
 
     Seeded all over these, a distant refuge counts at once, however long the way to it is.
     """

@@ -154,7 +154,12 @@ def threshold(
         raise InputError(
             f"species: the scenario has no '{species}'. {suggest(str(species), names)}"
         )
-    load(scenario, **{parameter: ends[0]})  # an unknown name is refused before any run
+    for end in ends:  # an unknown name is refused before any run
+        if reason := load(scenario, **{parameter: end}).kind.why_no_fate:
+            raise InputError(
+                f"species.noise: a fate is a matter of chance, because {reason}. Sweep over "
+                "solver.seed for the probability of extinction, or set the noise to 0."
+            )
     accuracy = scenario.solver.accuracy or DEFAULT_ACCURACY
     search = Search(scenario, parameter, ends, species or names[0], accuracy, progress)
     value = bracket = error = None
