@@ -24,7 +24,7 @@ from rdsim.theory.analysis.wave_matrix import WaveMatrix
 Array = NDArray[np.float64]
 Complex = NDArray[np.complex128]
 
-_MOST_CELLS = 2**18
+_MOST_CELLS, _MOST_GRIDS = 2**18, 5
 _CELLS_PER_WAVE = 4  # at first, for the shortest
 _MOST_FADING = 8.0  # e-foldings of the most damped wave, while a delay is waited out
 
@@ -45,7 +45,6 @@ class Line:
 class Measured:
     rates: Complex
     is_spectral: bool
-    cells: int  # along the waves' direction
     is_converged: bool
 
 
@@ -53,17 +52,26 @@ def measure_line(
     scenario: Scenario, state: Mapping[str, float], waves: WaveMatrix, line: Line, slack: float
 ) -> Measured:
     """On ever finer grids, until no rate changes by more than ``slack``."""
-    cells = 2 ** math.ceil(math.log2(_CELLS_PER_WAVE * line.multiples.max()))
+    first = 2 ** math.ceil(math.log2(_CELLS_PER_WAVE * line.multiples.max()))
+
+    def fits(cells: int) -> bool:
+        return cells == first or cells ** int(np.count_nonzero(line.step)) <= _MOST_CELLS
+
     if len(waves.delays) and "t" in {*scenario.definitions, *scenario.species_names}:
         raise InputError("t: this name hides the time, which a wave's past needs. Rename it.")
-    earlier = None
-    while True:
+    coarser = earlier = None
+    for cells in itertools.takewhile(fits, (first * 2**i for i in range(_MOST_GRIDS))):
         box = _Box(scenario, state, line, cells)
-        rates = _with_delay(box, waves) if len(waves.delays) else _without_delay(box, waves)
-        is_converged = earlier is not None and rate_distance(rates, earlier, waves) <= slack
-        if is_converged or (2 * cells) ** np.count_nonzero(line.step) > _MOST_CELLS:
-            return Measured(rates, box.is_spectral, cells, is_converged)
-        earlier, cells = rates, 2 * cells
+        rates = best = (_with_delay if len(waves.delays) else _without_delay)(box, waves)
+        if coarser is not None and box.order:  # Richardson's extrapolation
+            alike = np.where(
+                abs(coarser - rates) <= abs(coarser.conj() - rates), coarser, coarser.conj()
+            )
+            best = rates + (rates - alike) / (2**box.order - 1)
+        if earlier is not None and rate_distance(best, earlier, waves) <= slack:
+            return Measured(best, box.order is None, True)
+        coarser, earlier = rates, best
+    return Measured(best, box.order is None, False)
 
 
 def rate_distance(a: Complex, b: Complex, waves: WaveMatrix | None = None) -> float:
@@ -115,8 +123,9 @@ class _Box:
     ) -> None:
         self.line, self._state = line, state
         self._levels = np.array(list(state.values()))
-        self.units, self.is_spectral = units_of(self._levels), False
-        across = 2 * math.pi / float(np.linalg.norm(line.step)) / cells
+        self.units = units_of(self._levels)
+        self.order: int | None = None  # of the stencil, once it has run
+        across = 2 * math.pi / float(np.linalg.norm(line.step))
         size = [2 * math.pi / abs(k) if k else across for k in line.step.tolist()]
         self._cells = [cells if k else 1 for k in line.step]
         changes: dict[str, Any] = {f"species.{name}.boundary": None for name in state}
@@ -158,7 +167,7 @@ class _Box:
         settings = self._changes | starts | {"time.end": float(times[-1])}
         with collected_warnings():
             plan = make_plan(load(self._scenario, **settings), measured=False)
-            self.is_spectral = plan.settings.method == "spectral"
+            self.order = plan.settings.order
             with Simulation(plan.scenario) as simulation:
                 return np.array([self._amplitudes(simulation, time) for time in times.tolist()])
 
