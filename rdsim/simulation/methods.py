@@ -6,6 +6,7 @@ from rdsim.model.scenario.model import Scenario
 from rdsim.model.scenario.solver import SCHEMES
 from rdsim.simulation.noisy_methods import prefers_narrow_stencil, scheme_for_noise
 from rdsim.simulation.problem import Choice, Problem
+from rdsim.simulation.sharp_fluxes import why_fluxes_need_cells
 from rdsim.simulation.start import Start
 from rdsim.stepping.control import USUAL_TOLERANCE
 from rdsim.stepping.registry import scheme_named
@@ -31,6 +32,7 @@ def first_choice(
         method = "fd"
     elif method is None:
         reason = obstacle or _why_not_spectral(scenario, start)
+        reason = reason or why_fluxes_need_cells(scenario, start)
         method = "fd" if reason else "spectral"
     elif method == "spectral" and obstacle:
         raise InputError(
@@ -116,6 +118,11 @@ def _check_ranks(scenario: Scenario, ranks: int) -> str | None:
         raise InputError('solver.device: a run cannot be split over GPUs. Use "cpu", or one rank.')
     if scenario.domain and len(scenario.domain.size) == 1:
         raise InputError("domain.size: a 1D grid is not split over MPI ranks. Use one rank.")
+    if scenario.kind.has_nonlocal:
+        raise InputError(
+            "species: a kernel, mean or integral needs the whole grid at every step, so the run "
+            "cannot be split over MPI ranks. Use one rank, and threads."
+        )
     return "the grid is split over MPI ranks"
 
 

@@ -17,6 +17,7 @@ from rdsim.model.expressions.operators import (
     operators_in,
 )
 from rdsim.model.expressions.switches import switches
+from rdsim.model.reflections import parity
 from rdsim_kernels.trees import Tree, is_leaf
 
 if TYPE_CHECKING:
@@ -129,15 +130,15 @@ class ModelKind:
     @property
     def why_no_wide_stencil(self) -> str | None:
         """Stencils above order 2, and the isotropic one, are for the Laplacian of a plain box."""
-        only_in_time = not (self.has_transport or self.has_nonlocal)
-        new_term = None if only_in_time else self.why_not_plain
+        new_term = self.why_not_plain if self.has_transport else None
         return self.why_no_box_modes or self._varying_diffusivity or new_term
 
     @property
     def why_no_spectral(self) -> str | None:
         many = self.has_cross_diffusion and len(self.scenario.species) > _MOST_CROSS_DIFFUSING
         too_many = f"over {_MOST_CROSS_DIFFUSING} species have cross-diffusion" if many else None
-        return self.why_no_wide_stencil or too_many
+        irregular = self.why_no_box_modes or self._varying_diffusivity
+        return irregular or self._unlike_modes or too_many
 
     @property
     def why_not_smooth(self) -> str | None:
@@ -202,6 +203,23 @@ class ModelKind:
             flows_out = any(side.outflow for side in species.boundary.values())
             if species.fluxes or flows_out or operators_in(species.source, DERIVATIVES):
                 return species.name
+        return None
+
+    @property
+    def _unlike_modes(self) -> str | None:
+        """Cosines hold only terms that look the same in the mirror of a wall."""
+        domain = self.scenario.domain
+        walls = [axis for axis, wraps in enumerate(domain.periodic if domain else ()) if not wraps]
+        for species in self.scenario.species:
+            for axis in walls:
+                if parity(species.rate, axis) != 0:
+                    way = f"one way along {'xyz'[axis]}"
+                    return f"a term of {species.name} points {way}, which is not periodic"
+            parts = [species.source, *(flux.coefficient for flux in species.fluxes)]
+            followed = [tree for part in parts for tree in differentiated(part)]
+            followed += [flux.potential for flux in species.fluxes if flux.potential]
+            if any(map(self._is_spatial, followed)):
+                return f"{species.name} follows the slope of something that varies in space"
         return None
 
     @property
