@@ -4,6 +4,7 @@ from rdsim.base.errors import InputError, warn
 from rdsim.discretisation.terms.reaction import is_non_lipschitz
 from rdsim.model.scenario.model import Scenario
 from rdsim.model.scenario.solver import SCHEMES
+from rdsim.simulation.moving_methods import response_at_start, scheme_for_transport, widest_order
 from rdsim.simulation.noisy_methods import prefers_narrow_stencil, scheme_for_noise
 from rdsim.simulation.problem import Choice, Problem
 from rdsim.simulation.sharp_fluxes import why_fluxes_need_cells
@@ -41,6 +42,11 @@ def first_choice(
         )
     elif method == "spectral" and not solver.sampling and start.has_open_ground:
         warn(f'Check this run against solver.method = "fd": {_OPEN_GROUND}.')
+    if kind.has_transport:
+        response = response_at_start(problem, cells)
+        response.check()
+        if method == "fd":
+            scheme = scheme or scheme_for_transport(problem, cells, response, ranks)
     scheme = scheme or ("etdrk4" if method == "spectral" else _explicit_scheme(scenario, start))
     if (ranks > 1 or solver.device == "gpu") and not scheme_named(scheme).is_local:
         raise InputError(
@@ -108,7 +114,8 @@ def _order(scenario: Scenario, start: Start, scheme: str, fewest_cells: int) -> 
         kind.has_cross_diffusion and scenario.kind.starts_with_jumps
     ):
         return 2
-    return min(HIGH_ORDER, 2 * fewest_cells)
+    widest = widest_order(scenario, start, fewest_cells) if kind.has_transport else HIGH_ORDER
+    return min(widest, 2 * fewest_cells)
 
 
 def _check_ranks(scenario: Scenario, ranks: int) -> str | None:
