@@ -130,8 +130,8 @@ class ModelKind:
     @property
     def why_no_wide_stencil(self) -> str | None:
         """Stencils above order 2, and the isotropic one, are for the Laplacian of a plain box."""
-        new_term = self.why_not_plain if self.has_transport else None
-        return self.why_no_box_modes or self._varying_diffusivity or new_term
+        irregular = self.why_no_box_modes or self._varying_diffusivity
+        return irregular or self._unlike_modes or self._varying_flux
 
     @property
     def why_no_spectral(self) -> str | None:
@@ -227,6 +227,13 @@ class ModelKind:
         for species in self.scenario.species:
             if any(self.scenario.constant(entry) is None for entry in species.diffusion.values()):
                 return f"the diffusivity of {species.name} varies in space"
+        return None
+
+    @property
+    def _varying_flux(self) -> str | None:
+        for species in self.scenario.species:
+            if any(self._is_spatial(flux.tree) for flux in species.fluxes):
+                return f"a flux of {species.name} varies in space"
         return None
 
     @property
