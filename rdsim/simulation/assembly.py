@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from rdsim.base.errors import InputError, collected_warnings
 from rdsim.model.grid import Grid
 from rdsim.simulation import hindsight
+from rdsim.simulation.collapse import watch_for
 from rdsim.simulation.communicator import Communicator
 from rdsim.simulation.machine import memory_limit
 from rdsim.simulation.problem import Choice, Problem
@@ -48,6 +49,7 @@ def open_stepper(
 def new_stepper(problem: Problem, choice: Choice, device: Device, window: Window = None) -> Stepper:
     steps = Steps(choice.tolerance, choice.dt, problem.time.interval)
     stepper = scheme_named(choice.scheme)(problem.equation(choice, window), steps, device)
+    stepper.watch = watch_for(problem, choice)
     if stepper.past:
         on_gpu = isinstance(device, Gpu)
         stepper.past.room = _room(

@@ -21,6 +21,7 @@ from rdsim.simulation.communicator import Communicator
 from rdsim.simulation.failures import explanation
 from rdsim.simulation.planning import Plan, make_plan
 from rdsim.simulation.problem import Problem
+from rdsim.simulation.response import Response
 from rdsim.simulation.trials import snapshot
 from rdsim.stepping.memory import Memory
 from rdsim.stepping.stepper import Breakdown, Refusal, Stepper
@@ -141,6 +142,8 @@ class Simulation:
                 start = scenario.expand(species.initial or ())
                 sampler.inspected[start] = old.equation.sampler.inspected.get(start)
             stepper = new_stepper(problem, choice, old.space.device)
+        if scenario.kind.has_transport:
+            Response(sampler, old.space.read(), self._time).check("with these parameters")
         stepper.space.load([(slice(None), old.space.read())])
         stepper.check_start()
         stepper.memory = self._lasting()

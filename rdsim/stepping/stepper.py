@@ -4,7 +4,7 @@ import abc
 import contextlib
 import functools
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import ClassVar, NamedTuple
 
 from rdsim.discretisation.equation import Equation
@@ -42,6 +42,8 @@ class Stepper(abc.ABC):
     is_local: ClassVar[bool] = True  # it needs only neighbouring cells, so runs on GPUs and ranks
     space: Space
     reaction_radius = 0.0  # the fastest rate of the reactions, when last seen
+    # It is given the stepper and the time reached, which it returns unless it ends the run.
+    watch: Callable[["Stepper", float], float] | None = None
     is_held_back = False  # whether stability, not accuracy, set the last step
 
     def __init__(self, equation: Equation, steps: Steps, device: Device) -> None:
@@ -113,7 +115,8 @@ class Stepper(abc.ABC):
 
     def _flow(self, start: float, duration: float) -> Iterator[float]:
         for span in self.equation.timetable.spans(start, duration):
-            yield from self.past.across(span) if self.past else self.cross(span)
+            times = self.past.across(span) if self.past else self.cross(span)
+            yield from map(functools.partial(self.watch, self), times) if self.watch else times
 
     @abc.abstractmethod
     def cross(self, span: Span) -> Iterator[float]:
