@@ -16,6 +16,7 @@ from rdsim.measurement.spectrum import cropped, tail
 from rdsim.model.frames import Frames
 from rdsim.model.grid import Grid
 from rdsim.model.occasions import occasions
+from rdsim.studies.runs.movement import current, diffusivities
 from rdsim.studies.runs.noise_spectra import compare_spectra
 from rdsim.studies.runs.recovery import RARE, is_recovering
 from rdsim.theory.analysis.theory import Theory
@@ -62,10 +63,10 @@ class Findings:
         circumstances = Circumstances(
             rate=self._rate,
             is_stationary=self.stationary,
-            is_forced=lambda: self.scenario.kind.why_no_verdict is not None,
+            is_forced=lambda: self._allows_no_uniform_state,
             has_band=self.theory.band is not None,
             diffuse_alike=len(set(self._diffusivities)) == 1
-            and not self.scenario.kind.has_cross_diffusion,
+            and not (self.scenario.kind.has_cross_diffusion or self.scenario.kind.has_transport),
             front=lambda: self._present_front,
         )
         found = in_motion(appearance, self._history, circumstances)
@@ -75,6 +76,14 @@ class Findings:
     def noise(self) -> dict[str, Any] | None:
         """The measured spectrum of the fluctuations beside the linear-noise one."""
         return compare_spectra(self.frames, self.theory)
+
+    @property
+    def _allows_no_uniform_state(self) -> bool:
+        """As varying ground does, an open side, or a current against a wall."""
+        kind, reference = self.scenario.kind, self.theory.reference
+        if kind.has_transport and reference and reference.dispersion:
+            return reference.why_no_modes is not None
+        return kind.why_no_modes is not None
 
     def has_vanished(self, species: int) -> bool:
         """Whether next to nothing is left of a species, and it is not coming back."""
@@ -191,10 +200,10 @@ class Findings:
         is_wake = kind in ("waves", "irregular") and self._began_with_release
         if not (is_wake or kind in ("front", "pulse", "uniform", "extinct", "profile")):
             return None
-        front = find_front(history, self._diffusivities, look_back=True)
+        front = self._find_front(look_back=True)
         if front and front.has_travelled and (front.has_resident or not is_wake):
             return front
-        return find_front(history, self._diffusivities, may_stand=True) if kind == "front" else None
+        return self._find_front(may_stand=True) if kind == "front" else None
 
     @property
     def _began_with_release(self) -> bool:
@@ -211,14 +220,15 @@ class Findings:
 
     @functools.cached_property
     def _present_front(self) -> Front | None:
-        return find_front(self._history, self._diffusivities)
+        return self._find_front()
 
     @functools.cached_property
     def _diffusivities(self) -> list[float | None]:
-        return [
-            self.scenario.constant(species.diffusion[i]) if i in species.diffusion else 0.0
-            for i, species in enumerate(self.scenario.species)
-        ]
+        return diffusivities(self.scenario)
+
+    def _find_front(self, **options: bool) -> Front | None:
+        flow = current(self.scenario)
+        return find_front(self._history, self._diffusivities, current=flow, **options)
 
     def to_dict(self) -> dict[str, Any]:
         pattern = self.pattern
