@@ -84,7 +84,7 @@ def design(stages: int) -> dict[str, Any]:
     with np.errstate(all="ignore"):
         candidates = [
             _recurrence(degree, share * stages**2, end)
-            for share in np.linspace(0.24, 0.35, 23)
+            for share in np.linspace(0.18, 0.35, 35)
             for end in (-1.0, -0.5, 0.0)
         ]
     steps, w = max(candidates, key=lambda candidate: _stable_span(*candidate))
