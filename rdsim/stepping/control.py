@@ -22,7 +22,7 @@ _LEAST_FACTOR, _GREATEST_FACTOR = 0.2, 5.0
 _WORTH_SHORTENING = _SAFETY**0.75
 USUAL_TOLERANCE = 1e-4
 _FIRST, _LONGEST_FORCED, _FREE = 0.05, 0.1, 1e-12  # steps, as parts of the time between frames
-_STEPS_PER_PROBE = 10
+_STEPS_PER_PROBE = 10  # twice as many where error control guards the steps in between
 _REMNANT = 1e-2  # of its greatest size, below which a population under a root is not followed
 # A species that varies and changes by less than this part of its size holds only round-off.
 _AT_REST = {"float64": 1e-11, "float32": 1e-5}
@@ -94,11 +94,12 @@ class ControlledStepper(Stepper):
         is_forced = self.equation.formulas.varies_in_time and not fixed
         cap = _LONGEST_FORCED * self.steps.interval if is_forced else duration
         remaining, count, dt, trials, watched = duration, 0, 0.0, 0, duration
+        between_probes = _STEPS_PER_PROBE * (1 if fixed or self.equation.formulas.pace else 2)
         moved = 0.0  # since the last probe, in units of the size of the species that moves most
         while remaining:
             time = start + (duration - remaining)
             trials += 1
-            if trials % _STEPS_PER_PROBE == 0 or moved > 1:
+            if trials % between_probes == 0 or moved > 1:
                 moved = 0.0
                 self._look(time)
             longest = self.longest_step()

@@ -61,7 +61,8 @@ class _Kernels:
         start, older, slope = (cells(name, count) for name in ("start", "older", "slope"))
         for i, m_f in enumerate(formulas.rates(m)):
             y0, f0 = start[i], slope[i]
-            stage = y0 + (m_f + mu * (last[i] - y0) + nu * (older[i] - y0) + g * f0)
+            # The rates take longest, so the rest is summed meanwhile.
+            stage = y0 + (m_f + (mu * (last[i] - y0) + nu * (older[i] - y0) + g * f0))
             error = (y0 - last[i]) * 0.8 + dt * (f0 + rates[i]) * 0.4
             if i in formulas.rooted:
                 # The stages would keep a trace that dies within the step hovering above zero.

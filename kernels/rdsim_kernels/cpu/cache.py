@@ -145,6 +145,7 @@ def _checksum(path: Path, code: bytes) -> bytes:
 def _linker() -> tuple[Any, Any]:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
+    llvm.initialize_native_asmparser()
     host = llvm.Target.from_triple(llvm.get_process_triple())
     machine, engines_own = (
         host.create_target_machine(*target.processor(), opt=3, jit=True) for _ in range(2)

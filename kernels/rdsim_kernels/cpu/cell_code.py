@@ -116,7 +116,7 @@ class SlabWriter:
             # For a wide stencil, shifting aligned vectors beats loads that straddle cache lines.
             block, shift = divmod(columns, code.width)
             low, high = (code.load(line + (block + i) * code.width * code.itemsize) for i in (0, 1))
-            return code.shuffle(low, high, range(shift, shift + code.width)) if shift else low
+            return _shifted(code, low, high, shift) if shift else low
 
         known: dict[Tree, Lanes] = {}
         results = [
@@ -161,6 +161,21 @@ class SlabWriter:
                 value = self._join(kind, value, swapped)
             first = builder.extract_element(value.ir, ir.IntType(32)(0))
             builder.store(first, self.code.pointer(partials + 8 * i, ir.DoubleType()))
+
+
+def _shifted(code: Code, low: Lanes, high: Lanes, shift: int) -> Lanes:
+    """The lanes of both, from this one on.
+
+    With AVX-512, LLVM would take a general permutation, which needs a register for each shift.
+    """
+    if code.width * code.itemsize < ALIGNMENT:
+        return code.shuffle(low, high, range(shift, shift + code.width))
+    kind = ir.FunctionType(code.vector, [code.vector] * 2)
+    instruction = f"valign{'q' if code.itemsize == 8 else 'd'} $${shift}, $1, $2, $0"
+    call = code.builder.asm(kind, instruction, "=v,v,v", [low.ir, high.ir], side_effect=False)
+    call.attributes.add("readnone")
+    call.attributes.add("nounwind")
+    return Lanes(code, call)
 
 
 def _neutral(kind: str) -> float:
