@@ -4,6 +4,7 @@ import itertools
 import math
 
 from rdsim.simulation.methods import HIGH_ORDER
+from rdsim.simulation.moving_methods import wants_factorising
 from rdsim.simulation.problem import Choice, Problem
 from rdsim.simulation.trials import Course, Trial, Trials
 
@@ -14,7 +15,7 @@ _RUN_UP, _TIMED = 18, 3  # steps: before a pace is taken, and over which
 _WORTH = 1.5  # by which a rival must be cheaper, with its run from the start
 _MOST_INVERTED = 8  # species, in each cell of the scheme "imex"
 _MOST_FACTORISED = (2**22, 2**14, 2**12)  # unknowns, by the number of dimensions
-_EXPLICITNESS = ("rosenbrock", "imex", "rkc")  # a scheme gives way only to those before it
+_EXPLICITNESS = ("rosenbrock", "imex", "rkc", "rock4")  # each gives way only to those before it
 
 
 def fastest(trials: Trials, choice: Choice, course: Course, limit: float, ranks: int) -> Trial:
@@ -72,12 +73,15 @@ def _rivals(problem: Problem, trial: Trial, ranks: int) -> list[Choice]:
     can_factorise = math.prod(choice.cells) * count <= _MOST_FACTORISED[dimensions - 1]
     can_factorise &= solver.device == "cpu" and (dimensions == 1 or not solver.method)
     can_factorise &= ranks == 1 and (dimensions == 1 or is_very_stiff)
-    order = choice.order or min(HIGH_ORDER, 2 * min(choice.cells))
+    is_moving = scenario.kind.has_transport
+    can_factorise |= is_moving and ranks == 1 and wants_factorising(problem, choice.cells)
+    order = choice.order or (2 if is_moving else min(HIGH_ORDER, 2 * min(choice.cells)))
     narrow = solver.order or (order if dimensions == 1 else 2)
     offers = {
         "rosenbrock": choice.but(order=narrow) if can_factorise else None,
         "imex": choice.but(order=order) if is_stiff and count <= _MOST_INVERTED else None,
         "rkc": choice.but(order=order),
+        "rock4": choice if choice.scheme == "ssprk" else None,
     }
     found = []
     for scheme in itertools.takewhile(choice.scheme.__ne__, _EXPLICITNESS):
