@@ -3,9 +3,10 @@
 The waves of one direction share a periodic box, which has a single cell across that direction.
 """
 
+import contextlib
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,8 +17,9 @@ from rdsim.base.errors import InputError, collected_warnings
 from rdsim.model.expressions.tokens import tokenize
 from rdsim.model.scenario.loading import load
 from rdsim.model.scenario.model import AXES, Scenario
+from rdsim.simulation.communicator import Communicator
 from rdsim.simulation.planning import make_plan
-from rdsim.simulation.simulation import Simulation
+from rdsim.simulation.simulation import PlannedSimulation, Simulation
 from rdsim.studies.growth import AMPLITUDE, FRAMES, SOLVER_TOLERANCE, leading_rates, units_of
 from rdsim.theory.analysis.wave_matrix import WaveMatrix
 
@@ -84,13 +86,17 @@ def rate_distance(a: Complex, b: Complex, waves: WaveMatrix | None = None) -> fl
 
 
 def _without_delay(box: "_Box", waves: WaveMatrix) -> Complex:
-    """Theory only sets the time between frames."""
-    interval, still = _interval(waves.leading(box.line.vectors)), np.zeros(len(box.line.multiples))
-    series = [
-        box.response(np.outer(still + 1, alone), still, 0.0, interval, phases=(1, -1))
-        for alone in np.eye(waves.species)
-    ]
-    return leading_rates(np.array(series), interval)
+    """Each species is disturbed in turn. Theory only sets the time between frames."""
+    interval, count = _interval(waves.leading(box.line.vectors)), waves.species
+    with box.simulation({}, FRAMES * interval) as simulation:
+
+        def response(seeds: Complex) -> Complex:
+            simulation.set_state(**box.fields(seeds))
+            return box.amplitudes(simulation, simulation.time, interval)
+
+        # The difference of opposite disturbances is free of the quadratic terms.
+        starts = [np.outer(box.phases, alone) for alone in np.eye(count)]
+        return leading_rates(np.array([response(s) - response(-s) for s in starts]), interval)
 
 
 def _with_delay(box: "_Box", waves: WaveMatrix) -> Complex:
@@ -107,7 +113,14 @@ def _with_delay(box: "_Box", waves: WaveMatrix) -> Complex:
     shapes /= np.linalg.norm(shapes, axis=1, keepdims=True) * np.abs(weights).max(axis=1)[:, None]
     interval = _interval(roots)
     wait = min(longest, _MOST_FADING / (np.abs(roots.real).max() or 1.0))
-    series = box.response(shapes, roots, wait, interval, phases=(1, 1j, -1, -1j))
+
+    def response(phase: complex) -> Complex:
+        past = box.formulas(phase * shapes * box.phases[:, None], roots)
+        with box.simulation(past, wait + FRAMES * interval) as simulation:
+            return box.amplitudes(simulation, wait, interval) / phase
+
+    # The four phases cancel the quadratic terms, and the uniform mode's conjugate root.
+    series = np.sum([response(1j**quarter) for quarter in range(4)], axis=0)
     gains = (series[:-1].conj() * series[1:]).sum(axis=(0, 1))
     return np.asarray(np.log(gains / (np.abs(series[:-1]) ** 2).sum(axis=(0, 1))) / interval)
 
@@ -140,44 +153,53 @@ class _Box:
             "solver.sampling": "centres",
             "solver.tolerance": min(scenario.solver.tolerance or 1.0, SOLVER_TOLERANCE),
         }
+        changes |= {f"species.{name}.initial": level for name, level in state.items()}
         self._scenario, self._changes = scenario, changes
-
-    def response(
-        self, shapes: Any, roots: Any, wait: float, interval: float, phases: Sequence[complex]
-    ) -> Complex:
-        """Amplitudes indexed [frame, species, mode], from the past Re(shape exp(i k·x + root t)).
-
-        The mean over the ``phases`` of that start is free of the quadratic terms.
-        """
-        times = wait + interval * np.arange(FRAMES + 1)
         # Unequal phases keep the waves from piling up in one place.
-        turns = np.exp(2j * np.pi * np.random.default_rng(0).random(len(shapes)))
-        turns[self.line.multiples == 0] = 1
-        seeds = shapes * turns[:, None]
-        runs = [self._run(phase * seeds, roots, times) / phase for phase in phases]
-        return np.asarray(np.mean(runs, axis=0))
+        self.phases = np.exp(2j * np.pi * np.random.default_rng(0).random(len(line.multiples)))
+        self.phases[line.multiples == 0] = 1
+        self._places = tuple(np.outer(np.sign(line.step), line.multiples).astype(int)[::-1])
 
-    def _run(self, seeds: Complex, roots: Complex, times: Array) -> Complex:
-        starts = {
-            f"species.{name}.initial": self._formula(level, AMPLITUDE * unit * column, roots)
+    @contextlib.contextmanager
+    def simulation(self, pasts: Mapping[str, str], end: float) -> Iterator[Simulation]:
+        settings = self._changes | {f"species.{name}.initial": text for name, text in pasts.items()}
+        with collected_warnings():
+            plan = make_plan(load(self._scenario, **settings, **{"time.end": end}), measured=False)
+            self.order = plan.settings.order
+            with PlannedSimulation(plan, Communicator(), 1) as simulation:
+                simulation.start()
+                yield simulation
+
+    def amplitudes(self, simulation: Simulation, first: float, interval: float) -> Complex:
+        """Indexed [frame, species, mode], in units of each species' size."""
+        frames = []
+        for frame in range(FRAMES + 1):
+            simulation.advance_to(first + frame * interval)
+            fields = zip(simulation.state.values(), self._levels, self.units, strict=True)
+            frames.append(
+                [np.fft.fftn((f.values - u) / unit)[self._places] for f, u, unit in fields]
+            )
+        return np.array(frames)
+
+    def fields(self, seeds: Complex) -> dict[str, Array]:
+        """The state Re Σ seed exp(i k·x), with ``seeds`` indexed [mode, species]."""
+        found = {}
+        for (name, level), unit, column in zip(
+            self._state.items(), self.units, seeds.T, strict=True
+        ):
+            spectrum = np.zeros(self._cells[::-1], complex)
+            spectrum[self._places] = AMPLITUDE * unit * column
+            found[name] = level + np.fft.ifftn(spectrum, norm="forward").real
+        return found
+
+    def formulas(self, seeds: Complex, roots: Complex) -> dict[str, str]:
+        """The same as text, with a factor exp(root t) on each wave."""
+        return {
+            name: self._formula(level, AMPLITUDE * unit * column, roots)
             for (name, level), unit, column in zip(
                 self._state.items(), self.units, seeds.T, strict=True
             )
         }
-        settings = self._changes | starts | {"time.end": float(times[-1])}
-        with collected_warnings():
-            plan = make_plan(load(self._scenario, **settings), measured=False)
-            self.order = plan.settings.order
-            with Simulation(plan.scenario) as simulation:
-                return np.array([self._amplitudes(simulation, time) for time in times.tolist()])
-
-    def _amplitudes(self, simulation: Simulation, time: float) -> Complex:
-        simulation.advance_to(time)
-        places = np.outer(np.sign(self.line.step), self.line.multiples).astype(int)[::-1]
-        fields = zip(simulation.state.values(), self._levels, self.units, strict=True)
-        return np.array(
-            [np.fft.fftn((f.values - level) / unit)[tuple(places)] for f, level, unit in fields]
-        )
 
     def _formula(self, level: float, seeds: Complex, roots: Complex) -> str:
         terms = [repr(float(level))]

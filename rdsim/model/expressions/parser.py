@@ -13,7 +13,7 @@ from rdsim.model.expressions.calculus import (
     Meaningless,
     check_scalar,
 )
-from rdsim.model.expressions.limits import beyond_limits
+from rdsim.model.expressions.limits import Extents
 from rdsim.model.expressions.notation import (
     OTHER_DERIVATIVES,
     PREFIXES,
@@ -23,7 +23,7 @@ from rdsim.model.expressions.notation import (
 )
 from rdsim.model.expressions.numeric import compute
 from rdsim.model.expressions.tokens import Cursor, Token, spelled_out
-from rdsim_kernels.trees import ELEMENTARY, Tree, leaves, number
+from rdsim_kernels.trees import ELEMENTARY, Tree, number
 
 MAX_LENGTH = 5000
 MAX_NESTING = 32
@@ -66,7 +66,7 @@ class _Parser(Cursor):
         if calculus.has_derivatives:
             self.tokens = with_derivatives(self.tokens, text, lambda n: self.lookup(n) is not None)
         self.no_derivative = OTHER_DERIVATIVES if calculus.has_derivatives else _NO_DERIVATIVES
-        self.nesting = 0
+        self.nesting, self.extents = 0, Extents()
 
     def node(self, token: Token, operation: str, *operands: Tree) -> Tree:
         return self.checked(token, lambda: self.calculus.combined(operation, *operands))
@@ -79,9 +79,9 @@ class _Parser(Cursor):
             tree = build()
         except Meaningless as error:
             self.fail(token, str(error))
-        if excess := beyond_limits(tree):
+        if excess := self.extents.beyond_limits(tree):
             self.fail(token, excess)
-        if not leaves(tree) and not math.isfinite(compute(tree, {})):
+        if self.extents.of(tree).is_number and not math.isfinite(compute(tree, {})):
             self.fail(token, "this gives no finite number. Check for overflow or division by zero")
         return tree
 
