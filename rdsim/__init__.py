@@ -12,6 +12,8 @@ from rdsim.base.version import VERSION
 if TYPE_CHECKING:
     from rdsim.api.analysis import Theory as Theory
     from rdsim.api.analysis import analyze as analyze
+    from rdsim.api.balloon import balloon as balloon
+    from rdsim.api.branches import branches as branches
     from rdsim.api.convergence import converge as converge
     from rdsim.api.dynamics import bifurcate as bifurcate
     from rdsim.api.dynamics import phase as phase
@@ -41,7 +43,9 @@ _HOMES = {
     "Simulation": "simulation.simulation",
     "Theory": "api.analysis",
     "analyze": "api.analysis",
+    "balloon": "api.balloon",
     "bifurcate": "api.dynamics",
+    "branches": "api.branches",
     "converge": "api.convergence",
     "explore": "explorer.launching",
     "load": "model.scenario.loading",

@@ -14,6 +14,7 @@ from rdsim.base.version import VERSION
 from rdsim.cli import (
     analyze,
     bifurcate,
+    branches,
     catalogue,
     converge,
     explore,
@@ -57,6 +58,8 @@ app.command("threshold")(threshold.threshold)
 app.command("explore")(explore.explore)
 app.command("phase")(phase.phase)
 app.command("bifurcate")(bifurcate.bifurcate)
+app.command("branches")(branches.branches)
+app.command("balloon")(branches.balloon)
 app.command("sweep")(sweep.sweep)
 app.command("resume")(running.resume)
 app.command("render")(running.render)

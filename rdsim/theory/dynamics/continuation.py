@@ -1,4 +1,7 @@
-"""Pseudo-arclength continuation of F(y) = 0, where y has one entry more than F."""
+"""Pseudo-arclength continuation of F(y) = 0, where y has one entry more than F.
+
+A ``System`` brings its own linear algebra: dense for the kinetics, and sparse for patterns.
+"""
 
 import abc
 import contextlib
@@ -37,6 +40,7 @@ class System(abc.ABC):
     weights: Array | float = 1.0  # of the inner product that measures steps
     largest_turn = 0.15  # of the tangent in one step, in radians
     shortest_step = 1e-9
+    noisy_step = 0.0  # two Newton steps this short in a row are round-off
 
     @abc.abstractmethod
     def newton(self, y: Array, row: Array, gap: float) -> tuple[Array, Array]:
@@ -77,10 +81,12 @@ class System(abc.ABC):
                 except np.linalg.LinAlgError:
                     return None
                 y, size = y + step, self.dot(step, step) ** 0.5
-                if not (size < 2 * previous and np.isfinite(tangent).all()):
+                if not np.isfinite(tangent).all():
                     return None
-                if self.has_converged(y, step):
+                if max(size, previous) < self.noisy_step or self.has_converged(y, step):
                     return CurvePoint(self, y, tangent / self.dot(tangent, tangent) ** 0.5)
+                if not size < 2 * previous:
+                    return None
                 previous = size
         return None
 
@@ -111,10 +117,10 @@ class CurvePoint:
 TestFunction = Callable[[CurvePoint], float]
 
 
-def trace(start: CurvePoint, step: float = 0.005) -> Iterator[CurvePoint]:
+def trace(start: CurvePoint, step: float = 0.005, most: int | None = None) -> Iterator[CurvePoint]:
     """The points after ``start``. It ends if the curve closes, and else only with ``Stalled``."""
     node, home = start, start.system.invariants(start)
-    for count in range(MAX_STEPS):
+    for count in range(most := most or MAX_STEPS):
         system = node.base.system
         step = min(step, system.longest_step(node.base))
         while True:
@@ -144,7 +150,7 @@ def trace(start: CurvePoint, step: float = 0.005) -> Iterator[CurvePoint]:
         yield successor
         growth = _MAX_GROWTH if turn * _MAX_GROWTH < _SAFETY else _SAFETY / turn
         node, step = successor, step * growth if step > _CORNER else 2 * _CORNER
-    raise Stalled(f"it is not finished after {MAX_STEPS} steps")
+    raise Stalled(f"it is not finished after {most} steps")
 
 
 def parameter_moves(node: CurvePoint) -> bool:

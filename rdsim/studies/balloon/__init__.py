@@ -1,0 +1,1 @@
+"""The Busse balloon: the stable periodic patterns on an endless line."""

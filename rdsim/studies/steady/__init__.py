@@ -1,0 +1,1 @@
+"""Steady states of the discretised equation as curves in one parameter, and their eigenvalues."""

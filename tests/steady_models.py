@@ -1,0 +1,54 @@
+"""Models whose branches are known."""
+
+import math
+
+BRATU = {
+    "name": "bratu",
+    "species": {
+        "u": {
+            "reaction": "lam*exp(u)",
+            "diffusion": 1,
+            "initial": 0,
+            "boundary": {"left": {"value": 0}, "right": {"value": 0}},
+        }
+    },
+    "parameters": {"lam": 1},
+    "domain": {"size": [1]},
+}
+TUBE = {
+    "name": "tube",
+    "species": {
+        "X": {
+            "reaction": "X^2*Y - 6.45*X + 2",
+            "diffusion": "0.008/l^2",
+            "boundary": {"left": {"value": 2}, "right": {"value": 2}},
+        },
+        "Y": {
+            "reaction": "5.45*X - X^2*Y",
+            "diffusion": "0.004/l^2",
+            "boundary": {"left": {"value": 2.725}, "right": {"value": 2.725}},
+        },
+    },
+    "parameters": {"l": 0.3},
+    "domain": {"size": [1]},
+}
+SNAKING = {
+    "name": "snaking",
+    "species": {
+        "u": {"reaction": "-u + u^2*v + sigma*(u - 1/v)^2", "diffusion": 1, "signed": True},
+        "v": {"reaction": "lam - u^2*v - sigma*(u - 1/v)^2", "diffusion": 60},
+    },
+    "parameters": {"lam": 3.5, "sigma": -0.6},
+    "domain": {"size": [20 * math.pi / math.sqrt(math.sqrt(2) - 1)]},
+}
+
+
+def one_species(rate, size, parameters, *, domain=None, **keys):
+    """With diffusion 1, unless the rate has operators of its own."""
+    is_whole = any(word in rate for word in ("laplacian", "div(", "ddx"))
+    terms = {"equation": rate} if is_whole else {"reaction": rate, "diffusion": 1}
+    return {
+        "species": {"u": terms | keys},
+        "parameters": parameters,
+        "domain": {"size": size, **(domain or {})},
+    }
