@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from rdsim.discretisation.sampling import Sampler
 from rdsim.model.expressions.intervals import Interval, bounds
+from rdsim.model.expressions.operators import OPERATORS
 from rdsim.model.expressions.switches import switches
 from rdsim_kernels.trees import Tree, is_leaf, leaves
 
@@ -62,7 +63,7 @@ class Timetable:
             kinds = {leaf[0] for leaf in leaves(tree)}
             if "time" not in kinds or is_leaf(tree):
                 return []
-            if "species" in kinds:
+            if kinds & {"species", *OPERATORS}:
                 return [part for operand in tree[1:] for part in parts(operand)]
             return [tree, *(switch.node for switch in switches(tree, "time"))]
 

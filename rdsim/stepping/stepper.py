@@ -66,7 +66,7 @@ class Stepper(abc.ABC):
     @functools.cached_property
     def past(self) -> Past | None:
         """Where the equation has delays. It says what a scheme must then do."""
-        return Past(self) if getattr(self.equation, "lags", ()) else None
+        return Past(self) if self.equation.lags else None
 
     @contextlib.contextmanager
     def jump(self, time: float, species: Collection[int]) -> Iterator[None]:
