@@ -1,10 +1,13 @@
-"""Solutions of delay equations that owe nothing to rdsim."""
+"""Solutions of delay equations that owe nothing to rdsim, and a scenario with every feature."""
 
 import bisect
 import math
 
 import numpy as np
 from scipy.integrate import solve_ivp
+
+import rdsim
+from support import model
 
 
 def linear(time, rate, tau):
@@ -49,3 +52,22 @@ def laplacian(cells, length, spectral=False):
     waves = np.cos(np.outer((np.arange(cells) + 0.5) * length / cells, k))
     decay = k**2 if spectral else (2 * np.sin(k * length / cells / 2) * cells / length) ** 2
     return -waves * decay @ np.linalg.inv(waves)
+
+
+def predators(scheme, end=6, frames=12, delay=True, events=True, **solver):
+    """Three delays of two species, a history that varies, a harvest and a release."""
+    u, v = ("delay(u, 0.7)", "delay(v, 0.01)*delay(u, 1.3)") if delay else ("u", "u*v")
+    species = {
+        "u": {"reaction": f"2*u*(1 - {u}) - u*v", "initial": "1 + cos(x + t)*cos(y)/2"},
+        "v": {"reaction": f"{v} - 0.4*v", "initial": "0.3 + 0.1*noise"},
+    }
+    species = {name: entry | {"diffusion": 0.05} for name, entry in species.items()}
+    if scheme == "heun":
+        species["v"]["noise"] = "0.02*v"
+    solver = {"scheme": scheme, "tolerance": None if scheme == "euler" else 1e-3} | solver
+    scenario = model(species=species, size=(7, 5), cells=(21, 18), end=end, frames=frames, **solver)
+    changes = [
+        {"every": 2.5, "set": {"v": "0.6*v"}},
+        {"at": 0, "every": 1.9, "set": {"u": "u + 0.1*mean(u)*exp(-(x - 3)^2)"}},
+    ]
+    return rdsim.load(scenario | ({"events": changes} if events else {}))

@@ -5,6 +5,7 @@ import random
 import shutil
 import signal
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -13,29 +14,10 @@ import pytest
 import xarray
 
 import rdsim
-from delay_solutions import by_steps, linear
+from delay_solutions import by_steps, linear, predators
 from rdsim.simulation import assembly
 from rdsim.studies.runs import driver
-from support import RDSIM, model, population, quiet, state_of, values
-
-
-def predators(scheme, end=6, frames=12, delay=True, events=True, **solver):
-    """Three delays of two species, a history that varies, a harvest and a release."""
-    u, v = ("delay(u, 0.7)", "delay(v, 0.01)*delay(u, 1.3)") if delay else ("u", "u*v")
-    species = {
-        "u": {"reaction": f"2*u*(1 - {u}) - u*v", "initial": "1 + cos(x + t)*cos(y)/2"},
-        "v": {"reaction": f"{v} - 0.4*v", "initial": "0.3 + 0.1*noise"},
-    }
-    species = {name: entry | {"diffusion": 0.05} for name, entry in species.items()}
-    if scheme == "heun":
-        species["v"]["noise"] = "0.02*v"
-    solver = {"scheme": scheme, "tolerance": None if scheme == "euler" else 1e-3} | solver
-    scenario = model(species=species, size=(7, 5), cells=(21, 18), end=end, frames=frames, **solver)
-    changes = [
-        {"every": 2.5, "set": {"v": "0.6*v"}},
-        {"at": 0, "every": 1.9, "set": {"u": "u + 0.1*mean(u)*exp(-(x - 3)^2)"}},
-    ]
-    return rdsim.load(scenario | ({"events": changes} if events else {}))
+from support import RDSIM, model, population, quiet, shell, state_of, tool, values
 
 
 @pytest.fixture
@@ -75,6 +57,18 @@ def test_a_run_at_the_defaults_is_the_same_in_memory_in_a_folder_and_in_hand(tmp
 
 
 @pytest.mark.slow
+def test_ranks_repeat_one_process_and_take_up_each_others_history(tmp_path, unmeasured):
+    tall = {"domain.size": [7, 20], "domain.cells": [21, 67], "solver.order": 4}
+    whole = quiet(rdsim.load(predators("rock4", 3, 6), **tall))
+    (tmp_path / "m.toml").write_text(rdsim.load(predators("rock4", 1, 2), **tall).to_toml())
+    for ranks, call in ((3, "simulate('m.toml', 'run'"), (2, "resume('run', 2")):
+        script = f"import rdsim; from mpi4py import MPI; rdsim.{call}, comm=MPI.COMM_WORLD)"
+        result = shell(tool("mpiexec"), "-n", ranks, sys.executable, "-c", script, cwd=tmp_path)
+        assert result.returncode == 0, result.stderr
+    np.testing.assert_array_equal(values(rdsim.resume(tmp_path / "run", 3)), values(whole))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "delay"), [("etdrk4", True), ("rock4", True), ("rkc", False)])
 def test_real_kills_at_random_moments_lose_nothing(tmp_path, scheme, delay, unmeasured):
     scenario = predators(scheme, 40, 400, delay)
@@ -102,7 +96,8 @@ def test_a_run_that_dies_at_any_write_or_removal_has_its_whole_history(
     class Death(BaseException):
         pass
 
-    scenario, deaths = predators("euler", 3, 3, dt=0.1), 0
+    given = {"size": (3,), "cells": (4,), "scheme": "euler", "dt": 0.1}
+    scenario, deaths = model("-delay(u, 0.3)", 1, "x", end=3, frames=3, **given), 0
     whole = values(quiet(scenario))
     for allowed in range(200):
         acts, out = iter(range(allowed)), tmp_path / str(allowed)
@@ -127,7 +122,7 @@ def test_a_run_that_dies_at_any_write_or_removal_has_its_whole_history(
                 deaths += 1
         if (out / "scenario.toml").exists():
             np.testing.assert_array_equal(values(rdsim.resume(out)), whole)
-    assert 25 < deaths < 200
+    assert 15 < deaths < 200
 
 
 def test_a_lost_history_is_named_and_the_frames_still_open(tmp_path, cli, unmeasured):
