@@ -226,6 +226,8 @@ class Scenario:
 
         Every parameter left in the result is then free, or one number whatever the free ones are.
         """
+        if not free and len(self.parameters) == len(self.definitions):
+            return tree
 
         def write_out(node: Tree) -> Tree | None:
             if node[0] != "parameter" or node[1] in free:
