@@ -55,7 +55,7 @@ class Kicks:
         for forcing in self._formulas.noise:
             i, size = forcing.species, forcing.spread * self._root
             if forcing.is_demographic:
-                kicked[i] = self._demographic(forcing, values)
+                kicked[i] = self._demographic(forcing, values, with_skew=False)
             else:
                 kicked[i] = values[i] + (forcing.factor * size) * self._chances[i].normal
         return self._within(kicked)
@@ -93,24 +93,25 @@ class Kicks:
             (above + below + middle * 2) * z + (above - below) * (z * z - 1)
         )
 
-    def _demographic(self, forcing: Forcing, values: Vector) -> Term:
-        """Never negative, with the exact mean and variance of Feller's diffusion, and its skew.
+    def _demographic(self, forcing: Forcing, values: Vector, with_skew: bool = True) -> Term:
+        """Never negative, and with the exact mean and variance of Feller's diffusion.
 
-        With ψ the variance over the squared mean, u is multiplied by a quadratic in a normal
-        number while ψ ≤ 2; beyond that the cell is emptied, or else gets a multiple of that
-        number's square. The idea is that of Andersen's QE scheme (2008).
+        With ψ the variance over the squared mean, u becomes a quadratic in a normal number while
+        ψ ≤ 2; beyond that the cell is emptied, or else gets a multiple of that number's square.
+        The idea is that of Andersen's QE scheme (2008). The right skew costs a division.
         """
         u, (z, uniform) = values[forcing.species], self._chances[forcing.species]
-        size, inverse = forcing.spread * self._root, term(1) / u
-        quantum = self._factor(forcing, values) * (size * size) * inverse
-        psi = quantum * inverse
-        # From 1 - √(1 - ψ/2), which makes a perfect square, up to √(ψ/2).
-        curve = psi * (psi * (psi * (3 / 64) + 1 / 32) + 1 / 4)
-        slope = apply("sqrt", apply("abs", psi - curve * curve * 2))
-        many = u * apply("abs", z * (curve * z + slope) + (term(1) - curve))
-        survives = apply("lt", uniform * psi + uniform, 3)
+        size = forcing.spread * self._root
+        quantum = self._factor(forcing, values) * (size * size)  # ψ u
+        # Any share from (1 - √(1 - ψ/2))/ψ, which makes a perfect square, up to 1/2 will do.
+        psi = quantum / u
+        curve = quantum * (psi * (psi * (3 / 64) + 1 / 32) + 1 / 4 if with_skew else 1 / 2)
+        slope = apply("sqrt", apply("abs", quantum * u - curve * curve * 2))
+        many = apply("abs", z * (curve * z + slope) + (u - curve))
+        survives = apply("lt", uniform * (u + quantum), u * 3)
         few = apply("where", survives, (u + quantum) * (z * z * (1 / 3)), 0)
-        return apply("where", apply("lt", 0, u), apply("where", apply("le", psi, 2), many, few), u)
+        kicked = apply("where", apply("le", quantum, u * 2), many, few)
+        return apply("where", apply("lt", 0, u), kicked, u)
 
     def _factor(self, forcing: Forcing, values: Vector) -> Term:
         replaced = dict(zip(self._formulas.state, values, strict=True))

@@ -10,19 +10,21 @@ import numpy as np
 from llvmlite import ir
 
 from rdsim_kernels.cells import CellKernel
-from rdsim_kernels.chance import BLOCK, LANES, SLOTS, WORDS, four_draws
+from rdsim_kernels.chance import BLOCKS, LANES, SLOTS, lane_draws
 from rdsim_kernels.cpu.records import CellRecord
 from rdsim_kernels.cpu.simd import INT32, WORD, Code, Integer, Lanes
 from rdsim_kernels.trees import Tree
 
-_STRETCH = 8 * BLOCK  # columns
-_TOGETHER = (4, 1)  # blocks
+_STRETCH = 512  # columns
+_GROUPS = (256, 128, 64)  # columns that are drawn together, in turn as far as each fits
 _SIZE = 4  # bytes in a float32
 _INSTRUCTIONS = {
     "plus": "add",
     "minus": "sub",
     "xor": "xor",
+    "and": "and_",
     "or": "or_",
+    "signed_right": "ashr",
     "left": "shl",
     "right": "lshr",
     "add": "fadd",
@@ -45,6 +47,10 @@ class Draws:
         for leaf in kernel.draws:
             room = code.builder.alloca(ir.ArrayType(self._single.vector, _STRETCH // LANES))
             self._stores[leaf] = code.integer(code.builder.ptrtoint(room, WORD))
+        self._scalars = {
+            slot: [self._whole(record.scalars + 8 * (slot + i)) for i in range(SLOTS)]
+            for *_, slot in kernel.draws
+        }
 
     def prepare(self, row: Integer, offset: Integer) -> None:
         """For the vector that lies so many columns from the call's first."""
@@ -58,7 +64,7 @@ class Draws:
             limit = column - self._within + _STRETCH
             end = code.choose(limit.compare("<", record.end_column), limit, record.end_column)
             for leaf in self._stores:
-                self._fill(leaf, row, column - column % BLOCK, end)
+                self._fill(leaf, row, column - column % BLOCKS[leaf[1]], end)
 
     def value(self, leaf: Tree) -> Lanes:
         code = self._code
@@ -67,25 +73,22 @@ class Draws:
         return Lanes(code, code.builder.fpext(value.ir, code.vector))
 
     def _fill(self, leaf: Tree, row: Integer, start: Integer, end: Integer) -> None:
-        code, builder, slot = self._code, self._code.builder, leaf[3]
-        addresses = (self._record.scalars + 8 * (slot + i) for i in range(SLOTS))
-        *numbers, first_slab, slabs = (
-            code.integer(builder.fptosi(builder.load(code.pointer(at, ir.DoubleType())), WORD))
-            for at in addresses
-        )
-        scalars = list(map(self._spread, numbers))
-        line = [self._spread(row), self._spread((self._slab + first_slab) % slabs)]
-        for count in _TOGETHER:
-            stop = start + (end - start + (BLOCK - 1)) // (count * BLOCK) * (count * BLOCK)
-            with code.loop(stop, start, count * BLOCK) as column:
-                self._blocks(leaf, [column + i * BLOCK for i in range(count)], scalars, line)
+        code, (*numbers, first_slab, slabs) = self._code, self._scalars[leaf[3]]
+        scalars, slab = list(map(self._spread, numbers)), self._slab + first_slab
+        slab = code.choose(slab.compare("<", slabs), slab, slab - slabs)
+        line = [self._spread(row), self._spread(slab)]
+        for width in _GROUPS:
+            stop = start + (end - start + (_GROUPS[-1] - 1)) // width * width
+            with code.loop(stop, start, width) as column:
+                self._group(leaf, column, width, scalars, line)
             start = stop
 
-    def _blocks(
-        self, leaf: Tree, columns: list[Integer], scalars: list[ir.Value], line: list[ir.Value]
+    def _group(
+        self, leaf: Tree, first: Integer, width: int, scalars: list[ir.Value], line: list[ir.Value]
     ) -> None:
-        """Each operation is done for all the blocks in turn."""
+        """Each operation is done for all its blocks in turn. It may be only a block's beginning."""
         _, law, stream, _ = leaf
+        columns = [first + offset for offset in range(0, width, BLOCKS[law])]
         count, numbers = len(columns), self._words(list(range(LANES)))
 
         def do(operation: str, *operands: Any) -> list[ir.Value]:
@@ -93,12 +96,21 @@ class Draws:
                 return [self._do(operation, *operands)] * count
             return [self._do(operation, *own) for own in zip(*operands, strict=True)]
 
-        lanes = [self._code.builder.add(self._spread(c // WORDS), numbers) for c in columns]
+        lanes = [
+            self._code.builder.add(self._spread(c // (BLOCKS[law] // LANES)), numbers)
+            for c in columns
+        ]
         shared, place = ([[value] * count for value in values] for values in (scalars, line))
-        for i, parts in enumerate(four_draws(do, law, stream, shared, [lanes, *place])):
+        made = lane_draws(do, law, stream, shared, [lanes, *place])
+        for i, parts in enumerate(made[: width // LANES]):
             for column, part in zip(columns, parts, strict=True):
                 target = self._stores[leaf] + (column % _STRETCH + i * LANES) * _SIZE
                 self._single.store(target, Lanes(self._single, part))
+
+    def _whole(self, address: Integer) -> Integer:
+        code = self._code
+        value = code.builder.load(code.pointer(address, ir.DoubleType()))
+        return code.integer(code.builder.fptosi(value, WORD))
 
     def _spread(self, number: Integer) -> ir.Value:
         return self._single.splat(self._code.builder.trunc(number.ir, INT32))

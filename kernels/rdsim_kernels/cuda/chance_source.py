@@ -1,16 +1,18 @@
-"""CUDA source for a cell's random numbers. A thread makes all four of a lane, and keeps its own."""
+"""CUDA source for a cell's random numbers. A thread makes all of a lane's, and keeps its own."""
 
 from typing import Any
 
 import numpy as np
 
-from rdsim_kernels.chance import BLOCK, LANES, SLOTS, four_draws
+from rdsim_kernels.chance import BLOCKS, LANES, SLOTS, lane_draws
 from rdsim_kernels.trees import Tree
 
 _WORD_FORMS = {
     "plus": "{0} + {1}",
     "minus": "{0} - {1}",
     "xor": "{0} ^ {1}",
+    "and": "{0} & {1}",
+    "signed_right": "unsigned(int({0}) >> {1})",
     "or": "{0} | {1}",
     "left": "{0} << {1}",
     "right": "{0} >> {1}",
@@ -43,10 +45,10 @@ def drawing(name: str, leaf: Tree) -> list[str]:
         return result
 
     *scalars, first_slab, slabs = (f"unsigned(scalar{slot + i})" for i in range(SLOTS))
-    lane = f"unsigned(column / {BLOCK} * {LANES} + column % {LANES})"
+    lane = f"unsigned(column / {BLOCKS[law]} * {LANES} + column % {LANES})"
     place = [lane, "unsigned(row)", f"(slab + {first_slab}) % {slabs}"]
-    *others, last = four_draws(do, law, stream, scalars, place)
+    *others, last = lane_draws(do, law, stream, scalars, place)
     picks = "".join(
-        f"column % {BLOCK} < {(i + 1) * LANES} ? {value} : " for i, value in enumerate(others)
+        f"column % {BLOCKS[law]} < {(i + 1) * LANES} ? {value} : " for i, value in enumerate(others)
     )
     return [*lines, f"const real {name} = {picks}{last};"]

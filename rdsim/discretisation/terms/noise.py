@@ -24,7 +24,7 @@ _SMALL, _SMALLER = 1e-8, 1e-14
 class Forcing(NamedTuple):
     """A species gains  factor × spread × √dt × a standard normal number.
 
-    Demographic noise gives the ``factor`` squared, which needs no root.
+    Demographic noise gives as ``factor`` its square over the density, which often needs no root.
     """
 
     species: int
@@ -43,7 +43,7 @@ def forcings(lowering: Lowering) -> tuple[Forcing, ...]:
         demographic = is_demographic(scenario, i)
         if not scenario.depends_on(tree) & {"species", "time"}:
             lowering.sampler.checked(lowering.sampler.sample(tree), f"species.{species.name}.noise")
-        factor = lowering.lower(_squared(tree) if demographic else tree)
+        factor = lowering.lower(_per_head(_squared(tree), i) if demographic else tree)
         multiplies = ("species", i) in leaves(tree) and not demographic
         spread = term(1) if length else _white_spread(lowering, i, multiplies)
         found.append(Forcing(i, factor, spread, length is None, demographic))
@@ -99,6 +99,23 @@ def _floored(scenario: Scenario, factor: Tree) -> Tree:
         return (node[0], ("max", number(0), first) if is_root else first, *rest)
 
     return floored(scenario.expand(factor))
+
+
+def _per_head(tree: Tree, species: int) -> Tree:
+    """Over a density that is above zero, and without dividing where that cancels."""
+    density = ("species", species)
+
+    def cancelled(node: Tree) -> Tree | None:
+        if node == density or is_leaf(node):
+            return number(1) if node == density else None
+        first, last = cancelled(node[1]), cancelled(node[-1])
+        if node[0] in ("mul", "div") and first:
+            return (node[0], first, node[2])
+        if last and (node[0] == "mul" or node[:2] == ("max", number(0))):
+            return (node[0], node[1], last)
+        return (node[0], first, last) if node[0] in ("add", "sub") and first and last else None
+
+    return cancelled(tree) or ("div", tree, density)
 
 
 def _squared(tree: Tree) -> Tree:
