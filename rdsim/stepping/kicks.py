@@ -8,7 +8,7 @@ from rdsim.discretisation.terms.noise import Forcing
 from rdsim.model.expressions.derivatives import derivative
 from rdsim_kernels.cells import CellKernel, cell, kernel
 from rdsim_kernels.chance import SLOTS, draw
-from rdsim_kernels.terms import Term, Vector, apply, finite, term
+from rdsim_kernels.terms import ZERO, Term, Vector, apply, finite, term
 from rdsim_kernels.trees import leaves, rewrite
 
 CORRELATED = "correlated"  # the name of the array of such noise
@@ -76,7 +76,10 @@ class Kicks:
             if own in leaves(forcing.factor) and not forcing.is_demographic:
                 slope = derivative(forcing.factor, own) * forcing.spread
                 rate = apply("max", rate, finite(slope * slope))
-        return kernel([("max", formulas.within(rate))]) if leaves(rate) else None
+        if rate == ZERO:
+            return None
+        # A kernel must read some field, though the slope may be the same in all cells.
+        return kernel([("max", formulas.within(rate)), ("max", formulas.state[0])])
 
     def _platen(self, forcing: Forcing, values: Vector) -> Term:
         """Of weak order 2 and strong order 1 (Kloeden and Platen, 1992, section 15.1)."""
