@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from rdsim_kernels.cells import Call
 from rdsim_kernels.device import Device, Step
-from rdsim_kernels.fields import Field, Layout
+from rdsim_kernels.fields import Field, Layout, places
 
 PADDING = -1.0  # the k² of an entry that stands for no mode
 
@@ -48,6 +48,10 @@ class Basis(abc.ABC):
         self, calls: Sequence[Call], arrive: Field | None = None, depart: Field | None = None
     ) -> list[Step]:
         """Transform the carrier into ``arrive``, make the calls, and transform ``depart`` back."""
+
+    @abc.abstractmethod
+    def narrowed(self, components: int) -> "Basis":
+        """One for no more components than this, which may use the same memory."""
 
     def mode_workspace(self, components: int) -> Field:
         """A field of modes that need only last through calls and mirrors that are ``joined``."""
@@ -154,6 +158,12 @@ class LibraryBasis(Basis):
             spectrum = fft.fft(values, axis=axis, norm="ortho")
             values = spectrum.real - spectrum.imag
         target.values[...] = values
+
+    def narrowed(self, components: int) -> Basis:
+        if components == self.carrier.components:
+            return self
+        cells = tuple(self.space.extent[place] for place in places(self.space.dimensions))
+        return self._device.basis(cells, self._periodic, components, self.space.dtype)
 
     def mirror(self, source: Field, target: Field, axis: int) -> list[Step]:
         old, new = (field.values.swapaxes(0, -1 - axis) for field in (source, target))

@@ -16,7 +16,7 @@ from rdsim.discretisation.formulas import interned
 from rdsim.discretisation.recall import Recalling, Weigher
 from rdsim.discretisation.spectral.symbols import symbols
 from rdsim.discretisation.statistics import Probe, Statistics
-from rdsim_kernels.cells import Call, CellKernel, cell
+from rdsim_kernels.cells import Call, CellKernel, cell, cells, kernel
 from rdsim_kernels.device import Device, Program, Step
 from rdsim_kernels.fields import Field, Layout
 from rdsim_kernels.terms import apply
@@ -153,6 +153,11 @@ class ModeSpace(Space):
     def program(self, steps: Sequence[Step], slots: int = 0) -> Program:
         return super().program([step for step in steps if step], slots)
 
+    def setting_out(self, modes: Field) -> list[Step]:
+        """Put these modes into the carrier, as ``Basis.in_space`` expects them."""
+        call = Call(_copy(modes.components), {"from": modes, "to": self.basis.carrier})
+        return self.basis.in_modes([call], reads=False)
+
     def load(self, blocks: Blocks) -> None:
         self.basis.put(self.state, np.concatenate([values for _, values in blocks], axis=1))
 
@@ -166,3 +171,8 @@ class ModeSpace(Space):
 
     def values_of(self, field: Field) -> NDArray[Any]:
         return self.basis.get(field)
+
+
+@functools.cache
+def _copy(components: int) -> CellKernel:
+    return kernel(to=cells("from", components))

@@ -26,7 +26,8 @@ from rdsim.discretisation.spaces import IS_MODE, ModeSpace
 from rdsim.discretisation.statistics import Probe, Statistics
 from rdsim.stepping.control import ControlledStepper, Norms
 from rdsim.stepping.linear_part import LinearPart, ReactionKernels, ReactionPart
-from rdsim.stepping.operator_part import OperatorKernels, OperatorPart
+from rdsim.stepping.operator_kernels import OperatorKernels
+from rdsim.stepping.operator_part import OperatorPart
 from rdsim.stepping.propagators import PropagatorKernels, Propagators
 from rdsim.stepping.stepper import Steps
 from rdsim_kernels.cells import Call, Reduction, cell, cells, kernel
@@ -49,7 +50,7 @@ class _Kernels:
         )
         self.probe = Probe(formulas, None if formulas.spectral else part.pattern)
         self.propagators = PropagatorKernels(slots, part.linear, part.pattern, formulas.precision)
-        self.copy = self.load = kernel(to=cells("from", count))
+        self.load = kernel(to=cells("from", count))
         if formulas.spectral:
             self.load = kernel(to=[apply("where", IS_MODE, u, 0) for u in cells("from", count)])
         self.clean = kernel(state=list(map(formulas.within, formulas.state)))
@@ -86,7 +87,7 @@ class _Kernels:
         new = kept.plus(p2, -d) + error
         variation = [apply("where", k2, value, 0) for value in new]
         fourth = kernel(_squares(error, variation, new - start, new), carrier=new, next=new)
-        self.stages = (first, second, third, fourth)
+        self.stages = [self.part.fused(stage) for stage in (first, second, third, fourth)]
 
 
 class Etdrk4(ControlledStepper):
@@ -112,24 +113,26 @@ class Etdrk4(ControlledStepper):
             if isinstance(kernels.part, OperatorKernels)
             else ReactionPart(kernels.part, space, work)
         )
-        self._states = u, other = [device.field(basis.modes, frame.components) for _ in range(2)]
-        shared = {"carrier": basis.carrier, **self._propagators.fields, **self._part.fields}
+        u, other = (device.field(basis.modes, frame.components) for _ in range(2))
+        shared = self._propagators.fields | self._part.fields
         for name in ("first", "earlier"):
             shared[name] = device.field(basis.modes, kernels.part.parts * frame.components)
 
         def program(parts: Iterable[Step]) -> Program:
             return space.program(list(parts), kernels.propagators.step.stop)
 
-        self._programs, self._restarts = [], []
+        self._programs, self._restarts, self._fetches = [], [], []
         for now, then in ((u, other), (other, u)):
             stages = [Call(stage, {**shared, "u": now, "next": then}) for stage in kernels.stages]
             self._programs.append(program(self._part.step(stages, now)))
-            restore = Call(kernels.copy, {"from": now, "to": basis.carrier})
-            self._restarts.append(program(basis.in_modes([restore], reads=False)))
+            self._restarts.append(program(self._part.restart(now)))
+            if space.formulas.spectral:  # its carriers hold derived fields, and not the state
+                self._fetches.append(program(space.setting_out(now)))
         self._call_times = np.repeat(_STAGE_TIMES, len(self._programs[0].calls) // 4)
         self._begin = program(
             basis.in_space([space.call(kernels.probe.kernel, state=frame)], depart=frame)
             + basis.in_modes([Call(kernels.load, {"from": basis.carrier, "to": u, "k2": space.k2})])
+            + (self._part.restart(u) if space.formulas.spectral else [])
         )
         self._probe = program(
             basis.in_space([space.call(kernels.probe.kernel, state=work)], arrive=work)
@@ -147,12 +150,12 @@ class Etdrk4(ControlledStepper):
         self._take_up(self._kernels.probe.read(self._probe, time), time)
 
     def _fetch_state(self) -> None:
-        if not self._part.holds_state:
-            self._restarts[self._turn].run()
+        if self._fetches:
+            self._fetches[self._turn].run()
 
     def _take_up(self, statistics: Statistics, time: float) -> None:
         self.statistics = statistics
-        self._part.renew(self.memory, statistics, self._states[self._turn], time)
+        self._part.renew(self.memory, statistics, time)
 
     def first_step(self) -> float:
         return 0.3 / max(self.statistics.radius, 1e-300)
@@ -182,7 +185,7 @@ class Etdrk4(ControlledStepper):
     def conclude(self, accepted: bool) -> None:
         if accepted:
             self._turn = 1 - self._turn
-        elif self._part.holds_state:
+        else:
             self._restarts[self._turn].run()
 
     def finish(self) -> None:

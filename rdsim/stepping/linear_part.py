@@ -1,6 +1,6 @@
 """The linear part L that an exponential scheme takes out of an equation.
 
-For reaction and diffusion it is J - k² D, with a constant matrix J. ``operator_part`` has the rest.
+For reaction and diffusion it is J - k² D, with a constant matrix J. See also ``operator_kernels``.
 """
 
 import abc
@@ -14,7 +14,7 @@ from rdsim.discretisation.spaces import ModeSpace
 from rdsim.discretisation.spectral.terms import MOST_COUPLED_SPECIES
 from rdsim.discretisation.statistics import Statistics
 from rdsim.stepping.memory import Memory
-from rdsim_kernels.cells import Call, cell, kernel
+from rdsim_kernels.cells import Call, CellKernel, cell, kernel
 from rdsim_kernels.device import Step
 from rdsim_kernels.fields import Field
 from rdsim_kernels.terms import ZERO, Column, Matrix
@@ -26,19 +26,22 @@ _DRIFT = 0.1  # dt times the change in J that is worth new propagators
 class LinearPart(abc.ABC):
     """Finds the remainder N = du/dt - L u for each stage, and keeps L up to date.
 
-    A stage's kernel reads N from the basis' carrier, and leaves the next stage's state there.
+    Between steps, what the next one needs of the state is already on its way to space.
     """
 
-    fields: dict[str, Field]  # that those kernels read
+    fields: dict[str, Field]  # that the stages read and write
     step_cost: float
-    holds_state: bool  # whether the carrier must hold the state between steps, on its way to space
+
+    @abc.abstractmethod
+    def restart(self, now: Field) -> list[Step]:
+        """Set these modes on their way."""
 
     @abc.abstractmethod
     def step(self, stages: Sequence[Call], now: Field) -> list[Step]:
         """From the modes ``now``, with the same number of calls in each stage."""
 
     @abc.abstractmethod
-    def renew(self, memory: Memory, statistics: Statistics, now: Field, time: float) -> None:
+    def renew(self, memory: Memory, statistics: Statistics, time: float) -> None:
         """Choose L afresh, if the one in ``memory.jacobian`` has gone stale."""
 
     @abc.abstractmethod
@@ -63,20 +66,24 @@ class ReactionKernels:
         remainder = Column(formulas.reactions()).plus(jacobian, -Column(formulas.state))
         self.remainder = kernel(state=list(map(formulas.within, remainder)))
 
+    def fused(self, stage: CellKernel) -> CellKernel:
+        return stage
+
 
 class ReactionPart(LinearPart):
-    holds_state = True
-
     def __init__(self, kernels: ReactionKernels, space: ModeSpace, work: Field) -> None:
-        self._kernels, self._space, self.fields = kernels, space, space.symbols
+        self._kernels, self._space, self.fields = kernels, space, {"carrier": space.basis.carrier}
         self._react = space.basis.in_space([space.call(kernels.remainder, state=work)], work, work)
         self.step_cost = _STEP_COST * space.equation.grid.count * space.formulas.count
+
+    def restart(self, now: Field) -> list[Step]:
+        return self._space.setting_out(now)
 
     def step(self, stages: Sequence[Call], now: Field) -> list[Step]:
         in_modes = self._space.basis.in_modes
         return [step for stage in stages for step in (*self._react, *in_modes([stage]))]
 
-    def renew(self, memory: Memory, statistics: Statistics, now: Field, time: float) -> None:
+    def renew(self, memory: Memory, statistics: Statistics, time: float) -> None:
         renew(memory, statistics, self._kernels.pattern)
 
     def operator(self, memory: Memory) -> tuple[NDArray[np.float64], float]:

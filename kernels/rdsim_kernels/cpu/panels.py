@@ -10,6 +10,7 @@ through each. In 3D the transforms along x lie between them.
     modes    [panel of k_y, k_x][z][lane]
 """
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -68,6 +69,14 @@ class PanelBasis(Basis):
 
     def workspace(self) -> Field:
         return self._device.workspace(self.space, self.carrier.components)
+
+    def narrowed(self, components: int) -> Basis:
+        def part(field: Field) -> Field:
+            return Field(field.array[:, :, :components], field.layout)
+
+        other = copy.copy(self)
+        vars(other).update(carrier=part(self.carrier), _halfway=part(self._halfway))
+        return other
 
     def mode_workspace(self, components: int) -> Field:
         # In 3D a mirror along x reads other slabs.

@@ -4,7 +4,7 @@ There is one round for each depth of products within products. Fields that are m
 travel together, in a basis of their own.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from rdsim.discretisation.formulas import Formulas
@@ -50,7 +50,6 @@ class RoundKernels:
             self.inward.append(_groups(f"in{depth}", ((p, own[p].mirrored) for p in own)))
         self._made = _places(group for groups in self.inward for group in groups)
         self.derive = list(map(self._derive, self.outward))
-        self.multiply = [self._multiply(depth) for depth in range(len(self.inward))]
         groups = (group for groups in (*self.outward, *self.inward) for group in groups)
         self.transforms = sum(len(group.members) for group in groups)
 
@@ -85,9 +84,10 @@ class RoundKernels:
         }
         return kernel((), (), **outputs)
 
-    def _multiply(self, depth: int) -> CellKernel:
-        groups = self.inward[depth]
-        trees = [self.terms.products[p].value for group in groups for p in group.members]
+    def multiply(self, depth: int, less: Mapping[int, Term]) -> CellKernel:
+        """A round's kernel in space, with terms taken off some of the products."""
+        groups, products = self.inward[depth], self.terms.products
+        trees = [products[p].value - less.get(p, 0) for group in groups for p in group.members]
         values = map(self._formulas.within, self.in_space(depth, trees))
         return kernel((), (), **{g.array: [next(values) for _ in g.members] for g in groups})
 
@@ -106,55 +106,64 @@ class _Route(NamedTuple):
 
 
 class Rounds:
-    """``fields`` has the arrays that the kernels read among the modes, but for the state."""
+    """``fields`` has the arrays that the kernels read and write among the modes, but the state.
+
+    Running the rounds without their ``returns`` leaves the first one ready to run again.
+    """
 
     def __init__(self, kernels: RoundKernels, space: ModeSpace) -> None:
         self._kernels, self._space = kernels, space
         self._routes: dict[str, _Route] = {}
-        for depth, groups in enumerate(kernels.inward):
-            is_kept = depth < len(kernels.inward) - 1
-            self._routes |= {g.array: self._route(g, True, is_kept) for g in groups}
-            self._routes |= {g.array: self._route(g, False, False) for g in kernels.outward[depth]}
+        grid, precision = space.equation.grid, space.formulas.precision
+        sizes = grid.cells, grid.periodic
+        for out, back in zip(kernels.outward, kernels.inward, strict=True):
+            for axes in dict.fromkeys(group.mirrored for group in (*out, *back)):
+                groups = [group for group in (*out, *back) if group.mirrored == axes]
+                is_kept, shared = back is not kernels.inward[-1], None
+                for group in sorted(groups, key=lambda group: -len(group.members)):
+                    # What comes back takes the place of what went out, and so finds it in cache.
+                    if shared is None or is_kept:
+                        shared = space.device.basis(*sizes, len(group.members), precision)
+                    self._routes[group.array] = self._route(shared, group, group in back, is_kept)
         self.fields = space.symbols | {name: route.modes for name, route in self._routes.items()}
 
-    def steps(
-        self, state: Field, instead: Sequence[CellKernel] = ()
-    ) -> tuple[list[Step], list[Step], list[Step]]:
-        """The first steps among the modes, those that follow, and the last among the modes.
+    def leaving(self, depth: int = 0) -> list[Step]:
+        """The steps among the modes that follow a round's ``derive``."""
+        routes = (self._routes[g.array] for side in self._kernels.outward[depth:][:1] for g in side)
+        return joined(*(joined(r.mirrors, r.basis.in_modes([], reads=False)) for r in routes))
 
-        After them the products' modes are in ``fields``. Other kernels may run in space ``instead``
-        of the rounds' own, if they have the same outputs.
+    def steps(
+        self, in_space: Sequence[CellKernel], returns: bool = True
+    ) -> tuple[list[Step], list[Step]]:
+        """What follows ``leaving``, given each round's kernel: all but the last steps, and those.
+
+        They are among the modes, and put the products into ``fields``.
         """
         kernels, routes = self._kernels, self._routes
-        in_space = {name: route.space for name, route in routes.items()}
-        sides: list[list[Step]] = [[]]
-        for depth, multiply in enumerate(instead or kernels.multiply):
-            out, back = (
-                [routes[g.array] for g in side[depth]] for side in (kernels.outward, kernels.inward)
+        arrays = {name: route.space for name, route in routes.items()}
+        steps: list[Step] = []
+        last: list[Step] = []
+        for depth, multiply in enumerate(in_space):
+            if depth:
+                derive = Call(kernels.derive[depth], self.fields)
+                steps += joined(last, [[derive]], self.leaving(depth))
+            out = [routes[group.array] for group in kernels.outward[depth]]
+            back = [routes[group.array] for group in kernels.inward[depth]]
+            back = back if returns or depth < len(in_space) - 1 else []
+            steps += _abreast(
+                [r.basis.in_space([], arrive=r.space) for r in out],
+                [self._space.call(multiply, **arrays)],
+                [r.basis.in_space([], depart=r.space) for r in back],
             )
-            derive = [Call(kernels.derive[depth], {**self.fields, "state": state})] if out else []
-            leave = (part for r in out for part in (r.mirrors, r.basis.in_modes([], reads=False)))
-            sides[-1] = joined(sides[-1], [derive], *leave)
-            sides.append(
-                _abreast(
-                    [r.basis.in_space([], arrive=r.space) for r in out],
-                    [self._space.call(multiply, **in_space)],
-                    [r.basis.in_space([], depart=r.space) for r in back],
-                )
-            )
-            arrive = (
-                part for r in back for part in (r.basis.in_modes([], writes=False), r.mirrors)
-            )
-            sides.append(joined(*arrive))
-        middle = [step for side in sides[1:-1] for step in side]
-        return sides[0], middle, sides[-1] if middle else []
+            last = joined(*(joined(r.basis.in_modes([], writes=False), r.mirrors) for r in back))
+        return steps, last
 
-    def _route(self, group: Group, is_inward: bool, is_kept: bool) -> _Route:
-        grid, device, count = self._space.equation.grid, self._space.device, len(group.members)
-        basis = device.basis(grid.cells, grid.periodic, count, self._space.formulas.precision)
+    def _route(self, shared: Basis, group: Group, is_inward: bool, is_kept: bool) -> _Route:
+        count = len(group.members)
+        basis = shared.narrowed(count)
         stops = [basis.carrier, *(basis.mode_workspace(count) for _ in group.mirrored)]
-        if is_kept and group.mirrored:
-            stops[-1] = device.field(basis.modes, count)
+        if is_kept and is_inward and group.mirrored:
+            stops[-1] = self._space.device.field(basis.modes, count)
         way = stops if is_inward else stops[::-1]
         mirrors = joined(*map(basis.mirror, way, way[1:], sorted(group.mirrored)))
         return _Route(basis, stops[-1], basis.workspace(), mirrors)
