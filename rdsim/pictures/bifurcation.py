@@ -33,7 +33,7 @@ _POINTS = {
     "transcritical": ("s", "white"),
     "pitchfork": ("D", "white"),
     "hopf": ("o", RED),
-    "hopf of a mode": ("o", ORANGE),
+    "hopf of a mode": ("d", ORANGE),
     "turing": ("^", GREEN),
     "wave": ("^", PURPLE),
     "homoclinic": ("*", YELLOW),

@@ -1,4 +1,4 @@
-"""The growth rate of small waves against k²."""
+"""The growth rate of small waves against k²; where it matters, their frequency and direction."""
 
 from typing import TYPE_CHECKING
 
@@ -6,20 +6,30 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rdsim.pictures.figures import BLUE, GREY, ORANGE, RED, label, one_panel
+from rdsim.model.scenario.model import AXES
+from rdsim.pictures.figures import BLUE, GREY, ORANGE, RED, label, new_figure, one_panel
 from rdsim.theory.analysis.dispersion import Band, Dispersion
+from rdsim.theory.analysis.wave_dispersion import WaveDispersion
 
 if TYPE_CHECKING:
     from rdsim.theory.analysis.theory import Theory
 
 _REAL = 1e-7  # an eigenvalue whose imaginary part is a smaller share of it is real
+_POINTS, _POINTS_WITH_DELAY = 1200, 300
+_ACROSS, _ACROSS_WITH_DELAY = 161, 41  # wave vectors along each axis of their plane
+_NAMED_BANDS = 3
+_DEEPEST = 8  # times the greatest growth rate: stronger damping would flatten what matters
 
 
 def dispersion_figure(theory: "Theory", ax: Axes | None = None) -> Figure:
     from rdsim.theory.analysis.writing import written  # it loads SymPy, which a run's figure spares
 
-    figure, axes = one_panel(ax, 6.4, 4.2)
-    draw_dispersion(axes, theory.reference.dispersion if theory.reference else None)
+    dispersion = theory.reference.dispersion if theory.reference else None
+    if ax is None and isinstance(dispersion, WaveDispersion):
+        figure, axes = _with_further_panels(dispersion)
+    else:
+        figure, axes = one_panel(ax, 6.4, 4.2)
+        draw_dispersion(axes, dispersion)
     place = f" at {written(theory.reference.state)}" if theory.reference else ""
     axes.set_title(label(theory.scenario.name + place), fontsize="medium", wrap=True)
     return figure
@@ -29,30 +39,91 @@ def draw_dispersion(
     axes: Axes, dispersion: Dispersion | None, k2_limit: float | None = None
 ) -> None:
     """The leading growth rate up to ``k2_limit``, dashed where it oscillates, bands shaded."""
-    axes.set(xlabel="k²", ylabel="growth rate")
     if dispersion is None:
         axes.text(0.5, 0.5, "no dispersion relation", ha="center", transform=axes.transAxes)
-        axes.set(xticks=[], yticks=[])
+        axes.set(xlabel="k²", ylabel="growth rate", xticks=[], yticks=[])
         return
     limit = k2_limit or dispersion.k2_of_interest
-    k2 = limit * np.linspace(0, 1, 1200) ** 2
-    leading = dispersion.eigenvalues(k2)[:, 0]
-    oscillates = np.abs(leading.imag) > _REAL * np.abs(leading)
+    _draw_growth(axes, dispersion, *_curve(dispersion, limit))
+
+
+def _curve(dispersion: Dispersion, limit: float) -> tuple[np.ndarray, np.ndarray]:
+    """k², and the leading root. With a mean, k² = 0 is not on the curve."""
+    waves = dispersion.waves if isinstance(dispersion, WaveDispersion) else None
+    k2 = (
+        limit
+        * np.linspace(0, 1, _POINTS_WITH_DELAY if waves and len(waves.delays) else _POINTS) ** 2
+    )
+    k2 = k2[1:] if waves and waves.has_mean else k2
+    return k2, dispersion.eigenvalues(k2)[:, 0]
+
+
+def _oscillates(roots: np.ndarray) -> np.ndarray:
+    return np.asarray(np.abs(roots.imag) > _REAL * np.abs(roots))
+
+
+def _with_further_panels(dispersion: WaveDispersion) -> tuple[Figure, Axes]:
+    k2, leading = _curve(dispersion, dispersion.k2_of_interest)
+    has_frequency = bool(_oscillates(leading).any())
+    has_plane = bool(dispersion.waves.axes) and dispersion.waves.dimension > 1
+    figure = new_figure(6.4 + 4.4 * has_plane, 4.2 + 1.2 * has_frequency)
+    rows = [[name] + ["plane"] * has_plane for name in ["growth"] + ["frequency"] * has_frequency]
+    panels = figure.subplot_mosaic(
+        rows,  # type: ignore[arg-type]
+        height_ratios=[2.4, 1][: len(rows)],
+        width_ratios=[1.6, 1][: len(rows[0])],
+    )
+    _draw_growth(panels["growth"], dispersion, k2, leading)
+    if has_frequency:
+        panels["frequency"].plot(k2, np.abs(leading.imag), ".", color=BLUE, markersize=2)
+        panels["frequency"].set(xlabel="k²", ylabel="angular frequency", xlim=(0, k2[-1]))
+        panels["frequency"].set_ylim(0, 1.15 * np.abs(leading.imag).max())
+        panels["growth"].set(xlabel="")
+    if has_plane:
+        panels["growth"].set(ylabel="growth rate, in the fastest direction")
+        _draw_plane(figure, panels["plane"], dispersion)
+    return figure, panels["growth"]
+
+
+def _draw_plane(figure: Figure, axes: Axes, dispersion: WaveDispersion) -> None:
+    """The growth rate over the wave vectors of two axes, first those that have derivatives."""
+    waves, reach = dispersion.waves, np.sqrt(dispersion.k2_of_interest)
+    shown = sorted([*dict.fromkeys([*waves.axes, *range(waves.dimension)])][:2])
+    k = np.linspace(-reach, reach, _ACROSS_WITH_DELAY if len(waves.delays) else _ACROSS)
+    vectors = np.stack(np.meshgrid(k, k), axis=-1) @ np.eye(waves.dimension)[shown]
+    rates = waves.leading(vectors).real
+    size = rates.max() if dispersion.bands and rates.max() > 0 else np.abs(rates).max() or 1.0
+    image = axes.pcolormesh(k, k, rates, cmap="RdBu_r", vmin=-size, vmax=size, shading="gouraud")
+    if dispersion.bands and rates.max() > 0 > rates.min():
+        axes.contour(k, k, rates, [0], colors="black", linewidths=0.7)
+    names = [f"k along {AXES[axis]}" for axis in shown]
+    axes.set(xlabel=names[0], ylabel=names[1], aspect="equal")
+    figure.colorbar(image, ax=axes, label="growth rate", location="bottom", extend="min")
+
+
+def _draw_growth(axes: Axes, dispersion: Dispersion, k2: np.ndarray, leading: np.ndarray) -> None:
+    limit, oscillates = float(k2[-1]), _oscillates(leading)
+    axes.set(xlabel="k²", ylabel="growth rate")
     axes.axhline(0, color=GREY, linewidth=0.8)
     for part, style, name in ((~oscillates, "-", "stationary"), (oscillates, "--", "oscillating")):
-        if part.any():
+        if part[1:].any():
             joined = part | np.append(part[1:], False)
             axes.plot(k2, np.where(joined, leading.real, np.nan), style, color=BLUE, label=name)
-    for low, high in dispersion.bands:
-        if low < limit:
-            name = f"unstable: {low:.4g} to {high:.4g}".replace("inf", "∞")
-            shade_band(axes, (low, high), limit, name)
+    bands = [(low, high) for low, high in dispersion.bands if low < limit and high > 0]
+    for low, high in bands:
+        name = f"unstable: {low:.4g} to {high:.4g}".replace("inf", "∞")
+        if len(bands) > _NAMED_BANDS:
+            name = "unstable bands" if (low, high) == bands[0] else ""
+        shade_band(axes, (low, high), limit, name)
+    uniform = dispersion.growth(0.0)
+    if k2[0] > 0:
+        axes.plot(0, uniform, "s", color=BLUE, clip_on=False, label="uniform mode")
     fastest, rate = dispersion.fastest
     if dispersion.bands and fastest <= limit:
         axes.plot(fastest, rate, "o", color=RED, clip_on=False, label=f"fastest: {fastest:.4g}")
-    if dispersion.bands and rate > 0:
-        # Strongly damped waves would flatten the part that matters.
-        axes.set_ylim(max(min(leading.real.min(), 0) - 0.2 * rate, -8 * rate), 2 * rate)
+    if dispersion.bands and 0 < rate < np.inf:
+        lowest = max(min(leading.real.min(), 0) - 0.2 * rate, -_DEEPEST * rate)
+        axes.set_ylim(min(lowest, uniform - 0.2 * rate) if k2[0] > 0 else lowest, 2 * rate)
     axes.set_xlim(0, limit)
     axes.legend(fontsize="small", framealpha=0.85, edgecolor="none")
 

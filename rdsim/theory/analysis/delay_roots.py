@@ -23,8 +23,9 @@ Complex = NDArray[np.complex128]
 _POINTS = np.array([12, 16, 24, 32, 48, 64, 96])
 _POINTS_PER_RADIAN, _SPARE_POINTS = 0.7, 9  # for a wave's phase over the longest delay
 _MOST_IF_DAMPED = 32  # points, where no root can grow whatever the delays are
+_HOPELESS = 2  # times the most points: beyond that, a few roots have to stand for the rest
 _PHASES = 8  # for each delay
-_PASSES, _NEWTON_STEPS, _SPARE_ROOTS = 3, 40, 2
+_PASSES, _NEWTON_STEPS, _PATIENCE, _SPARE_ROOTS = 3, 40, 5, 2
 _DEEPEST_SHIFT = 200.0  # times 1/τ, beyond which the exponentials would overflow
 # Relative to |λ| + 1/τ. A double root is fixed only to the square root of round-off.
 _POLISHED, _ACCEPTED, _STAYS = 1e-13, 1e-6, 1e-3
@@ -55,7 +56,7 @@ def rightmost_roots(matrices: NDArray[np.number], delays: Array, count: int) -> 
             chosen = np.flatnonzero(pending & (points == size))
             guesses = _collocated(matrices[chosen], delays, centre[chosen], int(size), count)
             starts = np.hstack([guesses, region.own[chosen]])
-            polished = _newton(matrices[chosen], delays, starts)
+            polished = polish(matrices[chosen], delays, starts)
             with np.errstate(invalid="ignore"):
                 stays = np.abs(polished - starts) < _STAYS * _size(starts, delays)
             stays[:, guesses.shape[1] :] = False
@@ -66,7 +67,7 @@ def rightmost_roots(matrices: NDArray[np.number], delays: Array, count: int) -> 
         depth = _DEEPEST_SHIFT / delays.max()
         better = np.where(np.isfinite(roots[:, 0]), roots[:, 0].real, centre.real)
         centre = np.clip(better, -depth, depth) + 1j * centre.imag
-        points = np.minimum(2 * points, _POINTS[-1])
+        points = np.where(region.is_covered, np.minimum(2 * points, _POINTS[-1]), points)
     if np.isrealobj(matrices):
         roots.imag[np.abs(roots.imag) < SPLIT * np.abs(roots)] = 0.0
         # The two of a pair differ by round-off, which must not decide their order.
@@ -101,13 +102,34 @@ def _region(matrices: NDArray[np.number], delays: Array) -> _Region:
     about_zero = np.isrealobj(matrices) & (needed(0 * radius) <= _POINTS[-1])
     frequency = np.where(about_zero, 0.0, top.imag)
     wanted = np.minimum(needed(frequency), np.where(top.real < 0, _MOST_IF_DAMPED, np.inf))
+    is_covered = wanted <= _POINTS[-1]
+    gain = np.ones(len(matrices))
+    if not is_covered.all():
+        trials = np.hstack([0 * radius[:, None], own.imag, values.imag])[~is_covered]
+        frequency[~is_covered], gain[~is_covered] = _resonance(
+            matrices[~is_covered], longest, trials
+        )
+        wanted[wanted > _HOPELESS * _POINTS[-1]] = _POINTS[0]
+    frequency = np.abs(frequency) if np.isrealobj(matrices) else frequency
     # Under strong damping d, a feedback of size a leaves roots near Re λ = −log(d/a)/τ.
     decay = np.maximum(-own.real.max(axis=1), 0.0)
     is_delayed = radius > _NO_EFFECT * np.abs(own).max(axis=1)
     depth = np.log(np.maximum(decay / np.where(is_delayed, radius, 1.0), 1.0))
-    shift = np.where(top.real < 0, -np.minimum(decay, depth / longest), 0.0)
+    shift = np.where(top.real < 0, -np.minimum(decay, depth / longest), np.log(gain) / longest)
     points = _POINTS[np.minimum(np.searchsorted(_POINTS, wanted), len(_POINTS) - 1)]
-    return _Region(own, is_delayed, shift + 1j * frequency, points, wanted <= _POINTS[-1])
+    return _Region(own, is_delayed, shift + 1j * frequency, points, is_covered)
+
+
+def _resonance(matrices: NDArray[np.number], longest: float, trials: Array) -> tuple[Array, Array]:
+    """The frequency that is fed back most strongly, and by what factor.
+
+    A long delay's rightmost roots are there, and grow by that factor in the time of the delay.
+    """
+    exponents = (1j * trials + 1 / longest)[..., None, None] * np.eye(matrices.shape[-1])
+    response = np.linalg.pinv(exponents - matrices[:, None, 0])
+    gains = np.abs(np.linalg.eigvals(response @ matrices[:, None, 1:].sum(axis=2))).max(axis=-1)
+    best = np.arange(len(trials)), gains.argmax(axis=1)
+    return trials[best], np.maximum(gains[best], 1.0)
 
 
 def _collocated(
@@ -139,12 +161,14 @@ def _collocated(
     return _first(values, count + _SPARE_ROOTS)
 
 
-def _newton(matrices: NDArray[np.number], delays: Array, starts: Complex) -> Complex:
-    """On the determinant, whose derivative is a sum of determinants. −inf where it fails."""
+def polish(matrices: NDArray[np.number], delays: Array, starts: Complex) -> Complex:
+    """Newton's method on the determinant, from a row of starts each. −inf where it fails."""
     identity = np.eye(matrices.shape[-1])
     roots, errors = starts.copy(), np.where(np.isfinite(starts), 1.0, np.nan)
     with np.errstate(all="ignore"):
-        for _ in range(_NEWTON_STEPS):
+        for count in range(_NEWTON_STEPS):
+            if count == _PATIENCE:  # only the leading start may still be far from its root
+                errors[:, 1:][errors[:, 1:] > _STAYS] = np.nan
             active = np.nonzero(errors > _POLISHED)
             if not active[0].size:
                 break

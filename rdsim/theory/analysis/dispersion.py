@@ -89,7 +89,7 @@ class Dispersion:
             return "turing-hopf" if self._stationary_bands else "hopf"
         if not self.bands:
             return "none"
-        leading = self.eigenvalues(min(self.fastest[0], self.samples[-1]))[0]
+        leading = self.eigenvalues(self._k2_of_fastest)[0]
         return "wave" if abs(leading.imag) > SPLIT * abs(leading) else "turing"
 
     @functools.cached_property
@@ -138,6 +138,11 @@ class Dispersion:
         fastest = self.fastest[0]
         typical = fastest if 0 < fastest < math.inf else math.sqrt(math.prod(self.scales))
         return _PEAK_MARGIN * typical
+
+    @property
+    def _k2_of_fastest(self) -> float:
+        """Where to look at that wave, if its own k² is a limit."""
+        return float(min(self.fastest[0], self.samples[-1]))
 
     def _limit(self, rate: float) -> float:
         """The growth rate of the shortest waves, which is infinite if it still rises steeply."""

@@ -139,7 +139,11 @@ class Equilibrium(Presentable):
             return None
         if not self._scenario.kind.why_not_reaction_diffusion:
             return Dispersion(self.jacobian, self._scenario.diffusion_matrix())
-        return dispersion_of(self.waves, self.jacobian) if self.waves else None
+        return (
+            dispersion_of(self.waves, self.jacobian)
+            if self.waves and self.eigenvalues.size
+            else None
+        )
 
     @property
     def instability(self) -> str | None:

@@ -40,7 +40,7 @@ def fastest_wave(dispersion: Dispersion) -> Wave | None:
     k2, growth = dispersion.fastest
     if k2 == math.inf:
         return None
-    root = complex(growth, dispersion.eigenvalues(k2)[0].imag)
+    root = complex(growth, dispersion.eigenvalues(dispersion._k2_of_fastest)[0].imag)
     if isinstance(dispersion, WaveDispersion):
         return described(dispersion.waves, dispersion.vectors(k2), root)
     return described(None, np.sqrt([k2]), root)

@@ -170,6 +170,8 @@ class Invaders:
             return None
         if not block.is_finite:
             return "its movement has no derivative while it is rare"
+        if not block.resolves(np.zeros(block.dimension)):
+            return "its delay spans too many oscillations to be resolved"
         if block.has_mean:
             return "a mean over the habitat puts it everywhere at once"
         among = (self._scenario.species[i] for i in np.flatnonzero(moving))

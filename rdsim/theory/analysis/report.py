@@ -10,6 +10,7 @@ from rdsim.base.presenting import Block, Table
 from rdsim.model.scenario.model import AXES, Scenario
 from rdsim.theory.analysis.conservation import undelayed_laws
 from rdsim.theory.analysis.habitat_modes import HabitatModes
+from rdsim.theory.analysis.wave_dispersion import WaveDispersion
 from rdsim.theory.analysis.writing import written
 from rdsim_kernels.trees import number
 
@@ -228,6 +229,11 @@ def _domain_remarks(
 ) -> Iterator[str]:
     if not e.bands:
         return
+    if isinstance(e.dispersion, WaveDispersion) and e.dispersion.waves.has_mean:
+        yield (
+            "A mean acts on the uniform mode alone, so the longest waves, for which k² = 0 stands "
+            "here, need not grow as that mode does."
+        )
     if e.growth_max == math.inf:
         yield (
             "The shorter a wave, the faster it grows, without limit: the equations are ill-posed "

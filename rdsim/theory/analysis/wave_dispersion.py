@@ -106,6 +106,12 @@ class WaveDispersion(Dispersion):
         return np.unique(np.concatenate(found))
 
     @property
+    def _k2_of_fastest(self) -> float:
+        k2, rate = self.fastest
+        is_limit = k2 == 0 and self.waves.has_mean and rate > self._uniform[0].real
+        return float(self.samples[0] ** 2 / self.scales[0]) if is_limit else super()._k2_of_fastest
+
+    @property
     def _uniform(self) -> Complex:
         return self.waves.uniform
 

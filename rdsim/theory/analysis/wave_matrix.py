@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rdsim.model.radial_kernels import RadialKernel
-from rdsim.theory.analysis.delay_roots import finds_all_growing, rightmost_roots
+from rdsim.theory.analysis.delay_roots import finds_all_growing, polish, rightmost_roots
 from rdsim.theory.analysis.stability import SPLIT, leading_first, spectrum
 
 Array = NDArray[np.float64]
@@ -149,6 +149,10 @@ class WaveMatrix:
     def leading(self, k: ArrayLike) -> Complex:
         """The rightmost λ of each wave vector. Crests move along k at the speed −Im λ/|k|."""
         return self.roots(k)[..., 0]
+
+    def root_near(self, k: ArrayLike, guess: complex) -> complex:
+        """Of one wave vector with a delay, from a close guess: far quicker than `roots`."""
+        return complex(polish(self.matrices(k)[None], self.delays, np.array([[guess]]))[0, 0])
 
     def growing_roots(self, k: ArrayLike) -> Complex:
         """Of one wave vector: every root that does not decay, and some that do. Pairs are whole."""

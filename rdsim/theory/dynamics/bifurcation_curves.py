@@ -12,7 +12,6 @@ from rdsim.theory.dynamics.continuation import CurvePoint, locate, zeros
 from rdsim.theory.dynamics.criteria import (
     hopf_mode,
     hopf_test,
-    pair_sums,
     squared_frequency,
 )
 from rdsim.theory.dynamics.equilibrium_curves import EquilibriumSystem, follow, lies_on, with_events
@@ -66,10 +65,8 @@ class BifurcationCurves:
             return self._onsets.wave_condition()
         if kind == "turing":
             return self._onsets.turing_condition(seed)
-        if kind == "hopf" and self._onsets.is_delayed:
-            return lambda z: self._onsets.critical_root(z).real
         if kind == "hopf":
-            return lambda z: float(np.prod(pair_sums(field.jacobian(z) / rate)).real)
+            return self._onsets.hopf_condition(seed)
         # At a fold the zero eigenvalue belongs to the species present, at a crossing to the rest.
         absent = field.absent(seed)
         block = absent if kind != "fold" and absent.any() else ~absent

@@ -43,7 +43,7 @@ class CycleBranches:
         self._builder, self._field = builder, builder.field
         self._paths: list[list[CurvePoint]] = []
         self._returns: list[CurvePoint] = []
-        self._unused = builder.places("hopf")
+        self._unused = builder.uniform_hopf_points
         while self._unused:
             z = self._unused.pop(0)
             start = self._born_at(z)

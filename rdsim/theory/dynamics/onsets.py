@@ -8,7 +8,7 @@ import numpy as np
 from rdsim.theory.analysis.criterion import characteristic, stationary_minimum, wave_peak
 from rdsim.theory.analysis.linear_terms import linear_terms
 from rdsim.theory.dynamics.continuation import CurvePoint, zeros
-from rdsim.theory.dynamics.criteria import crosses_axis, hopf_test, is_stable, oscillates
+from rdsim.theory.dynamics.criteria import crosses_axis, hopf_test, is_stable, oscillates, pair_sums
 from rdsim.theory.dynamics.vector_field import Array, VectorField
 
 MAX_TURING_SPECIES = 10
@@ -71,6 +71,11 @@ class Onsets:
     def critical_root(self, z: Array) -> complex:
         """Of a Hopf point with a delay."""
         return complex(np.nan)
+
+    def hopf_condition(self, seed: Array) -> Callable[[Array], float]:
+        """What vanishes along the curve of Hopf points through ``seed``."""
+        field = self._on_level_set
+        return lambda z: float(np.prod(pair_sums(field.jacobian(z) / field.typical_rate)).real)
 
     def kind_of(self, kind: str, z: Array) -> str:
         """What to call a zero of the turing or the wave test."""

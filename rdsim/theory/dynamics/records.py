@@ -110,6 +110,11 @@ class DiagramBuilder:
     def places(self, *kinds: str) -> list[Array]:
         return [z for z, point in self.located if point.kind in kinds]
 
+    @property
+    def uniform_hopf_points(self) -> list[Array]:
+        """Those at which a cycle of the kinetics is born."""
+        return [z for z, p in self.located if p.kind == "hopf" and not p.details.get("k2")]
+
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)

@@ -25,6 +25,7 @@ Merit = Callable[[WaveMatrix, Array], Array]
 
 _REACH, _PER_DECADE, _PEAKS = 1e3, 8, 3
 _LONG = 1e-5  # of the least scale of k²: from there and twice that, the limit at zero is found
+_EXTRAPOLATED = 10 * _LONG  # of the value there: a smaller limit is zero
 _PROMINENT = 1e-11  # a summit that is no higher above its neighbours is round-off
 _NEIGHBOURS = np.array([0.99, 1.01])
 _NEARBY = 1e-4  # scaled: so close to the last search, a curve's summit is the same one
@@ -56,14 +57,15 @@ class WaveOnsets(Onsets):
         self._searched: dict[str, tuple[Array, _Summit]] = {}
         self._long_k2: float | None = None
 
-    def linearisation(self, z: Array) -> WaveMatrix | None:
-        """In the model's own units. None where a term or a kernel has no value."""
+    def linearisation(self, z: Array, still: bool = False) -> WaveMatrix | None:
+        """In the model's own units, and ``still`` without derivatives. None if it has no value."""
         sizes = self.field.scale[: self.field.n]
         jacobian = self.field.jacobian(z) * sizes[:, None] / sizes
         try:
             matrix = self._terms.at(self.field.unscaled(z), jacobian)
         except InputError:  # as at a kernel's width of zero
             return None
+        matrix = matrix.still if still else matrix
         return matrix if matrix.is_finite else None
 
     def turing_test(self, z: Array) -> float:
@@ -194,6 +196,7 @@ class WaveOnsets(Onsets):
                 :_PEAKS
             ]
             limit = np.nan_to_num(2 * values[0] - values[1], nan=-np.inf, neginf=-np.inf)
+        limit = 0.0 if abs(limit) < _EXTRAPOLATED * abs(values[0]) else limit
         places, heights = summits(merit, k2[tops - 1], k2[tops + 1])
         # Where a pair turns real, its real part ends without a maximum.
         whole = np.isfinite(merit(np.outer(places, _NEIGHBOURS))).all(axis=1)
