@@ -1,9 +1,9 @@
 """No theory drops a term in silence."""
 
 import pytest
-from printed_models import delayed_predation, hutchinson, keller_segel, klausmeier, model
 
 import rdsim
+from analysis.printed_models import delayed_predation, hutchinson, keller_segel, klausmeier, model
 
 HARVEST = [{"every": 1, "set": {"I": "I/2"}}]
 
@@ -69,7 +69,7 @@ def test_every_command_mentions_noise_and_events():
 
 
 def test_what_needs_orbits_refuses_a_delay():
-    with pytest.raises(rdsim.InputError, match="no phase portrait.*has a delay"):
+    with pytest.raises(rdsim.InputError, match=r"no phase portrait.*has a delay"):
         rdsim.phase(hutchinson())
     with pytest.raises(rdsim.InputError, match="has a delay"):
         rdsim.analyze(hutchinson(1)).reference.lyapunov()

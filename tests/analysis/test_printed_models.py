@@ -5,7 +5,12 @@ import json
 
 import numpy as np
 import pytest
-from printed_models import (
+from pytest import approx
+from scipy.optimize import brentq, minimize_scalar
+from scipy.special import j1
+
+import rdsim
+from analysis.printed_models import (
     cahn_hilliard,
     delayed_predation,
     fourth_order,
@@ -16,11 +21,6 @@ from printed_models import (
     model,
     nonlocal_fisher,
 )
-from pytest import approx
-from scipy.optimize import brentq, minimize_scalar
-from scipy.special import j1
-
-import rdsim
 from rdsim.base.presenting import to_json
 
 PLANE = {"size": [100, 50], "boundary": "periodic"}
@@ -75,7 +75,7 @@ def test_klausmeiers_bands_climb_the_slope(domain):
 @pytest.mark.parametrize("direction", [(-1, 0), (0.6, -0.8), (2 / 7, -3 / 7, 6 / 7)])
 def test_the_fastest_wave_turns_with_the_current(direction):
     current = " + ".join(f"V*({c})*dd{a}(w)" for c, a in zip(direction, "xyz", strict=False))
-    wave = at(klausmeier(current=current)).fastest_wave
+    wave = at(klausmeier(current=current, domain={"size": [9] * len(direction)})).fastest_wave
     assert (wave.wavenumber, wave.growth) == approx((0.425203, 0.104557), abs=1e-6)
     assert wave.direction == approx(direction, abs=3e-6)
 
@@ -131,6 +131,7 @@ def test_a_modes_hopf_point_in_the_size_of_the_box():
     assert (kind, length, details["mode"]) == ("hopf", approx(np.pi), [1])
 
 
+@pytest.mark.slow
 def test_a_delay_and_a_kernel_make_waves():
     equation = "0.01*laplacian(u) + u*(1 + 2*near(delay(u, tau)) - 3*delay(u, tau))"
     source = model({"u": equation}, {"tau": 0.1}, kernels={"near": "r < 1"})
@@ -199,6 +200,7 @@ def test_cahn_hilliard_has_no_reaction():
     assert [(place, d["k2"]) for _, place, d in found] == [(approx(s / 3**0.5), 0) for s in (-1, 1)]
 
 
+@pytest.mark.slow
 def test_a_mean_acts_on_the_uniform_mode_alone():
     source = model(SHARED_FOOD, {"m": 0.5}, domain={"size": [8]})
     state = at(source)

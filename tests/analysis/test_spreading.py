@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from printed_models import keller_segel, model, river
 from pytest import approx
 from scipy.optimize import brentq, minimize_scalar
 from scipy.special import lambertw
 
 import rdsim
+from analysis.printed_models import keller_segel, model, river
 from rdsim.theory.fronts import travelling_front
 
 LETHAL = {"value": 0}

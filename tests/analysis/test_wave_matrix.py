@@ -4,10 +4,10 @@ import pickle
 
 import numpy as np
 import pytest
-from printed_models import hutchinson, klausmeier, model, nonlocal_fisher
 from scipy.special import lambertw
 
 import rdsim
+from analysis.printed_models import hutchinson, klausmeier, model, nonlocal_fisher
 from rdsim.theory.analysis.delay_roots import finds_all_growing, rightmost_roots
 from rdsim_kernels.trees import array_operations, evaluate
 
