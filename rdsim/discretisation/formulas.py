@@ -17,7 +17,7 @@ from rdsim_kernels.terms import ONE, ZERO, Term, apply, total
 from rdsim_kernels.trees import OPERATIONS, Tree, leaves
 
 Built = TypeVar("Built")
-_NARROW_OPERATIONS = 25  # in such an update, with its reaction and its stage
+_NARROW_OPERATIONS = 40  # that take as long as such an update, which also waits for memory
 
 
 @dataclass(frozen=True)

@@ -17,11 +17,12 @@ _UNSEEN = 1e-10
 
 
 def _least(a: Term, b: Term) -> Term:
-    return apply("min", a, b)
+    """One instruction, unlike "min", which passes on a NaN: here the density itself does that."""
+    return apply("where", apply("lt", b, a), b, a)
 
 
 def _most(a: Term, b: Term) -> Term:
-    return apply("max", a, b)
+    return apply("where", apply("lt", a, b), b, a)
 
 
 def slack(density: Term, curvatures: list[Term]) -> Term:
