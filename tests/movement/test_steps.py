@@ -1,0 +1,124 @@
+"""The steps follow the transport; and equations that have no solution say so."""
+
+import re
+
+import numpy as np
+import pytest
+
+import rdsim
+from moving import PERIODIC, POND, movement, mover, moving, narrow, run
+from support import quiet, values
+
+SWIFT_HOHENBERG = "0.3*u - u - 2*laplacian(u) - laplacian(laplacian(u)) - u^3"
+
+
+@pytest.mark.parametrize(
+    ("size", "grids", "domain", "sides"),
+    [
+        ((20,), [(101,), (801,)], {}, {"left": {"value": 0}}),
+        ((12, 9), [(21, 15), (63, 45)], {"mask": "(x - 6)^2 + (y - 4)^2 < 15"}, {}),
+        ((2, 1.5), [(15, 11), (61, 45)], {}, {"top": {"value": 0.1}}),
+    ],
+)
+def test_steps_do_not_shrink_as_the_fourth_power_of_the_cells(size, grids, domain, sides):
+    species = mover(SWIFT_HOHENBERG, "0.1*sin(x)", sides, signed=True)
+    sources = (moving(species, size, n, 20, domain=domain, order=2, tolerance=1e-4) for n in grids)
+    coarse, fine = (run(source)[3] for source in sources)
+    assert fine < 2 * coarse < 1000
+
+
+@pytest.mark.parametrize("scheme", ["rock4", "rkc", "ssprk", "imex"])
+def test_steps_are_stable_for_a_current_beside_stiff_diffusion(scheme):
+    species = {
+        "u": mover("-ddx(30*u)", "1 + 1e-9*noise", signed=True),
+        "v": mover("laplacian(v)", 1),
+    }
+    with rdsim.Simulation(narrow(species, (4,), (101,), 0.5, scheme, domain=PERIODIC)) as held:
+        held.advance_to(0.5)
+        assert np.abs(held.state["u"] - 1).max() < 1e-9
+        assert held._stepper.memory.rejected <= held._stepper.memory.steps / 10
+
+
+def test_steps_follow_a_diffusivity_that_grows():
+    species = {"reaction": "3*u", "diffusion": "u", "initial": "1 + cos(pi*x)/2"}
+    with rdsim.Simulation(narrow({"u": species}, (1,), (41,), 2)) as held:
+        held.advance_to(2)
+        np.testing.assert_allclose(held.state["u"], np.exp(6), rtol=1e-4)
+        assert held._stepper.memory.rejected <= held._stepper.memory.steps / 10
+
+
+def test_a_fixed_step_beyond_a_current_is_refused():
+    source = narrow(mover("-ddx(u)", "1 + sin(x)"), (6,), (60,), scheme="euler", dt=0.1)
+    with pytest.raises(rdsim.InputError, match="stability limit"):
+        rdsim.Simulation(source)
+
+
+@pytest.mark.parametrize(
+    ("species", "words"),
+    [
+        ({"u": mover("div((1 - u)*grad(u))", "x/2")}, "species.u: .* ill-posed .* near x = 2.9"),
+        ({"u": mover("laplacian(u^3 - u)", "cos(x)", signed=True)}, "ill-posed"),
+        ({"u": mover("laplacian(u) + laplacian(laplacian(u))", "x")}, "ill-posed at the start\\."),
+        ({"u": mover("ddx(ddx(u)) - ddy(ddy(u))", "x")}, "ill-posed"),
+        ({"u": mover("laplacian(u) + 3*ddx(ddy(u))", "x")}, "ill-posed"),
+        ({"u": mover("ddx(v)", "x"), "v": mover("-ddx(u)", "y")}, "ill-posed"),
+        (
+            {"u": mover("laplacian(u) + div(3*u*grad(v))", 1), "v": mover("laplacian(u + v)", "x")},
+            "ill-posed",
+        ),
+        ({"u": mover("laplacian(u)", 1), "v": mover("-div(u*grad(v))", "x")}, "species.v"),
+    ],
+)
+def test_an_ill_posed_equation_is_refused(species, words):
+    with pytest.raises(rdsim.InputError, match=words):
+        rdsim.simulate(moving(species, (3, 2)))
+
+
+def test_parameters_that_take_away_the_regularisation_are_refused():
+    species = mover("laplacian(u^3 - u - g*laplacian(u))", "cos(x)/9", signed=True)
+    with rdsim.Simulation(narrow(species, (6,), (31,), parameters={"g": 0.1})) as held:
+        with pytest.raises(rdsim.InputError, match="ill-posed with these parameters"):
+            held.set_parameters(g=0)
+        held.advance_to(0.1)
+
+
+@pytest.mark.parametrize(
+    ("source", "words"),
+    [
+        (movement("taxis", isotropic=True), "solver.isotropic"),
+        (movement("a current against walls", order=4), "solver.order"),
+        (movement("taxis within a shore", order=4), "mask"),
+        (narrow(mover(SWIFT_HOHENBERG, 1), (4, 3), (15, 9), order=8), "nested derivatives"),
+        (narrow(mover(SWIFT_HOHENBERG, 1), (4, 3), (15, 1), domain=POND), "2 cells along y"),
+    ],
+)
+def test_a_stencil_that_cannot_serve_is_refused(source, words):
+    with pytest.raises(rdsim.InputError, match=words):
+        rdsim.Simulation(source)
+
+
+def keller_segel(mass, cells, flux="u", **rest):
+    """In a corner, where the critical mass is 2π."""
+    start = f"{mass}*4*9/pi*exp(-9*(x^2 + y^2))"
+    species = {
+        "u": mover(f"laplacian(u) - div({flux}*grad(v))", start),
+        "v": mover("laplacian(v) + u - v", 0),
+    }
+    return moving(species, (1.2, 1), cells, 0.2, frames=20, **rest)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("cells", "method"), [(None, None), ((35, 29), "fd"), ((91, 75), "fd")])
+def test_a_collapse_is_reported_and_the_frames_before_it_are_kept(cells, method):
+    with pytest.raises(rdsim.RunFailed, match="u collapses in finite time") as failure:
+        quiet(keller_segel(20, cells, method=method))
+    when = float(re.search(r"about t = ([\d.]+)", str(failure.value))[1])
+    kept = failure.value.run.fields
+    assert when == pytest.approx(0.055, rel=0.05)  # whatever the grid
+    assert when - 0.015 < kept.time[-1] <= when
+
+
+@pytest.mark.slow
+def test_a_peak_that_only_needs_finer_cells_is_no_collapse():
+    frames = values(quiet(keller_segel(20, (13, 11), "u*(1 - u/9000)", method="fd")))[0]
+    assert frames[-1, 0, 2] < 0.15 * frames[-1].max()  # narrow enough to have been looked into
