@@ -35,6 +35,7 @@ class Circumstances:
     has_band: bool  # of wavelengths that grow
     diffuse_alike: bool  # so that, without a band, nothing sets the distance between spots
     front: Callable[[], Front | None]
+    drifts: bool = False  # in a current, where a band that ends is a defect and no spiral's tip
 
 
 def in_motion(appearance: Appearance, history: History, known: Circumstances) -> Pattern:
@@ -61,6 +62,8 @@ def _kind(appearance: Appearance, history: History, known: Circumstances) -> str
     is_orderly = cycle is not None and cycle.is_closed and cycle.scatter < _THIN
     is_sparse = oscillates and _bare_share(field) > _BARE_SHARE
     thin = _THIN if is_sparse else _THIN_WITH_CORES
+    if oscillates and known.drifts and known.has_band and appearance.is_periodic:
+        return "waves"
     if cycle and cycle.is_closed and cycle.scatter < thin and cycle.tips(history.periodic):
         return "spirals"
     if appearance.is_periodic and not oscillates:
