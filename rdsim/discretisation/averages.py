@@ -6,9 +6,9 @@ then shared between the values on its two sides. Other boxes take Gauss's two-po
 mean depends on that cell alone, and so not on how a grid is divided among processes.
 """
 
+import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,16 +23,37 @@ Array = NDArray[np.float64]
 _FINEST = 2**24  # a box is no smaller than a cell over this
 _MOST_BOXES = 8192  # of one cell at one depth
 _CELLS_AT_ONCE = 256
+# Along each axis, by their number. Fewer rounds take less time, unless they make very many boxes.
+_PARTS = (4, 16, 4, 2)
 # As parts of the expression's range:
 _BENT_CELL, _BENT_BOX = 0.1, 0.004  # what has its mean further from its centre's value is divided
 
 
-@dataclass(frozen=True)
 class Means:
-    values: Array
-    jumps: bool
-    least: float  # of all the samples taken
-    greatest: float
+    """Whether a jump crosses a cell is known at once, and the rest is worked out on demand."""
+
+    def __init__(self, jumps: bool, work: Callable[[], tuple[Array, float, float]]) -> None:
+        self.jumps, self._found = jumps, functools.cache(work)
+
+    @classmethod
+    def given(cls, values: Array) -> "Means":
+        return cls(False, lambda: (values, values.min(), values.max()))
+
+    def without_values(self) -> "Means":
+        return Means(self.jumps, lambda: (np.empty(0), self.least, self.greatest))
+
+    @property
+    def values(self) -> Array:
+        return self._found()[0]
+
+    @property
+    def least(self) -> float:
+        """Of all the samples taken."""
+        return self._found()[1]
+
+    @property
+    def greatest(self) -> float:
+        return self._found()[2]
 
 
 class _Round(NamedTuple):
@@ -61,8 +82,22 @@ def cell_means(
     range of the expression over the domain; if it is infinite, only jumps are looked into.
     ``with_moments``, the values have first an index for the power of x, then of y and of z.
     """
-    shape = np.broadcast_shapes(*(axis.shape for axis in centres))
-    whole, origin = Boxes(tree, centres, halves, values), [0.0] * len(centres)
+    whole = Boxes(tree, centres, halves, values)
+    work = functools.partial(_worked_out, whole, tree, centres, halves, values, scale, with_moments)
+    return Means(bool(np.any(whole.crossings)), work)
+
+
+@np.errstate(all="ignore")
+def _worked_out(
+    whole: Boxes,
+    tree: Tree,
+    centres: Sequence[Array],
+    halves: Sequence[float],
+    values: Mapping[Tree, Any],
+    scale: float,
+    with_moments: bool,
+) -> tuple[Array, float, float]:
+    shape, origin = np.broadcast_shapes(*(axis.shape for axis in centres)), [0.0] * len(centres)
     first = moments_of(whole.samples, origin, [1.0] * len(origin)) if with_moments else whole.gauss
     means = np.array(np.broadcast_to(first, (POWERS,) * len(origin) * with_moments + shape))
     jumps = np.broadcast_to(whole.crossings > 0, shape)
@@ -83,7 +118,7 @@ def cell_means(
             totals = totals + found.width ** np.count_nonzero(halves) * sums
             extremes += found.boxes.extremes
         means[(..., *picks)] = totals.reshape(*means.shape[: -len(shape)], count)
-    return Means(means, bool(jumps.any()), np.fmin.reduce(extremes), np.fmax.reduce(extremes))
+    return means, np.fmin.reduce(extremes), np.fmax.reduce(extremes)
 
 
 def _rounds(
@@ -96,8 +131,7 @@ def _rounds(
 ) -> Iterator[_Round]:
     count = len(centres[0])
     owners = np.arange(count)
-    # Fewer rounds take less time, unless they make very many boxes.
-    parts = 2 if np.count_nonzero(halves) == 3 else 4
+    parts = _PARTS[np.count_nonzero(halves)]
     deepest = round(math.log(_FINEST, parts))
     for depth in range(1, deepest + 1):
         halves = [half / parts for half in halves]

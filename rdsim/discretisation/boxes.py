@@ -21,7 +21,7 @@ _TOUCH = 1e-9  # of a box: a jump so near its edge lies on it
 _LEAST_RISE = 1e-4  # of a plane along one axis, over its whole rise
 _FLAT = 6e-3  # a jump's bend within a box, over the box's width
 _STEEP_PER_BENT = 8  # what varies by this many times the bend allowed is in doubt too
-_LEAST_PEAK = 0.01  # of the expression's range
+_LEAST_PEAK, _GENTLE = 0.01, 0.2  # of the expression's range
 _SHRUNK = 0.6  # bounds that shrink so much with a division were only too wide, and hid nothing
 _HIDDEN = 4  # bounds this many times wider than the samples' spread may hide a peak
 
@@ -99,11 +99,15 @@ class Boxes:
             return False
         with np.errstate(all="ignore"):
             bend = np.abs(self.gauss - compute(self._tree, self._at_centres))
-            least = np.maximum(_HIDDEN * np.ptp(self.samples, axis=0), _SHRUNK * parents_width)
+            spread = np.ptp(self.samples, axis=0)
+            least = np.maximum(_HIDDEN * spread, _SHRUNK * parents_width)
+            # The range of a gentle plane hides nothing.
+            is_gentle = self.width < _GENTLE * scale
+            unexplained = np.abs(self.width - np.where(is_gentle, spread / GAUSS, 0))
             return (
                 (self.width > np.maximum(least, _LEAST_PEAK * scale))
                 | (bend > bent * scale)
-                | (self.width > _STEEP_PER_BENT * bent * scale)
+                | (unexplained > _STEEP_PER_BENT * bent * scale)
             )
 
     def across_jumps(self) -> tuple[Array, Any, list[Cut]]:

@@ -88,7 +88,8 @@ class Sampler:
         found = self.unresolved(tree)
         if found is None:
             return self.sample(tree, given)
-        if found.values.shape == self.shape and self.window is None and not given:
+        is_own = self.grid.count <= _MOST_INSPECTED and self.window is None and not given
+        if is_own and found.values.shape == self.shape:
             means = found.values
         else:
             means = self.means(tree, given).values
@@ -113,10 +114,13 @@ class Sampler:
         """Over the domain; or infinity, if there is no call to look for narrow peaks."""
         if tree == self.mask or not any(map(_can_peak, subtrees(tree))):
             return math.inf
+        low, high = self._bounds(tree, values)
+        return float(high - low) if -math.inf < low < high < math.inf else math.inf
+
+    def _bounds(self, tree: Tree, values: dict[Tree, Any]) -> Interval:
         anywhere = {leaf: Interval(-1.0, 1.0) for leaf in values if leaf[0] in ("noise", "file")}
         anywhere |= {("coordinate", a): Interval(0.0, s) for a, s in enumerate(self.grid.size)}
-        low, high = bounds(tree, values | anywhere)
-        return float(high - low) if -math.inf < low < high < math.inf else math.inf
+        return bounds(tree, values | anywhere)
 
     def unresolved(self, tree: Tree) -> Means | None:
         """An expanded tree's means over the whole grid, if its centres would misrepresent it."""
@@ -144,19 +148,11 @@ class Sampler:
     def _inspect(self, tree: Tree) -> Means | None:
         # Noise and files are constant within a cell, so any value of theirs shows the features.
         plain = rewrite(tree, lambda n: number(0.5) if n[0] in ("noise", "file") else None)
-        points = self.sample(plain)
-        least, greatest = (f.reduce(points, axis=None) for f in (np.fmin, np.fmax))
         with np.errstate(all="ignore"):
             found = self.means(plain)
-            spread = found.greatest - found.least
-            # The mean of a resolved field is its centre's value plus h² u''/24 along each axis.
-            foretold = points + sum(_second_difference(points, a) for a in range(points.ndim)) / 24
-            missed = np.fmax.reduce(np.abs(found.values - foretold), axis=None)
-            hidden = greatest - least < _SEEN * spread and points.size > 1
-            is_flat = not spread > 1e3 * np.finfo(float).eps * abs(found.greatest)
-            if not found.jumps and (is_flat or not (hidden or missed > _UNRESOLVED * spread)):
+            if not (found.jumps or _misrepresents(self.sample(plain), found)):
                 return None
-        return found if plain == tree else replace(found, values=np.empty(0))
+        return found if plain == tree else found.without_values()
 
     @cached_property
     def mask(self) -> Tree | None:
@@ -239,9 +235,10 @@ class Sampler:
         scenario, species = self.scenario, self.scenario.species[index]
         if not self.for_wide_stencil or scenario.kind.has_cross_diffusion or not species.initial:
             return False
-        found = self.unresolved(scenario.expand(species.initial))
+        tree = scenario.expand(species.initial)
+        is_formula = all(leaf[0] not in ("noise", "file") for leaf in leaves(tree))
         diffuses = index in species.diffusion and scenario.constant(species.diffusion[index])
-        return bool(diffuses and found and found.values.size)
+        return bool(diffuses and is_formula and self.unresolved(tree))
 
     def _by_splines(self, tree: Tree) -> Array:
         tree, values = self.scenario.expand(tree), np.empty(self.shape)
@@ -249,9 +246,9 @@ class Sampler:
             wide, window = block.widened(1)
             moments = wide.means(tree, with_moments=True).values
             values[part] = spline_means(moments, self.grid.periodic)[window]
-        found = self.unresolved(tree)
         # A slanting jump's corner is placed only nearly, which could leave a trace below zero.
-        return values.clip(min=0) if found and found.least >= 0 else values
+        low = self._bounds(tree, self.leaf_values(tree)).low
+        return values.clip(min=0) if low >= 0 else values
 
     def widened(self, margin: int) -> tuple["Sampler", slice]:
         """With up to so many more slabs at each end, and where this window lies among them."""
@@ -285,6 +282,18 @@ class Sampler:
 def snapped(parts: Array) -> Array:
     """Parts that fall short of the whole only by what a corner's smallest box holds."""
     return np.where(parts > 1 - 1e-6, 1.0, parts)
+
+
+def _misrepresents(points: Array, found: Means) -> bool:
+    """Whether the values at the centres miss something that the means have."""
+    least, greatest = (f.reduce(points, axis=None) for f in (np.fmin, np.fmax))
+    spread = found.greatest - found.least
+    # The mean of a resolved field is its centre's value plus h² u''/24 along each axis.
+    foretold = points + sum(_second_difference(points, a) for a in range(points.ndim)) / 24
+    missed = np.fmax.reduce(np.abs(found.values - foretold), axis=None)
+    hidden = greatest - least < _SEEN * spread and points.size > 1
+    is_flat = not spread > 1e3 * np.finfo(float).eps * abs(found.greatest)
+    return not is_flat and bool(hidden or missed > _UNRESOLVED * spread)
 
 
 def _can_peak(node: Tree) -> bool:

@@ -13,6 +13,7 @@ CHEAP = 3e8  # below this, one more rung costs less than thinking about it
 PILOT = 2e9  # of the first trial. A longer run is judged by its beginning
 TRIAL = 4e10  # of any trial, and of a run at the default accuracy
 _ENDLESS = 1e14
+_LITTLE = 2**25  # bytes: less than Python itself has taken
 
 
 class Budget:
@@ -31,7 +32,8 @@ class Budget:
     def allows(self, choice: Choice, limit: float | None = None) -> bool:
         """By default, as much as a run may cost."""
         limit = limit or (_ENDLESS if self.is_strict else TRIAL)
-        fits = 2 * working_bytes(self._problem, choice) < memory_limit()
+        needed = 2 * working_bytes(self._problem, choice)
+        fits = needed < _LITTLE or needed < memory_limit()
         return fits and self.forecast(choice) <= limit
 
     def refusal(self, choice: Choice) -> InputError:

@@ -28,7 +28,7 @@ GAIN, LEAST_GAIN = 4.0, 2.0
 SPACE_SHARE, TIME_SHARE, ENOUGH = 0.8, 0.5, 0.9  # of the accuracy; the last for both together
 # What the local error may be, times the accuracy. A start from noise is one of many anyway, but a
 # chaotic run is to be right for as long as it can be.
-_LOCAL_FROM_NOISE, _LOCAL_IN_CHAOS = 5.0, 0.3
+LOCAL_FROM_NOISE, _LOCAL_IN_CHAOS = 5.0, 0.3
 
 _AFFORDABLE = 4e9  # the cost of a finer run that is made only to check
 _CHEAP = 2e8  # beside a dearer companion, it is that which is disturbed
@@ -78,7 +78,7 @@ def _shrinkage(counts: Sequence[float], order: Any) -> Any:
 
 def local_allowance(problem: Problem) -> float:
     from_noise = problem.scenario.kind.starts_from_noise
-    return problem.accuracy * (_LOCAL_FROM_NOISE if from_noise else _LOCAL_IN_CHAOS)
+    return problem.accuracy * (LOCAL_FROM_NOISE if from_noise else _LOCAL_IN_CHAOS)
 
 
 class Estimator:
@@ -113,6 +113,12 @@ class Estimator:
             gain = max(gain, GAIN * (check != checks[-1]))
             space = gap * gain / (gain - 1)
         return Estimate(space, self.time)
+
+    @property
+    def just_does(self) -> bool:
+        """Whether it is within the accuracy, though with no margin, and a finer run is dear."""
+        is_dear = not self._affords(finer(self.result.choice))
+        return is_dear and math.hypot(self.space, self.time) <= self._accuracy
 
     @functools.cached_property
     def companion(self) -> Trial | None:

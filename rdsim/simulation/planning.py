@@ -16,8 +16,8 @@ from rdsim.model.scenario.solver import Solver
 from rdsim.simulation import resolution
 from rdsim.simulation.assembly import check_memory
 from rdsim.simulation.communicator import Communicator
-from rdsim.simulation.estimation import Estimator
-from rdsim.simulation.methods import first_choice
+from rdsim.simulation.estimation import LOCAL_FROM_NOISE, Estimator
+from rdsim.simulation.methods import first_choice, rounded
 from rdsim.simulation.problem import Choice, Problem
 from rdsim.simulation.search import Search
 from rdsim.simulation.start import Start
@@ -88,8 +88,9 @@ def make_plan(
         choice, reason = first_choice(problem, start, _first_cells(problem, start, measured), ranks)
         if ranks == 1:
             check_memory(problem, choice, 0, Communicator())
+        choice = _with_habitat(problem, _with_tolerance(problem, choice))
         searching = WeakSearch if scenario.kind.has_noise else Search
-        search = searching(trials, _with_sampling(problem, _with_habitat(problem, choice)), ranks)
+        search = searching(trials, _with_sampling(problem, choice), ranks)
         if before_trials:
             before_trials()
         if measured:
@@ -112,6 +113,14 @@ def _first_cells(problem: Problem, start: Start, measured: bool) -> tuple[int, .
     if problem.scenario.kind.starts_from_noise or not measured:
         return resolution.first_cells(problem.domain, start.ample_wavenumber, 2)
     return resolution.first_cells(problem.domain, 4 / 3 * start.least_wavenumber, 1)
+
+
+def _with_tolerance(problem: Problem, choice: Choice) -> Choice:
+    """Noise on a grid of rdsim's choosing is one start of many, and is allowed more error."""
+    scenario = problem.scenario
+    if problem.cells or scenario.solver.tolerance or not scenario.kind.starts_from_noise:
+        return choice
+    return choice.but(tolerance=choice.tolerance and rounded(LOCAL_FROM_NOISE * choice.tolerance))
 
 
 def _with_habitat(problem: Problem, choice: Choice) -> Choice:

@@ -7,6 +7,7 @@ import numpy as np
 from rdsim.base.errors import InputError
 from rdsim.simulation import resolution
 from rdsim.simulation.budget import CHEAP, PILOT, TRIAL, Budget
+from rdsim.simulation.collapse import Collapse
 from rdsim.simulation.comparison import UNLIKE, Result, frames_agree, last_tail
 from rdsim.simulation.estimation import (
     ENOUGH,
@@ -29,8 +30,9 @@ _MARGIN = 1.5  # by which a tolerance is tightened beyond need, and an error mus
 _UNRESOLVED = 0.02  # of the variation, in the shortest waves
 _ABOVE_FIRST_ORDER = 1.3
 _ORDER_FROM_JUMPS = 3  # over many rungs, whatever the last two show
-_SPARE = 1.1  # by which a forecast aims below the error allowed
+_SPARE = 1.25  # by which a forecast aims below the error allowed
 _BEYOND_ROCK4 = 600  # dt ρ
+_BEFORE_COLLAPSE = 0.7  # of its time
 _SAME_TIME = 0.05  # two blow-ups this near each other are one
 
 
@@ -108,6 +110,8 @@ class Search:
         if is_open and is_short and self._may_tighten and self._budget.allows(better, CHEAP):
             return better
         excess = (errors.space if is_alike else math.inf) / allowed
+        if 1 < excess < 1 / SPACE_SHARE and errors.just_does:
+            excess = 1
         if self._may_tighten and (tighter := self._tighter(errors, is_open and excess > 1)):
             return tighter
         if not is_open:
@@ -227,6 +231,10 @@ class Search:
     def _after_failure(self, trial: Trial) -> Choice | None:
         """The narrow stencil makes no ripples, so a blow-up that it shares is the model's own."""
         solver, safe, better = self._solver, narrow(self.choice), resolution.finer(self.choice)
+        if isinstance(trial.failure, Collapse) and trial.time > 1.5 * self._problem.time.interval:
+            # The frames before it are to be right all the same.
+            self._course = Course(_BEFORE_COLLAPSE * trial.time)
+            return self.choice
         if solver.dt and self._last_finished:  # that step is unstable on this grid
             self._settle(self._last_finished)
             return None

@@ -138,7 +138,7 @@ class Start:
     @functools.cached_property
     def _ranges(self) -> list[Means]:
         return [
-            self._sampler.unresolved(tree) or Means(field, False, field.min(), field.max())
+            self._sampler.unresolved(tree) or Means.given(field)
             for tree, field in zip(self._initial, self._state, strict=True)
         ]
 

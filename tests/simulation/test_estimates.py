@@ -3,11 +3,12 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import rdsim
 import solved_problems as solved
-from support import centres, quiet, relative_error, values
+from support import centres, model, population, quiet, relative_error, values
 
 ACCURACY = 1e-3
 BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
@@ -102,3 +103,48 @@ def test_the_round_problems_of_the_suite(name, monkeypatch, tmp_path):
     error = reference.error(name, values(run)[0, -1])
     check_estimate(run, error)
     assert error < 2 * ACCURACY
+
+
+@pytest.mark.slow
+def test_where_round_off_decides_a_part_the_rest_is_accurate():
+    file = BENCHMARKS / "suite" / "stiff.toml"
+    run = quiet(file)
+    summary, parts = run.summary, run.summary["error_parts"]
+    assert summary["error_estimate"] is None and "Round-off decides" in summary["error_note"]
+    assert 0.5 < parts["share"] < 0.7 and np.hypot(parts["space"], parts["time"]) < ACCURACY
+    better = {"domain.cells": 3 * summary["cells"][0], "solver.scheme": "rosenbrock"}
+    with rdsim.Simulation(rdsim.load(file, **better, **{"solver.tolerance": 3e-6})) as finer:
+        finer.advance_to(2)
+        exact, found = finer.state["a"].values[1::3], values(run)[0, -1]
+    right = run.fields.x.values > 4.5
+    assert relative_error(found[right], exact[right]) < ACCURACY
+    assert relative_error(found[~right], exact[~right]) > 0.3
+
+
+def test_a_kink_that_has_healed_is_not_taken_for_spectral_accuracy():
+    """The short wave sets the gaps between the first rungs, and hides the kink's slower error."""
+    start = "0.5 + 0.03*x + 0.4*cos(20*pi*x/10)"
+    exact = solved.on_a_line(
+        lambda x, t, u: [3 * u * (1 - u) * (u - 0.5)],
+        [0.01],
+        lambda x: [0.5 + 0.03 * x + 0.4 * np.cos(2 * np.pi * x)],
+        10,
+        2,
+        cells=1500,
+    )
+    scenario = population("3*u*(1 - u)*(u - 0.5)", start, 0.01, size=[10], end=2, accuracy=1e-5)
+    run, error = run_and_error(lambda: (scenario, exact))
+    check_estimate(run, error, 1e-5)
+    assert error < 2e-5
+
+
+def test_a_smooth_run_knows_that_it_is_far_better_than_the_rung_below():
+    def run(cells):
+        start, steps = "exp(-(x - 35)^2/50)", {"method": "spectral", "tolerance": 1e-7}
+        return quiet(
+            model("u*(1 - u)*(u - 0.2)", 1, start, size=[70], cells=[cells], end=30, **steps)
+        )
+
+    found, exact = run(40), values(run(200))[0, -1, 2::5]
+    error = relative_error(values(found)[0, -1], exact)
+    assert error / 3 < found.summary["error_estimate"] < 3 * error < 3e-3
