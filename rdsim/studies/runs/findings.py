@@ -68,6 +68,7 @@ class Findings:
             diffuse_alike=len(set(self._diffusivities)) == 1
             and not (self.scenario.kind.has_cross_diffusion or self.scenario.kind.has_transport),
             front=lambda: self._present_front,
+            drifts=current(self.scenario) is not None,
         )
         found = in_motion(appearance, self._history, circumstances)
         return dataclasses.replace(found, stationary=self.stationary)
