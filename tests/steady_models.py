@@ -52,3 +52,42 @@ def one_species(rate, size, parameters, *, domain=None, **keys):
         "parameters": parameters,
         "domain": {"size": size, **(domain or {})},
     }
+
+
+SWIFT_HOHENBERG = one_species(
+    "r*u - u - 2*laplacian(u) - laplacian(laplacian(u)) - u^3",
+    [4 * math.pi],
+    {"r": -0.1},
+    signed=True,
+)
+CAHN_HILLIARD = one_species(
+    "laplacian(u^3 - u - 0.01*laplacian(u))", [1], {"m": 0.8}, signed=True, initial="m"
+)
+POLARITY = {
+    "species": {
+        "u": {"reaction": "v*(0.067 + u^2/(1 + u^2)) - u", "diffusion": 0.01, "initial": 0.2},
+        "v": {"reaction": "u - v*(0.067 + u^2/(1 + u^2))", "diffusion": 1, "initial": "m - 0.2"},
+    },
+    "parameters": {"m": 1.5},
+    "domain": {"size": [1]},
+}
+TAXIS = {
+    "species": {
+        "u": {"equation": "laplacian(u) - div(chi*u*grad(v)) + u*(1 - u)"},
+        "v": {"equation": "laplacian(v) + u - v"},
+    },
+    "parameters": {"chi": 3},
+    "domain": {"size": [2 * math.pi]},
+}
+
+
+def klausmeier(slope=0, spreading=500):
+    current = " + ddx(c*w)" if slope else ""
+    return {
+        "name": "klausmeier",
+        "species": {
+            "n": {"equation": "w*n^2 - m*n + laplacian(n)"},
+            "w": {"equation": f"a - w - w*n^2 + d*laplacian(w){current}"},
+        },
+        "parameters": {"a": 2, "m": 0.45, "d": spreading, "c": slope},
+    }

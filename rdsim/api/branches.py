@@ -21,7 +21,7 @@ class Branches(result.Branches):
         """Draw the branches, solid where they are stable, with some of their states beside them.
 
         Args:
-            measure: Such as "u_rms" or "v_mean"; by default the first species' greatest and mean.
+            measure: Such as "u_rms" or "v_mean"; by default two of the first species.
             ax: Axes to draw the diagram alone in.
         """
         from rdsim.pictures.branches import branches_figure

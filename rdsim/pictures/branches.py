@@ -15,6 +15,7 @@ from rdsim.studies.branches.result import Branches
 
 _MARKERS = {"fold": ("fold", "o"), "branch": ("branch point", "D"), "hopf": ("Hopf point", "^")}
 _WORDS = {"mean": "mean of", "min": "least", "max": "greatest", "rms": "r.m.s. of"}
+_WORDS["std"] = "standard deviation of"
 _COLOURS = (*PALETTE, "#882255", "#999933", "#332288", "#44AA99", "#AA4499", "#8C564B")
 _THUMBNAILS = 8
 _CROWD = 30  # special points, beyond which those between unstable states are drawn small
@@ -43,7 +44,8 @@ def branches_figure(result: Branches, measure: str | None, ax: Axes | None) -> F
     figure = new_figure(11, 7.5)
     figure.suptitle(label(f"{result.scenario.name}: steady states against {result.parameter}"))
     left, right = figure.add_gridspec(1, 2, width_ratios=(2.3, 1))
-    measures = [measure] if measure else [f"{species}_max", f"{species}_mean"]
+    second = "std" if len(result.branches) > 2 else "mean"  # patterns differ little in their means
+    measures = [measure] if measure else [f"{species}_max", f"{species}_{second}"]
     panels = left.subgridspec(len(measures), 1).subplots(sharex=True, squeeze=False)[:, 0]
     shown = _examples(result)
     for axes, name in zip(panels, measures, strict=True):
@@ -112,7 +114,7 @@ def _examples(result: Branches) -> list[State]:
     ranked = sorted(mixed, key=lambda branch: not stable_length(branch))[:_THUMBNAILS]
     name = result.scenario.species_names[0]
     places = np.array(
-        [(s.value, s.measures[f"{name}_max"], s.measures[f"{name}_mean"]) for s in result.states]
+        [(s.value, s.measures[f"{name}_max"], s.measures[f"{name}_std"]) for s in result.states]
     )
     places /= np.maximum(np.ptp(places, axis=0), 1e-6 * np.abs(places).max(axis=0) + 1e-300)
     chosen: list[State] = []

@@ -1,17 +1,39 @@
 """One period of a pattern, as a steady state on a ring in the frame that moves with it."""
 
+import dataclasses
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
+from rdsim.model.scenario.model import Scenario
 from rdsim.studies.steady.family import Family
+from rdsim.studies.steady.interpolant import Interpolant
 from rdsim.studies.steady.matrices import Matrix, Pattern
+from rdsim.studies.steady.setting import Axis, Setting
 from rdsim.studies.steady.system import Gauge, SteadyStates
 
 Array = NDArray[np.float64]
+
+
+class Periods(Setting):
+    """A scenario on a ring, whose length is the free number."""
+
+    def scenario_at(self, share: float) -> Scenario:
+        assert self.scenario.domain is not None
+        domain = dataclasses.replace(self.scenario.domain, size=(self.axis.value(share),))
+        return dataclasses.replace(self.scenario, domain=domain)
+
+    def interpolated(
+        self, function: Callable[[float], list[Array]]
+    ) -> Callable[[float], list[Array]]:
+        """By the wavenumber, in which the weights of a stencil are polynomials."""
+        lengths, waves = self.axis, Axis("wavenumber", 1 / self.axis.high, 1 / self.axis.low)
+        series = Interpolant(lambda share: function(lengths.share(1 / waves.value(share))))
+        return lambda share: series(waves.share(1 / lengths.value(share)))
 
 
 class Ring(SteadyStates):

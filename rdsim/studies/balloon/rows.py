@@ -1,6 +1,5 @@
 """The stable wavelengths at one value of the parameter."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Iterator
@@ -13,13 +12,12 @@ from scipy.optimize import brentq
 from rdsim.model.scenario.model import Scenario
 from rdsim.studies.balloon.bloch import LONG, PHASES, Waves
 from rdsim.studies.balloon.linear import Uniform, on_ring
-from rdsim.studies.balloon.ring import Ring
+from rdsim.studies.balloon.ring import Periods, Ring
 from rdsim.studies.branches.following import is_negative
-from rdsim.studies.branches.rays import Way
+from rdsim.studies.branches.rays import foot_of
 from rdsim.studies.steady.arcs import Arc, system_of
-from rdsim.studies.steady.family import Family
-from rdsim.studies.steady.ladder import Ladder, stencil_order
-from rdsim.studies.steady.setting import Axis, Setting
+from rdsim.studies.steady.ladder import Ladder, first_family
+from rdsim.studies.steady.setting import Axis
 from rdsim.studies.steady.system import Gauge, conserved
 from rdsim.theory.dynamics.continuation import CurvePoint, Stalled, trace
 
@@ -29,6 +27,7 @@ LIMIT, LOST = "limit", "lost"  # ends of a stretch that are no instability
 
 _MOST_STEPS, _MOST_LEVELS = 150, 7
 _CHECKED_EVERY = 3  # steps
+_FIRST_CELLS = {2: 64, 4: 48}  # by the order of the stencil
 _FIRST_STEP = 0.006
 _TIE = 0.02  # of a step: instabilities that set in within this count as one
 _LOCATED = 2e-3  # of a step
@@ -110,15 +109,8 @@ class Row:
 
     @functools.cached_property
     def _ladder(self) -> Ladder:
-        ring = on_ring(self._scenario, self._uniform.state)
-        assert ring.domain is not None
-        domain = ring.domain
-
-        def variant(wavelength: float) -> Scenario:
-            return dataclasses.replace(ring, domain=dataclasses.replace(domain, size=(wavelength,)))
-
-        setting, order = Setting(ring, self._lengths, variant), stencil_order(ring, 1, None)
-        family = Family(setting, (64 if order == 2 else 48 if order == 4 else 24,), order)
+        setting = Periods(on_ring(self._scenario, self._uniform.state), self._lengths)
+        family = first_family(setting, None, lambda order: (_FIRST_CELLS.get(order, 24),))
         laws = conserved(family, np.tile(self._sizes, len(family.areas)), self._sizes)
         assert laws is not None  # the length is in no total's weights
         return Ladder(family, Gauge(self._sizes, laws, setting.problem(0.5)), kind=Ring)
@@ -168,8 +160,7 @@ class Row:
                         if last:
                             yield Arc(node, last if exits[0][1] else last.reversed())
                         return
-                    turns = (arc.at(turn) for turn in arc.turns())
-                    if any(Way.of(turn, turn.tangent).is_mirrored for turn in turns):
+                    if foot_of(arc) is not None:
                         return
                     if is_negative(after) or count >= _MOST_STEPS or not 0 <= after.y[-1] <= 1:
                         return

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rdsim.studies.branches.rays import Way
+from rdsim.studies.branches.rays import foot_of
 from rdsim.studies.branches.special import BRANCH, Special
 from rdsim.studies.branches.steps import Inspector, Station
 from rdsim.studies.branches.switching import FIRST_STEP
 from rdsim.studies.steady.arcs import Arc, system_of
 from rdsim.studies.steady.ladder import Ladder
-from rdsim.theory.dynamics.continuation import CurvePoint, Stalled, parameter_moves, trace
+from rdsim.theory.dynamics.continuation import CurvePoint, Stalled, trace
 
 RANGE, JOINS, NEGATIVE, CLOSES = "range", "joins", "negative", "closes"
 UNBOUNDED, STEPS, GRID, STALLED = "unbounded", "steps", "grid", "stalled"
@@ -104,19 +104,14 @@ class Follower:
         after, system = arc.after, arc.system
         exits = [(p, end) for end in (0.0, 1.0) for p in arc.reaches(end) if p > 1e-6]
         leaves_at = min(exits)[0] if exits else np.inf
-        if parameter_moves(arc.before) or parameter_moves(after):
-            for turn in arc.turns():
-                node = arc.at(turn)
-                if turn < leaves_at and Way.of(node, node.tangent).is_mirrored:
-                    # What follows is the mirror image of what came before.
-                    last = turn - FIRST_STEP / arc.length
-                    near = arc.solved_at(last) if last * arc.length > FIRST_STEP else None
-                    if near and turn - last < 0.5:
-                        closer = Arc.around(node, FIRST_STEP)
-                        arc, turn = (
-                            (closer, t[0]) if closer and (t := closer.turns()) else (arc, turn)
-                        )
-                    return near, JOINS, self._inspector.turning_point(BRANCH, arc, turn)
+        foot = foot_of(arc)
+        if foot is not None and foot < leaves_at:
+            last = foot - FIRST_STEP / arc.length
+            near = arc.solved_at(last) if last * arc.length > FIRST_STEP else None
+            closer = Arc.around(arc.at(foot), FIRST_STEP)
+            if closer and (position := foot_of(closer)) is not None:
+                arc, foot = closer, position
+            return near, JOINS, self._inspector.turning_point(BRANCH, arc, foot)
         if exits:
             guess = arc.at(leaves_at)
             node = system.at_share(guess.y, min(exits)[1]) or guess

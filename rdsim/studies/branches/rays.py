@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from rdsim.studies.steady.arcs import system_of
-from rdsim.theory.dynamics.continuation import CurvePoint
+from rdsim.studies.steady.arcs import Arc, system_of
+from rdsim.theory.dynamics.continuation import CurvePoint, parameter_moves
 
 Array = NDArray[np.float64]
 
@@ -65,11 +65,6 @@ class Way:
         odd = np.concatenate([[along], family.areas @ change, widening, skews])
         return cls(odd, kurtosis, _half_waves(family.fields(direction[:-1]), family.grid.periodic))
 
-    @property
-    def is_mirrored(self) -> bool:
-        """Whether the opposite way leads to the mirror image, as at the foot of a pitchfork."""
-        return bool(np.abs(self.odd).max() < _MIRRORED)
-
     def reversed(self) -> "Way":
         return Way(-self.odd, self.kurtosis, self.waves)
 
@@ -100,6 +95,29 @@ class Rays:
             if not is_recent and known.is_at(place) and its_way.is_like(way):
                 return its_branch
         return None
+
+
+def foot_of(arc: Arc) -> float | None:
+    """Where an arc passes the foot of a pitchfork, and goes on as its own mirror image.
+
+    The parameter turns there as at a fold, but so do all moments of the state.
+    """
+    if not (parameter_moves(arc.before) or parameter_moves(arc.after)):
+        return None
+    for turn in arc.turns():
+        nudge = min(0.05, 1e-3 / arc.length)
+        position = turn
+        for _ in range(3):
+            here, beside = (
+                Way.of(n, n.tangent).odd for n in map(arc.at, (position, position + nudge))
+            )
+            if np.abs(here).max() < _MIRRORED:
+                return position
+            slope = (beside - here) / nudge
+            position -= float(here @ slope / (slope @ slope + 1e-300))
+            if abs(position - turn) > 0.5:
+                break
+    return None
 
 
 def _moments(node: CurvePoint) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-MEASURES = ("mean", "min", "max", "rms")
+MEASURES = ("mean", "min", "max", "rms", "std")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -23,7 +23,7 @@ class State:
         is_counted: False if there may be more than `unstable`.
         eigenvalues: The unstable ones and the first stable one, with one of each conjugate pair.
             The zeros of conserved totals and of shifts are left out. Empty at a special point.
-        measures: `u_mean`, `u_min`, `u_max`, `u_rms` and so on, over the habitat.
+        measures: `u_mean`, `u_min`, `u_max`, `u_rms`, `u_std` and so on, over the habitat.
         size: Of the domain, x first.
         fields: Each species on the state's own grid, indexed [y, x], with NaN outside the habitat.
     """

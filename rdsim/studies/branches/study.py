@@ -207,7 +207,9 @@ def _state(entry: Entry, number: int, branch: int, setting: Setting) -> State:
     system, axis, y = system_of(entry.node), setting.axis, entry.node.y
     names, family = setting.scenario.species_names, system.family
     cells = (y[:-1] * system.units).reshape(-1, family.count)
-    columns = (family.areas @ cells, cells.min(0), cells.max(0), np.sqrt(family.areas @ cells**2))
+    means = family.areas @ cells
+    spreads = (np.sqrt(family.areas @ part**2) for part in (cells, cells - means))
+    columns = (means, cells.min(axis=0), cells.max(axis=0), *spreads)
     measures = {
         f"{name}_{measure}": float(column[i])
         for i, name in enumerate(names)

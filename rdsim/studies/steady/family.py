@@ -13,7 +13,6 @@ from rdsim.discretisation.sampling import Sampler
 from rdsim.discretisation.spaces import CellSpace
 from rdsim.discretisation.stencils import Stencil
 from rdsim.simulation.problem import Problem
-from rdsim.studies.steady.interpolant import Interpolant
 from rdsim.studies.steady.setting import Setting
 from rdsim.studies.steady.tape import TapeDevice
 
@@ -47,7 +46,7 @@ class Family:
         areas = np.ones(self.grid.shape) if equation.weights is None else equation.weights
         self.areas = areas.ravel()[self.places] / areas.ravel()[self.places].sum()
 
-        self._coefficients = Interpolant(self._coefficients_at)
+        self._coefficients = setting.interpolated(self._coefficients_at)
         self._device = TapeDevice()
         self._space = CellSpace(equation, self._device)
         self._linearisation = Linearisation(self._space)
@@ -121,7 +120,8 @@ class Family:
         return discretise(dataclasses.replace(sampler, scenario=scenario), stencil)
 
     def _coefficients_at(self, share: float) -> list[Array]:
-        equation, name = self._discretised(share), self.setting.axis.name
+        name = self.setting.axis.name
+        equation = self.equation if share == 0.5 else self._discretised(share)
         volumes, own = equation.sampler.volumes, self.equation.sampler.volumes
         if np.abs(volumes - own).max() > _SAME_SHORE:
             raise InputError(

@@ -22,7 +22,8 @@ class Interpolant:
     """
 
     def __init__(self, function: Callable[[float], list[Array]]) -> None:
-        self._shapes = [np.shape(part) for part in function(0.0)]
+        function = functools.lru_cache(maxsize=1)(function)
+        self._shapes = [np.shape(part) for part in function(1.0)]
         self._edges = np.cumsum([0, *(int(np.prod(shape)) for shape in self._shapes)])
         self._exact = functools.lru_cache(maxsize=_DEGREES[-1] + 1)(
             lambda share: np.concatenate([np.ravel(part) for part in function(share)])

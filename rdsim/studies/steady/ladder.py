@@ -1,6 +1,8 @@
 """Ever finer grids for one study, and the way from one to another."""
 
+import contextlib
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +13,7 @@ from rdsim.model.scenario.model import Scenario
 from rdsim.model.scenario.solver import DEFAULT_ACCURACY
 from rdsim.simulation.transfer import extended, interpolated, rms, variation
 from rdsim.studies.steady.family import Family
+from rdsim.studies.steady.setting import Setting
 from rdsim.studies.steady.system import Gauge, SteadyStates
 from rdsim.theory.dynamics.continuation import CurvePoint
 
@@ -21,7 +24,7 @@ _LEAST_VARIATION = 0.1  # of a species' size, that its error is measured against
 _FINE_PLANE = 96**2  # cells, from which the narrow stencil is used: its factors are far sparser
 
 
-def stencil_order(scenario: Scenario, dimensions: int, cells: tuple[int, ...] | None) -> int:
+def _stencil_order(scenario: Scenario, dimensions: int, cells: tuple[int, ...] | None) -> int:
     """``cells`` are those that the scenario insists on."""
     solver, kind = scenario.solver, scenario.kind
     if kind.why_no_wide_stencil and ((solver.order or 2) > 2 or solver.isotropic):
@@ -36,6 +39,20 @@ def stencil_order(scenario: Scenario, dimensions: int, cells: tuple[int, ...] | 
     if cells and dimensions > 1 and math.prod(cells) >= _FINE_PLANE:
         return 2
     return min(8 if dimensions == 1 else 4, 2 * min(cells or (8,)))
+
+
+def first_family(
+    setting: Setting, fixed: tuple[int, ...] | None, cells_for: Callable[[int], tuple[int, ...]]
+) -> Family:
+    """On the ``fixed`` cells, or else on those that suit the order of the stencil."""
+    scenario = setting.scenario
+    assert scenario.domain is not None
+    order = _stencil_order(scenario, len(scenario.domain.size), fixed)
+    while scenario.kind.has_transport and order > 2 and not scenario.solver.order:
+        with contextlib.suppress(InputError):  # nested derivatives reach too far at a high order
+            return Family(setting, fixed or cells_for(order), order)
+        order -= 2
+    return Family(setting, fixed or cells_for(order), order)
 
 
 def carried(fields: Array, source: Grid, target: Grid, smooth: bool) -> Array:
@@ -102,9 +119,9 @@ class Ladder:
         return self[target].correct(guess.y, guess.tangent)
 
     def is_too_coarse(self, node: CurvePoint) -> bool:
-        """With the widest stencil a tenth of the error costs few cells, and the grid then hardly
+        """With a wide stencil a tenth of the error costs few cells, and the grid then hardly
         pins a pattern, which would blur the branch points of its long modulations."""
-        return self.error(node) > self.accuracy * (0.1 if self.order >= 8 else 1)
+        return self.error(node) > self.accuracy * (0.1 if self.order >= 6 else 1)
 
     def error(self, node: CurvePoint) -> float:
         """Of a point, by one step of Newton's method on the next grid.

@@ -14,7 +14,7 @@ from rdsim.model.inputs.reading import Inputs
 from rdsim.model.scenario.loading import load
 from rdsim.model.scenario.model import Scenario
 from rdsim.simulation.problem import Problem
-from rdsim.studies.steady.interpolant import Interpolant
+from rdsim.studies.steady.interpolant import Array, Interpolant
 from rdsim.theory.analysis.theory import Theory
 from rdsim.theory.dynamics.inputs import intervals
 
@@ -64,20 +64,21 @@ class Axis:
 
 
 class Setting:
-    """``variant`` gives the scenario at a value; by default it sets the parameter of that name."""
+    """The free number is the parameter that the axis names."""
 
-    def __init__(
-        self, scenario: Scenario, axis: Axis, variant: Callable[[float], Scenario] | None = None
-    ) -> None:
-        self.scenario, self.axis, self._variant = scenario, axis, variant
+    def __init__(self, scenario: Scenario, axis: Axis) -> None:
+        self.scenario, self.axis = scenario, axis
         self._inputs = Inputs()
         self.problem = functools.lru_cache(maxsize=64)(self._problem)
 
     def scenario_at(self, share: float) -> Scenario:
-        value = self.axis.value(share)
-        if self._variant:
-            return self._variant(value)
-        return load(self.scenario, **{f"parameters.{self.axis.name}": value})
+        return load(self.scenario, **{f"parameters.{self.axis.name}": self.axis.value(share)})
+
+    def interpolated(
+        self, function: Callable[[float], list[Array]]
+    ) -> Callable[[float], list[Array]]:
+        """A quick stand-in for a function of the share."""
+        return Interpolant(function)
 
     def size(self, share: float) -> tuple[float, ...]:
         """Of the domain."""

@@ -10,7 +10,7 @@ from rdsim.base.errors import InputError
 from rdsim.model.frames import Frames
 from rdsim.simulation.problem import Problem
 from rdsim.studies.steady.family import Family
-from rdsim.studies.steady.ladder import MOST_CELLS, Ladder, carried, stencil_order
+from rdsim.studies.steady.ladder import MOST_CELLS, Ladder, carried, first_family
 from rdsim.studies.steady.setting import Setting
 from rdsim.studies.steady.system import Gauge, SteadyStates, conserved
 from rdsim.theory.dynamics.continuation import CurvePoint
@@ -39,11 +39,9 @@ class Start:
 class Starter:
     def __init__(self, setting: Setting, frames: Frames | None = None) -> None:
         self._setting, self._frames = setting, frames
-        problem = setting.problem(0.5)
-        dimensions, self._keeps_grid = len(problem.domain.size), problem.cells is not None
-        order = stencil_order(setting.scenario, dimensions, problem.cells)
-        cells = problem.cells or _first_cells(setting, order, frames)
-        self.family = Family(setting, cells, order)
+        fixed = setting.problem(0.5).cells
+        self._keeps_grid = fixed is not None
+        self.family = first_family(setting, fixed, lambda n: _first_cells(setting, n, frames))
 
     def find(self, kind: str, share: float) -> Start | None:
         problem, family = self._setting.with_initial(share), self.family
