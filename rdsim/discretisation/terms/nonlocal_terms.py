@@ -15,12 +15,14 @@ from rdsim.discretisation.auxiliary import Auxiliary, Fill
 from rdsim.discretisation.convolution import Convolution, keeping_tails
 from rdsim.discretisation.kernel_weights import cell_weights, exact_factors, factors_of
 from rdsim.discretisation.lowering import Lowering
-from rdsim.model.expressions.operators import OPERATORS, operands
+from rdsim.discretisation.movement.shifting import size
+from rdsim.model.expressions.derivatives import derivative
+from rdsim.model.expressions.operators import OPERATORS, operands, operators_in
 from rdsim.model.radial_kernels import RadialKernel, radial_kernel
 from rdsim.model.scenario.model import Scenario
 from rdsim_kernels.device import Device
 from rdsim_kernels.numpy_device import NumpyDevice
-from rdsim_kernels.terms import Term, apply
+from rdsim_kernels.terms import ZERO, Term, apply, total
 from rdsim_kernels.trees import Tree
 
 if TYPE_CHECKING:
@@ -41,10 +43,7 @@ def lower_near(lowering: Lowering, leaf: Tree) -> Term:
     assert lowering.stencil is not None
     scenario, grid, is_wide = lowering.scenario, lowering.grid, lowering.stencil.order > 2
     kernel, argument = kernel_named(scenario, name), lowering.lower(inner)
-    is_delicate = any(
-        leaf in _acting_from_afar(scenario.expand(species.rate), ("species", i))
-        for i, species in enumerate(scenario.species)
-    )
+    is_delicate = _is_delicate(scenario, leaf)
 
     def convolution(device: Device) -> Callable[[Any], Any]:
         if is_delicate:
@@ -58,31 +57,70 @@ def lower_near(lowering: Lowering, leaf: Tree) -> Term:
         convolve = convolution(space.device)
         return lambda values, time: convolve(values)
 
+    field = _auxiliary(
+        lowering, Auxiliary(leaf, _in_habitat(lowering, argument), prepare), argument
+    )
     if lowering.inside is None:
-        return lowering.add_auxiliary(Auxiliary(leaf, argument, prepare))
-    weighed = _in_habitat(lowering, argument)
+        return field
     home = 1 - convolution(NumpyDevice())(lowering.habitat.capacities)
-    home = lowering.add_map(home if kernel.is_signed else home.clip(min=0))
-    return lowering.add_auxiliary(Auxiliary(leaf, weighed, prepare)) + home * argument
+    return field + lowering.add_map(home if kernel.is_signed else home.clip(min=0)) * argument
 
 
 def lower_sum(lowering: Lowering, leaf: Tree) -> Term:
     """``mean`` or ``integral``."""
     cells = lowering.grid.count if lowering.inside is None else lowering.habitat.capacities.sum()
-    size = math.prod(lowering.grid.spacing) if leaf[0] == "integral" else 1 / max(cells, 1e-300)
+    share = math.prod(lowering.grid.spacing) if leaf[0] == "integral" else 1 / max(cells, 1)
 
     def fill(values: Any, time: float) -> Any:
         return values.sum(dtype=np.float64)
 
-    argument = _in_habitat(lowering, lowering.lower(leaf[1]))
-    total = lowering.add_auxiliary(Auxiliary(leaf, argument, lambda space: fill))
-    return total * lowering.add_scalar(float(size))
+    argument = lowering.lower(leaf[1])
+    part = _in_habitat(lowering, argument * lowering.add_scalar(float(share)))
+    whole = argument * lowering.add_scalar(float(share * cells))
+    return _auxiliary(lowering, Auxiliary(leaf, part, lambda space: fill), whole)
+
+
+def far_couplings(lowering: Lowering) -> tuple[tuple[Term, ...], ...]:
+    """About how fast species j changes the source of species i through these terms, by [i][j].
+
+    A Jacobian holds the auxiliary fields fixed, so the bounds on a step need this besides.
+    """
+    fields: dict[Term, Term] = lowering.shared.get("if uniform", {})
+
+    def through_fields(tree: Tree, species: Term) -> Term:
+        pairs = ((size(derivative(tree, field)), fields[field]) for field in fields)
+        return total(
+            slope * (size(derivative(value, species)) + through_fields(value, species))
+            for slope, value in pairs
+            if slope != ZERO
+        )
+
+    sources = lowering.shared["reaction"] if fields else ()
+    return tuple(tuple(through_fields(s.value, u) for u in lowering.state) for s in sources)
+
+
+def _auxiliary(lowering: Lowering, auxiliary: Auxiliary, if_uniform: Term) -> Term:
+    """``if_uniform`` is what the field would be if all cells were like this one."""
+    field = lowering.add_auxiliary(auxiliary)
+    lowering.shared.setdefault("if uniform", {})[field] = if_uniform
+    return field
 
 
 def _in_habitat(lowering: Lowering, value: Term) -> Term:
     """Times the cell's share of a total. ``inside`` is one over that."""
     inside = lowering.inside
     return value if inside is None else apply("where", inside, value / inside, 0)
+
+
+def _is_delicate(scenario: Scenario, leaf: Tree) -> bool:
+    rates = [scenario.expand(species.rate) for species in scenario.species]
+    others = [scenario.expand(s.noise.factor) for s in scenario.species if s.noise]
+    users = [(i, rate) for i, rate in enumerate(rates) if leaf in operators_in(rate)]
+    return (
+        not users
+        or any(leaf in operators_in(tree) for tree in others)
+        or any(leaf in _acting_from_afar(rate, ("species", i)) for i, rate in users)
+    )
 
 
 def _acting_from_afar(tree: Tree, species: Tree, is_idle: bool = False) -> set[Tree]:
