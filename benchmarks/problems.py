@@ -29,6 +29,14 @@ class Problem:
     periodic: bool = False  # else zero flux
     jumps: bool = False  # in the start
     island: bool = False  # the habitat is the inscribed disc, with zero density at its shore
+    current: tuple[float, ...] = ()  # each species' factor of its own ∂/∂x
+    # The first species gains -div(m(u) grad v), where v is the second. This gives m and dm/du.
+    taxis: Callable[[Any], tuple[Any, Any]] | None = None
+    greatest_mobility: float = 0  # of m, for explicit steps
+
+    @property
+    def has_movement(self) -> bool:
+        return bool(self.current or self.taxis)
 
     @property
     def scenario_file(self) -> Path:
@@ -143,6 +151,33 @@ def _pinning_start(x: np.ndarray) -> tuple[Any, Any]:
     return 2 * 0.2683312 * (x < 5), 2.0
 
 
+def _keller_segel(u: Any, v: Any) -> tuple[Any, Any]:
+    return u * (1 - u), u - 0.1 * v
+
+
+def _mobility(u: Any) -> tuple[Any, Any]:
+    """Written with one division."""
+    q = 1 / (1 + u * u)
+    return 4 * u * q, 4 * q * (2 * q - 1)
+
+
+def _keller_segel_start(x: np.ndarray, y: np.ndarray) -> tuple[Any, Any]:
+    modes = ((13, 0), (5, 12), (9, 9), (3, 11), (11, 6))
+    return 1 + 0.01 * sum(np.cos(j * x / 20) * np.cos(n * y / 20) for j, n in modes), 10.0
+
+
+def _klausmeier(n: Any, w: Any) -> tuple[Any, Any]:
+    taken = w * n * n
+    return taken - 0.54 * n, 2 - w - taken
+
+
+def _klausmeier_start(x: np.ndarray, y: np.ndarray) -> tuple[Any, Any]:
+    level = (2 + np.sqrt(4 - 4 * 0.54**2)) / (2 * 0.54)
+    waves = sum(np.cos((j * x + n * y) / 10) for j, n in ((4, 0), (5, 1), (3, 1)))
+    waves = waves + sum(np.sin((j * x + n * y) / 10) for j, n in ((4, -2), (4, 1)))
+    return level * (1 + 0.01 * waves), 0.54 / level
+
+
 _ALLEE = Problem("allee", _allee, (0.015, 1), 20 * np.pi, 300, _allee_start, 0.3)
 PROBLEMS = {
     problem.scenario: problem
@@ -166,5 +201,27 @@ PROBLEMS = {
         Problem("island", _logistic, (1,), 12, 10, _island_start, 1, island=True),
         Problem("stiff", _pinning, (0.1, 10), 10, 2, _pinning_start, 2e4, dimensions=1, jumps=True),
         replace(_ALLEE, scenario="allee-3d", side=8 * np.pi, start=_cube_start, dimensions=3),
+        Problem(
+            "keller-segel",
+            _keller_segel,
+            (1, 1),
+            20 * np.pi,
+            100,
+            _keller_segel_start,
+            1,
+            taxis=_mobility,
+            greatest_mobility=2,
+        ),
+        Problem(
+            "klausmeier",
+            _klausmeier,
+            (1, 1),
+            20 * np.pi,
+            60,
+            _klausmeier_start,
+            12,
+            periodic=True,
+            current=(0, 50),
+        ),
     )
 }

@@ -3,9 +3,10 @@
     python benchmarks/reference.py [PROBLEM ...]
 
 compares each with a second solution at another resolution. The round problems and the stiff one
-are solved on a line by SciPy, the spiral by finite differences in NumPy, and the rest by rdsim on a
-fine grid; that the peers converge to those is the independent check. All are kept in the folder
-$RDSIM_REFERENCES, or outputs/benchmarks/references.
+are solved on a line by SciPy, the spiral by finite differences in NumPy, those with a current or
+taxis by SciPy's transforms, and the rest by rdsim on a fine grid; that the peers converge to those
+is the independent check. All are kept in the folder $RDSIM_REFERENCES, or
+outputs/benchmarks/references.
 """
 
 import functools
@@ -20,7 +21,7 @@ import scipy.integrate
 import scipy.interpolate
 import scipy.ndimage
 
-from contestants import second_difference
+from contestants import etd_solver, second_difference
 from problems import PROBLEMS, Problem
 
 # Two sets of grids for each problem: of the reference, and of its check. Where the error falls as
@@ -37,6 +38,8 @@ _GRIDS = {
     "island": ([200, 400, 800], [150, 300, 600]),
     "stiff": ([5000, 10000, 20000], [4000, 8000, 16000]),
     "allee-3d": ([96], [80]),
+    "keller-segel": ([256], [224]),
+    "klausmeier": ([128], [96]),
 }
 _ROUND = ("release", "invasion", "island")
 _TOLERANCE = 1e-8
@@ -85,6 +88,7 @@ def _solution(name: str, cells: int) -> Callable[[tuple[int, ...]], np.ndarray]:
     path = Path(os.environ.get("RDSIM_REFERENCES", default)) / f"{name}-{cells}.npy"
     if not path.exists():
         solve = _solve_spiral if name == "spiral" else _solve_spectrally
+        solve = _solve_with_movement if problem.has_movement else solve
         field = (_solve_on_a_line if on_a_line else solve)(problem, cells)
         path.parent.mkdir(parents=True, exist_ok=True)
         partial = path.with_suffix(f".{os.getpid()}.npy")
@@ -98,6 +102,12 @@ def _solve_spectrally(problem: Problem, cells: int) -> np.ndarray:
 
     settings = {"domain.cells": cells, "solver.method": "spectral", "solver.tolerance": _TOLERANCE}
     return rdsim.simulate(rdsim.load(problem.scenario_file, **settings)).fields["u"].values[-1]
+
+
+def _solve_with_movement(problem: Problem, cells: int) -> np.ndarray:
+    """The steps shorten with the cells, so that the check tells of both."""
+    steps = cells * (48 if problem.current else 8)
+    return etd_solver.prepare(problem, cells, steps)()
 
 
 def _solve_spiral(problem: Problem, cells: int) -> np.ndarray:
@@ -188,7 +198,7 @@ def main(names: Sequence[str]) -> None:
         gap = _distance(name, converged(name, shape, check=True), field)
         total = np.nansum(field) * (problem.side / shape[0]) ** problem.dimensions
         print(
-            f"{name:12}second resolution differs by {gap:.1e}; total {total:.7g}, "
+            f"{name:14}second resolution differs by {gap:.1e}; total {total:.7g}, "
             f"mean {np.nanmean(field):.6f}, deviation {np.nanstd(field):.6f}, "
             f"greatest {np.nanmax(field):.6f}",
             flush=True,

@@ -8,6 +8,8 @@ from problems import PROBLEMS
 
 # The problem, and the error to reach.
 ROWS = {name: (name, 1e-3) for name in PROBLEMS} | {"allee-1e-5": ("allee", 1e-5)}
+# The geometric mean leaves out the row that repeats a problem, and those with a current or taxis.
+IN_THE_MEAN = [name for name, problem in PROBLEMS.items() if not problem.has_movement]
 PEERS = {
     "Devito": "devito",
     "pystencils": "pystencils",

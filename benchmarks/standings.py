@@ -6,8 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from problems import PROBLEMS
-from rows import PEERS
+from rows import IN_THE_MEAN, PEERS
 
 BEST, WHOLE, AT_DEFAULTS = "rdsim, solving", "simulate, best settings", "simulate, defaults"
 
@@ -43,13 +42,13 @@ def tables(results: dict[str, Row]) -> str:
     ratios = [
         [name, _fastest_peer(row), *map(_number, _ratios(row))] for name, row in results.items()
     ]
-    # The row to 1e-5 repeats a problem, so it stays out of the mean.
-    columns = zip(*(_ratios(row) for name, row in results.items() if name in PROBLEMS), strict=True)
+    counted = (_ratios(row) for name, row in results.items() if name in IN_THE_MEAN)
+    columns = zip(*counted, strict=True)
     means = []
     for column in columns:
         known = [ratio for ratio in column if not math.isnan(ratio)]
         mean = f"**{_number(statistics.geometric_mean(known))}**" if known else "–"
-        means.append(mean + ("" if len(known) == len(PROBLEMS) else f" (of {len(known)})"))
+        means.append(mean + ("" if len(known) == len(IN_THE_MEAN) else f" (of {len(known)})"))
     header = [
         "Problem",
         "Fastest peer",
@@ -57,7 +56,7 @@ def tables(results: dict[str, Row]) -> str:
         "Peer over `simulate` at defaults",
         "`simulate` at defaults over best settings",
     ]
-    mean_line = [["**Geometric mean, to 1e-3**", "", *means]] if means else []
+    mean_line = [["**Geometric mean of the first ten**", "", *means]] if means else []
 
     entrants, reasons = [BEST, WHOLE, AT_DEFAULTS, *PEERS], {}
 

@@ -27,6 +27,11 @@ def second_difference(order: int) -> dict[int, float]:
     return {0: -2 * sum(side.values()), **side}
 
 
+def first_difference(order: int) -> dict[int, float]:
+    """The weights of h u' by distance ahead of the centre. Those behind have the other sign."""
+    return {m: m * weight / 2 for m, weight in second_difference(order).items() if m}
+
+
 def periodic_start(problem: Problem, cells: int) -> np.ndarray:
     """For a periodic solver, to which zero flux is the domain with its mirror images.
 

@@ -126,12 +126,21 @@ def _build(
 
     def stage(targets: list[Any], sources: list[Any], earlier: list[Any], length: Any) -> list[Any]:
         """``earlier`` pairs a weight with the fields of an earlier stage."""
-        equations = []
+        equations, h = [], problem.side / cells
         for i, (reaction, w) in enumerate(zip(problem.reactions(*sources), sources, strict=True)):
             if problem.island:
                 rate = explicit.shore_rate(problem, shore, functools.partial(_shifted, w))
             else:
-                rate = reaction + _diffusion(w, problem.diffusion[i], order, problem.side / cells)
+                rate = reaction + _diffusion(w, problem.diffusion[i], order, h)
+            if problem.has_movement:
+                rate += explicit.movement(
+                    problem,
+                    i,
+                    lambda species, offset: _shifted(sources[species], offset),
+                    _diffusion(sources[1], 1, order, h),
+                    order,
+                    1 / h,
+                )
             change = length * rate + sum(weight * (other[i] - w) for weight, other in earlier)
             equations.append(devito.Eq(targets[i], w + change, implicit_dims=time))
         moving = [w for w, d in zip(targets, problem.diffusion, strict=True) if d]

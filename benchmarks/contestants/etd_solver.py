@@ -1,46 +1,65 @@
 """No contestant: exponax's schemes (Cox and Matthews, 2002) in SciPy, to search its settings.
 
-It compiles nothing, and takes cosine transforms where exponax needs mirror images.
+It compiles nothing, and takes cosine transforms where exponax needs mirror images. It also gives
+the references of the problems with a current or taxis.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.fft
 
 from problems import Problem
 
-_CIRCLE = np.exp(1j * np.pi * (np.arange(8) + 0.5) / 8)  # means over it avoid 0/0 in φ(z)
+_CIRCLE = np.exp(1j * np.pi * (np.arange(16) + 0.5) / 8)  # means over it avoid 0/0 in φ(z)
 
 
 def prepare(
-    problem: Problem, cells: int, steps: int, order: int = 4, precision: str = "float64"
+    problem: Problem,
+    cells: int,
+    steps: int,
+    order: int = 4,
+    precision: str = "float64",
+    damping: Sequence[float] = (),
 ) -> Callable[[], np.ndarray]:
+    """A current needs a periodic domain, and taxis one with walls."""
     dt, axes = problem.end / steps, tuple(range(1, 1 + problem.dimensions))
     if problem.periodic:
         pair = scipy.fft.rfftn, scipy.fft.irfftn
         whole = 2 * scipy.fft.fftfreq(cells, 1 / cells)
-        numbers = [*[whole] * (len(axes) - 1), whole[: cells // 2 + 1]]
+        numbers = [*[whole] * (len(axes) - 1), 2 * np.arange(cells // 2 + 1)]
     else:
         pair, numbers = (scipy.fft.dctn, scipy.fft.idctn), [np.arange(cells)] * len(axes)
     forward, backward = (functools.partial(transform, axes=axes) for transform in pair)
-    squares, where = np.unique(sum(n**2 for n in np.ix_(*numbers)), return_inverse=True)
-    z = (
-        -dt * np.outer(problem.diffusion, squares * (np.pi / problem.side) ** 2)[..., None]
-        + _CIRCLE
-    )
+    waves = np.ix_(*(n * np.pi / problem.side for n in numbers))
+    rates = np.array(damping or [0] * len(problem.diffusion), precision)
+    rates = np.expand_dims(rates, axes)
+    linear = -np.multiply.outer(problem.diffusion, sum(k**2 for k in waves)) - rates
+    if problem.current:
+        linear = linear + 1j * np.expand_dims(problem.current, axes) * waves[-1]
+    distinct, where = np.unique(linear, return_inverse=True)
+    z = dt * distinct[:, None] + _CIRCLE
     phi1 = np.expm1(z) / z
     phi2 = (phi1 - 1) / z
     phi3 = (phi2 - 1 / 2) / z
     tables = (np.exp(z), np.exp(z / 2), dt * np.expm1(z / 2) / z, dt * phi1, dt * phi2, dt * phi3)
+    kind = np.result_type(precision, np.complex64) if problem.current else precision
     decay, half_decay, half, p1, p2, p3 = (
-        table.real.mean(axis=-1).astype(precision)[:, where] for table in tables
+        (table if problem.current else table.real).mean(axis=-1).astype(kind)[where]
+        for table in tables
     )
     first, middle, last = p1 - 3 * p2 + 4 * p3, 2 * p2 - 4 * p3, 4 * p3 - p2
+    slope = _slopes(problem, cells).astype(precision) if problem.taxis else None
 
     def reactions(modes: np.ndarray) -> np.ndarray:
-        return forward(np.array(problem.reactions(*backward(modes))))
+        state = backward(modes)
+        found = np.array(problem.reactions(*state)) + rates * state
+        if problem.taxis:
+            mobility, signal = problem.taxis(state[0])[0], state[1]
+            found[0] += slope.T @ (mobility * (slope @ signal))
+            found[0] += (mobility * (signal @ slope.T)) @ slope
+        return forward(found)
 
     def step(u: np.ndarray) -> np.ndarray:
         now = reactions(u)
@@ -66,3 +85,10 @@ def prepare(
         return backward(modes)[0]
 
     return solve
+
+
+def _slopes(problem: Problem, cells: int) -> np.ndarray:
+    """From values to the slopes of their cosine series. Transposed, it is -d/dx of sines."""
+    k = np.arange(cells) * np.pi / problem.side
+    sines = -k * np.sin(np.outer(problem.centres(cells), k)) / cells
+    return sines @ scipy.fft.dct(np.eye(cells), axis=0)

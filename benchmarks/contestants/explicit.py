@@ -13,8 +13,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import sympy
 
-from contestants import second_difference
+from contestants import first_difference, second_difference
 from problems import Problem
 
 VECTOR_BYTES = 64
@@ -78,13 +79,32 @@ def spectral_radius(problem: Problem, cells: int, order: int) -> float:
     weights = second_difference(order)
     shortest_wave = -sum(w * (-1) ** m * (2 if m else 1) for m, w in weights.items())
     diffusion = max(problem.diffusion) * (cells / problem.side) ** 2
-    return problem.dimensions * shortest_wave * diffusion + problem.fastest_decay
+    radius = problem.dimensions * shortest_wave * diffusion
+    return radius + math.sqrt(problem.greatest_mobility * radius) + problem.fastest_decay
 
 
 def fewest_steps(problem: Problem, cells: int, order: int, scheme: str) -> int:
     """That are stable. RKC takes more stages instead."""
     radius = spectral_radius(problem, cells, order)
-    return math.ceil(problem.end * radius / _STABLE_UP_TO[scheme]) if scheme != "rkc" else 1
+    if scheme == "rkc":
+        return 1
+    steps = problem.end * radius / _STABLE_UP_TO[scheme]
+    if problem.current:
+        rates, powers = _carried_rates(problem, cells, order), len(FIXED_SCHEMES[scheme])
+        taylor = [1 / math.factorial(k) for k in range(powers, -1, -1)]
+        while np.abs(np.polyval(taylor, rates * problem.end / steps)).max() > 1 + 1e-12:
+            steps *= 1.01
+    return math.ceil(steps)
+
+
+def _carried_rates(problem: Problem, cells: int, order: int) -> np.ndarray:
+    """The eigenvalues for the species in the fastest current, with and without its decay."""
+    angles, h = np.linspace(0, np.pi, 65), problem.side / cells
+    speed, diffusivity = max(zip(map(abs, problem.current), problem.diffusion, strict=True))
+    k = sum(2 * w * np.sin(m * angles) for m, w in first_difference(order).items()) / h
+    k2 = sum(2 * w * (1 - np.cos(m * angles)) for m, w in second_difference(order).items()) / h**2
+    across = diffusivity * (problem.dimensions - 1) * k2[-1] + problem.fastest_decay
+    return np.add.outer([0, -across], 1j * speed * k - diffusivity * k2)
 
 
 def schedule(
@@ -107,6 +127,43 @@ def neighbours(dimensions: int, distance: int) -> list[tuple[int, ...]]:
         for axis in range(dimensions)
         for sign in (-1, 1)
     ]
+
+
+def movement(
+    problem: Problem,
+    species: int,
+    at: Callable[[int, tuple[int, ...]], Any],
+    signal_laplacian: Any,
+    order: int,
+    per_length: Any,
+) -> Any:
+    """The terms for a current and for taxis. ``at`` gives a species at an offset.
+
+    Taxis is multiplied out, m' grad u · grad v + m Δv. That is no longer conservative, but has the
+    stencil's order in a single pass, and shares Δv with the signal's own equation.
+    """
+    axes = range(problem.dimensions)
+
+    def difference(of: int, axis: int) -> Any:
+        terms = []
+        for m, weight in first_difference(order).items():
+            behind, ahead = neighbours(problem.dimensions, m)[2 * axis : 2 * axis + 2]
+            terms.append(times(weight, at(of, ahead) - at(of, behind)))
+        return sum(terms)
+
+    rate = 0
+    if problem.current and problem.current[species]:
+        rate += times(problem.current[species] * per_length, difference(species, axes[-1]))
+    if problem.taxis and species == 0:
+        mobility, slope = problem.taxis(at(0, (0,) * len(axes)))
+        product = sum(difference(0, axis) * difference(1, axis) for axis in axes)
+        rate -= per_length**2 * slope * product + mobility * signal_laplacian
+    return rate
+
+
+def times(factor: Any, terms: Any) -> Any:
+    """SymPy would multiply out a number times a sum."""
+    return terms if factor == 1 else sympy.Mul(factor, terms, evaluate=False)
 
 
 def shore_weights(problem: Problem, cells: int) -> np.ndarray:

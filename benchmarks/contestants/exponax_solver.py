@@ -1,4 +1,4 @@
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox
@@ -15,23 +15,43 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 class _Reaction(exponax.nonlin_fun.BaseNonlinearFun):
-    reactions: Callable[..., Any] = equinox.field(static=True)
+    problem: Problem = equinox.field(static=True)
+    damping: tuple[float, ...] = equinox.field(static=True)
+    derivative: Any
 
-    def __init__(self, problem: Problem, points: int) -> None:
+    def __init__(
+        self, problem: Problem, points: int, derivative: Any, damping: tuple[float, ...]
+    ) -> None:
         # Without dealiasing, which would only cost resolution here.
         super().__init__(problem.dimensions, points)
-        self.reactions = problem.reactions
+        self.problem, self.derivative, self.damping = problem, derivative, damping
 
     def __call__(self, modes: Any) -> Any:
-        return self.fft(jnp.stack(self.reactions(*self.ifft(modes))))
+        if self.problem.taxis:
+            return self._with_taxis(modes)
+        fields = self.ifft(modes)
+        rates = zip(self.problem.reactions(*fields), self.damping, fields, strict=True)
+        return self.fft(jnp.stack([rate + d * u if d else rate for rate, d, u in rates]))
+
+    def _with_taxis(self, modes: Any) -> Any:
+        """The signal's kinetics are linear and leave the other's alone, so it stays in modes."""
+        u, *slopes = self.ifft(jnp.concatenate([modes[:1], self.derivative * modes[1]]))
+        mobility, growth = self.problem.taxis(u)[0], self.problem.reactions(u, 0)[0]
+        both = self.fft(jnp.stack([growth, *(mobility * slope for slope in slopes)]))
+        gathering = both[0] - (self.derivative * both[1:]).sum(axis=0)
+        return jnp.stack([gathering, self.problem.reactions(*modes)[1]])
 
 
 @equinox.filter_jit
-def _integrator(problem: Problem, length: float, points: int, order: int, dt: float) -> Any:
+def _integrator(
+    problem: Problem, length: float, points: int, order: int, dt: float, damping: tuple[float, ...]
+) -> Any:
     derivative = exponax.spectral.build_derivative_operator(problem.dimensions, length, points)
     laplacian = exponax.spectral.build_laplace_operator(derivative)
-    linear = jnp.concatenate([d * laplacian for d in problem.diffusion])
-    return getattr(exponax.etdrk, f"ETDRK{order}")(dt, linear, _Reaction(problem, points))
+    terms = zip(problem.diffusion, problem.current or [0] * len(damping), damping, strict=True)
+    linear = jnp.concatenate([d * laplacian + v * derivative[-1:] - rate for d, v, rate in terms])
+    rest = _Reaction(problem, points, derivative, damping)
+    return getattr(exponax.etdrk, f"ETDRK{order}")(dt, linear, rest)
 
 
 @equinox.filter_jit
@@ -43,12 +63,21 @@ def _advance(integrator: Any, state: Any, steps: Any) -> Any:
 
 
 def prepare(
-    problem: Problem, cells: int, steps: int, order: int = 4, precision: str = "float64"
+    problem: Problem,
+    cells: int,
+    steps: int,
+    order: int = 4,
+    precision: str = "float64",
+    damping: Sequence[float] = (),
 ) -> Callable[[], np.ndarray]:
-    """``order`` is that of the ETDRK scheme."""
+    """``order`` is that of the ETDRK scheme.
+
+    ``damping`` is a rate of decay for each species, moved from its reaction to the linear part.
+    """
+    damping = tuple(damping or [0] * len(problem.diffusion))
     jax.config.update("jax_enable_x64", precision == "float64")
     initial = jnp.asarray(periodic_start(problem, cells).astype(precision))
     points, dt = initial.shape[-1], problem.end / steps
-    integrator = _integrator(problem, problem.side * points / cells, points, order, dt)
+    integrator = _integrator(problem, problem.side * points / cells, points, order, dt, damping)
     first = (0, *[slice(cells)] * problem.dimensions)
     return lambda: np.asarray(_advance(integrator, initial, jnp.asarray(steps)))[first]

@@ -26,9 +26,13 @@ def prepare(
     state = pde.FieldCollection([pde.ScalarField(grid, values) for values in initial])
     names = "uv"[: len(initial)]
     rates = zip(names, problem.reactions(*map(sympy.Symbol, names)), problem.diffusion, strict=True)
-    equation = pde.PDE(
-        {name: f"{f} + {d}*laplace({name})" if d else str(f) for name, f, d in rates}
-    )
+    texts = {name: f"{f} + {d}*laplace({name})" if d else str(f) for name, f, d in rates}
+    for name, speed in zip(names, problem.current, strict=False):
+        texts[name] += f" + {speed}*d_dy({name})" if speed else ""  # its y is our last axis, x
+    if problem.taxis:
+        mobility, slope = problem.taxis(sympy.Symbol("u"))
+        texts["u"] += f" - ({slope})*dot(gradient(u), gradient(v)) - ({mobility})*laplace(v)"
+    equation = pde.PDE(texts)
     solver = _SOLVERS[scheme](equation, backend="numba", adaptive=False)
     stepper = solver.make_stepper(state, problem.end / steps)
 

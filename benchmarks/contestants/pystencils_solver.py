@@ -43,7 +43,7 @@ def prepare(
         return whole, whole[..., lanes - reach : lanes + width + reach]
 
     buffers: dict[int, tuple[np.ndarray, np.ndarray]] = collections.defaultdict(allocate)
-    constants = {"per_area": (cells / problem.side) ** 2} if any_size else {}
+    constants = {"per_length": cells / problem.side} if any_size else {}
     if problem.island:
         weights = explicit.shore_weights(problem, cells)
         shore = allocate(len(weights))[1]
@@ -119,20 +119,30 @@ def _kernel(
 
     source, target = fields("source"), fields("target")
     earlier = {sympy.Symbol(f"weight{k}"): fields(f"earlier{k}_") for k in range(terms)}
-    per_area = (layout[0] / problem.side) ** 2 if layout else sympy.Symbol("per_area")
+    per_length = layout[0] / problem.side if layout else sympy.Symbol("per_length")
+    per_area = per_length**2
     reactions, assignments = problem.reactions(*(w.center for w in source)), []
-    for i, w in enumerate(source):
-        laplacian = dimensions * weights[0] * w.center + sum(
-            _times(weights[m], sum(w[offset] for offset in explicit.neighbours(dimensions, m)))
+    laplacians = [
+        dimensions * weights[0] * w.center
+        + sum(
+            explicit.times(weights[m], sum(w[step] for step in explicit.neighbours(dimensions, m)))
             for m in range(1, order // 2 + 1)
         )
+        for w in source
+    ]
+    for i, w in enumerate(source):
         rate = reactions[i]
         if problem.island:
             rate = explicit.shore_rate(
                 problem, [f.center for f in fields("shore", 6)], w.__getitem__
             )
         elif problem.diffusion[i]:
-            rate += _times(problem.diffusion[i] * per_area, laplacian)
+            rate += explicit.times(problem.diffusion[i] * per_area, laplacians[i])
+        if problem.has_movement:
+            signal = explicit.times(per_area, laplacians[1])
+            rate += explicit.movement(
+                problem, i, lambda species, step: source[species][step], signal, order, per_length
+            )
         change = sum(weight * (other[i].center - w.center) for weight, other in earlier.items())
         change += sympy.Symbol("length") * rate
         assignments.append(ps.Assignment(target[i].center, w.center + change))
@@ -146,11 +156,6 @@ def _kernel(
     config.cpu.vectorize.assume_inner_stride_one = True
     collection = ps.simp.sympy_cse(ps.AssignmentCollection(assignments))
     return ps.create_kernel(collection, config).compile()
-
-
-def _times(factor: Any, terms: Any) -> Any:
-    """SymPy would multiply out a number times a sum."""
-    return terms if factor == 1 else sympy.Mul(factor, terms, evaluate=False)
 
 
 @numba.njit(cache=True)
