@@ -90,7 +90,8 @@ class Formulas:
     def varies_in_time(self) -> bool:
         given = (*self.reaction, *self.boundary, *self.transport)
         products = self.spectral.products if self.spectral else ()
-        return any(scalar(TIME) in leaves(part.value) for part in (*given, *products))
+        values = [summand.value for summand in given] + [product.value for product in products]
+        return any(scalar(TIME) in leaves(value) for value in values)
 
     @functools.cached_property
     def transport_cost(self) -> float:

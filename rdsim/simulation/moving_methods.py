@@ -1,12 +1,16 @@
 """The scheme and the stencil for finite volumes, where species move by more than diffusion."""
 
 import math
+from typing import Any
+
+from numpy.typing import NDArray
 
 from rdsim.discretisation.movement.symbols import symbol
+from rdsim.discretisation.terms.reaction import is_non_lipschitz
 from rdsim.model.expressions.operators import DERIVATIVES, derivative_order, operands, operators_in
 from rdsim.model.expressions.switches import switches
 from rdsim.model.scenario.model import Scenario
-from rdsim.simulation.problem import Problem
+from rdsim.simulation.problem import Choice, Problem
 from rdsim.simulation.response import Response
 from rdsim.simulation.start import Start
 
@@ -16,6 +20,7 @@ _MOST_FACTORISED = (2**22, 2**17, 2**13)  # unknowns, by the number of dimension
 # The run's length times the fastest decay, beyond which a sparse factorisation at each step costs
 # less than the stages of RKC.
 _BEYOND_STAGES = 3e8
+_BARE = 1e-4  # of a population's greatest density: about an implicit step's error
 _CARRIED = 0.25  # a current's rate over diffusion's, on a grid: there the cell's Péclet number is ½
 
 
@@ -57,7 +62,20 @@ def scheme_for_transport(
         and response.rate(i, 1, spacing) >= _CARRIED * response.rate(i, 2, spacing)
         for i in range(len(scenario.species))
     )
-    return "ssprk" if is_carried and not scenario.solver.dt else None
+    can_die = any(is_non_lipschitz(scenario, i) for i in range(len(scenario.species)))
+    return "ssprk" if is_carried and not (scenario.solver.dt or can_die) else None
+
+
+def has_bare_ground(problem: Problem, choice: Choice, state: NDArray[Any]) -> bool:
+    """Whether a population with fluxes is absent in places. An implicit step's error reaches
+    everywhere, and would make it negative there.
+    """
+    inside = problem.sampler(choice.cells, choice.sampling).volumes > 0
+    return any(
+        field[inside].min() < _BARE * field.max()
+        for species, field in zip(problem.scenario.species, state, strict=True)
+        if species.fluxes and not species.signed
+    )
 
 
 def widest_order(scenario: Scenario, start: Start, fewest_cells: int) -> int:

@@ -1,14 +1,17 @@
 """Fluxes that depend on the state, currents, and derivatives wherever they stand."""
 
+from rdsim.base.errors import InputError
 from rdsim.discretisation.lowering import HELD, Lowering
 from rdsim.discretisation.movement import wide
 from rdsim.discretisation.movement.boundaries import fixed_on_shore
 from rdsim.discretisation.movement.faces import species_in, template
 from rdsim.discretisation.movement.shifting import greatest, mean, size, substituted
+from rdsim.discretisation.movement.symbols import symbol
 from rdsim.discretisation.movement.volumes import volumes_of
 from rdsim.discretisation.terms import Summand
 from rdsim.discretisation.terms.reaction import local_and_rest
 from rdsim.model.expressions.derivatives import derivative
+from rdsim.model.scenario.model import SIDES
 from rdsim.model.scenario.splitting import fluxes_of
 from rdsim.model.scenario.terms import Flux
 from rdsim_kernels.terms import ZERO, Term, total
@@ -21,6 +24,7 @@ def summands(lowering: Lowering) -> list[Summand]:
         return []
     found = []
     for i, species in enumerate(lowering.scenario.species):
+        _check_third_order(lowering, i)
         parts = [_source(lowering, i)]
         for axis in _axes(lowering):
             if _is_wide(lowering):
@@ -43,6 +47,29 @@ def lower_derivative(lowering: Lowering, operator: Tree) -> Term:
         for axis in _axes(lowering)
         if flux.axis in (None, axis)
     )
+
+
+def _check_third_order(lowering: Lowering, species: int) -> None:
+    """It needs one condition at one end and two at the other, which a scenario cannot state."""
+    scenario = lowering.scenario
+    own, dimensions = scenario.species[species], len(lowering.grid.cells)
+    orders = [o for j, o in symbol(scenario.expand(own.rate), dimensions) if j == species]
+    if max(map(sum, orders), default=0) != 3:
+        return
+    axes = {axis for o in orders if sum(o) == 3 for axis, n in enumerate(o) if n}
+    keys = [
+        f"species.{own.name}.boundary.{s}"
+        for a in sorted(axes)
+        for s in SIDES[a]
+        if s in own.boundary
+    ]
+    if keys or lowering.inside is not None:
+        key = keys[0] if keys else "domain.mask"
+        raise InputError(
+            f"{key}: the highest derivative of {own.name} is the third, which needs more "
+            "conditions than a side or a shore can give. Make the domain periodic, or so large "
+            "that nothing reaches its closed walls."
+        )
 
 
 def _axes(lowering: Lowering) -> range:
