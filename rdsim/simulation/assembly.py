@@ -14,6 +14,7 @@ from rdsim.simulation import hindsight
 from rdsim.simulation.collapse import watch_for
 from rdsim.simulation.communicator import Communicator
 from rdsim.simulation.machine import memory_limit
+from rdsim.simulation.operator_memory import operator_states
 from rdsim.simulation.problem import Choice, Problem
 from rdsim.stepping.registry import scheme_named
 from rdsim.stepping.stepper import Stepper, Steps
@@ -126,6 +127,9 @@ def state_bytes(problem: Problem, grid: Grid) -> int:
 
 def working_bytes(problem: Problem, choice: Choice) -> int:
     copies: float = scheme_named(choice.scheme).copies(len(problem.scenario.species))
+    copies += operator_states(problem.scenario, choice.order is None) / len(
+        problem.scenario.species
+    )
     copies += hindsight.working_states(problem) / len(problem.scenario.species)
     return math.ceil(copies * state_bytes(problem, problem.grid(choice.cells)))
 
