@@ -115,7 +115,7 @@ def _draw_growth(axes: Axes, dispersion: Dispersion, k2: np.ndarray, leading: np
         if len(bands) > _NAMED_BANDS:
             name = "unstable bands" if (low, high) == bands[0] else ""
         shade_band(axes, (low, high), limit, name)
-    uniform = dispersion.growth(0.0)
+    uniform = float(dispersion.growth(0.0))
     if k2[0] > 0:
         axes.plot(0, uniform, "s", color=BLUE, clip_on=False, label="uniform mode")
     fastest, rate = dispersion.fastest

@@ -19,4 +19,4 @@ def chebyshev(degree: int) -> Chebyshev:
     weights = (-1.0) ** np.arange(degree + 1)
     weights[[0, -1]] /= 2
     slopes = weights / weights[:, None] / (nodes[:, None] - nodes + np.eye(degree + 1))
-    return Chebyshev(slopes - np.diag(slopes.sum(axis=1)), nodes, weights)
+    return Chebyshev(slopes - np.diag(slopes.sum(axis=1)), nodes, weights.astype(float))

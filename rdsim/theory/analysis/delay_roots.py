@@ -27,7 +27,7 @@ _HOPELESS = 2  # times the most points: beyond that, a few roots have to stand f
 _PHASES = 8  # for each delay
 _PASSES, _NEWTON_STEPS, _PATIENCE, _SPARE_ROOTS = 3, 40, 5, 2
 _DEEPEST_SHIFT = 200.0  # times 1/τ, beyond which the exponentials would overflow
-# Relative to |λ| + 1/τ. A double root is fixed only to the square root of round-off.
+# Relative to |λ| and a typical rate. A double root is fixed only to the square root of round-off.
 _POLISHED, _ACCEPTED, _STAYS = 1e-13, 1e-6, 1e-3
 _NO_EFFECT = 1e-14
 _MISSING = complex(-np.inf)
@@ -57,10 +57,11 @@ def rightmost_roots(matrices: NDArray[np.number], delays: Array, count: int) -> 
             guesses = _collocated(matrices[chosen], delays, centre[chosen], int(size), count)
             starts = np.hstack([guesses, region.own[chosen]])
             polished = polish(matrices[chosen], delays, starts)
+            rates = _rates(matrices[chosen], delays)[:, None]
             with np.errstate(invalid="ignore"):
-                stays = np.abs(polished - starts) < _STAYS * _size(starts, delays)
+                stays = np.abs(polished - starts) < _STAYS * (np.abs(starts) + rates)
             stays[:, guesses.shape[1] :] = False
-            roots[chosen] = _first(_without_repeats(polished, stays, delays), count)
+            roots[chosen] = _first(_without_repeats(polished, stays, rates), count)
             pending[chosen[stays[:, 0]]] = False
         if not (remaining and pending.any()):
             break
@@ -163,7 +164,7 @@ def _collocated(
 
 def polish(matrices: NDArray[np.number], delays: Array, starts: Complex) -> Complex:
     """Newton's method on the determinant, from a row of starts each. −inf where it fails."""
-    identity = np.eye(matrices.shape[-1])
+    identity, rates = np.eye(matrices.shape[-1]), _rates(matrices, delays)
     roots, errors = starts.copy(), np.where(np.isfinite(starts), 1.0, np.nan)
     with np.errstate(all="ignore"):
         for count in range(_NEWTON_STEPS):
@@ -180,22 +181,26 @@ def polish(matrices: NDArray[np.number], delays: Array, starts: Complex) -> Comp
             value = np.linalg.det(matrix)
             step = np.where(value == 0, 0, value / np.linalg.det(by_row).sum(axis=1))
             roots[active] -= step
-            error = np.abs(step) / _size(roots[active], delays)
+            error = np.abs(step) / (np.abs(roots[active]) + rates[active[0]])
             stalled = (error < _ACCEPTED) & (error >= errors[active])
             errors[active] = np.where(stalled, 0.0, error)
     return np.where(errors < _ACCEPTED, roots, _MISSING)
 
 
-def _without_repeats(roots: Complex, trusted: NDArray[np.bool_], delays: Array) -> Complex:
+def _without_repeats(roots: Complex, trusted: NDArray[np.bool_], rates: Array) -> Complex:
     """Trusted roots keep their multiplicity. Any other counts only if it is new."""
     with np.errstate(invalid="ignore"):
-        same = np.abs(roots[..., None] - roots[:, None]) < _STAYS * _size(roots, delays)[..., None]
+        same = (
+            np.abs(roots[..., None] - roots[:, None]) < _STAYS * (np.abs(roots) + rates)[..., None]
+        )
     earlier = np.tri(roots.shape[1], k=-1, dtype=bool) | trusted[:, None]
     return np.where(~trusted & (same & earlier).any(axis=-1), _MISSING, roots)
 
 
-def _size(roots: Complex, delays: Array) -> Array:
-    return np.asarray(np.abs(roots) + 1 / delays.max())
+def _rates(matrices: NDArray[np.number], delays: Array) -> Array:
+    """What a root near zero is measured against: 1/τ, unless the delay is very short."""
+    largest = np.abs(matrices).max(axis=(1, 2, 3))
+    return np.asarray(np.clip(largest, np.finfo(float).tiny, 1 / delays.max()))
 
 
 def _first(values: Complex, count: int) -> Complex:

@@ -60,7 +60,7 @@ class Equilibrium(Presentable):
     @functools.cached_property
     def type(self) -> str:
         """Stable or unstable node or focus, saddle, center, non-hyperbolic or non-smooth."""
-        if self._delayed is None:
+        if self._delayed is None or self.jacobian is None:
             return classify(self.jacobian)
         return (
             classify_delayed(self.eigenvalues, self.jacobian)

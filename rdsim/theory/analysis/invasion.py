@@ -103,7 +103,7 @@ class Invaders:
         direction[: len(given)] = given / np.linalg.norm(given)
         if block.diffusion is None:
             return speed_along(block, direction)
-        return spreading_speed(sum(t.matrix for t in block.still.terms), block.diffusion)
+        return spreading_speed(np.sum([t.matrix for t in block.still.terms], 0), block.diffusion)
 
     def bounded(self, species: int) -> BoundedInvader | None:
         """None unless a side condition lets it, or one of its stages, leave."""

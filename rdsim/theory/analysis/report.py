@@ -7,18 +7,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rdsim.base.presenting import Block, Table
-from rdsim.model.scenario.model import AXES, Scenario
+from rdsim.model.scenario.model import Scenario
 from rdsim.theory.analysis.conservation import undelayed_laws
 from rdsim.theory.analysis.habitat_modes import HabitatModes
 from rdsim.theory.analysis.wave_dispersion import WaveDispersion
-from rdsim.theory.analysis.writing import written
+from rdsim.theory.analysis.writing import heading, written
 from rdsim_kernels.trees import number
 
 if TYPE_CHECKING:
     from rdsim.theory.analysis.allee import AlleeEffect
     from rdsim.theory.analysis.equilibrium import Equilibrium
-    from rdsim.theory.analysis.invasion import Invasion
-    from rdsim.theory.analysis.persistence import Persistence
     from rdsim.theory.analysis.states import States
 
 _MOST_BANDS = 6  # that are listed
@@ -94,57 +92,6 @@ def allee_sentences(effects: Mapping[str, "AlleeEffect"]) -> Iterator[str]:
         else:
             detail = f"it declines below the threshold {name} = {effect.threshold:.7g}"
         yield f"Allee effect in {name}: {effect.kind}. On its own, {detail}."
-
-
-def invasion_blocks(invasions: Sequence["Invasion"]) -> Iterator[Block]:
-    rows = [
-        [
-            written(invasion.resident),
-            invasion.invader,
-            f"{invasion.growth:.7g}",
-            "cannot invade" if invasion.growth < 0 else _speeds(invasion),
-        ]
-        for invasion in invasions
-    ]
-    yield Table(("resident", "rare invader", "growth rate", "linear speed"), rows)
-    yield from dict.fromkeys(f"{i.invader}: {i.note}" for i in invasions if i.note)
-    for name in dict.fromkeys(i.invader for i in invasions if (i.upstream_speed or 0) < 0):
-        yield f"{name}: it cannot spread upstream, so the current washes a release away."
-
-
-def persistence_blocks(entries: Sequence["Persistence"]) -> Iterator[Block]:
-    def sizes(entry: "Persistence") -> str:
-        words = {0.0: "any will do", math.inf: "none will do"}
-        sides = entry.critical_size.items()
-        return ", ".join(f"{axis}: {words.get(side, f'{side:.7g}')}" for axis, side in sides)
-
-    yield "Within the sides of the box:"
-    rows = [
-        [
-            written(e.resident),
-            e.invader,
-            f"{e.growth:.7g}",
-            "persists" if e.growth > 0 else "dies out" * (e.growth <= 0),
-            sizes(e),
-        ]
-        for e in entries
-    ]
-    yield Table(("resident", "rare invader", "growth rate", "", "critical size"), rows)
-
-
-def heading(direction: Sequence[float]) -> str:
-    """A unit vector as +x or −y if it lies along an axis."""
-    (axis, *others) = np.flatnonzero(direction)
-    if others:
-        return f"({', '.join(f'{part:.4g}' for part in direction)})"
-    return ("+" if direction[axis] > 0 else "−") + AXES[axis]
-
-
-def _speeds(invasion: "Invasion") -> str:
-    if invasion.direction is None:
-        return "none" if invasion.note else _optional(invasion.speed)
-    forwards = f"{_optional(invasion.speed)} towards {heading(invasion.direction)}"
-    return f"{forwards}, {_optional(invasion.upstream_speed)} the other way"
 
 
 def details(scenario: Scenario, e: "Equilibrium", modes: HabitatModes | None) -> Iterator[Block]:
@@ -275,10 +222,6 @@ def type_in_words(e: "Equilibrium") -> str:
     if e.type_at_fixed_totals in (None, "non-hyperbolic"):
         return e.type
     return f"{e.type_at_fixed_totals} at fixed totals"
-
-
-def _optional(value: float | None) -> str:
-    return "" if value is None else f"{value:.7g}"
 
 
 def _eigenvalue(z: complex) -> str:

@@ -6,6 +6,7 @@ waves, with k = (κ + i s) e, grows faster, σ is the greatest real part over κ
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,11 +50,15 @@ def speed_along(matrix: WaveMatrix, direction: Array) -> float | None:
         rates[finite] = summits(lambda k: growth(k + shift), *ends)[1]
         return rates
 
-    for rates in (smooth, envelope):
+    def least_speed(rates: Callable[[Array], Array]) -> tuple[int, Array, float]:
         best = int((rates(trials) / trials).argmin())
         ends = trials[[max(best - 1, 0)]], trials[[min(best + 1, count - 1)]]
-        decay, minus_speed = summits(lambda s, rates=rates: -rates(s) / s, *ends)
-        speed = -float(minus_speed[0])
+        decay, minus_speed = summits(lambda s: -rates(s) / s, *ends)
+        return best, decay, -float(minus_speed[0])
+
+    # The envelope is dear, and is needed only if it lies above the smooth profile's best point.
+    for rates in (smooth, envelope):
+        best, decay, speed = least_speed(rates)
         if not np.isfinite(smooth(_BEYOND * decay)).all():
             return None
         if envelope(decay)[0] / decay[0] <= speed + _SAME * abs(speed):

@@ -10,7 +10,7 @@ import numpy as np
 from rdsim.base.presenting import Block, Presentable
 from rdsim.model.scenario.loading import Source, load
 from rdsim.model.scenario.model import Scenario
-from rdsim.theory.analysis import coverage, report
+from rdsim.theory.analysis import coverage, invasion_report, report
 from rdsim.theory.analysis.allee import AlleeEffect, allee_effect
 from rdsim.theory.analysis.conservation import Conservation
 from rdsim.theory.analysis.dispersion import Band
@@ -191,9 +191,9 @@ class Theory(Presentable):
         yield from self.notes
         yield from report.allee_sentences(self.allee_effects)
         if self.invasions:
-            yield from report.invasion_blocks(self.invasions)
+            yield from invasion_report.invasion_blocks(self.invasions)
         if self.persistence:
-            yield from report.persistence_blocks(self.persistence)
+            yield from invasion_report.persistence_blocks(self.persistence)
         if self.reference_note:
             yield self.reference_note
         if self.reference:

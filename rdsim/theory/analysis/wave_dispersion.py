@@ -73,7 +73,7 @@ class WaveDispersion(Dispersion):
         """Every interval of k² in which waves grow. The last may reach infinity."""
         found = self._intervals(self._grows)
         # With a mean, the uniform mode is cut off from the longest waves.
-        tiny = self.samples[0] if self.waves.has_mean else 0.0
+        tiny = float(self.samples[0]) if self.waves.has_mean else 0.0
         return [(low * (low > tiny), high * (high > tiny)) for low, high in found]
 
     @functools.cached_property

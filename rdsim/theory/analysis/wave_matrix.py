@@ -229,6 +229,9 @@ def _transform(kernel: RadialKernel, k2: NDArray[np.number]) -> NDArray[np.numbe
         panels = whole.split(np.minimum(parts, _MOST_SPLITS).astype(int))
         shares = kernel.shares(panels).ravel()
         x = np.multiply.outer(k, panels.nodes.ravel()[shares != 0])
-        mean = {1: np.cos, 2: functools.partial(jv, 0), 3: lambda x: np.sinc(x / np.pi)}
-        values = mean[kernel.dimension](x) @ shares[shares != 0]
+        if kernel.dimension == 2:
+            mean = jv(0, x)
+        else:
+            mean = np.cos(x) if kernel.dimension == 1 else np.sinc(x / np.pi)
+        values = mean @ shares[shares != 0]
     return np.asarray(values[place].reshape(np.shape(k2)))

@@ -9,7 +9,7 @@ from rdsim.base.presenting import Block, Presentable, Table, to_json
 from rdsim.base.spreadsheets import write_csv
 from rdsim.model.scenario.loading import Source, load
 from rdsim.model.scenario.model import Scenario
-from rdsim.theory.analysis.report import heading
+from rdsim.theory.analysis.writing import heading
 from rdsim.theory.dynamics.assembly import in_one_parameter, in_two_parameters
 from rdsim.theory.dynamics.inputs import check_uniform, intervals
 from rdsim.theory.dynamics.records import Point
@@ -139,11 +139,11 @@ def _cell(value: Any) -> Any:
     return " ".join(map(str, value)) if isinstance(value, list) else value
 
 
-def _of_wave(details: Mapping[str, Any]) -> Iterator[str]:
+def _of_wave(kind: str, details: Mapping[str, Any]) -> Iterator[str]:
     if "mode" in details:
         index = ", ".join(map(str, details["mode"]))
         yield f"mode ({index})" if len(details["mode"]) > 1 else f"mode {index}"
-    if "mode" not in details or details["k2"]:
+    if kind != "hopf" or details["k2"]:
         yield f"k {details['wavenumber']:.7g}, k2 {details['k2']:.7g}"
     if details.get("frequency"):
         yield f"frequency {details['frequency']:.7g}, period {details['period']:.7g}"
@@ -157,7 +157,7 @@ def _row(point: Point) -> list[str]:
     details = point.details
     remarks = [details["criticality"]] if "criticality" in details else []
     if "wavenumber" in details:
-        remarks += _of_wave(details)
+        remarks += _of_wave(point.kind, details)
     else:
         keys = ("period", "k2", "frequency")
         remarks += [f"{key} {details[key]:.6g}" for key in keys if key in details]

@@ -125,7 +125,9 @@ class ModeOnsets(WaveOnsets):
         """Its roots, with all that grow. The zeros of conserved totals are left out."""
         if (key := z.tobytes()) not in self._of_uniform:
             matrix = self.linearisation(z, still=True)
-            roots = matrix.growing_roots(np.zeros(matrix.dimension)) if matrix else np.zeros(0)
+            roots: np.ndarray = (
+                matrix.growing_roots(np.zeros(matrix.dimension)) if matrix else np.zeros(0)
+            )
             roots = np.delete(roots, np.argsort(np.abs(roots))[: self._conserved])
             self._of_uniform[key] = self._scaled(roots if roots.size else np.array([np.nan]))
         return self._of_uniform[key]

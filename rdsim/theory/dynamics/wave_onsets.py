@@ -29,7 +29,6 @@ _EXTRAPOLATED = 10 * _LONG  # of the value there: a smaller limit is zero
 _PROMINENT = 1e-11  # a summit that is no higher above its neighbours is round-off
 _NEIGHBOURS = np.array([0.99, 1.01])
 _NEARBY = 1e-4  # scaled: so close to the last search, a curve's summit is the same one
-_NEARBY_K2 = np.array([[0.99], [1.01]])
 
 
 class _Summit(NamedTuple):
@@ -184,7 +183,8 @@ class WaveOnsets(Onsets):
             return _Summit(k2, float(np.tanh(height)), vectors(np.array(at)))
 
         if beside:
-            (place,), (height,) = summits(merit, *(beside * _NEARBY_K2), zooms=0)
+            low, high = beside * _NEIGHBOURS[:, None]
+            (place,), (height,) = summits(merit, low, high, zooms=0)
             return summit(float(place), height, place)
         long = _LONG * k2_scales(matrix)[0]
         sweep = k2_sweep(matrix, 1 / _REACH, _REACH, _PER_DECADE)
@@ -196,7 +196,8 @@ class WaveOnsets(Onsets):
                 :_PEAKS
             ]
             limit = np.nan_to_num(2 * values[0] - values[1], nan=-np.inf, neginf=-np.inf)
-        limit = 0.0 if abs(limit) < _EXTRAPOLATED * abs(values[0]) else limit
+        if self._terms.has_mean and abs(limit) < _EXTRAPOLATED * abs(values[0]):
+            limit = 0.0  # as for a species that only a mean holds back
         places, heights = summits(merit, k2[tops - 1], k2[tops + 1])
         # Where a pair turns real, its real part ends without a maximum.
         whole = np.isfinite(merit(np.outer(places, _NEIGHBOURS))).all(axis=1)
