@@ -27,6 +27,7 @@ _MOST_PROGRAMS = 16
 _STEPS_PER_CHECK = 256
 _STEPS_PER_LOOK = 8  # at transport, whose pace follows the state
 _STABILITY_MARGIN = 0.9
+_BACKWARD_SHARE = 0.05  # in a current c a step diffuses by -c² dt/2: so much of what damps it
 _CHANGE_PER_STEP = 0.02  # dt times the fastest reaction rate, where the user gives no dt
 
 
@@ -96,6 +97,7 @@ class Euler(Stepper):
         radius, moving = statistics.radius, statistics.pace
         radius = max(radius, self.past.radius(time)) if self.past else radius
         fastest = max(1 / _limit(self.space.diffusion_rates), 1 / moving.euler_step, moving.drain)
+        fastest = max(fastest, moving.bluntness / _BACKWARD_SHARE)
         pace = (fastest + radius / 2) / _STABILITY_MARGIN
         # A source has no slope to limit the step by.
         return 1 / max(
