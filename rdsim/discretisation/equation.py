@@ -134,6 +134,7 @@ def discretise(sampler: Sampler, stencil: Stencil | None) -> Equation:
         pace,
         noise=noise,
         spectral=spectral,
+        far_couplings=nonlocal_terms.far_couplings(lowering),
     )
     stiffest = np.zeros((lowering.count,) * 2)
     for place, rates in lowering.stiffness.items():

@@ -37,6 +37,7 @@ class Formulas:
     noise: tuple[Forcing, ...] = ()  # no part of the rates: only the schemes for noise add it
     # The whole of an equation with operators, in modes. ``reaction`` then only gives its scales.
     spectral: SpectralTerms | None = None
+    far_couplings: tuple[tuple[Term, ...], ...] = ()  # what nonlocal terms add to the size of J
 
     @property
     def state(self) -> list[Term]:

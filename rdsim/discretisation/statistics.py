@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from rdsim.discretisation.formulas import Formulas
 from rdsim.discretisation.lowering import TIME
 from rdsim.discretisation.movement.pace import Pace
+from rdsim.discretisation.movement.shifting import size
 from rdsim_kernels.cells import Reduction, kernel
 from rdsim_kernels.device import Program
 from rdsim_kernels.terms import ZERO, Term, apply, finite, term, total
@@ -34,11 +35,15 @@ class Probe:
         jacobian = formulas.reaction_jacobian
         self._watched = np.zeros((count, count), bool) if watched is None else watched
 
+        bounds = [list(row) for row in jacobian]
+        for i, row in enumerate(formulas.far_couplings):
+            bounds[i] = [size(own) + far for own, far in zip(jacobian[i], row, strict=True)]
+
         def coupling(i: int, j: int) -> Term:
             # Gershgorin's bound, with the geometric mean of J_ij and J_ji so that units drop out.
             if i == j:
-                return apply("abs", jacobian[i][i])
-            product = jacobian[min(i, j)][max(i, j)] * jacobian[max(i, j)][min(i, j)]
+                return apply("abs", bounds[i][i])
+            product = bounds[min(i, j)][max(i, j)] * bounds[max(i, j)][min(i, j)]
             return product if product == ZERO else apply("sqrt", apply("abs", product))
 
         radius = term(0)
@@ -50,7 +55,7 @@ class Probe:
                 for entry, u in zip(row, formulas.state, strict=True)
                 if entry != ZERO
             )
-            for row in jacobian
+            for row in bounds
         ]
         sizes = [apply("abs", u) for u in formulas.state]
         sums = [
