@@ -1,4 +1,4 @@
-"""Terms of movement that the spectral method can take, but that finite volumes take better."""
+"""Fluxes and kernels that the spectral method can take, but that finite volumes take better."""
 
 from rdsim.discretisation.spectral.terms import can_steepen, is_spread
 from rdsim.model.expressions.operators import all_nodes
@@ -9,7 +9,7 @@ from rdsim.simulation.start import Start
 
 def why_fluxes_need_cells(scenario: Scenario, start: Start) -> str | None:
     """Modes suit what stays smooth. They keep neither a sharp edge nor empty ground empty."""
-    if not scenario.kind.has_transport:
+    if not (scenario.kind.has_transport or scenario.kind.has_nonlocal):
         return None
     for i, species in enumerate(scenario.species):
         fluxes = [scenario.expand(flux.tree) for flux in species.fluxes]
@@ -20,7 +20,5 @@ def why_fluxes_need_cells(scenario: Scenario, start: Start) -> str | None:
         if can_steepen(scenario, i) and not is_spread(scenario, i):
             return f"{species.name} has no diffusion to keep its fronts smooth"
     if start.is_absent.any():
-        return (
-            "a population starts absent in places, and its fluxes must keep it from going negative"
-        )
+        return "a population starts absent in places, where ripples would make it negative"
     return None
