@@ -61,7 +61,9 @@ def predators(scheme, end=6, frames=12, delay=True, events=True, **solver):
         "u": {"reaction": f"2*u*(1 - {u}) - u*v", "initial": "1 + cos(x + t)*cos(y)/2"},
         "v": {"reaction": f"{v} - 0.4*v", "initial": "0.3 + 0.1*noise"},
     }
-    species = {name: entry | {"diffusion": 0.05} for name, entry in species.items()}
+    # A diffusivity that varies spares these tests the search for characteristic roots.
+    diffusion = 0.05 if scheme == "etdrk4" else "0.05 + x/200"
+    species = {name: entry | {"diffusion": diffusion} for name, entry in species.items()}
     if scheme == "heun":
         species["v"]["noise"] = "0.02*v"
     solver = {"scheme": scheme, "tolerance": None if scheme == "euler" else 1e-3} | solver

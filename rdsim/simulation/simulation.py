@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError, RdsimError, collected_warnings, suggest, warn
-from rdsim.discretisation.spaces import Blocks
+from rdsim.discretisation.spaces import Blocks, Space
 from rdsim.model.frames import MemoryFrames
 from rdsim.model.inputs.arrays import values_on_grid
 from rdsim.model.scenario.loading import Source, load
@@ -45,6 +45,7 @@ class Simulation:
 
     _scenario: Scenario
     _held: Stepper | None
+    _kept_delays = 1.0  # how far back a history reaches, in units of the longest delay
 
     def __init__(self, source: Source) -> None:
         plan = make_plan(load(source))
@@ -147,7 +148,9 @@ class Simulation:
         stepper.space.load([(slice(None), old.space.read())])
         stepper.check_start()
         stepper.memory = self._lasting()
-        self._hand_over_history(old, stepper)
+        if old.past and stepper.past:
+            stepper.past.look_back_to(old.past.origin, self._kept_delays)
+        self._hand_over_history(old.space, stepper)
         self._scenario, self._held = scenario, stepper
         release(old)
 
@@ -219,10 +222,10 @@ class Simulation:
         memory = self._stepper.memory.copy()
         return Memory(memory.steps, memory.rejected, history=memory.history)
 
-    def _hand_over_history(self, old: Stepper, new: Stepper) -> None:
+    def _hand_over_history(self, old: Space, new: Stepper) -> None:
         if not new.past:
             return
-        earliest = new.past.take_over(old.space, self._time)
+        earliest = new.past.take_over(old, self._time)
         if earliest > self._time - new.past.recorder.longest_delay:
             warn(
                 f"The delay now reaches back beyond t = {earliest:.6g}, and no earlier state was "

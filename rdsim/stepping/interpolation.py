@@ -28,7 +28,8 @@ def lagrange(nodes: Array, times: Array) -> Array:
 
 def hats(nodes: Array, times: Array) -> Array:
     """The same for straight lines, which are level beyond the nodes."""
-    return np.transpose([np.interp(times, nodes, row) for row in np.eye(len(nodes))])
+    numbers = np.arange(len(nodes))
+    return np.asarray(np.maximum(1 - abs(np.interp(times, nodes, numbers)[:, None] - numbers), 0))
 
 
 class Shelf:

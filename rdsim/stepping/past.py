@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rdsim.base.errors import InputError
+from rdsim.discretisation.earlier import varies_before_start
+from rdsim.discretisation.sampling import Sampler
 from rdsim.discretisation.spaces import CellSpace, Space
 from rdsim.discretisation.switching import Span
 from rdsim.discretisation.terms.delays import states_read
@@ -15,7 +17,7 @@ from rdsim.model.occasions import SAME_TIME, next_occasion
 from rdsim.stepping import interpolation
 from rdsim.stepping.breakdown import Refusal
 from rdsim.stepping.history import History, Piece
-from rdsim.stepping.prehistory import Prehistory, varies_before_start
+from rdsim.stepping.prehistory import Prehistory
 from rdsim.stepping.recording import Recorder
 
 if TYPE_CHECKING:
@@ -39,14 +41,24 @@ class Past:
 
     def __init__(self, stepper: "Stepper") -> None:
         self._stepper, self._space, self.recorder = stepper, stepper.space, Recorder(stepper)
-        scenario, maps = stepper.equation.scenario, stepper.space.maps["maps"]
-        self._lags, self._shelves = self.recorder.lags, dict[int, interpolation.Shelf]()
-        self._sources, self._prehistories = dict[int, Piece | None](), dict[int, Prehistory]()
-        for i, lag in self._lags.items():
-            of_knot = self.recorder.species.index(lag.species)
-            self._shelves[i] = interpolation.Shelf(maps, lag.components, of_knot)
-            if varies_before_start(scenario, lag.species):
-                self._prehistories[i] = Prehistory(stepper.space, lag)
+        self._lags, species = self.recorder.lags, self.recorder.species
+        self._shelves = {
+            i: interpolation.Shelf(
+                self._space.maps["maps"], lag.components, species.index(lag.species)
+            )
+            for i, lag in self._lags.items()
+        }
+        self._sources: dict[int, Piece | None] = {}  # None where ``initial`` tells the past
+        self.look_back_to(stepper.equation.sampler)
+
+    def look_back_to(self, origin: Sampler, kept_delays: float = 1.0) -> None:
+        """``origin`` has the ``initial`` of the run's start, whatever has been changed since."""
+        self.origin, self.recorder.kept = origin, kept_delays * self.recorder.longest_delay
+        self._prehistories = {
+            i: Prehistory(self._space, lag, origin)
+            for i, lag in self._lags.items()
+            if varies_before_start(origin.scenario, lag.species)
+        }
 
     @property
     def _history(self) -> History:
@@ -94,7 +106,7 @@ class Past:
                 self.recorder.open(time, int(level))
             echo = self._echoes(time)[1]
             stop = echo if echo < end * (1 - SAME_TIME) else end
-            self.recorder.piece_end = max(min(echo, last), stop)
+            self.recorder.expect(time, stop, max(min(echo, last), stop))
             self._look_back(time, stop)
             duration = span.duration if (time, stop) == (span.start, end) else stop - time
             for reached in stepper.cross(span._replace(start=time, duration=duration)):

@@ -21,6 +21,7 @@ _FIRST_GAP = 0.1  # times the fastest rate
 # By which gaps may grow: unmeasured, where a delay reads beyond the last knot, and else.
 _BLIND_GROWTH, _CAREFUL_GROWTH, _GROWTH = 1.25, 1.5, 2.0
 _SLIVER = 0.25  # of the gap before; knots so near each other would amplify errors
+_NEGLIGIBLE = 0.01  # of a step: a straight line will do for so short a piece
 _NO_DELAY = 1e-14  # of the time between frames
 _KNOT_COST = 4  # for each value
 
@@ -37,7 +38,8 @@ class Recorder:
         self._sparsest = min(max(taus) / _KNOTS_PER_DELAY, min(taus) / _PER_SHORTEST_DELAY)
         self.is_rough = stepper.equation.scenario.kind.has_noise
         self._is_adaptive = bool(stepper.steps.tolerance) and not self.is_rough
-        self.piece_end = math.inf  # as far as it is known
+        self.kept = self.longest_delay  # how far back the history reaches
+        self._piece_end = math.inf  # as far as it is known
 
     @property
     def _history(self) -> History:
@@ -75,21 +77,30 @@ class Recorder:
             piece.knots.append(self.knot(time))
         piece.is_open = False
 
+    def expect(self, time: float, stop: float, piece_end: float) -> None:
+        """Steps from ``time`` to ``stop``. The piece goes on to ``piece_end`` at most.
+
+        A change by hand may end it at any stop, so a new one gets its knots before the first.
+        """
+        is_new = self._history.pieces[-1].start >= time * (1 - SAME_TIME)
+        is_long = stop - time > _NEGLIGIBLE * self._stepper.memory.dt
+        self._piece_end = stop if self._is_adaptive and is_new and is_long else piece_end
+
     def longest_step(self) -> float:
         piece, stepper = self._history.pieces[-1], self._stepper
         if self._is_adaptive:
             spacing = self._history.spacing or _FIRST_GAP / max(self._fastest_rate, 1e-300)
-            return min(spacing, (self.piece_end - piece.start) / (NODES - 1))
+            return min(spacing, (self._piece_end - piece.start) / (NODES - 1))
         # A polynomial must not be followed far beyond its knots.
         reach = max(self._shortest, _CAREFUL_GROWTH * max(piece.gaps(2), default=0.0))
         reach = reach if piece.gaps(1) or self._shortest > SAME_TIME * piece.start else math.inf
-        return min(reach, (self.piece_end - piece.start) / max(stepper.order - 1, 1))
+        return min(reach, (self._piece_end - piece.start) / max(stepper.order - 1, 1))
 
     def due(self) -> float:
         """The time by which there must be another knot."""
         history = self._history
         piece = history.pieces[-1]
-        gap = min(history.spacing, self._sparsest, (self.piece_end - piece.start) / (NODES - 1))
+        gap = min(history.spacing, self._sparsest, (self._piece_end - piece.start) / (NODES - 1))
         return piece.knots[-1].time + gap * (1 + 1e-6) * (not self.is_rough)
 
     def record(self, time: float, has_landed: bool) -> None:
@@ -107,7 +118,7 @@ class Recorder:
         history.spacing = self._spacing(piece, time, gap)
         history.stride, history.steps = stride, memory.steps
         piece.knots.append(self.knot(time))
-        history.forget_before(time * (1 - 2 * SAME_TIME) - self.longest_delay)
+        history.forget_before(time * (1 - 2 * SAME_TIME) - self.kept)
 
     def _spacing(self, piece: Piece, time: float, gap: float) -> float:
         widest, tolerance = max(gap, *piece.gaps(1), 0.0), self._stepper.steps.tolerance or 0.0

@@ -105,6 +105,20 @@ def test_jumps_in_the_history_and_in_the_forcing_are_landed_on(scheme):
     np.testing.assert_allclose(last, exact[0], rtol=1e-7)
 
 
+@pytest.mark.parametrize(
+    ("initial", "amount"),
+    [("(abs(x - 2) < 0.1)*exp(t)", 0.2 * (2 - 1 / np.e)), ("abs(x - 2 - t) < 0.1", 0.4)],
+)
+def test_a_history_smaller_than_a_cell_has_its_cell_means(initial, amount):
+    last = final(line("delay(u, 1)", initial, "rk4", end=1, dt=0.1))
+    assert last.mean() * 6 == pytest.approx(amount, rel=1e-5)
+
+
+def test_a_history_without_a_value_is_named():
+    with pytest.raises(rdsim.InputError, match=r"species.u.initial at t = -2: the value at"):
+        final(line("delay(u, 2)", "sqrt(t + 1)", "rk4", dt=0.1))
+
+
 def test_exact_steps_through_a_decay_do_not_outrun_the_history():
     species = {
         "u": {"reaction": "delay(v, 1)", "initial": "0", "diffusion": 1},
@@ -183,17 +197,18 @@ def test_a_delay_combines_with_the_other_terms(case):
     assert np.sqrt(np.nanmean(error**2)) < 1e-3 * abs(np.exp(3 * root))
 
 
-@pytest.mark.parametrize("scheme", ["heun", "maruyama"])
-def test_noise_under_a_delay_has_the_variance_of_kuechler_and_mensch(scheme):
-    u = {"reaction": "-delay(u, 1)", "noise": "1", "initial": "0", "signed": True}
-    dt = 0.07 if scheme == "heun" else 0.02
-    last = final(
-        model(species={"u": u}, size=(150, 150), cells=(150, 150), end=14, dt=dt, scheme=scheme)
-    )
-    exact = (1 + np.sin(1)) / (2 * np.cos(1))
-    assert last.var() == pytest.approx(
-        exact, rel=3 * np.sqrt(2 / last.size) + dt * (scheme != "heun") * 2
-    )
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("tau", "steps"),
+    [(1, {}), (0.1, {}), (0.02, {}), (1e-7, {}), (1, {"scheme": "maruyama", "dt": 0.007})],
+)
+def test_noise_under_a_delay_has_its_stationary_variance(tau, steps):
+    u = {"reaction": f"-delay(u, {tau})", "noise": "1", "initial": "0", "signed": True}
+    box = {"size": (240, 240), "cells": (240, 240), "end": 12 if tau == 1 else 5}
+    last, memory = last_frame(model(species={"u": u}, **box, **steps or {"tolerance": 1e-3}))
+    exact = (1 + np.sin(tau)) / (2 * np.cos(tau))
+    assert last.var() == pytest.approx(exact, rel=3 * np.sqrt(2 / last.size))
+    assert memory.steps < 2000
 
 
 def test_single_precision_follows_double():

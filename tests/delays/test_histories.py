@@ -58,7 +58,7 @@ def test_a_run_at_the_defaults_is_the_same_in_memory_in_a_folder_and_in_hand(tmp
 
 @pytest.mark.slow
 def test_ranks_repeat_one_process_and_take_up_each_others_history(tmp_path, unmeasured):
-    tall = {"domain.size": [7, 20], "domain.cells": [21, 67], "solver.order": 4}
+    tall = {"domain.size": [7, 20], "domain.cells": [21, 67]}
     whole = quiet(rdsim.load(predators("rock4", 3, 6), **tall))
     (tmp_path / "m.toml").write_text(rdsim.load(predators("rock4", 1, 2), **tall).to_toml())
     for ranks, call in ((3, "simulate('m.toml', 'run'"), (2, "resume('run', 2")):
@@ -126,14 +126,15 @@ def test_a_run_that_dies_at_any_write_or_removal_has_its_whole_history(
 
 
 def test_a_lost_history_is_named_and_the_frames_still_open(tmp_path, cli, unmeasured):
-    quiet(predators("euler", 1, 2), tmp_path / "run")
+    scenario = model("-delay(u, 1)", size=(3,), cells=(4,), frames=2, scheme="euler")
+    quiet(scenario, tmp_path / "run")
     file = history_files(tmp_path / "run")[-1]
     file.write_bytes(file.read_bytes()[:-8])
     for _ in range(2):
         outcome = cli("resume", tmp_path / "run")
         assert outcome.status == 2 and "history is missing or cut short" in outcome.err
         shutil.rmtree(file.parent, ignore_errors=True)
-    assert rdsim.open_run(tmp_path / "run").summary["status"] == "completed"
+    assert xarray.open_zarr(tmp_path / "run" / "fields.zarr").time.size == 3
 
 
 def test_a_run_without_a_delay_is_stored_as_before(tmp_path, unmeasured):
