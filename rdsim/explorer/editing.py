@@ -13,7 +13,7 @@ from rdsim.model.scenario.model import Scenario
 from rdsim.model.scenario.text import read_toml
 from rdsim_kernels.trees import leaves
 
-_NAMED_BY_USER = (("parameters",), ("species",), ("meanings",), ("equilibrium",))
+_NAMED_BY_USER = (("parameters",), ("species",), ("meanings",), ("equilibrium",), ("kernels",))
 
 
 def formulas(model: Scenario) -> dict[str, str]:
@@ -23,13 +23,18 @@ def formulas(model: Scenario) -> dict[str, str]:
         diffusion = entry.get("diffusion", 0)
         is_row = isinstance(diffusion, dict) and not is_data(diffusion)
         row = {f"diffusion.{of}": d for of, d in diffusion.items()} if is_row else {}
-        parts = {"reaction": entry["reaction"], **(row or {"diffusion": diffusion})}
-        parts["initial"] = entry["initial"]
+        parts = {"reaction": entry.get("reaction", 0), **(row or {"diffusion": diffusion})}
+        parts = {"equation": entry["equation"]} if "equation" in entry else parts
+        parts |= {key: entry[key] for key in ("noise", "noise_length", "initial") if key in entry}
         found |= {f"species.{name}.{part}": value for part, value in parts.items()}
+    found |= {f"kernels.{name}": text for name, text in model.table.get("kernels", {}).items()}
+    for index, event in enumerate(model.table.get("events", ())):
+        found |= {f"events.{index}.{key}": event[key] for key in ("at", "every") if key in event}
+        found |= {f"events.{index}.set.{name}": text for name, text in event["set"].items()}
     for name, tree in model.definitions.items():
         if leaves(tree):
             found[f"parameters.{name}"] = model.table["parameters"][name]
-    return {key: str(value) for key, value in found.items() if not isinstance(value, dict)}
+    return {key: str(value) for key, value in found.items() if not isinstance(value, dict | list)}
 
 
 def with_formulas(model: Scenario, texts: Any, addition: Any = "") -> Scenario:
@@ -81,7 +86,8 @@ def _file_entries(table: Mapping[str, Any]) -> Iterator[tuple[str, dict[str, Any
     while pending:
         key, value = pending.pop()
         if isinstance(value, dict):
-            if "file" in value and key not in _NAMED_BY_USER:
+            is_named = key in _NAMED_BY_USER or (key[::2] == ("events", "set") and len(key) == 3)
+            if "file" in value and not is_named:
                 yield ".".join(key) or "file", value
             pending += [((*key, name), entry) for name, entry in value.items()]
         elif isinstance(value, list):

@@ -12,12 +12,13 @@ from typing import Self
 
 import uvicorn
 
+from rdsim.base.errors import warn
 from rdsim.base.files import PathLike
 from rdsim.explorer.board import Board
 from rdsim.explorer.engine import Engine
 from rdsim.explorer.guard import LOOPBACK, Guard
 from rdsim.explorer.messages import MOST_BYTES
-from rdsim.explorer.moment import Array
+from rdsim.explorer.moment import HISTORY_IS_LOST, Array
 from rdsim.explorer.server import application
 from rdsim.explorer.session import Session
 from rdsim.model.scenario.loading import Source, load
@@ -93,7 +94,10 @@ class Explorer:
     @property
     def scenario(self) -> Scenario:
         """With the page's equations, parameters and walls, and the present state as its start."""
-        return self._session.live.moment.continuation()
+        moment = self._session.live.moment
+        if moment.model.kind.has_delay:
+            warn(HISTORY_IS_LOST)
+        return moment.continuation()
 
     def open_browser(self) -> None:
         """Open the page in the system's browser, if there is one."""

@@ -2,7 +2,6 @@
 
 import gc
 import math
-import re
 
 import numpy as np
 
@@ -12,12 +11,11 @@ from rdsim.explorer.moment import Array, Moment
 from rdsim.model.scenario.loading import load
 from rdsim.model.scenario.model import Scenario
 from rdsim.simulation.planning import make_plan
-from rdsim.simulation.simulation import Simulation
+from rdsim.simulation.relay import Relay
 from rdsim_kernels.trees import leaves
 
 _SHARERS = 2  # the simulation takes half of the cores, and leaves the rest to browser and theory
 _RESTARTS_PER_COLLECTION = 4
-_TIME = re.compile(r"(?<= t = )\d+(?:\.\d+)?(?:e[-+]\d+)?")
 
 
 class BlowUp(RdsimError):
@@ -28,29 +26,36 @@ class Live:
     """Each method either succeeds or leaves everything as it was."""
 
     def __init__(self, moment: Moment) -> None:
-        self._simulation: Simulation | None = None
+        self._simulation: Relay | None = None
         self._restarts = 0
         self.restart(moment)
 
     @property
-    def simulation(self) -> Simulation:
+    def simulation(self) -> Relay:
         assert self._simulation is not None
         return self._simulation
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of the last restart, and of the last change of parameters."""
+        return self._lasting + self._passing
 
     def restart(self, moment: Moment) -> None:
         """Go on from any moment, with a new simulation."""
         from rdsim_kernels.cpu.device import useful_threads
 
         with collected_warnings() as warnings:
-            plan = make_plan(moment.continuation(), measured=False)
+            plan = make_plan(moment.holding(moment.model), measured=False)
             threads = plan.settings.threads or useful_threads(plan.grid.count, _SHARERS)
-            simulation = Simulation(load(plan.scenario, **{"solver.threads": threads}))
+            complete = load(plan.scenario, **{"solver.threads": threads})
+            simulation = Relay(make_plan(complete, measured=False), moment.baton)
         shares = Habitat(plan.problem.sampler(plan.choice.cells, plan.choice.sampling)).capacities
         self._volumes = np.broadcast_to(shares * math.prod(plan.grid.spacing), plan.grid.shape)
         self.close()
-        self._simulation, self._origin = simulation, moment.time
-        self.warnings = list(dict.fromkeys(warnings))
+        self._simulation = simulation
+        self._lasting, self._passing = list(dict.fromkeys(warnings)), list[str]()
         self.moment = moment if moment.walls.any() else moment.but(habitat=self._volumes > 0)
+        self._read()
         # Old plans hold their fields in cycles, and Python's collector counts objects, not bytes.
         self._restarts += 1
         if self._restarts % _RESTARTS_PER_COLLECTION == 0:
@@ -81,8 +86,10 @@ class Live:
         ) or any(("parameter", name) in outline for name in values):
             self.change_model(model)
         else:
-            self.simulation.set_parameters(**values)
-            self.moment = self.moment.but(model=model)
+            with collected_warnings() as warnings:
+                self.simulation.set_parameters(**values)
+            self._passing = warnings
+            self.moment = self.moment.but(model=model, baton=self.simulation.baton())
 
     def set_fields(self, fields: Array, by_brush: bool = False) -> None:
         moment = self.moment.but(fields=fields, is_painted=self.moment.is_painted or by_brush)
@@ -90,7 +97,7 @@ class Live:
             self.restart(moment)
         else:
             self.simulation.set_state(**dict(zip(moment.model.species_names, fields, strict=True)))
-            self.moment = moment
+            self.moment = moment.but(baton=self.simulation.baton())
 
     def advance(self, duration: float) -> None:
         simulation = self.simulation
@@ -98,9 +105,7 @@ class Live:
             simulation.advance_to(simulation.time + duration)
         except RdsimError as error:
             self._read()
-            # The simulation's own clock began at the last restart.
-            text = _TIME.sub(lambda said: f"{self._origin + float(said[0]):.6g}", str(error))
-            raise BlowUp(text) from None
+            raise BlowUp(str(error)) from None
         self._read()
 
     def totals(self) -> Array:
@@ -116,4 +121,5 @@ class Live:
     def _read(self) -> None:
         fields = np.array([field.values for field in self.simulation.state.values()], dtype=float)
         np.copyto(fields, self.moment.fields, where=np.isnan(fields))
-        self.moment = self.moment.but(fields=fields, time=self._origin + self.simulation.time)
+        baton = self.simulation.baton()
+        self.moment = self.moment.but(fields=fields, time=baton.time, baton=baton)

@@ -9,15 +9,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError
-from rdsim.model.expressions.tokens import tokenize
+from rdsim.explorer.clock import starting_at
 from rdsim.model.grid import Grid, quick_size
 from rdsim.model.scenario.loading import load
 from rdsim.model.scenario.model import Scenario
 from rdsim.simulation.planning import make_plan
 from rdsim.simulation.problem import simulated_parts
+from rdsim.simulation.relay import Baton
+from rdsim.stepping.memory import Memory
 
 Array = NDArray[np.float64]
 
+HISTORY_IS_LOST = "A scenario holds no history, so its delays find this state at all earlier times."
 MOST_CELLS = 512**2
 MOST_VALUES = 2**20  # cells times species
 
@@ -39,15 +42,22 @@ class Moment:
     """``model`` is the scenario as the user sees it, with the present parameters and equations.
 
     ``fields`` is indexed [species, z, y, x] and never changed. It is finite everywhere: a cell
-    outside the ``habitat`` or under one of the ``walls`` keeps the value that it last had.
+    outside the ``habitat`` or under one of the ``walls`` keeps the value that it last had. The
+    ``baton`` has what delays, events and noise go on from.
     """
 
     model: Scenario
     fields: Array
     habitat: NDArray[np.bool_]
     walls: NDArray[np.bool_]
+    baton: Baton
     time: float = 0.0
     is_painted: bool = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker has no use for a history."""
+        steps = self.baton.memory.steps if self.baton.memory else 0
+        return vars(self) | {"baton": Baton(None, self.time, Memory(steps))}
 
     def but(self, **changes: Any) -> "Moment":
         return dataclasses.replace(self, **changes)
@@ -67,13 +77,20 @@ class Moment:
         return self.fields if inside.all() else np.where(inside, self.fields, np.nan)
 
     def continuation(self) -> Scenario:
-        """The scenario whose start is this moment."""
+        """The scenario whose start is this moment. It cannot hold a delay's history."""
+        model, memory = starting_at(self.model, self.time), self.baton.memory
+        if model.kind.has_noise and memory and memory.steps:  # or it would draw the same again
+            model = load(model, **{"solver.seed": model.solver.seed ^ memory.steps})
+        return self.holding(model)
+
+    def holding(self, model: Scenario) -> Scenario:
+        """A model with this moment's grid, walls and method, and with its state as ``initial``."""
         changes = _method(self.model, self.is_painted) | {"domain.cells": self.grid.cells}
         for name, field in zip(self.model.species_names, self.fields, strict=True):
             changes[f"species.{name}.initial"] = field
         if self.walls.any():
             changes["domain.mask"] = self.inside
-        return load(_starting_at(self.model, self.time), **changes)
+        return load(model, **changes)
 
 
 def first_moment(model: Scenario, cells: tuple[int, ...] | None = None) -> Moment:
@@ -84,7 +101,7 @@ def first_moment(model: Scenario, cells: tuple[int, ...] | None = None) -> Momen
     sampler = plan.problem.sampler(cells, plan.choice.sampling)
     habitat = np.broadcast_to(sampler.volumes > 0, cells[::-1])
     fields = np.nan_to_num(np.array(sampler.initial_state(), dtype=float))
-    return Moment(model, fields, habitat, np.zeros(cells[::-1], bool))
+    return Moment(model, fields, habitat, np.zeros(cells[::-1], bool), Baton(sampler))
 
 
 def _method(model: Scenario, is_painted: bool = False) -> dict[str, Any]:
@@ -120,29 +137,3 @@ def _check_size(cells: tuple[int, ...], species: int) -> None:
             f"domain.cells: {list(cells)} makes {math.prod(cells)} cells, and with {species} "
             f"species the explorer takes at most {most}. Give fewer, or use 'rdsim run'."
         )
-
-
-def _starting_at(model: Scenario, time: float) -> Scenario:
-    """A simulation starts at t = 0, so t becomes t + t_start wherever the equations use it."""
-    declared = {*model.definitions, *model.species_names}
-    if not time or "t" in declared:
-        return model
-    offset = "t_start"
-    while offset in declared:
-        offset += "_"
-
-    def shifted(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {k: v if k == "file" else shifted(v) for k, v in value.items()}
-        if isinstance(value, str):
-            for token in reversed(tokenize(value)):
-                if token.kind == "name" and token.text == "t":
-                    value = f"{value[: token.start]}(t + {offset}){value[token.stop :]}"
-        return value
-
-    given = {key: model.table.get(key, {}) for key in ("species", "parameters")}
-    moved = shifted(given)
-    if moved == given:
-        return model
-    moved["parameters"][offset] = time
-    return load({**model.table, **moved})

@@ -12,7 +12,7 @@ from rdsim.explorer import brush, editing, views
 from rdsim.explorer.board import Board
 from rdsim.explorer.live import BlowUp, Live
 from rdsim.explorer.messages import Message, as_index, as_list, as_number, as_one_of
-from rdsim.explorer.moment import Array, Moment, first_moment
+from rdsim.explorer.moment import HISTORY_IS_LOST, Array, Moment, first_moment
 from rdsim.explorer.pace import Pace
 from rdsim.explorer.panels import Panels
 from rdsim.explorer.saving import continuing_command, save
@@ -157,7 +157,8 @@ class Session:
     def _on_save(self, _: Message) -> str:
         moment = self.live.moment
         command = continuing_command(save(moment, self._folder))
-        return f"Saved at t = {moment.time:.6g}. To continue: {command}"
+        loss = f" {HISTORY_IS_LOST}" * moment.model.kind.has_delay
+        return f"Saved at t = {moment.time:.6g}.{loss} To continue: {command}"
 
     def _on_parameters(self, message: Message) -> None:
         before, given = self.live.moment, message.get("values")

@@ -42,6 +42,8 @@ function fitEquations() {
 function caption(key) {
   const [table, name, part, of] = key.split(".");
   if (table === "parameters") return name;
+  if (table === "kernels") return `kernel ${name}`;
+  if (table === "events") return `event ${name}: ${of ? `new ${of}` : part}`;
   return `${name}: ${part}${of ? ` by ${of}` : ""}${part === "initial" ? " (at Reset)" : ""}`;
 }
 
