@@ -61,7 +61,8 @@ def bias(
     stepped = _variances(matrices, np.full(len(k2), dt), order, np.full(len(k2), doublings))
     held = np.searchsorted(k2, stencil.largest_k2)
     # Beyond the grid the scheme may be unstable, and has no say.
-    ratios = np.divide(stepped, exact, out=np.ones_like(exact), where=exact > 0)
+    ratios = np.ones_like(exact)
+    np.divide(stepped[:held], exact[:held], out=ratios[:held], where=exact[:held] > 0)
     ratios[held:] = ratios[held - 1]
 
     def size(table: Array, waves: Sequence[Array], felt: Array, weights: Array) -> Array:

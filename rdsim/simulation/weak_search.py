@@ -111,8 +111,6 @@ class WeakSearch:
     def _with_steps(self, choice: Choice, aim: float) -> Choice:
         if not (self._may_step and choice.tolerance):
             return choice
-        errors = self._errors(choice)
-        # Steps need not be much better than a grid that falls short.
-        allowed = max(_SHARE * aim, min(errors.space / 2, _SHARE * self._aims[0][0]))
+        errors, allowed = self._errors(choice), _SHARE * aim
         tolerance = min(allowed, choice.tolerance * allowed / max(errors.time, 1e-300))
         return choice.but(tolerance=rounded(max(tolerance, _LEAST_TOLERANCE)))

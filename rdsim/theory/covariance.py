@@ -35,7 +35,7 @@ def with_delays(
     rates = np.linalg.eigvals(present)
     own = max(np.abs(np.linalg.eigvals(np.abs(past).sum(axis=0))).max(), 1 / delays.min(), decay)
     shift = max(rates.real.max() + own, 0.0)
-    span = _SPAN * (own + shift + np.abs(rates.imag).max())
+    span = _SPAN * (own + shift + np.abs(rates.imag).max() + min(abs(rates).max(), _SPAN * own))
     step = min(decay, 1 / delays.max()) / _PER_WIDTH
     count = min(math.ceil(2 * span / step), _MOST_FREQUENCIES)
     frequencies = np.linspace(-2 * span, 2 * span, 2 * count + 1)
@@ -46,7 +46,9 @@ def with_delays(
         response = np.linalg.inv(inverse)
         return np.asarray((response * strengths) @ response.conj().swapaxes(-1, -2))
 
-    weights = np.exp(-((frequencies / (1.3 * span)) ** 8)) * 2 * span / count / math.tau
+    # What a taper cuts off falls as the cube of its width, which two of them extrapolate away.
+    wide, narrow = (np.exp(-((frequencies / (width * span)) ** 8)) for width in (1.3, 0.65))
+    weights = (8 * wide - narrow) / 7 * 2 * span / count / math.tau
     rest = np.tensordot(
         weights, power(undelayed - delayed) - power(undelayed + shift * identity), 1
     )
