@@ -125,9 +125,7 @@ class NoisyStepper(Stepper):
         """The longest step from the present state, and how many to take before another look."""
         statistics = self.space.statistics(time)
         radius, moving = statistics.radius + self._noise_rate(time), statistics.pace
-        if self.past:  # no step may need its own end as its past
-            delays = (1 / tau for tau in self.equation.scenario.delays.values() if tau)
-            radius = max(radius, self.past.radius(time), *delays)
+        radius = max(radius, self.past.radius(time)) if self.past else radius
         self.reaction_radius = radius
         if not radius + moving.decay < math.inf:
             raise Breakdown(time, int(np.argmax(self.memory.speeds or [0])))
