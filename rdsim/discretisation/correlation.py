@@ -19,6 +19,7 @@ from rdsim_kernels.fields import Layout
 
 _NODE_SPACING = 0.7  # lengths. The correlation is then right to about 1e-4
 _REACH = 2.5  # lengths to each side, within which a cell draws on nodes
+_FAINTEST = 1e-4  # of the weights that are kept
 _CELL_REACH = 10  # to each side, where the cells themselves are the nodes
 
 
@@ -75,7 +76,7 @@ def _spreading(count: int, h: float, periodic: bool) -> tuple[Any, Any, int]:
         offsets = np.fft.fftfreq(16 * _CELL_REACH, 1 / (16 * _CELL_REACH))
         root = np.fft.ifft(np.sqrt(np.fft.fft(np.exp(-((offsets * h) ** 2) / 2)).real)).real
         taps = np.arange(-_CELL_REACH, _CELL_REACH + 1)
-        taps = taps[np.abs(root[taps]) > 1e-5]
+        taps = taps[np.abs(root[taps]) > _FAINTEST]
         period, nodes, weights = count, cells + taps, np.tile(root[taps], (count, 1))
     nodes = nodes % period if periodic else nodes - nodes.min()
     # Round a short periodic axis a cell meets one node several times.

@@ -66,11 +66,14 @@ def bias(
     ratios[held:] = ratios[held - 1]
 
     def size(table: Array, waves: Sequence[Array], felt: Array, weights: Array) -> Array:
+        """On the grid, a wave also gets the power of the shorter ones that look like it there."""
+        aliases = np.arange(-2, 3) * math.tau if waves is on_grid else np.zeros(1)
         total = np.zeros(len(linear.strengths))
         for source in np.flatnonzero(linear.strengths):
-            length, dimensions = linear.lengths[source], len(waves)
-            power = (2 * math.pi * length**2) ** (dimensions / 2) if length else 1.0
-            power = power * np.exp(-_squares(waves) * length**2 / 2) / math.prod(grid.size)
+            length, power = linear.lengths[source], 1 / math.prod(grid.size)
+            for k, h in zip(waves, grid.spacing, strict=True) if length else ():
+                alike = sum(np.exp(-(((k + alias / h) * length) ** 2) / 2) for alias in aliases)
+                power = power * math.sqrt(math.tau) * length * alike
             for i in range(len(total)):
                 logs = np.log(np.maximum(table[:, source, i], 1e-300))
                 at = np.interp(np.log(felt + least / 8), np.log(k2 + least / 8), logs)

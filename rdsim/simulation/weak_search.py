@@ -21,7 +21,7 @@ _BY_DEFAULT = ((LOOSEST, 1e10), (3e-3, 5e8), (DEFAULT_ACCURACY, 2e8))
 _ON_REQUEST = 4e11
 _SHARE = 0.7  # of the error, for the grid and for the steps
 _MOST_CELLS, _MOST_TRIED = 2**22, 2**18
-_CELLS_PER_LENGTH = 1.5
+_CELLS_PER_LENGTH = (0.7, 1.5)  # of the noise: the fewest, and enough to draw it smoothly
 _STAGNANT = 1.2  # by which two rungs must cut the error, for a third to be tried
 _LEAST_TOLERANCE = 1e-12
 
@@ -38,7 +38,7 @@ class WeakSearch:
         self._aims = _BY_DEFAULT if accuracy == DEFAULT_ACCURACY else ((accuracy, _ON_REQUEST),)
         self._found: dict[Choice, WeakErrors] = {}
         self._may_step = bool(choice.tolerance and not scenario.solver.tolerance)
-        self.choice = self._holding_lengths(choice)
+        self.choice = self._holding_lengths(choice, self._aims[0][0])
         if self._may_step:
             self.choice = self.choice.but(tolerance=rounded(_SHARE * self._aims[0][0]))
         note = limit_note(scenario)
@@ -57,16 +57,19 @@ class WeakSearch:
                 return
             self.choice = below
         for rank, (aim, limit) in enumerate(self._aims):
-            if self._pilot(self.choice).failure:
+            first = self._holding_lengths(self.choice, aim)
+            if math.prod(first.cells) > _MOST_TRIED or self._pilot(first).failure:
                 break
-            found = self._with_steps(self._with_grid(self.choice, aim, limit), aim)
+            if rank and forecast(self._pilot(first)) > limit:
+                break
+            found = self._with_steps(self._with_grid(first, aim, limit), aim)
             if rank and forecast(self._pilot(found)) > limit:
                 break
             self.choice = found
         for trials in (self._trials, self._quiet):
             trials.keep_frames_of(None)
 
-    def _holding_lengths(self, choice: Choice) -> Choice:
+    def _holding_lengths(self, choice: Choice, aim: float) -> Choice:
         """Without noise a start may stay flat on any grid, so these are not left to trials: the
         noise's own length, the growing waves, and those that fluctuate most.
         """
@@ -74,7 +77,8 @@ class WeakSearch:
         if problem.cells:
             return choice
         noises = [species.noise for species in problem.scenario.species if species.noise]
-        waves = [math.pi * _CELLS_PER_LENGTH / noise.length for noise in noises if noise.length]
+        per_length = _CELLS_PER_LENGTH[aim <= DEFAULT_ACCURACY]
+        waves = [math.pi * per_length / noise.length for noise in noises if noise.length]
         waves.append(resolution.PER_BAND_EDGE * (Start(problem).band_edge or 0.0))
         if rough_species(problem.scenario) and (linear := problem.typical.noise):
             for spectrum in map(np.nan_to_num, linear.spectrum.values()):

@@ -28,8 +28,8 @@ from rdsim_kernels.device import Device, Program, Step
 from rdsim_kernels.fields import Field
 
 _BATCHES = sorted({n << k for n in range(1, 8) for k in range(6)} | {256})  # each needs a program
-_UNWATCHED = 2.0  # the reactions' rate times the length of a batch
-_SPARE = 4.0  # the same for transport, over that
+_UNWATCHED = 4.0  # the reactions' rate times the length of a batch
+_SPARE = 2.0  # the same for transport, over that
 _STABILITY_MARGIN = 0.9
 _CORRELATED_VALUES, _MOST_CORRELATED = 2**17, 64  # made at once: values, and draws
 _WHITE_COST, _CORRELATED_COST = 2.0, 12.0  # of a draw in one cell
@@ -142,7 +142,7 @@ class NoisyStepper(Stepper):
         self.is_held_back, dt = stable < accurate, min(stable, accurate)
         # The pace of transport follows the state, which noise can change within a few steps.
         watched = max(radius, emptying / _SPARE if self.equation.formulas.pace else 0.0)
-        return dt, next((n for n in (256, 64, 16) if n * dt * watched <= _UNWATCHED), 8)
+        return dt, next((n for n in (256, 64, 32, 16) if n * dt * watched <= _UNWATCHED), 8)
 
     @functools.cached_property
     def _fluctuation_rate(self) -> FluctuationRate:
