@@ -4,7 +4,7 @@ import itertools
 import math
 
 from rdsim.simulation.methods import HIGH_ORDER
-from rdsim.simulation.moving_methods import wants_factorising
+from rdsim.simulation.moving_methods import has_bare_ground, wants_factorising
 from rdsim.simulation.problem import Choice, Problem
 from rdsim.simulation.trials import Course, Trial, Trials
 
@@ -74,6 +74,8 @@ def _rivals(problem: Problem, trial: Trial, ranks: int) -> list[Choice]:
     can_factorise &= solver.device == "cpu" and (dimensions == 1 or not solver.method)
     can_factorise &= ranks == 1 and (dimensions == 1 or is_very_stiff)
     is_moving = scenario.kind.has_transport
+    if is_moving and can_factorise and not is_stiff:
+        can_factorise = not has_bare_ground(problem, choice, trial.present())
     can_factorise |= is_moving and ranks == 1 and wants_factorising(problem, choice.cells)
     order = choice.order or (2 if is_moving else min(HIGH_ORDER, 2 * min(choice.cells)))
     narrow = solver.order or (order if dimensions == 1 else 2)
