@@ -62,6 +62,10 @@ nav:
   - Reference:
       - scenarios.md
       - data.md
+      - movement.md
+      - nonlocal.md
+      - delays.md
+      - noise.md
       - models.md
       - analysis.md
       - dynamics.md

@@ -72,7 +72,8 @@ def test_the_site_builds_strictly_with_every_built_in_and_every_public_name(tmp_
     assert built.returncode == 0, built.stderr
     pages = {path: path.read_text("utf-8") for path in tmp_path.rglob("*.html")}
     gallery, reference = pages[tmp_path / "gallery.html"], pages[tmp_path / "api.html"]
-    assert gallery.count("<math") == sum(len(rdsim.load(n).species) for n in builtin_names())
+    models = map(rdsim.load, builtin_names())
+    assert gallery.count("<math") == sum(len(m.species) + len(m.kernels) for m in models)
     for name in builtin_names():
         assert f"rdsim run {name}\n" in re.sub("<[^>]*>", "", gallery)
         assert (tmp_path / f"pictures/thumbnails/{name}.png").exists()
@@ -83,7 +84,18 @@ def test_the_site_builds_strictly_with_every_built_in_and_every_public_name(tmp_
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("script", ["turing_patterns", "atlas", "invasion", "habitats", "classics"])
+@pytest.mark.parametrize(
+    "script",
+    [
+        "turing_patterns",
+        "atlas",
+        "invasion",
+        "habitats",
+        "classics",
+        "movement",
+        "distance_memory_chance",
+    ],
+)
 def test_the_scripts_run(script, tmp_path, monkeypatch):
     """For a hundredth of their time, since the full runs are tested elsewhere."""
 

@@ -24,7 +24,11 @@ def test_every_builtin_is_complete(theory, name):
     result = theory(name)
     scenario = result.scenario
     assert scenario.description and scenario.domain and scenario.time and result.reference
-    assert scenario.meanings.keys() == {*scenario.species_names, *scenario.definitions}
+    assert scenario.meanings.keys() == {
+        *scenario.species_names,
+        *scenario.definitions,
+        *scenario.kernels,
+    }
     assert all(species.initial for species in scenario.species)
 
 

@@ -74,3 +74,55 @@ def test_conserved_totals_choose_the_state_that_is_verified():
     assert result.theory.reference.state == pytest.approx({"u": 2, "v": 0.5}, rel=1e-6)
     # det(J - k² D) = k² (k² + 0.4 - 10) there.
     assert result.passed and result.band_predicted == pytest.approx((0, 9.6), rel=1e-5)
+
+
+def lone(equation, size=(10,), **tables):
+    table = {"species": {"u": {"equation": equation}}, "domain": {"size": list(size)}}
+    return rdsim.load(table | {"equilibrium": {"u": 1}} | tables)
+
+
+def test_a_current_is_measured_with_the_sign_of_its_drift():
+    scenario = rdsim.load("klausmeier", **{"domain.size": [120]})
+    result = rdsim.verify(scenario)
+    fastest = max(result.modes, key=lambda mode: mode.measured)
+    assert result.passed and fastest.measured_frequency * fastest.vector[0] > 0
+    assert fastest.measured == pytest.approx(0.104557, rel=0.005)
+    assert result.band_measured == pytest.approx(result.band_predicted, rel=0.005)
+    assert not compare(Theory(scenario), rdsim.load(scenario, V=-50)).passed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "wrong"),
+    [
+        ("keller-segel", {"c": 3.9}),
+        ("skt", {"d12": 2.9}),
+        ("swift-hohenberg", {"r": 0.29}),
+        ("nonlocal-fisher", {"w": 1.02}),
+        ("hutchinson", {"tau": 1.02}),
+        ("delayed-predator-prey", {"tau": 2.1}),
+    ],
+)
+def test_each_kind_of_term_is_verified_and_a_slight_error_shows(name, wrong):
+    assert rdsim.verify(name).passed
+    assert not compare(Theory(rdsim.load(name)), rdsim.load(name, **wrong)).passed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        lone("Δu + u*(1 - integral(u)/12) - u*u_y", size=(3, 4)),
+        lone("Δu - 2*u_x + u_y + u*(1 - u)", size=(3, 4)),
+        lone("Δu - u_x + u*(1 - u)", solver={"scheme": "euler"}),
+    ],
+    ids=["integral", "oblique current", "finite volumes"],
+)
+def test_other_equations_are_verified(scenario):
+    assert rdsim.verify(scenario).passed
+
+
+def test_noise_and_events_are_left_out_with_a_note():
+    events = [{"every": 0.01, "set": {"u": "u/2"}}]
+    result = rdsim.verify(rdsim.load("allee-noise", l=10, events=events))
+    assert result.passed and "noise" in result.notes[0] and "events" in result.notes[1]

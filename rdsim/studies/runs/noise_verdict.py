@@ -17,6 +17,8 @@ def judge_noisy(case: Case) -> Verdict:
         return verdict
     if spectra["agrees"] is None:
         return case.untested("noisy", f". {spectra['text']}")
+    if not spectra["agrees"] and not case.disturbance.is_linear(-1, abs(case.growth)):
+        return case.untested("noisy", f", but the noise is too strong for that. {spectra['text']}")
     if not spectra["agrees"]:
         text = f"Theory and simulation disagree. {case.said}. {spectra['text']}"
         return Verdict("wrong-spectrum", False, text)
