@@ -8,7 +8,6 @@ from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
 from rdsim.pictures.figures import (
     BLUE,
     GREEN,
-    GREY,
     ORANGE,
     PURPLE,
     RED,
@@ -24,8 +23,7 @@ _EDGES = {
     "fold": ("fold", "black", "-"),
     "hopf": ("Hopf", RED, "--"),
     "period doubling": ("period doubling", GREEN, "-."),
-    "modulation": ("modulation", PURPLE, ":"),
-    "drift": ("drift", GREY, "--"),
+    "drift": ("drift", PURPLE, ":"),
 }
 
 

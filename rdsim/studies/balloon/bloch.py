@@ -62,7 +62,7 @@ class Waves:
         if self.frequency(phase):
             return "hopf"
         if phase:
-            return "period doubling" if phase == math.pi else "modulation"
+            return "period doubling" if phase == math.pi else "eckhaus"
         tangent = self.node.tangent[:-1] / np.linalg.norm(self.node.tangent[:-1])
         return "fold" if abs(self._spectrum(0.0).vectors[0] @ tangent) > 0.5 else "drift"
 

@@ -21,8 +21,8 @@ class Balloon(Presentable):
         parameter: The name of what was varied.
         range: Its lower and upper end.
         wavelengths: The shortest and longest that were searched.
-        curves: The edge, in pieces of one `kind`: "eckhaus", "fold", "hopf", "period doubling",
-            "modulation" or "drift". Each has its `side`, "short" or "long", and its `points`, with
+        curves: The edge, in pieces of one `kind`: "eckhaus", "fold", "hopf", "period doubling"
+            or "drift". Each has its `side`, "short" or "long", and its `points`, with
             `parameters`, `wavelength`, the Bloch wave's `phase` and the pattern's `speed`.
         regions: Each connected part, as rows of `parameters`, `shortest` and `longest`.
         band: The same rows for the waves that grow on the uniform state. `longest` may be infinite.

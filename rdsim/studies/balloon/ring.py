@@ -49,10 +49,10 @@ class Ring(SteadyStates):
         super().__init__(family, gauge)
         self._cells = np.repeat(family.places, family.count)
         self._slope = _derivative(family)
-        self._own = self.pattern
+        self._rows, own = self._slope.tocsr(), self.pattern
         rows, columns = (
             np.concatenate(pair)
-            for pair in ((self._own.rows, self._slope.row), (self._own.columns, self._slope.col))
+            for pair in ((own.rows, self._slope.row), (own.columns, self._slope.col))
         )
         self._joint = Pattern(rows.astype(int), columns.astype(int), family.size, is_banded=True)
         self._last: tuple[Array, float] | None = None
@@ -65,11 +65,16 @@ class Ring(SteadyStates):
         return self._last[1]
 
     def rates(self, y: Array, nudge: float = 0.0) -> Array:
-        rates, slope = super().rates(y, nudge), self._slope @ y[:-1]
+        rates, slope = super().rates(y, nudge), self._rows @ y[:-1]
         speed = -float(slope @ rates) / (float(slope @ slope) + 1e-20)
         if not nudge:
             self._last = (y, speed)
         return rates + speed * slope
+
+    def shifts(self, y: Array) -> Array:
+        slope = self._rows @ y[:-1]
+        length = np.linalg.norm(slope)
+        return slope[None] / length if length > 1e-6 * len(slope) ** 0.5 else slope[None][:0]
 
     def jacobian(self, y: Array) -> Matrix:
         entries = np.concatenate([super().jacobian(y).values, self.speed(y) * self._slope.data])

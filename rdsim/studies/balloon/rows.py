@@ -1,6 +1,7 @@
 """The stable wavelengths at one value of the parameter."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -25,10 +26,11 @@ Array = NDArray[np.float64]
 
 LIMIT, LOST = "limit", "lost"  # ends of a stretch that are no instability
 
-_MOST_STEPS, _MOST_LEVELS = 150, 7
+_MOST_STEPS, _MOST_LEVELS = 200, 9
 _CHECKED_EVERY = 3  # steps
 _FIRST_CELLS = {2: 64, 4: 48}  # by the order of the stencil
-_FIRST_STEP = 0.006
+_TESTED_EVERY = 2  # steps, in a stretch that a neighbouring row has too
+_FIRST_STEP = 0.015
 _TIE = 0.02  # of a step: instabilities that set in within this count as one
 _LOCATED = 2e-3  # of a step
 
@@ -100,10 +102,10 @@ class Row:
                 continue
             waves = Waves(self._resolved(node))
             if self._growing(waves) is None:
-                back, passed = self._to_edge(
-                    waves.node.reversed(), self._walk(waves.node.reversed())
+                (back, passed), (forth, ahead) = (
+                    self._to_edge(first, self._walk(first), _TESTED_EVERY)
+                    for first in (waves.node.reversed(), waves.node)
                 )
-                forth, ahead = self._to_edge(waves.node, self._walk(waves.node))
                 return self._add(back, forth, [*passed[::-1], *ahead[1:]])
         return False
 
@@ -134,13 +136,18 @@ class Row:
                 forth, passed = self._to_edge(arc.after, walk)
                 self._add(back, forth, passed)
 
-    def _to_edge(self, stable: CurvePoint, walk: Iterator[Arc]) -> tuple[End, list[CurvePoint]]:
-        """The end of a stretch, and the stable points from the first on."""
+    def _to_edge(
+        self, stable: CurvePoint, walk: Iterator[Arc], every: int = 1
+    ) -> tuple[End, list[CurvePoint]]:
+        """The end of a stretch, and its points from the first on. ``every`` nth one is tested."""
         passed = [stable]
-        for arc in walk:
-            if self._growing(Waves(arc.after)) is not None:
-                return self._edge(arc), passed
-            passed.append(arc.after)
+        while arcs := list(itertools.islice(walk, every)):
+            count = len(arcs)
+            while count and self._growing(Waves(arcs[count - 1].after)) is not None:
+                count -= 1
+            passed += [arc.after for arc in arcs[:count]]
+            if count < len(arcs):
+                return self._edge(arcs[count]), passed
         is_at_limit = abs(passed[-1].y[-1] - 0.5) > 0.5 - 1e-9
         return self._end(passed[-1], LIMIT if is_at_limit else LOST, None), passed
 

@@ -22,7 +22,7 @@ _SIGN, _LEADING = 0.1, 0.01  # bounds on the error over the real part; true erro
 _VAGUE = 0.3  # a Ritz value with such a relative residual says nothing
 _LEAST_DEGREE, _MOST_VECTORS, _WIDEST_BLOCK = 12, 320, 12
 _FEWEST_VECTORS = 16
-_DENSE, _MOST_DENSE = 48, 700  # unknowns
+_DENSE, _MOST_DENSE = 40, 700  # unknowns
 _NEUTRAL = 1e-10  # of the rate of the kinetics
 _SAMPLED_CELLS = 24
 _KRYLOV = 5  # vectors that tell one mode from its neighbours
@@ -155,14 +155,18 @@ def _split_doubles(values: Complex, vectors: Complex, errors: Any) -> tuple[Comp
 
 
 def _dense(matrix: Matrix, neutral: Values, noise: float, rate: float, guard: int) -> Spectrum:
-    basis = scipy.linalg.null_space(neutral) if len(neutral) else np.eye(matrix.pattern.size)
-    values, vectors = scipy.linalg.eig(basis.T @ (matrix.sparse @ basis))
+    if len(neutral):
+        basis = scipy.linalg.null_space(neutral)
+        values, vectors = scipy.linalg.eig(basis.T @ (matrix.sparse @ basis))
+        vectors = basis @ vectors
+    else:
+        values, vectors = scipy.linalg.eig(matrix.sparse.toarray())
     is_real = np.isrealobj(matrix.values)
     if is_real:
         values, vectors = _split_doubles(values, vectors, 10 * noise)
     order = _descending(values, is_real)
     order = order[: int((values[order].real > noise).sum()) + 3 * guard]
-    return Spectrum(values[order], _unit((basis @ vectors[:, order]).T), True, noise, rate, 2, 0)
+    return Spectrum(values[order], _unit(vectors[:, order].T), True, noise, rate, 2, 0)
 
 
 def _unit(rows: Values) -> Complex:
