@@ -98,6 +98,8 @@ class Inspector:
             if crossing is None or abs(crossing.position - 0.5) > 0.5 + _OUTSIDE:
                 if not must_tell:
                     return None
+                if first.unstable and last.unstable:
+                    continue  # a miscount, since no eigenvalue is there to be found
                 crossing = guess
             places.append(crossing)
         for group in _grouped(places, arc.length):

@@ -19,6 +19,7 @@ Complex = NDArray[np.complex128]
 _GUARD = 4  # stable eigenvalues that must have converged too
 _SHIFT = 1 / 8  # of the rate of the kinetics
 _SIGN, _LEADING = 0.1, 0.01  # bounds on the error over the real part; true errors are far smaller
+_COUNTED = 3e-4  # the same for an unstable one, which else might stand for several close together
 _VAGUE = 0.3  # a Ritz value with such a relative residual says nothing
 _LEAST_DEGREE, _MOST_VECTORS, _WIDEST_BLOCK = 12, 320, 12
 _FEWEST_VECTORS = 16
@@ -99,8 +100,9 @@ def leading(
             values, errors, weights = arnoldi.ritz()
             growing = int((values.real > noise).sum())
             needed = slice(growing + guard)
-            limits = _SIGN * np.abs(values.real) + noise
-            limits[:1] *= _LEADING / _SIGN
+            shares = np.where(np.arange(len(values)) < growing, _COUNTED, _SIGN)
+            shares[:1] = np.minimum(shares[:1], _LEADING)
+            limits = shares * np.abs(values.real) + noise
             is_sound = errors <= limits
             is_complete = len(values) >= needed.stop and bool(is_sound[needed].all())
             if is_complete or growing > most or arnoldi.dimension >= arnoldi.capacity:
