@@ -10,6 +10,8 @@ from rdsim.pictures.figures import GREY, PALETTE, label, one_panel
 if TYPE_CHECKING:
     from rdsim.theory.noise import NoiseSpectrum
 
+_VISIBLE = 0.15  # a relative difference
+
 
 def noise_figure(
     name: str, noise: "NoiseSpectrum", measured: dict[str, Any] | None = None
@@ -39,6 +41,10 @@ def noise_figure(
             style: dict[str, Any] = {"color": colour, "markersize": 3.5, "elinewidth": 0.8}
             handles.append(axes.errorbar(measured["k2"], values, errors, fmt="o", **style))
             texts.append(label(f"{species}: measured"))
+            in_box = spectra[species]["predicted"]
+            if not np.allclose(np.interp(measured["k2"], k2, curve), in_box, _VISIBLE, 0):
+                handles += axes.plot(measured["k2"], in_box, "--", color=colour, linewidth=1)
+                texts.append(label(f"{species}: linear noise, in this box"))
     axes.set(xlabel="k²", ylabel="variance of a mode", xlim=(0, 1.02 * k2[-1]))
     axes.set_title(label(f"{name}: the spectrum of the fluctuations"), fontsize="medium")
     if handles:

@@ -22,6 +22,7 @@ _ON_REQUEST = 4e11
 _SHARE = 0.7  # of the error, for the grid and for the steps
 _MOST_CELLS, _MOST_TRIED = 2**22, 2**18
 _CELLS_PER_LENGTH = (0.7, 1.5)  # of the noise: the fewest, and enough to draw it smoothly
+_PER_BAND_EDGE_IF_DEAR = 3.0  # for a wide stencil
 _STAGNANT = 1.2  # by which two rungs must cut the error, for a third to be tried
 _LEAST_TOLERANCE = 1e-12
 
@@ -79,7 +80,9 @@ class WeakSearch:
         noises = [species.noise for species in problem.scenario.species if species.noise]
         per_length = _CELLS_PER_LENGTH[aim <= DEFAULT_ACCURACY]
         waves = [math.pi * per_length / noise.length for noise in noises if noise.length]
-        waves.append(resolution.PER_BAND_EDGE * (Start(problem).band_edge or 0.0))
+        is_spare = choice.order != 2 and aim >= LOOSEST
+        per_edge = _PER_BAND_EDGE_IF_DEAR if is_spare else resolution.PER_BAND_EDGE
+        waves.append(per_edge * (Start(problem).band_edge or 0.0))
         if rough_species(problem.scenario) and (linear := problem.typical.noise):
             for spectrum in map(np.nan_to_num, linear.spectrum.values()):
                 is_strong = spectrum > spectrum.max() / 2

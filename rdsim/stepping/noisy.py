@@ -21,7 +21,14 @@ from rdsim.discretisation.spaces import CellSpace
 from rdsim.discretisation.switching import Span
 from rdsim.stepping.kicks import CORRELATED, Kicks, streams
 from rdsim.stepping.noisy_steps import FluctuationRate
-from rdsim.stepping.stepper import STEP_OVERHEAD, Breakdown, Stepper, Steps, steps_within
+from rdsim.stepping.stepper import (
+    MOST_STEPS,
+    STEP_OVERHEAD,
+    Breakdown,
+    Stepper,
+    Steps,
+    steps_within,
+)
 from rdsim_kernels.cells import CellKernel, cells, kernel
 from rdsim_kernels.chance import drawing_scalars
 from rdsim_kernels.device import Device, Program, Step
@@ -94,6 +101,12 @@ class NoisyStepper(Stepper):
         rates = np.linalg.eigvals(self.space.stiffest_diffusion - statistics.jacobian)
         limit = 2 / max([self._diffusion_pace, *abs(rates[rates.real > abs(rates.imag)]), 1e-300])
         limit = min(limit, statistics.pace.euler_step)
+        time = self.equation.scenario.time
+        if time and time.end > MOST_STEPS * limit:
+            raise InputError(
+                f"time.end: the schemes for noise are explicit, and stable up to dt = {limit:.4g} "
+                f"here, which means over {MOST_STEPS:g} steps. Take fewer cells or slower rates."
+            )
         if dt is not None and min(dt, self.steps.interval) > limit * (1 + 1e-12):
             raise InputError(
                 f"solver.dt: {dt:g} is beyond the stability limit of the schemes for noise on this "

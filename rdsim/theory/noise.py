@@ -69,24 +69,28 @@ class NoiseSpectrum(Presentable):
 
         It solves A C + C Aᴴ + B = 0 with A = J − k² D, or whatever the equations have for that.
         """
-        found = self.of_waves(self._vectors(np.asarray(k2, float)))[0]
+        k2 = np.asarray(k2, float)
+        power = (math.tau * self._lengths**2) ** (self._waves.dimension / 2) + (self._lengths == 0)
+        powers = power * np.exp(-k2.reshape(-1, 1) * self._lengths**2 / 2)
+        found = self.of_waves(self._vectors(k2.ravel()), powers)[0]
+        found = found.reshape(*k2.shape, *found.shape[1:])
         return found.real if self._waves.is_real else found
 
-    def of_waves(self, k: Array) -> tuple[NDArray[np.complex128], Array]:
-        """The covariance and the slowest decay of wave vectors `k`, in shape (..., dimension)."""
-        waves, flat = self._waves, k.reshape(-1, k.shape[-1])
-        matrices, decay = waves.matrices(flat), -waves.leading(flat).real
-        decays = decay > _NEUTRAL * np.abs(waves.sizes(0 * flat)).max(axis=(1, 2))
-        power = (math.tau * self._lengths**2) ** (waves.dimension / 2) + (self._lengths == 0)
-        k2 = (flat**2).sum(axis=1, keepdims=True)
-        strengths = self._strengths * power * np.exp(-k2 * self._lengths**2 / 2)
-        found = np.full((len(flat), waves.species, waves.species), complex(np.nan))
+    def of_waves(self, k: Array, powers: Array) -> tuple[NDArray[np.complex128], Array]:
+        """The covariance and the slowest rate of decay, for a list of wave vectors `k`.
+
+        `powers` has what each species' noise gives each wave, where white noise gives 1.
+        """
+        waves, strengths = self._waves, self._strengths * powers
+        matrices, decay = waves.matrices(k), -waves.leading(k).real
+        decays = decay > _NEUTRAL * np.abs(waves.sizes(0 * k)).max(axis=(1, 2))
+        found = np.full((len(k), waves.species, waves.species), complex(np.nan))
         if len(waves.delays):
             for i in np.flatnonzero(decays):
                 found[i] = covariance.with_delays(matrices[i], waves.delays, strengths[i], decay[i])
         else:
             found[decays] = covariance.without_delay(matrices[decays, 0], strengths[decays])
-        return found.reshape(*k.shape[:-1], *found.shape[1:]), decay.reshape(k.shape[:-1])
+        return found, decay
 
     @functools.cached_property
     def k2(self) -> Array:

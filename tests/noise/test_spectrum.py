@@ -6,6 +6,9 @@ import scipy.linalg
 
 import rdsim
 from noise_models import single
+from rdsim.measurement.spectrum import modes
+from rdsim.model.grid import Grid
+from rdsim.theory.box_noise import mode_powers
 from support import model, quiet
 
 
@@ -107,13 +110,29 @@ RING = {"domain": {"boundary": "periodic"}, "size": [300], "cells": [600], "end"
         written("laplacian(u) - delay(u, 1)", **RING),
         written("laplacian(u) - u/2 - near(u)", **RING) | {"kernels": {"near": "r < 3"}},
         written("laplacian(u) - u", {"noise_length": 1}, size=[40, 30], end=60, frames=30),
+        written("laplacian(u) - u", {"noise_length": 2}, size=[20, 16, 18], end=90, frames=45),
     ],
-    ids=["current", "delay", "kernel", "correlated"],
+    ids=["current", "delay", "kernel", "correlated", "small box"],
 )
 def test_runs_with_other_terms_have_their_spectra(scenario):
     noise = quiet(scenario).summary["noise"]
     assert noise["agrees"], noise["text"]
     assert noise["spectra"]["u"]["ratio_error"] < 0.04
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_the_power_of_each_mode_of_a_small_box(periodic):
+    grid, x = Grid((5.0,), (13,), (periodic,)), (np.arange(13) + 0.5) * 5 / 13
+    gaps = np.subtract.outer(x, x) + 5 * periodic * np.arange(-9, 10)[:, None, None]
+    correlation = np.exp(-(gaps**2) / (2 * 1.5**2)).sum(axis=0)
+    basis = modes(np.eye(13), grid.periodic)
+    exact = np.diag(basis.conj().T @ correlation @ basis).real / correlation[0, 0] * 5 / 13
+    np.testing.assert_allclose(mode_powers(grid, 1.5), exact, atol=1e-12)
+
+
+def test_a_front_is_not_taken_for_fluctuations():
+    front = single("u*(1 - u)", "0.01*u", "x < 5", 1, size=[50], cells=[100], end=20, frames=20)
+    assert quiet(front).summary["noise"]["agrees"] is None
 
 
 def test_strong_noise_departs_from_the_spectrum_and_a_mask_has_none():

@@ -5,31 +5,23 @@ of the run's later half, and then with the others in its shell of wavenumbers.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rdsim.discretisation.stencils import Stencil
 from rdsim.model.frames import Frames
+from rdsim.studies.runs.noise_modes import measured_variances, predicted_modes
 from rdsim.theory.analysis.theory import Theory
 from rdsim.theory.noise import NoiseSpectrum, why_no_spectrum
 
 Array = NDArray[np.float64]
 
-_SHELLS, _TABLE = 40, 240
+_SHELLS = 40
 _MOST_CELLS, _MOST_VALUES = 2**22, 2**25  # in a frame, and in all that are transformed
-_MOST_DIRECTED = 2000  # modes, where each needs a prediction of its own
 _SETTLED = 0.02  # of a mode's variance, that may be lacking or left over from the start
 _FEWEST_SAMPLES = 20
 _SIGMAS, _ALLOWANCE = 4.0, 0.05  # of a shell's ratio: for chance, and for the steps
-
-
-class _Modes(NamedTuple):
-    chosen: NDArray[np.int64]  # their places in a flattened transform
-    k2: Array
-    variances: Array  # indexed [mode, species]
-    decay: Array
 
 
 def compare_spectra(frames: Frames, theory: Theory) -> dict[str, Any] | None:
@@ -41,12 +33,16 @@ def compare_spectra(frames: Frames, theory: Theory) -> dict[str, Any] | None:
     assert theory.noise is not None
     picks = frames.picks(max(4, 2 * _MOST_VALUES // frames.grid.count // len(frames.names)))
     later = [i for i in picks if 2 * frames.times[i] >= frames.times[-1]]
-    modes = _modes(frames, theory, theory.noise)
+    modes = predicted_modes(frames.grid, theory)
+    if not len(modes.k2):
+        return _without("the grid has too few cells")
     with np.errstate(all="ignore"):
-        is_settled = np.exp(-2 * modes.decay * frames.times[later[0]]) < _SETTLED
+        at_first = measured_variances(frames, [0], modes).sum(axis=1) / modes.variances.sum(axis=1)
+        fading = np.exp(-2 * modes.decay * frames.times[later[0]])
+        is_settled = np.maximum(at_first, 1) * fading < _SETTLED
         memory = np.exp(-2 * modes.decay * picks.step * frames.times[1])
     slowest = modes.variances.sum(axis=1) >= np.nanmax(modes.variances.sum(axis=1), initial=0) / 2
-    if not len(modes.k2) or not is_settled[slowest].any():
+    if not is_settled[slowest].any():
         return _without("the run is too short for the fluctuations to settle")
     samples = np.maximum(len(later) * (1 - memory) / (1 + memory), 1) * is_settled
     if samples.sum() < _FEWEST_SAMPLES:
@@ -57,10 +53,9 @@ def compare_spectra(frames: Frames, theory: Theory) -> dict[str, Any] | None:
     def by_shell(values: Array) -> Array:
         return np.bincount(shells[is_settled], values[is_settled]) / counts
 
-    # Opposite Fourier modes are one, but have two real parts; so every mode counts as one.
-    entries = {}
+    entries, variances = {}, measured_variances(frames, later, modes)
     for i, name in enumerate(frames.names):
-        predicted, measured = modes.variances[:, i], _measured(frames, later, i, modes)
+        predicted, measured = modes.variances[:, i], variances[:, i]
         if not (predicted[is_settled] > 0).all():
             continue
         weights = samples[is_settled] / samples.sum()
@@ -74,6 +69,8 @@ def compare_spectra(frames: Frames, theory: Theory) -> dict[str, Any] | None:
             "k2_peak": float(by_shell(modes.k2)[by_shell(measured).argmax()]),
         }
     agrees = all(map(_agrees, entries.values()))
+    if not (agrees or theory.starts_beside):
+        return _without("the run starts far from the equilibrium, and may not have reached it")
     span = [frames.times[later[0]], frames.times[-1]]
     found = {"k2": by_shell(modes.k2).tolist(), "spectra": entries, "span": span, "agrees": agrees}
     return found | {"text": _text(theory.noise, entries, span, agrees)}
@@ -90,8 +87,8 @@ def _why_not(frames: Frames, theory: Theory) -> str | None:
         return why_no_spectrum(scenario, state)
     if state.bands:
         return "the reference equilibrium is unstable"
-    if any(not frames.grid.periodic[axis] for axis in state.waves.odd_axes):
-        return "a current runs against a wall"
+    if state.why_no_modes:
+        return state.why_no_modes
     if scenario.kind.has_events:
         return "events disturb the equilibrium"
     if frames.grid.count > _MOST_CELLS:
@@ -105,38 +102,6 @@ def _why_not(frames: Frames, theory: Theory) -> str | None:
     return "the run has too few frames" if len(frames.times) < 2 else None
 
 
-def _modes(frames: Frames, theory: Theory, noise: NoiseSpectrum) -> _Modes:
-    """Those that have four cells to a wave and are of interest. The uniform one is left out, since
-    nonlinear terms shift the mean.
-    """
-    grid, solver = frames.grid, theory.scenario.solver
-    assert theory.reference is not None and theory.reference.waves is not None
-    along = []
-    for axis, (count, wraps) in enumerate(zip(grid.cells, grid.periodic, strict=True)):
-        signs = np.where(wraps & (2 * np.arange(count) > count), -1, 1)
-        along.append(grid.along(axis, grid.wavenumbers(axis) * signs))
-    k2 = Stencil(grid.spacing, solver.order or 2, solver.isotropic).k2(along).ravel()
-    spacings = [h for h, count in zip(grid.spacing, grid.cells, strict=True) if count > 1]
-    resolved = math.pi / 2 / max(spacings, default=math.inf)
-    limit = min(max(noise.k2[-1], _SHELLS**2 / 16 * k2[k2 > 0].min(initial=math.inf)), resolved**2)
-    if all(s.noise.length for s in theory.scenario.species if s.noise):
-        limit = min(limit, noise.k2[-1] / 2)  # beyond, what leaks from longer waves would show
-    chosen = np.flatnonzero((k2 > 0) & (k2 <= limit))
-    if theory.reference.waves.axes:
-        chosen = chosen[:: 1 + len(chosen) // _MOST_DIRECTED]
-        vectors = np.array([np.broadcast_to(k, grid.shape).ravel()[chosen] for k in along]).T
-        vectors *= np.sqrt(k2[chosen] / (vectors**2).sum(axis=1))[:, None]
-        covariances, decay = noise.of_waves(vectors)
-        return _Modes(chosen, k2[chosen], np.einsum("kii->ki", covariances).real, decay)
-    k = np.sqrt(k2[chosen])
-    table = np.unique(k)
-    table = table[np.unique(np.linspace(0, len(table) - 1, min(_TABLE, len(table))).astype(int))]
-    covariances, decay = noise.of_waves(np.outer(table, np.eye(len(grid.cells))[0]))
-    columns = [*np.einsum("kii->ik", covariances).real, decay]
-    *variances, decay = (np.interp(k, table, column) if len(k) else k for column in columns)
-    return _Modes(chosen, k2[chosen], np.transpose(variances), decay)
-
-
 def _shells(k2: Array, samples: Array) -> NDArray[np.int64]:
     """Of even width in k, but joined until each has enough samples."""
     k = np.sqrt(k2)
@@ -147,16 +112,6 @@ def _shells(k2: Array, samples: Array) -> NDArray[np.int64]:
         if held >= _FEWEST_SAMPLES:
             shell, held = shell + 1, 0.0
     return np.minimum(numbers, max(shell - 1, 0))[even]
-
-
-def _measured(frames: Frames, later: list[int], species: int, modes: _Modes) -> Array:
-    from rdsim.measurement.spectrum import modes as transform
-
-    total = np.zeros(len(modes.chosen))
-    for index in later:
-        field = frames.read(index, species).astype(float)
-        total += np.abs(transform(field, frames.grid.periodic).ravel()[modes.chosen]) ** 2
-    return total * math.prod(frames.grid.spacing) / len(later)
 
 
 def _agrees(entry: dict[str, Any]) -> bool:
