@@ -84,16 +84,17 @@ def scale_of(result: Result, trial: Trial, species: int) -> float:
 
 def last_tail(problem: Problem, result: Result, trial: Trial) -> float:
     """The greatest share of a species' variation that lies in the shortest waves."""
+    periodic, dealiased = problem.domain.periodic, problem.dealiases(result.choice)
     tails = (
-        tail(result.field(i), problem.domain.periodic) / scale_of(result, trial, i)
+        tail(result.field(i), periodic, dealiased) / scale_of(result, trial, i)
         for i in range(len(trial.start_sizes))
     )
     return max(tails)
 
 
-def first_tail(problem: Problem, state: NDArray[Any]) -> float:
-    periodic = problem.domain.periodic
-    return max(tail(field, periodic) / (_scale(field) or 1.0) for field in state)
+def first_tail(problem: Problem, state: NDArray[Any], choice: Choice) -> float:
+    periodic, dealiased = problem.domain.periodic, problem.dealiases(choice)
+    return max(tail(field, periodic, dealiased) / (_scale(field) or 1.0) for field in state)
 
 
 def frames_agree(problem: Problem, trial: Trial, below: Trial) -> bool:

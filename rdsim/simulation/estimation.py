@@ -172,16 +172,18 @@ class Estimator:
         A stencil's error goes as the tail, and that of aliasing as its square. A kink or a jump
         shows as a tail that hardly falls, in the last frame or, if it has healed, in the first.
         """
-        problem, below, order = self._problem, self.companion, self.result.choice.order
-        if order == 2 or problem.starts_with_jumps or not (below and below.is_complete):
+        problem, below, choice = self._problem, self.companion, self.result.choice
+        if choice.order == 2 or problem.starts_with_jumps or not (below and below.is_complete):
             return GAIN
         own, coarse = (last_tail(problem, run, below) for run in (self.result, Result.of(below)))
-        fall, growth = coarse / max(own, 1e-300), max(self._grid.cells) / max(below.grid.cells)
-        if (start := first_tail(problem, below.first)) > _FAINT * self._accuracy:
-            sampler = problem.sampler(self.result.choice.cells, self.result.choice.sampling)
-            fall = min(fall, start / max(first_tail(problem, sampler.initial_state()), 1e-300))
-        fall = min(fall, _MOST_GAIN)
-        return max(GAIN, min(fall**2 if order is None else min(fall, growth**order), _MOST_GAIN))
+        falls = [coarse / max(own, 1e-300), _MOST_GAIN]
+        if (start := first_tail(problem, below.first, choice)) > _FAINT * self._accuracy:
+            state = problem.sampler(choice.cells, choice.sampling).initial_state()
+            falls.append(start / max(first_tail(problem, state, choice), 1e-300))
+        if choice.order:
+            falls.append((max(choice.cells) / max(below.grid.cells)) ** choice.order)
+        power = 1 if choice.order or problem.dealiases(choice) else 2
+        return float(max(GAIN, min(min(falls) ** power, _MOST_GAIN)))
 
     @functools.cached_property
     def space(self) -> float:

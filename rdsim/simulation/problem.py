@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from rdsim.base.errors import InputError
 from rdsim.discretisation.equation import Equation, discretise
 from rdsim.discretisation.sampling import Sampler
+from rdsim.discretisation.spectral.terms import can_steepen
 from rdsim.discretisation.stencils import Stencil
 from rdsim.model.expressions.operators import all_leaves
 from rdsim.model.expressions.switches import switches
@@ -108,6 +109,13 @@ class Problem:
     @functools.cached_property
     def starts_with_jumps(self) -> bool:
         return self.scenario.kind.starts_with_jumps
+
+    def dealiases(self, choice: Choice) -> bool:
+        """Whether the upper third of the modes is dropped."""
+        scenario = self.scenario
+        if choice.order or not scenario.kind.has_transport:
+            return False
+        return any(can_steepen(scenario, i) for i in range(len(scenario.species)))
 
     def has_raw_jumps(self, choice: Choice) -> bool:
         """Whether some jump enters by plain cell means, whose error is erratic."""

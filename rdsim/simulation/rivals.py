@@ -13,6 +13,7 @@ _STIFF = 2000  # the fastest reaction rate times the time left: about the explic
 _VERY_STIFF = 30  # that rate times the step, before a sparse factorisation is worth trying
 _RUN_UP, _TIMED = 18, 3  # steps: before a pace is taken, and over which
 _WORTH = 1.5  # by which a rival must be cheaper, with its run from the start
+_FOR_LOWER_ORDER = 4  # and by this much more, if it will need a finer grid
 _MOST_INVERTED = 8  # species, in each cell of the scheme "imex"
 _MOST_FACTORISED = (2**22, 2**14, 2**12)  # unknowns, by the number of dimensions
 _EXPLICITNESS = ("rosenbrock", "imex", "rkc", "rock4")  # each gives way only to those before it
@@ -33,7 +34,8 @@ def fastest(trials: Trials, choice: Choice, course: Course, limit: float, ranks:
             continue
         paces = {rival: _sprint(trials, leader, rival) for rival in rivals}
         best = max(paces, key=paces.__getitem__)
-        if paces[best] and _WORTH * (left / paces[best] + leader.cost) < left / own:
+        worth = _WORTH * (_FOR_LOWER_ORDER if best.order == 2 != leader.choice.order else 1)
+        if paces[best] and worth * (left / paces[best] + leader.cost) < left / own:
             leader = trials.of(best, course)
     return leader
 

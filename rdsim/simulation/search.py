@@ -33,6 +33,7 @@ _ORDER_FROM_JUMPS = 3  # over many rungs, whatever the last two show
 _SPARE = 1.25  # by which a forecast aims below the error allowed
 _BEYOND_ROCK4 = 600  # dt ρ
 _BEFORE_COLLAPSE = 0.7  # of its time
+_TAKEN_FOR_RIPPLES = 2  # blow-ups on the first rungs, before one is looked into
 _SAME_TIME = 0.05  # two blow-ups this near each other are one
 
 
@@ -47,7 +48,7 @@ class Search:
         self._solver, self._accuracy = self._problem.scenario.solver, self._problem.accuracy
         self._course = Course(self._problem.time.end)
         self._may_tighten = bool(choice.tolerance and not self._solver.tolerance)
-        self._local_error, self._steps_checked = math.inf, False
+        self._local_error, self._steps_checked, self._failures = math.inf, False, 0
         self._unlike_rungs, self._was_alike = 0, False  # the former in a row
         self._last_finished: Choice | None = None
 
@@ -58,9 +59,10 @@ class Search:
         if given and math.prod(given) > _MOST_PILOT_CELLS:
             self._scheme_from_few_cells(given)
             return
-        trial = self._try(self.choice, PILOT)
+        from_noise = problem.scenario.kind.starts_from_noise
+        trial = self._try(self.choice, PILOT, goes_on=from_noise and not given)
         if not trial.is_over:
-            if given or problem.scenario.kind.starts_from_noise:
+            if given or from_noise:
                 return
             self._course = Course(trial.time / 4)
             trial = self._try(self.choice, PILOT)
@@ -77,8 +79,11 @@ class Search:
     def _settle(self, choice: Choice) -> None:
         self.choice, self.trial = choice, None
 
-    def _try(self, choice: Choice, limit: float) -> Trial:
+    def _try(self, choice: Choice, limit: float, goes_on: bool = False) -> Trial:
+        """One that ``goes_on`` is not judged by its beginning, if its end is in sight."""
         self.trial = trial = fastest(self._trials, choice, self._course, limit, self._ranks)
+        if goes_on and trial.cost * self._course.end < TRIAL / 4 * trial.time:
+            trial.go_on(TRIAL / 2)
         if trial.choice.scheme != choice.scheme:
             self._steps_checked = False
             self.notes.append(
@@ -97,7 +102,9 @@ class Search:
         if is_open and self._is_unresolved(trial) and self._budget.allows(better, PILOT):
             return better
         self.errors = errors = Estimator(self._trials, Result.of(trial))
-        asks = self._problem.scenario.kind.starts_from_noise or trial.cost > CHEAP or not is_open
+        if self._problem.scenario.kind.starts_from_noise:
+            return self._for_local_error(errors) if is_open else None
+        asks = trial.cost > CHEAP or not is_open
         self._unlike_rungs = (self._unlike_rungs + 1) * (errors.gap > UNLIKE)
         self._was_alike |= errors.gap < UNLIKE
         if (asks or self._was_alike or self._unlike_rungs > 2) and errors.why_local:
@@ -240,11 +247,15 @@ class Search:
             return None
         if isinstance(trial.failure, InputError | Refusal) or safe == self.choice:
             return None
+        self._failures += 1
+        is_small = trial.grid.count < _MOST_PILOT_CELLS // 4
+        may_refine = not self._problem.cells and is_small and self._budget.allows(better, PILOT)
+        if may_refine and self._failures <= _TAKEN_FOR_RIPPLES:
+            return better
         check = self._trials.of(safe, self._course).go_on(PILOT)
         if check.failure and check.time <= (1 + _SAME_TIME) * trial.time:
             return None
-        is_small = trial.grid.count < _MOST_PILOT_CELLS // 4
-        if not self._problem.cells and is_small and self._budget.allows(better, PILOT):
+        if may_refine:
             return better
         if solver.scheme or solver.dt or solver.order or solver.method == "spectral":
             return None

@@ -88,7 +88,8 @@ class Start:
     @functools.cached_property
     def band_edge(self) -> float | None:
         """The largest unstable wavenumber, where a pattern of finite wavelength is expected."""
-        if sum(bool(species.diffusion) for species in self._scenario.species) < 2:
+        is_plain = not self._scenario.kind.why_not_reaction_diffusion
+        if is_plain and sum(bool(species.diffusion) for species in self._scenario.species) < 2:
             return None
         typical = self._problem.typical
         if typical.reference is None or typical.band is None:

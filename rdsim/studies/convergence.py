@@ -149,6 +149,11 @@ def converge(
     if own.failure:
         raise RdsimError("The scenario's own run breaks down. 'rdsim run' says where and why.")
     steps = _steps(plan.choice, own.dt, levels)
+    if plan.choice.tolerance and steps[0] != plan.choice:
+        loosest = plan.trials.of(steps[0], course(steps[0])).go_on()
+        if loosest.is_complete and own.steps < _DISTINCT * loosest.steps:
+            notes.append("The tolerance does not set the run's steps, so fixed ones are halved.")
+            steps = _steps(plan.choice.but(tolerance=None), plan.time.end / own.steps / 2, levels)
     dt = own.dt / (max(grids[-1].cells) / max(plan.choice.cells)) ** 2
     tolerance = plan.choice.tolerance and max(plan.choice.tolerance / _TIGHTER, _LEAST_TOLERANCE)
     grids = [grid.but(tolerance=tolerance, dt=None if tolerance else dt) for grid in grids]
@@ -215,6 +220,8 @@ def _levels(plan: Plan, trials: Sequence[Trial], size: str, notes: list[str]) ->
     for i, (gap, next_gap) in enumerate(itertools.pairwise(gaps)):
         a, b, c = counts = [1 / found[size] for found in sizes[i : i + 3]]
         is_seen = min(gap, next_gap) > noise and min(b / a, c / b) > _DISTINCT
+        if size == "h" and gap < (trials[i].choice.tolerance or 0):
+            is_seen &= gap > _LEAST_GAIN * next_gap  # or else it is the steps' error that shows
         orders.append(observed_order(counts, gap / next_gap) if is_seen else None)
     last = orders[-1] if orders else None
     gain = (sizes[-2][size] / sizes[-1][size]) ** last if last else GAIN

@@ -7,6 +7,7 @@ from PIL import Image
 
 import rdsim
 from solved_problems import allee_front, leaky_pond
+from solved_terms import burgers_front
 from support import centres, final, model, relative_error, small_allee
 
 
@@ -96,3 +97,15 @@ def test_bad_input_gets_one_clear_error(cli, tmp_path, arguments, named):
     )
     outcome = cli("converge", *arguments)
     assert outcome.status != 0 and named in outcome.err and "Traceback" not in outcome.err
+
+
+def test_steps_that_stability_sets_are_refined_as_fixed_ones():
+    scenario = rdsim.load(burgers_front()[0], **{"domain.cells": 256, "solver.scheme": "ssprk"})
+    study = rdsim.converge(scenario, levels=3)
+    assert [level.tolerance for level in study.time] == [None] * 3
+    assert study.time[0].order == pytest.approx(3, abs=0.2)
+
+
+def test_noise_is_refused():
+    with pytest.raises(rdsim.InputError, match=r"species\.u\.noise.*point by point"):
+        rdsim.converge(rdsim.load(burgers_front()[0], **{"species.u.noise": 0.1}))

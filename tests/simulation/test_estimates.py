@@ -8,6 +8,7 @@ import pytest
 
 import rdsim
 import solved_problems as solved
+import solved_terms
 from support import centres, model, population, quiet, relative_error, values
 
 ACCURACY = 1e-3
@@ -89,6 +90,16 @@ def test_settings_that_are_too_coarse_are_obeyed_and_reported(problem, cells, so
     assert run.summary["cells"][0] == cells and solver.items() <= run.summary["solver"].items()
     check_estimate(run, error)
     assert error > ACCURACY / 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("problem", solved_terms.ALL)
+def test_transport_kernels_delays_and_events_are_accurate_and_know_their_error(problem):
+    run, error = run_and_error(problem)
+    check_estimate(run, error)
+    assert error < 2 * ACCURACY
+    fewer = [cells // 3 for cells in run.summary["cells"]]
+    check_estimate(*run_and_error(problem, **{"domain.cells": fewer}))
 
 
 @pytest.mark.slow
