@@ -75,6 +75,7 @@ def _stencils(row: str, name: str, target: float) -> None:
         family["precision"] = last.get("precision", "float64")
         sudden = problem.jumps or problem.island
         schemes = [{"scheme": "rkc", "grading": g} for g in ((3, 2, 1) if sudden else (1,))]
+        schemes += [{"scheme": "rkc", "grading": 1.3}] * bool(problem.taxis)
         schemes += [{"scheme": scheme} for scheme in ("rk4", "midpoint", "euler")]
         schemes.sort(key=lambda scheme: scheme["scheme"] != last["scheme"])
         search.explore(family | schemes[0], last["cells"], effort_for(last["steps"]))
@@ -142,7 +143,8 @@ def _exponax(row: str, name: str, target: float) -> None:
         family = {"order": 4, "precision": "float64"}
         search.explore(family, last["cells"], effort_for(last["steps"]))
         search.vary("precision", ["float32"] if target >= _FLOAT32_DOWN_TO else [])
-        search.vary("order", (3, 2, 1), effort=_AMPLE_STEPS)
+        # Only the fourth order has been mended for a current.
+        search.vary("order", () if problem.current else (3, 2, 1), effort=_AMPLE_STEPS)
     _confirm(row, "exponax", search, ("order", "precision", "cells", "steps"), most=1)
 
 

@@ -5,7 +5,7 @@ the references of the problems with a current or taxis.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import scipy.fft
@@ -15,13 +15,19 @@ from problems import Problem
 _CIRCLE = np.exp(1j * np.pi * (np.arange(16) + 0.5) / 8)  # means over it avoid 0/0 in φ(z)
 
 
+def tables(linear: np.ndarray, dt: float) -> list[np.ndarray]:
+    """exp(dt L) and exp(dt L/2); dt φ_1 for half a step; and dt φ_1, dt φ_2 and dt φ_3."""
+    distinct, where = np.unique(linear, return_inverse=True)
+    z = dt * distinct[:, None] + _CIRCLE
+    phi1 = np.expm1(z) / z
+    phi2 = (phi1 - 1) / z
+    phi3 = (phi2 - 1 / 2) / z
+    found = (np.exp(z), np.exp(z / 2), dt * np.expm1(z / 2) / z, dt * phi1, dt * phi2, dt * phi3)
+    return [table.mean(axis=-1)[where] for table in found]
+
+
 def prepare(
-    problem: Problem,
-    cells: int,
-    steps: int,
-    order: int = 4,
-    precision: str = "float64",
-    damping: Sequence[float] = (),
+    problem: Problem, cells: int, steps: int, order: int = 4, precision: str = "float64"
 ) -> Callable[[], np.ndarray]:
     """A current needs a periodic domain, and taxis one with walls."""
     dt, axes = problem.end / steps, tuple(range(1, 1 + problem.dimensions))
@@ -33,28 +39,19 @@ def prepare(
         pair, numbers = (scipy.fft.dctn, scipy.fft.idctn), [np.arange(cells)] * len(axes)
     forward, backward = (functools.partial(transform, axes=axes) for transform in pair)
     waves = np.ix_(*(n * np.pi / problem.side for n in numbers))
-    rates = np.array(damping or [0] * len(problem.diffusion), precision)
-    rates = np.expand_dims(rates, axes)
-    linear = -np.multiply.outer(problem.diffusion, sum(k**2 for k in waves)) - rates
+    linear = -np.multiply.outer(problem.diffusion, sum(k**2 for k in waves))
     if problem.current:
         linear = linear + 1j * np.expand_dims(problem.current, axes) * waves[-1]
-    distinct, where = np.unique(linear, return_inverse=True)
-    z = dt * distinct[:, None] + _CIRCLE
-    phi1 = np.expm1(z) / z
-    phi2 = (phi1 - 1) / z
-    phi3 = (phi2 - 1 / 2) / z
-    tables = (np.exp(z), np.exp(z / 2), dt * np.expm1(z / 2) / z, dt * phi1, dt * phi2, dt * phi3)
     kind = np.result_type(precision, np.complex64) if problem.current else precision
     decay, half_decay, half, p1, p2, p3 = (
-        (table if problem.current else table.real).mean(axis=-1).astype(kind)[where]
-        for table in tables
+        (table if problem.current else table.real).astype(kind) for table in tables(linear, dt)
     )
     first, middle, last = p1 - 3 * p2 + 4 * p3, 2 * p2 - 4 * p3, 4 * p3 - p2
     slope = _slopes(problem, cells).astype(precision) if problem.taxis else None
 
     def reactions(modes: np.ndarray) -> np.ndarray:
         state = backward(modes)
-        found = np.array(problem.reactions(*state)) + rates * state
+        found = np.array(problem.reactions(*state))
         if problem.taxis:
             mobility, signal = problem.taxis(state[0])[0], state[1]
             found[0] += slope.T @ (mobility * (slope @ signal))

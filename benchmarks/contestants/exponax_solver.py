@@ -1,4 +1,4 @@
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import equinox
@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from contestants import CACHE, periodic_start
+from contestants import CACHE, etd_solver, periodic_start
 from problems import Problem
 
 jax.config.update("jax_compilation_cache_dir", str(CACHE / "jax"))
@@ -16,22 +16,17 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 class _Reaction(exponax.nonlin_fun.BaseNonlinearFun):
     problem: Problem = equinox.field(static=True)
-    damping: tuple[float, ...] = equinox.field(static=True)
     derivative: Any
 
-    def __init__(
-        self, problem: Problem, points: int, derivative: Any, damping: tuple[float, ...]
-    ) -> None:
+    def __init__(self, problem: Problem, points: int, derivative: Any) -> None:
         # Without dealiasing, which would only cost resolution here.
         super().__init__(problem.dimensions, points)
-        self.problem, self.derivative, self.damping = problem, derivative, damping
+        self.problem, self.derivative = problem, derivative
 
     def __call__(self, modes: Any) -> Any:
         if self.problem.taxis:
             return self._with_taxis(modes)
-        fields = self.ifft(modes)
-        rates = zip(self.problem.reactions(*fields), self.damping, fields, strict=True)
-        return self.fft(jnp.stack([rate + d * u if d else rate for rate, d, u in rates]))
+        return self.fft(jnp.stack(self.problem.reactions(*self.ifft(modes))))
 
     def _with_taxis(self, modes: Any) -> Any:
         """The signal's kinetics are linear and leave the other's alone, so it stays in modes."""
@@ -43,15 +38,25 @@ class _Reaction(exponax.nonlin_fun.BaseNonlinearFun):
 
 
 @equinox.filter_jit
-def _integrator(
-    problem: Problem, length: float, points: int, order: int, dt: float, damping: tuple[float, ...]
-) -> Any:
+def _integrator(problem: Problem, length: float, points: int, order: int, dt: float) -> Any:
     derivative = exponax.spectral.build_derivative_operator(problem.dimensions, length, points)
     laplacian = exponax.spectral.build_laplace_operator(derivative)
-    terms = zip(problem.diffusion, problem.current or [0] * len(damping), damping, strict=True)
-    linear = jnp.concatenate([d * laplacian + v * derivative[-1:] - rate for d, v, rate in terms])
-    rest = _Reaction(problem, points, derivative, damping)
-    return getattr(exponax.etdrk, f"ETDRK{order}")(dt, linear, rest)
+    terms = zip(problem.diffusion, problem.current or [0] * len(problem.diffusion), strict=True)
+    linear = jnp.concatenate([d * laplacian + speed * derivative[-1:] for d, speed in terms])
+    rest = _Reaction(problem, points, derivative)
+    return getattr(exponax.etdrk, f"ETDRK{order}")(dt, linear, rest), linear
+
+
+def _with_complex_coefficients(integrator: Any, linear: Any, dt: float) -> Any:
+    """exponax keeps only their real parts, which is wrong for a current."""
+    assert isinstance(integrator, exponax.etdrk.ETDRK4)
+    *_, half, p1, p2, p3 = etd_solver.tables(np.asarray(linear, complex), dt)
+    values = [half, half, half, p1 - 3 * p2 + 4 * p3, p2 - 2 * p3, 4 * p3 - p2]
+    return equinox.tree_at(
+        lambda scheme: [getattr(scheme, f"_coef_{i}") for i in range(1, 7)],
+        integrator,
+        [jnp.asarray(table, linear.dtype) for table in values],
+    )
 
 
 @equinox.filter_jit
@@ -63,21 +68,15 @@ def _advance(integrator: Any, state: Any, steps: Any) -> Any:
 
 
 def prepare(
-    problem: Problem,
-    cells: int,
-    steps: int,
-    order: int = 4,
-    precision: str = "float64",
-    damping: Sequence[float] = (),
+    problem: Problem, cells: int, steps: int, order: int = 4, precision: str = "float64"
 ) -> Callable[[], np.ndarray]:
-    """``order`` is that of the ETDRK scheme.
-
-    ``damping`` is a rate of decay for each species, moved from its reaction to the linear part.
-    """
-    damping = tuple(damping or [0] * len(problem.diffusion))
+    """``order`` is that of the ETDRK scheme."""
     jax.config.update("jax_enable_x64", precision == "float64")
     initial = jnp.asarray(periodic_start(problem, cells).astype(precision))
     points, dt = initial.shape[-1], problem.end / steps
-    integrator = _integrator(problem, problem.side * points / cells, points, order, dt, damping)
+    length = problem.side * points / cells
+    integrator, linear = _integrator(problem, length, points, order, dt)
+    if problem.current:
+        integrator = _with_complex_coefficients(integrator, linear, dt)
     first = (0, *[slice(cells)] * problem.dimensions)
     return lambda: np.asarray(_advance(integrator, initial, jnp.asarray(steps)))[first]
