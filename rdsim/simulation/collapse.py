@@ -5,29 +5,28 @@ peak has shrunk to the size of a cell, the cells are halved again and again. In 
 then grows on each grid, in ever less time. Otherwise it soon finds its own width.
 """
 
-import contextlib
+import functools
 import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rdsim.base.errors import collected_warnings
 from rdsim.model.expressions.operators import DERIVATIVES, all_leaves, operators_in
-from rdsim.model.scenario.model import AXES, Scenario
+from rdsim.model.scenario.model import Scenario
+from rdsim.simulation.closeups import Closeup, can_be_cropped
 from rdsim.simulation.problem import Choice, Problem
-from rdsim.stepping.breakdown import Breakdown, Refusal
-from rdsim.stepping.registry import scheme_named
-from rdsim.stepping.stepper import Stepper, Steps
+from rdsim.stepping.breakdown import Refusal
+from rdsim.stepping.stepper import Stepper
 
 _STEPS_PER_LOOK = 16
 _FOOT = 0.15  # of a spike's height, two cells from it
-_MOST_CELLS = (2**14, 2**18, 2**21)  # by the number of dimensions
-_LEAST_HALVINGS = 3
+_HIGHER = 1.5  # than a harmless spike, for another to be looked into
+_MOST_CELLS = (2**14, 2**18, 2**21)  # of a whole domain, by the number of dimensions
+_LEAST_HALVINGS, _MOST_HALVINGS = 3, 8
 _GROWTH = (1.6, 2.5, 2.5)  # of the peak at a halving. Mass in a point would make it 2, 4 and 8
-_SOONER = 0.75  # each halving's time over the last one's. It is 1/4 where diffusion sets the scale
-_STEPS_PER_HALVING, _STEPS_TO_SPIKE = 400, 20_000
-_TOLERANCE = 1e-3
+_SOONER = 0.75  # a halving's time over the last one's, on the whole. Diffusion would make it 1/4
+_STEPS_PER_HALVING, _STEPS_TO_SPIKE = 2000, 20_000
 
 
 class Collapse(Refusal):
@@ -59,10 +58,11 @@ class Watch:
 
     def __init__(self, problem: Problem, choice: Choice) -> None:
         self._problem, self._cells, self._calls = problem, choice.cells, 0
-        scheme = "heun" if problem.scenario.kind.has_noise else "rkc"
-        self._choice = choice.but(scheme=scheme, order=2, tolerance=_TOLERANCE, dt=None)
         self._harmless = dict.fromkeys(gathering(problem.scenario), 0.0)  # each one's height
-        self._dimensions = len(choice.cells)
+        self._crops, self._most = (
+            can_be_cropped(problem.scenario),
+            _MOST_CELLS[len(choice.cells) - 1],
+        )
 
     def __call__(self, stepper: Stepper, time: float) -> float:
         self._calls += 1
@@ -76,91 +76,52 @@ class Watch:
         for i, harmless in self._harmless.items():
             height = device.largest(_spike(state[i][device.own]))
             if height > harmless:
-                self._harmless[i] = 2 * height
+                self._harmless[i] = _HIGHER * height
                 self._judge(i, state if stepper.equation.sampler.window is None else None, time)
 
     def _judge(self, species: int, state: NDArray[Any] | None, time: float) -> None:
-        most = _MOST_CELLS[self._dimensions - 1] >> (_LEAST_HALVINGS * self._dimensions)
-        if state is not None and math.prod(self._cells) <= most:
-            found = self._halved(species, self._cells, np.array(state, float), time)
-            end = self._problem.time.end
-            when = found[0] if found and not time <= end < found[0] else None
-        else:  # too large to be halved: the same scenario on fewer cells stands in for it
-            cells = self._problem.grid(self._cells).coarsened(most).cells
-            early = self._first_spike(species, cells, 2 * time)
-            found, when = early and self._halved(species, cells, *early), time
-        if found and when is not None:
-            name, place = self._problem.scenario.species_names[species], found[1]
-            where = "" if self._problem.scenario.kind.starts_from_noise else f" near {place}"
+        problem, most = self._problem, self._most >> (_LEAST_HALVINGS * len(self._cells))
+        if state is not None and (self._crops or math.prod(self._cells) <= most):
+            last = self._followed(species, Closeup.of(problem, self._cells, state, time))
+            if last is None or time <= problem.time.end < last.time:
+                return
+            when = last.time
+        else:  # the same scenario on fewer cells stands in for it
+            cells = problem.grid(self._cells).coarsened(most).cells
+            start = Closeup.of(problem, cells, problem.sampler(cells).initial_state(), 0.0)
+            least = start.state[species].max()
+            early = start.when(lambda u: _spike(u[species]) > least, 2 * time, _STEPS_TO_SPIKE)
+            last, when = early and self._followed(species, early), time
+        if last is not None:
             raise Collapse(
                 time,
-                f"{name} collapses in finite time: it blows up at about t = {when:.3g}, by "
-                f"gathering in a point{where}. Each halving of the cells makes its peak higher, in "
-                "less time, so no grid would follow it further. End the run sooner, or take less "
-                "mass, weaker attraction, or a flux that saturates with crowding.",
+                f"{problem.scenario.species_names[species]} collapses in finite time: it blows up "
+                f"at about t = {when:.3g}, by gathering in a point near {last.place(species)}. "
+                "Each halving of the cells makes its peak higher, in less time, so no grid would "
+                "follow it further. End the run sooner, or take less mass, weaker attraction, or "
+                "a flux that saturates with crowding.",
             )
 
-    def _halved(
-        self, species: int, cells: tuple[int, ...], state: NDArray[Any], time: float
-    ) -> tuple[float, str] | None:
-        """The time and the place of the collapse, if it is one."""
-        taken = math.inf
-        while math.prod(finer := tuple(2 * n if n > 1 else 1 for n in cells)) <= self._most:
-            for axis, n in enumerate(cells):
-                state = state.repeat(1 + (n > 1), -1 - axis)
-            target = _GROWTH[sum(n > 1 for n in cells) - 1] * state[species].max()
-            reached = self._run(
-                finer,
-                state,
-                (time, min(_SOONER * taken, max(time, self._problem.time.interval))),
-                lambda values, target=target: values[species].max() > target,
-                _STEPS_PER_HALVING,
-            )
-            if reached is None:
+    def _followed(self, species: int, view: Closeup) -> Closeup | None:
+        """Through all the halvings, if its peak becomes a spike on each, and ever sooner."""
+        allowed, taken = max(view.time, self._problem.time.interval), []
+        growth = _GROWTH[sum(n > 1 for n in self._cells) - 1]
+        for _ in range(_MOST_HALVINGS):
+            finer = (view.cropped(species) if self._crops else view).halved()
+            if finer.grid.count > self._most:
+                break
+            target = growth * view.state[species].max()
+            test = functools.partial(_is_spike_above, species, target)
+            later = finer.when(test, allowed, _STEPS_PER_HALVING)
+            if later is None:
                 return None
-            cells, state, taken, time = finer, reached[0], reached[1] - time, reached[1]
-        grid, peak = (
-            self._problem.grid(cells),
-            np.unravel_index(state[species].argmax(), cells[::-1]),
-        )
-        places = (f"{AXES[a]} = {grid.centres(a)[i]:.3g}" for a, i in enumerate(reversed(peak)))
-        return time, ", ".join(places)
+            taken.append(later.time - view.time)
+            view, allowed = later, 2 * taken[-1]
+        return view if taken[-1] < _SOONER ** (len(taken) - 2) * max(taken[:2]) else None
 
-    @property
-    def _most(self) -> int:
-        return _MOST_CELLS[self._dimensions - 1]
 
-    def _first_spike(
-        self, species: int, cells: tuple[int, ...], until: float
-    ) -> tuple[NDArray[Any], float] | None:
-        start = self._problem.sampler(cells, self._choice.sampling).initial_state()
-        least = start[species].max()
-        return self._run(
-            cells, start, (0.0, until), lambda u: _spike(u[species]) > least, _STEPS_TO_SPIKE
-        )
-
-    def _run(
-        self,
-        cells: tuple[int, ...],
-        state: NDArray[Any],
-        span: tuple[float, float],
-        is_reached: Any,
-        most_steps: int,
-    ) -> tuple[NDArray[Any], float] | None:
-        """The first state that passes a test, and its time."""
-        from rdsim_kernels.cpu.device import CpuDevice, useful_threads
-
-        choice = self._choice.but(cells=cells)
-        threads = self._problem.scenario.solver.threads or useful_threads(math.prod(cells))
-        with contextlib.closing(CpuDevice(threads)) as device, collected_warnings():
-            steps = Steps(choice.tolerance, None, span[1])
-            stepper = scheme_named(choice.scheme)(self._problem.equation(choice), steps, device)
-            stepper.space.load([(slice(None), state)])
-            with contextlib.suppress(Breakdown):
-                for _, time in zip(range(most_steps), stepper.advance(*span), strict=False):
-                    if is_reached(stepper.space.read()):
-                        return np.array(stepper.space.read(), float), time
-        return None
+def _is_spike_above(species: int, height: float, state: NDArray[Any]) -> bool:
+    return _spike(state[species]) > height
 
 
 def _spike(field: NDArray[Any]) -> float:

@@ -160,3 +160,8 @@ def test_resuming_repeats_a_run(scheme, tmp_path):
     with pytest.raises(KeyboardInterrupt):
         quiet(source, tmp_path / "run", progress=interrupt)
     np.testing.assert_array_equal(values(rdsim.resume(tmp_path / "run")), values(quiet(source)))
+
+
+def test_stiff_crowding_is_not_given_to_a_scheme_that_would_make_it_negative():
+    species = mover("laplacian(u^2) - ddx(u)", "max(0, 1 - (x - 4)^2)")
+    assert values(quiet(moving(species, (16,), (769,), 4))).min() == 0

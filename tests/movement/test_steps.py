@@ -85,6 +85,7 @@ def test_parameters_that_take_away_the_regularisation_are_refused():
 @pytest.mark.parametrize(
     ("source", "words"),
     [
+        (narrow(mover("ddx(ddx(ddx(u)))", 1, {"left": {"value": 0}}), (4,), (15,)), "the third"),
         (movement("taxis", isotropic=True), "solver.isotropic"),
         (movement("a current against walls", order=4), "solver.order"),
         (movement("taxis within a shore", order=4), "mask"),
@@ -120,5 +121,10 @@ def test_a_collapse_is_reported_and_the_frames_before_it_are_kept(cells, method)
 
 @pytest.mark.slow
 def test_a_peak_that_only_needs_finer_cells_is_no_collapse():
-    frames = values(quiet(keller_segel(20, (13, 11), "u*(1 - u/9000)", method="fd")))[0]
+    frames = values(quiet(keller_segel(20, (13, 11), "u*(1 - u/1e5)", method="fd")))[0]
     assert frames[-1, 0, 2] < 0.15 * frames[-1].max()  # narrow enough to have been looked into
+
+
+def test_gathering_that_takes_for_ever_is_no_collapse():
+    species = {"u": mover("-div(u*grad(v))", 1), "v": mover("0", "1 + cos(x)")}
+    assert run(narrow(species, (3,), (33,), 8, "ssprk"))[1][0, 0] == pytest.approx(33, rel=1e-3)
