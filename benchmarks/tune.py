@@ -75,7 +75,6 @@ def _stencils(row: str, name: str, target: float) -> None:
         family["precision"] = last.get("precision", "float64")
         sudden = problem.jumps or problem.island
         schemes = [{"scheme": "rkc", "grading": g} for g in ((3, 2, 1) if sudden else (1,))]
-        schemes += [{"scheme": "rkc", "grading": 1.3}] * bool(problem.taxis)
         schemes += [{"scheme": scheme} for scheme in ("rk4", "midpoint", "euler")]
         schemes.sort(key=lambda scheme: scheme["scheme"] != last["scheme"])
         search.explore(family | schemes[0], last["cells"], effort_for(last["steps"]))
