@@ -22,6 +22,9 @@ _LEAST_FACTOR, _GREATEST_FACTOR = 0.2, 5.0
 _WORTH_SHORTENING = _SAFETY**0.75
 USUAL_TOLERANCE = 1e-4
 _FIRST, _LONGEST_FORCED, _FREE = 0.05, 0.1, 1e-12  # steps, as parts of the time between frames
+# A delay's cycles are often uniform, and their size is the change in so many steps. Against that
+# in one, a scheme of fourth order is a thousand times more accurate than it was asked to be.
+_SWAY = 8.0
 _STEPS_PER_PROBE = 10  # twice as many where error control guards the steps in between
 _REMNANT = 1e-2  # of its greatest size, below which a population under a root is not followed
 # A species that varies and changes by less than this part of its size holds only round-off.
@@ -181,11 +184,11 @@ class ControlledStepper(Stepper):
         # Across a jump in the rates the relative error never shrinks, so the tiniest steps go free.
         floor = gain * eps + min(1.0, _FREE * duration / dt) ** 2
         least = eps * max([species.size for species in norms])
-        ratios = []
+        ratios, sway = [], _SWAY if self.past and self.order > 3 else 1.0
         for i, (error, variation, change, size, speed) in enumerate(norms):
             turnover, decay = self._turnovers[i]
             noise = floor * (size + least) + tiny + eps * turnover * dt / (1 + abs(decay) * dt)
-            scale = variation + change
+            scale = variation + sway * change
             if i in mortal:  # what is left once it has died out is only error
                 scale += _REMNANT * self.memory.peaks[i]
             if variation <= rest * size >= change:
