@@ -46,9 +46,7 @@ class Norms(NamedTuple):
 class ControlledStepper(Stepper):
     """A scheme of adaptive or fixed steps, whose error estimate is of third order in the step."""
 
-    hysteresis: ClassVar[
-        float
-    ]  # how many times longer a step must be able to get before it is changed
+    hysteresis: float  # how many times longer a step must be able to get before it is changed
     allowance: ClassVar[float]  # the error estimate that the usual tolerance allows
     statistics: Statistics
 

@@ -22,6 +22,8 @@ from rdsim_kernels.device import Device, Program, Step
 from rdsim_kernels.fields import Field
 from rdsim_kernels.terms import Column, term
 
+_MOST_USES, _WORTH_NEW_FACTORS = 10, 1.6  # in steps; and as the gain in their length
+_SOLVING_SHARE = 0.15  # of the cost of a step with a sparse factorisation
 _CALL_TIMES = np.r_[np.repeat(TIMES, 2), 1]
 
 
@@ -51,7 +53,6 @@ class Rosenbrock(ControlledStepper):
     order = 3
     citation = "the third-order Rosenbrock scheme ROS34PW2 of Rang and Angermann (2005)"
     is_local = False
-    hysteresis = 1.0
     allowance = 1e-4
     space: CellSpace
 
@@ -67,8 +68,12 @@ class Rosenbrock(ControlledStepper):
         self._kernels, self._next = equation.formulas.built(_Kernels), self.space.field()
         self._increments = {f"u{i}": self.space.field() for i in range(STAGES)}
         self._programs: dict[Field, Program] = {}
+        # What is stiff in transport changes slowly, and a W-method keeps its order with an old J.
+        self._keeps_factors = len(equation.grid.cells) > 1 and bool(equation.formulas.transport)
+        self.hysteresis = _WORTH_NEW_FACTORS if self._keeps_factors else 1.0
 
     def begin(self, time: float) -> None:
+        self._factorised_for, self._uses = 0.0, 0
         self.probe(time)
 
     def probe(self, time: float) -> None:
@@ -81,14 +86,17 @@ class Rosenbrock(ControlledStepper):
 
     def attempt(self, time: float, dt: float) -> list[Norms]:
         space, kernels, times = self.space, self._kernels, self.stage_times(time, dt, _CALL_TIMES)
-        self._solver.factorise(GAMMA * dt, self._linear.entries(space.read(), times[0]))
+        is_kept = self._keeps_factors and dt == self._factorised_for and self._uses < _MOST_USES
+        if not is_kept:
+            self._solver.factorise(GAMMA * dt, self._linear.entries(space.read(), times[0]))
+        self._factorised_for, self._uses = dt, self._uses * is_kept + 1
         if space.state not in self._programs:
             self._programs[space.state] = space.program(self._steps(), kernels.means.stop)
         program = self._programs[space.state]
         program.scalars[:, TIME], program.scalars[:, kernels.step] = times, GAMMA * dt
         program.scalars[-1, kernels.means] = self._means
         norms, self._trial_means = read_norms(program.run(), self.statistics.cells, self._means)
-        self.cost += STEP_OVERHEAD + self._solver.cost
+        self.cost += STEP_OVERHEAD + self._solver.cost * (_SOLVING_SHARE if is_kept else 1)
         return norms
 
     def conclude(self, accepted: bool) -> None:
