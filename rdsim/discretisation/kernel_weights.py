@@ -101,8 +101,7 @@ def _integrated(kernel: RadialKernel, grid: Grid) -> tuple[Array, Array]:
         return kernel.shares(part) * kept
 
     dimension = len(grid.cells)
-    gap = radius / max(_POINTS, _POINTS_PER_CELL * grid.count) ** (1 / dimension)
-    gap = max(gap, min(*sides, radius) / _MOST_PER_SIDE)
+    gap = _gap(radius, min(sides), grid)
     # On a line the cells' shares are polynomials between the centres, so the sum is exact.
     fine = _cut(panels, radius, h if dimension == 1 else _NODES_SPAN * gap)
     sums, blurs = np.zeros(_copies(grid).shape), np.zeros(dimension)
@@ -123,6 +122,14 @@ def _integrated(kernel: RadialKernel, grid: Grid) -> tuple[Array, Array]:
         far[far < 4 * abs(far.min(initial=0))] = 0
     share = float((far * _copies(grid)).sum())
     return weights + far * ((1 - sums.sum()) / share if share > 1e-9 else 1), blurs + share / 6
+
+
+def _gap(radius: float, side: float, grid: Grid) -> float:
+    """Between the points of the sum: half a cell, or less if that gives few of them."""
+    few, most = (
+        radius / n ** (1 / len(grid.cells)) for n in (_POINTS, _POINTS_PER_CELL * grid.count)
+    )
+    return max(min(few, max(side / 2, most)), min(side, radius) / _MOST_PER_SIDE)
 
 
 def _cut(panels: Panels, radius: float, width: float) -> Panels:
@@ -186,6 +193,8 @@ def _sharpened(lines: Array, blur: float, is_signed: bool) -> Array:
     def shifted(values: Array, step: int) -> Array:
         return np.roll(values, step, axis=-1)
 
+    faces = np.arange(lines.shape[-1]) + 0.5
+    lever = np.minimum(faces, faces[::-1])  # of a flow, in the variance
     rise = shifted(lines, -1) - lines
     owed = blur / 2 * rise  # to the next offset
     if is_signed:
@@ -194,7 +203,8 @@ def _sharpened(lines: Array, blur: float, is_signed: bool) -> Array:
         lost = owed.clip(min=0) - shifted(owed, 1).clip(max=0)
         allowed = np.divide(lines, lost, out=np.ones(lines.shape), where=lost > lines)
         flow = owed * np.where(owed > 0, allowed, shifted(allowed, -1))
-        lines, left = (lines - flow + shifted(flow, 1)).clip(min=0), owed - flow
+        lines, left = (lines - flow + shifted(flow, 1)).clip(min=0), (owed - flow) * lever
         owed = np.where(rise > 0, shifted(left, 1).clip(min=0), 0)
         owed += np.where(rise < 0, shifted(left, -1).clip(max=0), 0)
+        owed /= lever
     return lines

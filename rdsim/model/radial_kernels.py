@@ -65,7 +65,7 @@ class RadialKernel:
         """About the distance beyond which lies this share of the absolute weight."""
         sizes = np.abs(self.shares(self.panels)).ravel()
         beyond = np.cumsum(sizes[::-1])[::-1]
-        last = max(0, np.count_nonzero(beyond > share * beyond[0]) - 1)
+        last = max(0, int(np.sum(beyond > share * beyond[0])) - 1)
         return float(self.panels.nodes.flat[last])
 
     def transform(self, k: ArrayLike) -> Array:
@@ -122,7 +122,7 @@ def _normalised(name: str, tree: Tree, dimension: int) -> RadialKernel:
     shares = RadialKernel(tree, dimension, 1.0, panels, breaks, 0.0).shares(panels)
     sizes = np.abs(shares).sum(axis=1)
     octave = np.searchsorted(OCTAVES, panels.low, side="right") - 1
-    signed, absolute = (np.bincount(octave, s) for s in (shares.sum(axis=1), sizes))
+    signed, absolute = (np.bincount(octave, s).astype(float) for s in (shares.sum(axis=1), sizes))
     size, power = absolute.sum(), "1/r" + (f"^{dimension}" if dimension > 1 else "")
     endless = f"the kernel has no finite integral in {dimension}D, so it cannot be scaled to 1"
     too_fat = f"{endless}. Make it fall faster than {power}, or cut it off, as by *(r < 5)"
@@ -130,7 +130,7 @@ def _normalised(name: str, tree: Tree, dimension: int) -> RadialKernel:
 
     # A formula may overflow where it has long been negligible, as exp(r)/(1 + exp(r))^2 does.
     values = sample(tree, panels.nodes)
-    void = ~np.isfinite(values).all(axis=1)
+    void = np.asarray(~np.isfinite(values).all(axis=1))
     weighty = np.flatnonzero((sizes > NEGLIGIBLE * size) & ~void)
     first, last = (weighty[0], weighty[-1]) if len(weighty) else (0, len(void))
     for at in np.flatnonzero(void):

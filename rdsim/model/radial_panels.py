@@ -21,7 +21,7 @@ DISTANCE = ("distance",)
 NODES, WEIGHTS = legendre.leggauss(20)
 # From the values at the nodes to the coefficients of the Legendre polynomials.
 TO_LEGENDRE = legendre.legvander(NODES, 19) * WEIGHTS[:, None] * (np.arange(20) + 0.5)
-OCTAVES = 2.0 ** np.arange(-150, 151)
+OCTAVES: Array = np.exp2(np.arange(-150.0, 151.0))
 NEGLIGIBLE = 1e-15  # of the whole integral
 
 _TOLERANCE = 1e-13  # of the whole integral, for each panel

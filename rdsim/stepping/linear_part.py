@@ -4,6 +4,7 @@ For reaction and diffusion it is J - k² D, with a constant matrix J. See also `
 """
 
 import abc
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -89,7 +90,7 @@ class ReactionPart(LinearPart):
     def operator(self, memory: Memory) -> tuple[NDArray[np.float64], float]:
         jacobian, diffusion = np.array(memory.jacobian), self._space.equation.diffusion
         norm = radius(np.abs(jacobian) + self._space.largest_k2 * np.abs(diffusion))
-        return np.concatenate([jacobian, diffusion], None), float(norm)
+        return np.concatenate([jacobian, diffusion], None), norm
 
 
 def couplings(formulas: Formulas) -> NDArray[np.bool_]:
@@ -104,23 +105,30 @@ def couplings(formulas: Formulas) -> NDArray[np.bool_]:
 
 
 def renew(memory: Memory, statistics: Statistics, pattern: NDArray[np.bool_]) -> None:
-    """Set ``memory.jacobian`` to the Jacobian's mean, or to zero where that does more harm."""
-    latest = statistics.jacobian * pattern
+    """Set ``memory.jacobian`` to the Jacobian's mean, or to zero where that does more harm.
+
+    It works on lists, since on a small grid a dozen calls of NumPy take as long as a step.
+    """
+    mean, (highest, lowest) = statistics.jacobian * pattern, statistics.extremes
     # The mean of an idle background would only make the remainder steeper in an active patch.
-    remainder, whole = radius(
-        np.array([np.abs(statistics.extremes - taken).max(axis=0) for taken in (latest, 0)])
-    )
-    if remainder > whole:
-        latest = np.zeros_like(latest)
+    if radius(np.maximum(highest - mean, mean - lowest)) > radius(np.maximum(highest, -lowest)):
+        mean[:] = 0
+    latest, sizes = mean.tolist(), statistics.sizes.tolist()
     # Each species on its own scale: a stale coupling must not swamp one that is dying out.
-    drift = np.abs(latest - (memory.jacobian or 0)) @ statistics.sizes
-    if not memory.jacobian or (memory.dt * drift > _DRIFT * statistics.sizes).any():
-        memory.jacobian = latest.tolist()
+    drifts = (
+        sum(abs(a - b) * size for a, b, size in zip(new, old, sizes, strict=True))
+        for new, old in zip(latest, memory.jacobian, strict=True)
+    )
+    if not memory.jacobian or any(
+        memory.dt * drift > _DRIFT * size for drift, size in zip(drifts, sizes, strict=True)
+    ):
+        memory.jacobian = latest
 
 
-def radius(matrix: NDArray[np.float64]) -> NDArray[np.float64]:
-    """A norm of each matrix, in the units that suit it best."""
-    if matrix.shape[-1] == 2:  # LAPACK takes as long to call as a small grid to step
-        a, b, c, d = np.abs(matrix).reshape(-1, 4).T
-        return np.reshape((a + d) / 2 + np.hypot((a - d) / 2, b**0.5 * c**0.5), matrix.shape[:-2])
-    return np.asarray(np.abs(np.linalg.eigvals(np.abs(matrix))).max(axis=-1))
+def radius(matrix: NDArray[np.float64]) -> float:
+    """A norm of a matrix, in the units that suit it best."""
+    if len(matrix) > 2:
+        return float(np.abs(np.linalg.eigvals(np.abs(matrix))).max())
+    # LAPACK takes as long to call as a small grid to step.
+    a, b, c, d = map(abs, [*matrix.ravel().tolist(), 0.0, 0.0, 0.0][:4])
+    return (a + d) / 2 + math.hypot((a - d) / 2, b**0.5 * c**0.5)

@@ -118,12 +118,12 @@ def _sorted_out(terms: SpectralTerms) -> tuple[Entries, Entries, Entries, Entrie
     exact, others, guessed, left_out = (Entries() for _ in range(4))
     for i, pieces in enumerate(terms.rates):
         for piece in pieces:
-            if not piece.is_product and may_couple(len(terms.rates), i, piece.index, piece.chain):
+            if not piece.is_product and may_couple(len(terms.rates), i, piece.source, piece.chain):
                 exact.append((i, piece))
                 continue
             others.append((i, piece))
             for p in _linearised(terms, [piece]):
-                is_held = not p.chain.odd and may_couple(len(terms.rates), i, p.index, p.chain)
+                is_held = not p.chain.odd and may_couple(len(terms.rates), i, p.source, p.chain)
                 (guessed if is_held else left_out).append((i, p))
     return exact, others, guessed, left_out
 
@@ -134,12 +134,12 @@ def _linearised(terms: SpectralTerms, pieces: Sequence[Piece]) -> Iterator[Piece
         if not piece.is_product:
             yield piece
             continue
-        product = terms.products[piece.index]
+        product = terms.products[piece.source]
         for field in product.reads:
             if derivative(product.value, cell(DERIVED, field)) != ZERO:
-                slope = term((_SLOPE, piece.index, field))
+                slope = term((_SLOPE, piece.source, field))
                 for inner in _linearised(terms, terms.derived[field].pieces):
-                    yield Piece(piece.chain.then(inner.chain), slope * inner.factor, inner.index)
+                    yield Piece(piece.chain.then(inner.chain), slope * inner.factor, inner.source)
 
 
 def _slopes(entries: Entries) -> set[Tree]:
@@ -148,7 +148,7 @@ def _slopes(entries: Entries) -> set[Tree]:
 
 def _damping(species: int, pieces: Entries) -> Term:
     """The coefficient by which a species' shortest waves decay."""
-    own = [p for i, p in pieces if i == p.index == species and not p.chain.odd]
+    own = [p for i, p in pieces if i == p.source == species and not p.chain.odd]
     own = [p for p in own if not (p.chain.kernels or p.chain.is_mean) and p.chain.order]
     order = max((p.chain.order for p in own), default=0)
     return total(p.factor * (1 if order % 4 else -1) for p in own if p.chain.order == order)

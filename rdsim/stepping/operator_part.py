@@ -18,6 +18,7 @@ from rdsim_kernels.basis import joined
 from rdsim_kernels.cells import Call, scalar
 from rdsim_kernels.device import Program, Step
 from rdsim_kernels.fields import Field
+from rdsim_kernels.trees import Tree
 
 _DRIFT = 0.25  # of a slope's spread over space: the change in it that is worth new propagators
 _TRANSFORM_COST, _PART_COST = 7, 9  # in a step, for each cell
@@ -80,8 +81,11 @@ class OperatorPart(LinearPart):
         self._gauges.scalars[:, TIME] = time
         sums, high, low = np.reshape(self._gauges.run(), (-1, 3)).T * [[1], [1], [-1]]
         slopes, margin = sums / statistics.cells, (high - low) / 3
-        values = {scalar(n): x for n, x in enumerate([*self._space.equation.scalars])}
-        values |= {scalar(n): x for n, x in enumerate(slopes, kernels.operator.start)}
+        scalars = (
+            *enumerate(self._space.equation.scalars),
+            *enumerate(slopes, kernels.operator.start),
+        )
+        values: dict[Tree, float] = {scalar(slot): value for slot, value in scalars}
         effects = np.array([compute(damper, values) for damper in kernels.dampers])
         slopes = np.where(effects > 0, np.maximum(slopes, high - margin), slopes)
         slopes = np.where(effects < 0, np.minimum(slopes, low + margin), slopes)
@@ -94,7 +98,7 @@ class OperatorPart(LinearPart):
         slopes, count = np.array(memory.jacobian[0]), self._space.formulas.count
         self._largest.scalars[:, self._kernels.operator] = slopes
         sizes = np.reshape(self._largest.run(), (-1, count, count)).sum(axis=0)
-        return slopes, float(radius(sizes))
+        return slopes, radius(sizes)
 
     def _program(self, steps: Sequence[Step]) -> Program:
         return self._space.program(steps, self._kernels.operator.stop)

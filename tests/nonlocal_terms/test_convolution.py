@@ -11,6 +11,9 @@ from rdsim.discretisation.kernel_weights import cell_weights, exact_factors, fac
 from rdsim.model.expressions.parser import parse
 from rdsim.model.grid import Grid
 from rdsim.model.radial_kernels import radial_kernel
+from rdsim.simulation.methods import first_choice
+from rdsim.simulation.problem import Problem
+from rdsim.simulation.start import Start
 from rdsim_kernels.cpu.device import CpuDevice
 from rdsim_kernels.numpy_device import NumpyDevice
 from support import centres, ends, final, fitted_order, model, quiet, state_of, values
@@ -71,8 +74,9 @@ def test_a_top_hat_is_integrated_over_both_cells_and_folded_into_the_box(radius,
     ],
 )
 def test_cell_weights_converge_and_none_is_negative(text, dimension, sharpened, order):
-    near, errors, counts = kernel(text, dimension), [], (15, 29, 57)
-    for n in counts[: 2 if dimension == 3 else 3]:
+    """Where a jump cuts the cells varies from grid to grid, so the order is fitted over many."""
+    near, errors, counts = kernel(text, dimension), [], (21, 29, 41, 57, 81, 113)
+    for n in counts[: 2 if dimension == 3 else None]:
         grid = Grid(
             (5.0, 4.0, 3.0)[:dimension],
             (n, n - 2, n - 4)[:dimension],
@@ -81,8 +85,13 @@ def test_cell_weights_converge_and_none_is_negative(text, dimension, sharpened, 
         factors, mode = cell_factors(near, grid, sharpened), (1, 1, 2)[-dimension:]
         errors.append(abs(factors[mode] - near.transform(grid.k2()[mode] ** 0.5)))
         assert response(factors, grid).min() > -1e-15
-    print(errors)
     assert fitted_order(counts[: len(errors)], errors) < 0.15 - order
+
+
+def test_a_sharpened_kernel_that_is_narrower_than_a_cell_keeps_its_variance():
+    weights = cell_weights(kernel("r < 0.2", 1), Grid((9.0,), (9,), (False,)), True)
+    assert 2 * weights @ np.arange(10) ** 2 == pytest.approx(0.2**2 / 3, rel=1e-12)
+    assert weights.min() >= 0
 
 
 def test_a_top_hat_far_wider_than_the_box_is_the_mean():
@@ -136,15 +145,25 @@ def test_waves_of_the_nonlocal_fisher_model_grow_as_theory_says(solver, cells):
     assert np.log(last.std() / first.std()) / 9 == pytest.approx(exact, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_an_invasion_by_dispersal_keeps_its_speed_and_seeds_nothing_ahead():
     """Round-off would fill the box by t = 40. A cut at 1e-15 would slow the front by 0.7%."""
     source = scenario(
-        "near(u) - u + u*(1 - u)", "x < 3", "r < 1", size=[330], cells=[2640], end=300, frames=2
+        "near(u) - u + u*(1 - u)",
+        "x < 3",
+        "r < 1",
+        size=[330],
+        cells=[2640],
+        end=300,
+        order=8,
+        dt=0.1,
+        scheme="rk4",
     )
     with collected_warnings(), rdsim.Simulation(source) as simulation:
-        u = np.array(
-            [(simulation.advance_to(t) and 0) or state_of(simulation)[0] for t in (0, 150, 300)]
-        )
+        u = np.zeros((3, 2640))
+        for i in (1, 2):
+            simulation.advance_to(150 * i)
+            u[i] = state_of(simulation)[0]
     assert u.min() >= 0
     assert u[-1, -200:].max() < 1e-20
     steepness = np.linspace(1, 3, 20001)
@@ -219,10 +238,10 @@ def test_means_and_integrals_are_over_the_habitat(solver, domain, area):
 @pytest.mark.parametrize(
     "equation",
     [
-        "0.1*laplacian(u) - 0.05*div(u*grad(near(u)))",
-        "0.1*laplacian(u) - 0.05*ddx(u*near(ddx(u)))",
+        pytest.param("0.1*laplacian(u) - 0.05*div(u*grad(near(u)))", marks=pytest.mark.slow),
+        pytest.param("0.1*laplacian(u) - 0.05*ddx(u*near(ddx(u)))", marks=pytest.mark.slow),
         "near(u*(1 - near(u))) - u/2",
-        "0.1*laplacian(u) + u*(1 - near(delay(u, 0.3)))",
+        pytest.param("0.1*laplacian(u) + u*(1 - near(delay(u, 0.3)))", marks=pytest.mark.slow),
     ],
 )
 def test_both_methods_agree_wherever_a_kernel_stands(equation):
@@ -233,7 +252,6 @@ def test_both_methods_agree_wherever_a_kernel_stands(equation):
         )
 
     errors = [np.abs(last(n, order=2) - last(n, method="spectral")).max() for n in (5, 9)]
-    print(errors)
     assert errors[1] < 2e-3
     assert fitted_order([1 / 5, 1 / 9], errors) > 1.8
 
@@ -258,3 +276,41 @@ def test_a_new_width_takes_effect(method):
             simulation.set_parameters(w=0)
         exact = np.exp(np.sin(1) - 1 + np.sin(2.4) / 2.4 - 1)
         assert state_of(simulation).std() / start == pytest.approx(exact, rel=1e-3)
+
+
+@pytest.mark.parametrize("crowding", ["near(u)", "mean(u)", "integral(u)/3", "near(mean(u))"])
+def test_steps_without_error_control_feel_how_fast_a_nonlocal_term_is(crowding):
+    """At u = 1 the rate does not depend on the cell's own value, yet it decays at 50."""
+    source = scenario(f"50*u*(1 - {crowding})", "1.001", size=[3], cells=[15], scheme="euler")
+    assert final(source) == pytest.approx(1, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("equation", "method"),
+    [
+        ("0.01*laplacian(u) + u*(1 - near(u)) + div(u*grad(u))/99", "spectral"),
+        ("near(u) - u^2", "fd"),
+    ],
+)
+def test_a_resumed_run_has_the_same_bits(tmp_path, equation, method):
+    def source(end):
+        return scenario(
+            equation,
+            "1 + noise/9",
+            cells=[25, 15],
+            end=end,
+            frames=end,
+            method=method,
+            tolerance=1e-4,
+        )
+
+    quiet(source(2), tmp_path)
+    with collected_warnings():
+        resumed = rdsim.resume(tmp_path, end=4)
+    assert (values(resumed) == values(quiet(source(4)))).all()
+
+
+def test_ranks_are_refused_with_the_reason():
+    problem = Problem(rdsim.load(scenario("u*(1 - mean(u))", "1")))
+    with pytest.raises(rdsim.InputError, match=r"needs the whole grid.*MPI"):
+        first_choice(problem, Start(problem), (32, 32), ranks=2)

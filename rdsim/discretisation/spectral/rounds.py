@@ -57,10 +57,10 @@ class RoundKernels:
         """Still to be mirrored along the odd axes on which its product has not been."""
         if not piece.is_product:
             return (
-                piece.factor * piece.chain.factor(self.terms.symbols) * cell("state", piece.index)
+                piece.factor * piece.chain.factor(self.terms.symbols) * cell("state", piece.source)
             )
-        mirrored = self.terms.products[piece.index].mirrored
-        return piece.chain.factor(self.terms.symbols, mirrored) * self._made[piece.index]
+        mirrored = self.terms.products[piece.source].mirrored
+        return piece.chain.factor(self.terms.symbols, mirrored) * self._made[piece.source]
 
     def in_space(self, depth: int, trees: Sequence[Tree]) -> list[Term]:
         """Formulas in the derived fields, as that round's kernels read them."""

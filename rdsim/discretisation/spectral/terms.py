@@ -33,7 +33,7 @@ _MOST_MULTIPLICATIONS = 128  # in a product of two propagators, where currents h
 class Piece(NamedTuple):
     chain: Chain
     factor: Term  # the same for all modes
-    index: int  # of a species, or of a product
+    source: int  # the index of a species, or of a product
     is_product: bool = False
 
 
@@ -135,7 +135,7 @@ class _Builder:
         value = self.lowering.lower(rewrite(floored(self.lowering, tree), derived))
         product = Product(term(rewrite(value, derived)), mirrored, 0)
         fields, earlier = list(self.derived), list(self.products)
-        inner = [p.index for d in product.reads for p in fields[d].pieces if p.is_product]
+        inner = [p.source for d in product.reads for p in fields[d].pieces if p.is_product]
         product = product._replace(depth=max((earlier[p].depth + 1 for p in inner), default=0))
         return self.products.setdefault(product, len(self.products))
 
@@ -144,7 +144,7 @@ class _Builder:
         if leaf not in self.lowered:
             groups: dict[Axes, list[Piece]] = {}
             for piece in self._pieces(leaf):
-                given = list(self.products)[piece.index].mirrored if piece.is_product else set()
+                given = list(self.products)[piece.source].mirrored if piece.is_product else Axes()
                 groups.setdefault(piece.chain.odd ^ given, []).append(piece)
             fields = (Derived(tuple(pieces), axes) for axes, pieces in groups.items())
             places = (self.derived.setdefault(field, len(self.derived)) for field in fields)
