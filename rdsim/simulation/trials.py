@@ -13,6 +13,7 @@ from rdsim.base.errors import InputError, collected_warnings
 from rdsim.simulation.assembly import cpu_device, new_stepper, release, state_bytes
 from rdsim.simulation.problem import Choice, Problem
 from rdsim.simulation.transfer import rms
+from rdsim.stepping.history import History
 from rdsim.stepping.stepper import STEP_OVERHEAD, Breakdown, Stepper
 
 _KEPT_BYTES = 2**27  # of frames, for one trial
@@ -23,6 +24,7 @@ _COMPARED_FRAMES = 12
 class Frame:
     state: NDArray[Any]  # [species, z, y, x], with NaN outside the habitat
     memory: dict[str, Any]
+    history: History | None = None  # of a delay, with the run's last frame only
 
 
 @dataclass(frozen=True)
@@ -126,7 +128,8 @@ class Trial:
             )
             self.time, before = time.of_frame(index), index
             if keeps and index < room:
-                self.frames.append(self.last)
+                history = stepper.memory.history if index == time.frames else None
+                self.frames.append(Frame(self.last.state, self.last.memory, history))
             if (whole - index) % spacing == 0 and index < whole and room > _COMPARED_FRAMES:
                 self.compared[index] = self.last.state
         if self.time < course.end * (1 - 1e-12):
