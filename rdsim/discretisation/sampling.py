@@ -11,21 +11,19 @@ from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError
 from rdsim.discretisation.averages import Means, cell_means
+from rdsim.discretisation.features import can_peak, misrepresents
 from rdsim.discretisation.moments import spline_means
 from rdsim.model.expressions.intervals import Interval, bounds
 from rdsim.model.expressions.numeric import compute
 from rdsim.model.grid import Grid
 from rdsim.model.inputs.reading import Inputs
 from rdsim.model.scenario.model import AXES, Scenario
-from rdsim_kernels.trees import Tree, is_leaf, leaves, number, rewrite, subtrees
+from rdsim_kernels.trees import Tree, leaves, number, rewrite, subtrees
 
 Array = NDArray[np.float64]
 
 _CELLS_PER_BLOCK = 2**17
 _GLANCED_AT, _MOST_INSPECTED = 2**12, 2**15  # cells; what so many resolve, a finer grid does too
-# As parts of a field's range:
-_UNRESOLVED = 0.05  # by which a cell's mean differs from what the centres foretell
-_SEEN = 0.25  # what the centres must see of it
 _SLIVER = 1e-4  # a cell with less than this part in the habitat is left out
 
 
@@ -112,7 +110,7 @@ class Sampler:
 
     def _range(self, tree: Tree, values: dict[Tree, Any]) -> float:
         """Over the domain; or infinity, if there is no call to look for narrow peaks."""
-        if tree == self.mask or not any(map(_can_peak, subtrees(tree))):
+        if tree == self.mask or not any(map(can_peak, subtrees(tree))):
             return math.inf
         low, high = self._bounds(tree, values)
         return float(high - low) if -math.inf < low < high < math.inf else math.inf
@@ -150,7 +148,7 @@ class Sampler:
         plain = rewrite(tree, lambda n: number(0.5) if n[0] in ("noise", "file") else None)
         with np.errstate(all="ignore"):
             found = self.means(plain)
-            if not (found.jumps or _misrepresents(self.sample(plain), found)):
+            if not (found.jumps or misrepresents(self.sample(plain), found)):
                 return None
         return found if plain == tree else found.without_values()
 
@@ -282,35 +280,6 @@ class Sampler:
 def snapped(parts: Array) -> Array:
     """Parts that fall short of the whole only by what a corner's smallest box holds."""
     return np.where(parts > 1 - 1e-6, 1.0, parts)
-
-
-def _misrepresents(points: Array, found: Means) -> bool:
-    """Whether the values at the centres miss something that the means have."""
-    least, greatest = (f.reduce(points, axis=None) for f in (np.fmin, np.fmax))
-    spread = found.greatest - found.least
-    # The mean of a resolved field is its centre's value plus h² u''/24 along each axis.
-    foretold = points + sum(_second_difference(points, a) for a in range(points.ndim)) / 24
-    missed = np.fmax.reduce(np.abs(found.values - foretold), axis=None)
-    hidden = greatest - least < _SEEN * spread and points.size > 1
-    is_flat = not spread > 1e3 * np.finfo(float).eps * abs(found.greatest)
-    return not is_flat and bool(hidden or missed > _UNRESOLVED * spread)
-
-
-def _can_peak(node: Tree) -> bool:
-    """Sums and products of waves and polynomials vary all over, or nowhere."""
-    if is_leaf(node) or node[0] in ("add", "sub", "mul", "neg", "sin", "cos", "lt", "le", "where"):
-        return False
-    if node[0] == "pow" and node[2] in map(number, (2, 3, 4)):
-        return False
-    return any(leaf[0] == "coordinate" for leaf in leaves(node[2] if node[0] == "div" else node))
-
-
-def _second_difference(values: Array, axis: int) -> Any:
-    """At a wall, that of the next cell in."""
-    if values.shape[axis] < 3:
-        return 0.0
-    inner = np.clip(np.arange(values.shape[axis]) - 1, 0, values.shape[axis] - 3)
-    return np.diff(values, 2, axis).take(inner, axis)
 
 
 def _split_mix(seed: NDArray[np.uint64], position: Any) -> NDArray[np.uint64]:

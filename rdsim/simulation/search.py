@@ -9,14 +9,8 @@ from rdsim.simulation import resolution
 from rdsim.simulation.budget import CHEAP, PILOT, TRIAL, Budget
 from rdsim.simulation.collapse import Collapse
 from rdsim.simulation.comparison import UNLIKE, Result, frames_agree, last_tail
-from rdsim.simulation.estimation import (
-    ENOUGH,
-    GAIN,
-    SPACE_SHARE,
-    TIME_SHARE,
-    Estimator,
-    local_allowance,
-)
+from rdsim.simulation.estimation import Estimator, local_allowance
+from rdsim.simulation.ladder import ENOUGH, GAIN, SPACE_SHARE, TIME_SHARE
 from rdsim.simulation.methods import narrow, rounded
 from rdsim.simulation.problem import Choice
 from rdsim.simulation.rivals import fastest

@@ -16,7 +16,7 @@ from rdsim.model.scenario.loading import Source, load
 from rdsim.simulation.assembly import check_memory
 from rdsim.simulation.communicator import Communicator
 from rdsim.simulation.comparison import UNLIKE, Result, distance
-from rdsim.simulation.estimation import GAIN, observed_order
+from rdsim.simulation.ladder import GAIN, observed_order
 from rdsim.simulation.planning import Plan, make_plan
 from rdsim.simulation.problem import Choice, simulated_parts
 from rdsim.simulation.resolution import coarser, finer
