@@ -49,12 +49,8 @@ def gathering(scenario: Scenario) -> list[int]:
     return [i for i, species in enumerate(scenario.species) if not species.signed and is_led(i)]
 
 
-def watch_for(problem: Problem, choice: Choice) -> "Watch | None":
-    return Watch(problem, choice) if gathering(problem.scenario) else None
-
-
-class Watch:
-    """Called after each step of a run, it raises ``Collapse``. It changes no step."""
+class CollapseWatch:
+    """Called after each step of a run, it raises ``Collapse``."""
 
     def __init__(self, problem: Problem, choice: Choice) -> None:
         self._problem, self._cells, self._calls = problem, choice.cells, 0
@@ -64,11 +60,10 @@ class Watch:
             _MOST_CELLS[len(choice.cells) - 1],
         )
 
-    def __call__(self, stepper: Stepper, time: float) -> float:
+    def __call__(self, stepper: Stepper, time: float) -> None:
         self._calls += 1
         if self._calls % _STEPS_PER_LOOK == 0:
             self._look(stepper, time)
-        return time
 
     def _look(self, stepper: Stepper, time: float) -> None:
         stepper.finish()
@@ -134,3 +129,9 @@ def _spike(field: NDArray[Any]) -> float:
         if 0 <= i < n
     ]
     return float(field[top]) if feet and max(feet) < _FOOT * field[top] else 0.0
+
+
+def watch_for(problem: Problem, choice: Choice) -> Any:
+    from rdsim.simulation import watches
+
+    return watches.watch_for(problem, choice)

@@ -2,8 +2,8 @@
 
 from rdsim.simulation.methods import narrow
 from rdsim.simulation.planning import Plan
-from rdsim.simulation.trials import Course
-from rdsim.stepping.stepper import Breakdown
+from rdsim.simulation.trials import Course, Trial
+from rdsim.stepping.stepper import Breakdown, Refusal
 
 _AFFORDABLE, _MOST_CELLS = 4e9, 2**20
 _OUTLASTS = 1.3  # times the time of a blow-up
@@ -19,7 +19,10 @@ def explanation(plan: Plan, stop: Breakdown, kept: str, is_from_start: bool = Tr
         )
     what = f"{name} blew up by t = {stop.time:.6g}: it is infinite or undefined. {kept}"
     remedy = "Take a smaller solver.dt or leave it out. " * bool(choice.dt)
-    if is_from_start and _is_outlasted(plan, stop.time):
+    safe = _safe_trial(plan, stop.time) if is_from_start else None
+    if safe and isinstance(safe.failure, Refusal):  # finite volumes can tell what went wrong
+        return f"{safe.failure.cause} {kept} Any beyond that time mean nothing."
+    if safe and safe.is_complete:
         return (
             f"{what} The method caused this, not the model: adaptive steps with the narrow stencil "
             f"get past that time. {remedy}Leave the method, scheme and order to rdsim."
@@ -27,11 +30,12 @@ def explanation(plan: Plan, stop: Breakdown, kept: str, is_from_start: bool = Tr
     return f"{what} {remedy}Check the reactions for unbounded growth or a division by zero."
 
 
-def _is_outlasted(plan: Plan, time: float) -> bool:
+def _safe_trial(plan: Plan, time: float) -> Trial | None:
+    """By the most robust method, to a little beyond that time."""
     safe = narrow(plan.choice)
     if safe == plan.choice or plan.grid.count > _MOST_CELLS:
-        return False
+        return None
     end = min(_OUTLASTS * time, plan.time.end) or plan.time.interval
     trial = plan.trials.of(safe, Course(end)).go_on(_AFFORDABLE)
     trial.abandon()
-    return trial.is_complete
+    return trial

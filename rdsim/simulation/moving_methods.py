@@ -17,9 +17,9 @@ from rdsim.simulation.start import Start
 _LOOKED_AT = 4096  # cells
 _WIDEST, _WIDEST_NESTED = 6, 4
 _MOST_FACTORISED = (2**22, 2**17, 2**13)  # unknowns, by the number of dimensions
-# The run's length times the fastest decay, beyond which a sparse factorisation at each step costs
+# The run's length times the fastest decay, beyond which sparse factorisations cost
 # less than the stages of RKC.
-_BEYOND_STAGES = 3e8
+_BEYOND_STAGES = 1.5e8
 _BARE = 1e-4  # of a population's greatest density: about an implicit step's error
 _CARRIED = 0.25  # a current's rate over diffusion's, on a grid: there the cell's Péclet number is ½
 

@@ -27,7 +27,7 @@ def turning_step(
         return math.inf
     sizes = (radius, radius, radius, radius * radius)
     rungs = [
-        math.ceil(math.log(max(x / s, 1e-12), _RUNG)) for x, s in zip(pace, sizes, strict=True)
+        math.ceil(math.log(max(x / s, 1e-12), _RUNG)) for x, s in zip(pace, sizes, strict=False)
     ]
     key = (scheme, longest_span, *rungs)
     if key not in _found:

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from moving import NORMALS, PERIODIC, manufactured, observed_order
+from moving import NORMALS, PERIODIC, manufactured, mover, narrow, observed_order
+from support import fitted_order, quiet, values
 
 SIZE, GRIDS = (2, 1.5), [(21, 13), (41, 27), (83, 53)]
 WAVES = {"u": "2 + sin(pi*x)*cos(4*pi*y/3)", "v": "2 + cos(pi*x + 1) + sin(4*pi*y/3)/2"}
@@ -61,6 +62,7 @@ SIDED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SIDED)
 def test_second_order_with_every_kind_of_side(name):
     equations, (along_x, along_y) = SIDED[name]
@@ -79,6 +81,7 @@ def test_second_order_in_a_river_without_diffusion(inlet):
     assert observed_order(species, (2,), [(41,), (83,), (165,)], 2, np.inf)[0] > 1.85
 
 
+@pytest.mark.slow
 def test_fourth_order_term_with_values():
     exact = {"u": "1 + sin(pi*x/2)*sin(2*pi*y/3)"}
     sides = {"u": dict.fromkeys(NORMALS, "value")}
@@ -90,6 +93,7 @@ DISC = {"mask": "(x - 1)^2 + (y - 0.74)^2 < 0.45"}
 BUMP = "cos(pi*((x - 1)**2 + (y - 0.74)**2)/0.45)"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("equations", "exact", "shore"),
     [
@@ -109,6 +113,7 @@ def test_second_order_within_a_shore(equations, exact, shore):
     assert observed_order(species, SIZE, grids, 0.05, domain=DISC)[0] > 1.75
 
 
+@pytest.mark.slow
 def test_second_order_in_three_dimensions():
     exact = {name: f"{text} + cos(pi*z)/2" for name, text in COSINES.items()}
     species = manufactured(EVEN["taxis"], exact, 3)
@@ -123,3 +128,17 @@ def test_high_order_in_a_plain_box(name, order):
     species = manufactured(equations, solutions(equations, COSINES if is_even else WAVES), 2)
     settings = {"order": order, "tolerance": 1e-9, "domain": {} if is_even else PERIODIC}
     assert observed_order(species, SIZE, GRIDS[:2], 0.01, **settings)[0] > order - 0.3
+
+
+@pytest.mark.slow
+def test_fourth_order_term_within_a_shore():
+    """With u = Δu = 0 on a circle, the slowest mode is that of the Laplacian."""
+    species = mover("-laplacian(laplacian(u))", "1", {"shore": {"value": 0}}, signed=True)
+    errors, grids = [], [(21, 15), (41, 29)]
+    for cells in grids:
+        source = narrow(
+            species, SIZE, cells, 0.01, "rosenbrock", frames=2, domain=DISC, tolerance=1e-6
+        )
+        _, early, late = np.nanmax(values(quiet(source))[0], axis=(1, 2))
+        errors.append(abs(np.log(early / late) / 0.005 - 2.404826**4 / 0.45**2))
+    assert -fitted_order([21, 41], errors) > 1.8

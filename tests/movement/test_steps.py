@@ -12,6 +12,7 @@ from support import quiet, values
 SWIFT_HOHENBERG = "0.3*u - u - 2*laplacian(u) - laplacian(laplacian(u)) - u^3"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "grids", "domain", "sides"),
     [
@@ -128,3 +129,14 @@ def test_a_peak_that_only_needs_finer_cells_is_no_collapse():
 def test_gathering_that_takes_for_ever_is_no_collapse():
     species = {"u": mover("-div(u*grad(v))", 1), "v": mover("0", "1 + cos(x)")}
     assert run(narrow(species, (3,), (33,), 8, "ssprk"))[1][0, 0] == pytest.approx(33, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("equation", "method", "when"),
+    [("div((1 - u)*grad(u)) + u*(2 - u)", "fd", 0.7), ("(1 - t)*laplacian(u)", None, 1)],
+)
+def test_a_run_ends_when_its_diffusivity_turns_negative(equation, method, when):
+    source = moving(mover(equation, "0.3 + 0.1*cos(x)"), (6,), end=4, frames=40, method=method)
+    with pytest.raises(rdsim.RunFailed, match="ill-posed by t") as failure:
+        quiet(source)
+    assert when < float(re.search(r"by t = ([\d.]+\d)", str(failure.value))[1]) < when + 0.2

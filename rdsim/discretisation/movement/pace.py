@@ -18,7 +18,7 @@ from rdsim.discretisation.movement.shifting import greatest, size
 from rdsim.discretisation.movement.symbols import Orders, symbol
 from rdsim.discretisation.movement.wide import largest_slope
 from rdsim.discretisation.stencils import Stencil
-from rdsim_kernels.terms import ZERO, Term, apply, term
+from rdsim_kernels.terms import ZERO, Matrix, Term, apply, term
 
 # Of an upwinded flux, in units of its speed over the spacing: the limiter's parabola has the higher
 # frequency, and the cell's own density, to which it can fall back, has the faster decay.
@@ -33,6 +33,7 @@ class Pace(NamedTuple):
     frequency: float = 0.0
     bluntness: float = 0.0  # frequency²/decay
     area: float = 0.0  # frequency × decay
+    growth: float = 0.0  # of the shortest wave, by backward diffusion that nothing higher damps
 
     @property
     def drain(self) -> float:
@@ -60,7 +61,8 @@ def pace_terms(lowering: Lowering) -> tuple[Term, ...]:
     """What each cell adds to a ``Pace``; nothing where linear diffusion is all that moves."""
     if lowering.stencil is None or not lowering.scenario.kind.has_transport:
         return ()
-    even, odd = _matrices(lowering)
+    even, odd, diffusing = _matrices(lowering)
+    growths = [-rate for rate in diffusing.values() if rate != ZERO]
     decays = [size(even[i][i]) + u * _UPWIND_DECAY for i, u in enumerate(lowering.upwinded)]
     waves = [greatest(odd[i][i], u * _UPWIND_FREQUENCY) for i, u in enumerate(lowering.upwinded)]
     for i, j in itertools.combinations(range(lowering.count), 2):
@@ -70,6 +72,8 @@ def pace_terms(lowering: Lowering) -> tuple[Term, ...]:
         apart = (even[i][i] - even[j][j]) * 0.5
         faster = _root(product + apart * apart) - size(apart) if product != ZERO else term(0)
         turning = _root(-(product + apart * apart)) if product != ZERO else term(0)
+        if product != ZERO and i in diffusing and j in diffusing:
+            growths.append(_root(product + apart * apart) - (diffusing[i] + diffusing[j]) * 0.5)
         for k in (i, j):
             decays[k] += _positive(faster)
             waves[k] += turning + _root(swapped)
@@ -79,6 +83,7 @@ def pace_terms(lowering: Lowering) -> tuple[Term, ...]:
         greatest(*waves),
         greatest(*(wave * wave / (decay + wave * _THINNEST) for decay, wave in pairs)),
         greatest(*(wave * decay for decay, wave in pairs)),
+        _positive(greatest(*growths)),
     )
 
 
@@ -90,12 +95,19 @@ def _root(value: Term) -> Term:
     return value if value == ZERO else apply("sqrt", _positive(value))
 
 
-def _matrices(lowering: Lowering) -> tuple[list[list[Term]], list[list[Term]]]:
-    """How fast species j damps species i by derivatives of even order, and turns it by odd ones."""
+def _matrices(lowering: Lowering) -> tuple[Matrix, Matrix, dict[int, Term]]:
+    """How fast species j damps species i by derivatives of even order, and turns it by odd ones.
+
+    On the diagonal these are sizes. The signed rates follow, of species with no higher derivative
+    than the second.
+    """
     scenario, count = lowering.scenario, lowering.count
     even, odd = ([[term(0)] * count for _ in range(count)] for _ in range(2))
+    diffusing: dict[int, Term] = {}
     for i, species in enumerate(scenario.species):
         entries = symbol(scenario.expand(species.rate), len(lowering.grid.cells))
+        if all(sum(orders) <= 2 for _, orders in entries):
+            diffusing[i] = term(0)
         for (j, orders), tree in entries.items():
             if not any(orders):  # the reactions have a bound of their own
                 continue
@@ -104,9 +116,11 @@ def _matrices(lowering: Lowering) -> tuple[list[list[Term]], list[list[Term]]]:
                 odd[i][j] += size(value)
             elif i == j:
                 even[i][j] += size(value)
+                if i in diffusing and max(orders) == 2:
+                    diffusing[i] += value
             else:
                 even[i][j] += value * (-1) ** (sum(orders) // 2 + 1)
-    return even, odd
+    return even, odd, diffusing
 
 
 def _gain(lowering: Lowering, orders: Orders) -> float:
