@@ -67,8 +67,11 @@ class ControlledStepper(Stepper):
     @abc.abstractmethod
     def first_step(self) -> float: ...
 
-    def repeat(self, dt: float, most: int) -> int:
-        """Take some more steps like the last, with no return to Python, and say how many."""
+    def repeat(self, dt: float, most: int, unwatched: float) -> int:
+        """Take some more steps like the last, with no return to Python, and say how many.
+
+        So many as ``unwatched`` would have gone without a probe anyway.
+        """
         return 0
 
     def is_stiff(self, dt: float) -> bool:
@@ -122,10 +125,12 @@ class ControlledStepper(Stepper):
                 count -= 1
                 remaining = count * dt
                 memory.steps, memory.dt = memory.steps + 1, dt
-                moved += self._remember(norms, dt)
-                if fixed and not past and (taken := self.repeat(dt, count - 1)):
-                    count, memory.steps, moved = count - taken, memory.steps + taken, math.inf
-                    remaining = count * dt
+                moved += (move := self._remember(norms, dt))
+                if fixed and not past:
+                    unwatched = min(_STEPS_PER_PROBE, (1 - moved) / (move or 1e-9))
+                    if taken := self.repeat(dt, count - 1, unwatched):
+                        count, memory.steps, moved = count - taken, memory.steps + taken, math.inf
+                        remaining = count * dt
                 yield start + (duration - remaining)
             elif fixed or dt < _SHORTEST * duration:
                 raise Breakdown(time, _culprit(norms, ratios, memory.speeds))

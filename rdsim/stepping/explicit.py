@@ -28,7 +28,7 @@ _REACTION_MARGIN = 1.3  # the reactions' share of ρ is an estimate, and some st
 _TRANSPORT_MARGIN = 1.1  # it follows the state too, but is a bound
 _STIFF_SPAN = 8.0  # dt ρ
 _MOST_PROGRAMS = 256
-_REPEATS = (64, 16, 4)  # even, and few, since each count needs a program
+_REPEATS = (64, 8, 2)  # even, and few, since each count needs a program
 _SUMS = 4  # for each species, in ``norm_sums``
 
 
@@ -158,14 +158,15 @@ class ExplicitStepper(ControlledStepper):
             self._means = self._trial_means
             self.move_on(self._last[0])
 
-    def repeat(self, dt: float, most: int) -> int:
-        """Only while the stages would do for much faster reactions, since nobody is watching."""
-        stages, program, cost = self._last
-        span = dt * (self.radius + self.statistics.radius * self.explicit_reactions)
-        steps = next((n for n in _REPEATS if n <= most), 0)
+    def repeat(self, dt: float, most: int, unwatched: float) -> int:
+        """More than those only while the stages would do for much faster reactions."""
         if self.equation.formulas.pace:  # the transport may quicken at any step
             return 0
-        if not steps or span > self.longest_span or self.stages_for(span) > stages:
+        stages, program, cost = self._last
+        span = dt * (self.radius + self.statistics.radius * self.explicit_reactions)
+        has_room = span <= self.longest_span and self.stages_for(span) <= stages
+        steps = next((n for n in _REPEATS if n <= most and (has_room or n <= unwatched)), 0)
+        if not steps:
             return 0
         key = (stages, self.arrangement, steps)
         if key not in self._programs:
