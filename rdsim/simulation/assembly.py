@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from rdsim.base.errors import InputError, collected_warnings
 from rdsim.model.grid import Grid
 from rdsim.simulation import hindsight
-from rdsim.simulation.collapse import watch_for
 from rdsim.simulation.communicator import Communicator
 from rdsim.simulation.machine import memory_limit
 from rdsim.simulation.operator_memory import operator_states
 from rdsim.simulation.problem import Choice, Problem
+from rdsim.simulation.watches import watch_for
 from rdsim.stepping.registry import scheme_named
 from rdsim.stepping.stepper import Stepper, Steps
 from rdsim_kernels.device import Device
