@@ -27,7 +27,7 @@ def noise_figure(
         if k2 is noise.k2
         else np.einsum("kii->ik", noise.covariance(k2)).real
     )
-    handles, texts = [], []
+    handles, texts = list[Any](), list[str]()
     for i, (species, curve) in enumerate(zip(noise.state, curves, strict=True)):
         colour = PALETTE[i % len(PALETTE)]
         if not (curve > 0).any():

@@ -9,7 +9,7 @@ from rdsim.model.expressions.derivatives import derivative
 from rdsim_kernels.cells import CellKernel, cell, kernel
 from rdsim_kernels.chance import SLOTS, draw
 from rdsim_kernels.terms import ZERO, Term, Vector, apply, finite, term
-from rdsim_kernels.trees import leaves, rewrite
+from rdsim_kernels.trees import Tree, leaves, rewrite
 
 CORRELATED = "correlated"  # the name of the array of such noise
 _STREAMS = 3  # set aside for each species
@@ -117,7 +117,7 @@ class Kicks:
         return apply("where", apply("lt", 0, u), kicked, u)
 
     def _factor(self, forcing: Forcing, values: Vector) -> Term:
-        replaced = dict(zip(self._formulas.state, values, strict=True))
+        replaced: dict[Tree, Tree] = dict(zip(self._formulas.state, values, strict=True))
         return term(rewrite(forcing.factor, replaced.get))
 
     def _within(self, values: Sequence[Term]) -> list[Term]:
