@@ -26,6 +26,7 @@ _SECTIONS = {
     "explorer": ("explorer", "run"),
     "groebner": ("groebner", "run"),
     "storing": ("storing", "run"),
+    "noise": ("noise", "run"),
     "gpu": ("gpu", "run"),
 }
 _PACKAGES = {
