@@ -71,7 +71,8 @@ class Archive:
         try:
             entries = dict(self._listing)
             del entries["species"], entries["edges"]
-            return History(**entries | {"pieces": list(map(self._piece, entries["pieces"]))})
+            entries["pieces"] = list(map(self._piece, entries["pieces"]))
+            return History(**entries)
         except (OSError, ValueError, KeyError, TypeError):
             raise InputError(
                 f"{self._folder} is missing or cut short, and a run with a delay cannot go on "
@@ -89,7 +90,7 @@ class Archive:
             for time, place, speeds in entries["knots"]
         ]
         start = -math.inf if entries["start"] is None else entries["start"]
-        return Piece(**entries | {"start": start, "knots": knots})
+        return Piece(start, entries["level"], knots, entries["dropped"], entries["is_open"])
 
     def _values(self, place: _Place) -> NDArray[Any]:
         (frame, position), sampler = place, self._space.equation.sampler

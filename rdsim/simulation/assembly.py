@@ -52,10 +52,8 @@ def new_stepper(problem: Problem, choice: Choice, device: Device, window: Window
     stepper = scheme_named(choice.scheme)(problem.equation(choice, window), steps, device)
     stepper.watch = watch_for(problem, choice)
     if stepper.past:
-        on_gpu = isinstance(device, Gpu)
-        stepper.past.room = _room(
-            problem, choice, device.free_bytes() if on_gpu else memory_limit()
-        )
+        available = device.free_bytes() if isinstance(device, Gpu) else memory_limit()
+        stepper.past.room = _room(problem, choice, available)
     return stepper
 
 
@@ -146,6 +144,18 @@ def _room(problem: Problem, choice: Choice, available: float) -> float:
     return spare / (knot_bytes(problem, problem.grid(choice.cells)) + _KNOT_OVERHEAD)
 
 
+def history_room(problem: Problem, choice: Choice, world: Communicator) -> float:
+    """The same under MPI, where all ranks must agree on it."""
+    share, available = _tightest(world)
+    return _room(problem, choice, available / share)
+
+
+def _tightest(world: Communicator) -> tuple[float, float]:
+    """The largest part of the grid that a machine holds, and the least memory that one has."""
+    share = max(world.gather(world.ranks_on_this_machine() / world.size))
+    return share, min(world.gather(memory_limit()))
+
+
 def _check_history(problem: Problem, choice: Choice, available: float, where: str) -> None:
     if not problem.scenario.kind.has_delay:
         return
@@ -170,8 +180,7 @@ def _open_on_cpu(problem: Problem, choice: Choice) -> Iterator[Stepper]:
 
 
 def check_memory(problem: Problem, choice: Choice, frames_kept: int, world: Communicator) -> None:
-    share = max(world.gather(world.ranks_on_this_machine() / world.size))
-    available = min(world.gather(memory_limit()))
+    share, available = _tightest(world)
     working = share * working_bytes(problem, choice)
     frames = share * frames_kept * state_bytes(problem, problem.grid(choice.cells))
     if working > available:

@@ -12,16 +12,16 @@ from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError, RdsimError, collected_warnings, suggest, warn
 from rdsim.discretisation.spaces import Blocks, Space
-from rdsim.model.frames import MemoryFrames
 from rdsim.model.inputs.arrays import values_on_grid
 from rdsim.model.scenario.loading import Source, load
 from rdsim.model.scenario.model import Scenario
-from rdsim.simulation.assembly import new_stepper, open_device, release
+from rdsim.simulation.assembly import history_room, new_stepper, open_device, release
 from rdsim.simulation.communicator import Communicator
 from rdsim.simulation.failures import explanation
 from rdsim.simulation.planning import Plan, make_plan
 from rdsim.simulation.problem import Problem
 from rdsim.simulation.response import Response
+from rdsim.simulation.state import State, templates
 from rdsim.simulation.trials import snapshot
 from rdsim.stepping.memory import Memory
 from rdsim.stepping.stepper import Breakdown, Refusal, Stepper
@@ -71,7 +71,7 @@ class Simulation:
     @property
     def state(self) -> Mapping[str, "xarray.DataArray"]:
         """A copy of each species' field by name, indexed [z, y, x], with NaN outside a mask."""
-        return _State(snapshot(self._stepper), self._templates)
+        return State(snapshot(self._stepper), self._templates)
 
     def advance_to(self, time: float) -> None:
         """Step to exactly this `time`, which may lie beyond the scenario's end.
@@ -181,6 +181,8 @@ class Simulation:
         self._device, window = open_device(plan.problem, plan.choice, world, chunk)
         with world.together(), collected_warnings() as warnings:
             self._held = new_stepper(plan.problem, plan.choice, self._device, window)
+        if self._held.past and world.size > 1:
+            self._held.past.room = history_room(plan.problem, plan.choice, world)
         self._warnings = list(
             dict.fromkeys([*plan.warnings, *warnings, *self._held.equation.warnings])
         )
@@ -244,29 +246,7 @@ class Simulation:
 
     @functools.cached_property
     def _templates(self) -> "dict[str, xarray.DataArray]":
-        """The fields' names and coordinates."""
-        frames = MemoryFrames(self._scenario.species_names, self._plan.grid, "bool", 1)
-        frames.times.append(0.0)
-        fields = frames.dataset().isel({frames.dimensions[0]: 0}, drop=True)
-        return {name: fields[name] for name in frames.names}
-
-
-class _State(Mapping[str, "xarray.DataArray"]):
-    def __init__(self, values: NDArray[Any], templates: "dict[str, xarray.DataArray]") -> None:
-        self._values, self._templates = values, templates
-
-    def __getitem__(self, name: str) -> "xarray.DataArray":
-        index = {key: i for i, key in enumerate(self._templates)}[name]
-        return self._templates[name].copy(deep=False, data=self._values[index])
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._templates)
-
-    def __len__(self) -> int:
-        return len(self._values)
-
-    def __repr__(self) -> str:
-        return f"The state of {', '.join(self)}, each of shape {self._values.shape[1:]}"
+        return templates(self._scenario.species_names, self._plan.grid)
 
 
 class PlannedSimulation(Simulation):

@@ -13,15 +13,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.discretisation.recall import Weigher
-from rdsim.stepping.history import Knot, Piece
+from rdsim.stepping.history import NODES, Knot, Piece
 from rdsim_kernels.fields import Field
 
 Array = NDArray[np.float64]
 
+_OWN = np.eye(NODES, dtype=bool)
+
 
 def lagrange(nodes: Array, times: Array) -> Array:
     """The nodes' weights, indexed [time, node]."""
-    own = np.eye(len(nodes), dtype=bool)
+    own = _OWN[: len(nodes), : len(nodes)]
     factors = (times[:, None, None] - nodes) / (nodes[:, None] - nodes + own)
     return np.asarray(np.where(own, 1.0, factors).prod(axis=2))
 

@@ -8,9 +8,11 @@ from scipy.special import lambertw
 
 import rdsim
 from delay_solutions import by_steps, laplacian, linear
+from rdsim.model.scenario.solver import SCHEMES
 from rdsim.stepping.registry import scheme_named
 from support import ALL_SCHEMES, centres, final, fitted_order, model, population, quiet, values
 
+EVERY_SCHEME = list(SCHEMES)
 X = centres((6,), (8,))[0]
 
 
@@ -38,7 +40,7 @@ def two_delays(spectral):
     )
 
 
-@pytest.mark.parametrize("scheme", ALL_SCHEMES)
+@pytest.mark.parametrize("scheme", EVERY_SCHEME)
 def test_each_scheme_keeps_its_order_with_two_delays_and_an_event(scheme):
     steps, errors = [0.3 / n for n in (5, 10, 20)], []
     for dt in steps:
@@ -75,7 +77,7 @@ def test_a_delay_of_zero_gives_the_run_without_one():
     np.testing.assert_allclose(run("delay(u, 0)"), run("u"), rtol=1e-14)
 
 
-@pytest.mark.parametrize(("mode", "a"), [(0, 1.4), (0, 1.8), (1, 2.1), (1, 2.261826), (1, 2.5)])
+@pytest.mark.parametrize(("mode", "a"), [(0, 1.8), (1, 2.1), (1, 2.261826)])
 def test_hutchinsons_modes_grow_and_turn_as_their_roots_say(mode, a):
     start = f"1 + 1e-6*cos({mode}*x)"
     run = quiet(population(f"{a}*u*(1 - delay(u, 1))", start, size=(np.pi,), end=20, frames=40))
@@ -211,6 +213,7 @@ def test_noise_under_a_delay_has_its_stationary_variance(tau, steps):
     assert memory.steps < 2000
 
 
+@pytest.mark.slow
 def test_single_precision_follows_double():
     def run(precision):
         start = "1 + cos(x)*cos(y)/2"

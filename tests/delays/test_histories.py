@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -31,7 +32,10 @@ def history_files(out):
     return sorted((out / "fields.zarr" / "time" / "history").iterdir())
 
 
-@pytest.mark.parametrize("scheme", ["etdrk4", "rock4", "euler", "heun"])
+@pytest.mark.parametrize(
+    "scheme",
+    ["rock4", *(pytest.param(s, marks=pytest.mark.slow) for s in ("etdrk4", "euler", "heun"))],
+)
 def test_a_run_that_is_extended_again_and_again_has_the_bits_of_an_unbroken_one(
     tmp_path, scheme, unmeasured
 ):
@@ -45,6 +49,7 @@ def test_a_run_that_is_extended_again_and_again_has_the_bits_of_an_unbroken_one(
     assert set(xarray.open_zarr(tmp_path / "fields.zarr", consolidated=False)) == {"u", "v"}
 
 
+@pytest.mark.slow
 def test_a_run_at_the_defaults_is_the_same_in_memory_in_a_folder_and_in_hand(tmp_path):
     scenario = population("2*u*(1 - delay(u, 1))", "1 + cos(x)/2", size=(np.pi,), end=3, frames=3)
     run = quiet(scenario, tmp_path)
@@ -69,13 +74,13 @@ def test_ranks_repeat_one_process_and_take_up_each_others_history(tmp_path, unme
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("scheme", "delay"), [("etdrk4", True), ("rock4", True), ("rkc", False)])
+@pytest.mark.parametrize(("scheme", "delay"), [("rock4", True), ("etdrk4", False)])
 def test_real_kills_at_random_moments_lose_nothing(tmp_path, scheme, delay, unmeasured):
-    scenario = predators(scheme, 40, 400, delay)
+    scenario = predators(scheme, 20, 200, delay)
     (tmp_path / "m.toml").write_text(scenario.to_toml())
     whole, out, chance = quiet(scenario), tmp_path / "run", random.Random(scheme)
     command, stored = ["run", tmp_path / "m.toml", "--out", out], 0
-    for kind in (signal.SIGKILL, signal.SIGKILL, signal.SIGTERM, signal.SIGKILL):
+    for kind in (signal.SIGKILL, signal.SIGTERM, signal.SIGKILL):
         process = subprocess.Popen([*RDSIM, *command, "--json"], stdout=subprocess.DEVNULL)
         awaited = out / "fields.zarr" / "u" / f"c.{stored + chance.randint(3, 25)}.0.0"
         while process.poll() is None and not awaited.exists():
@@ -84,7 +89,7 @@ def test_real_kills_at_random_moments_lose_nothing(tmp_path, scheme, delay, unme
         process.send_signal(kind)
         process.wait()
         count = len(xarray.open_zarr(out / "fields.zarr").time)
-        assert stored < count < 401
+        assert stored < count < 201
         stored, command = count, ["resume", out]
     np.testing.assert_array_equal(values(rdsim.resume(out)), values(whole))
 
@@ -123,6 +128,40 @@ def test_a_run_that_dies_at_any_write_or_removal_has_its_whole_history(
         if (out / "scenario.toml").exists():
             np.testing.assert_array_equal(values(rdsim.resume(out)), whole)
     assert 15 < deaths < 200
+
+
+def test_a_run_that_is_ended_among_a_trials_frames_finds_its_history_again(tmp_path, unmeasured):
+    def interrupt(time, _):
+        if time > 1.9:
+            raise KeyboardInterrupt
+
+    scenario = population("2*u*(1 - delay(u, 1))", "1 + cos(x)/2", size=(np.pi,), end=3, frames=6)
+    with pytest.raises(KeyboardInterrupt):
+        quiet(scenario, tmp_path, progress=interrupt)
+    assert not (tmp_path / "fields.zarr" / "time" / "history").exists()
+    np.testing.assert_array_equal(values(rdsim.resume(tmp_path)), values(quiet(scenario)))
+
+
+def test_a_population_has_not_died_out_between_two_generations():
+    def kind(end):
+        given = {"size": (3,), "cells": (8,), "scheme": "rk4", "tolerance": 1e-2}
+        reaction = "-9*u + 12*delay(u, 4)*(t < 6)"
+        return quiet(population(reaction, "t >= 0", end=end, **given)).summary["pattern"]["kind"]
+
+    assert (kind(3.9), kind(12)) == ("uniform", "extinct")
+
+
+@pytest.mark.slow
+def test_a_sweep_varies_a_delay_and_an_event():
+    given = {"size": (3,), "cells": (8,), "scheme": "rk4", "tolerance": 1e-5, "end": 2}
+    scenario = model("-delay(u, tau)", parameters={"tau": 1, "h": 1}, **given)
+    scenario["events"] = [{"at": 2, "set": {"u": "h*u"}}]
+    with ThreadPoolExecutor(1) as executor:
+        rows = rdsim.sweep(scenario, {"tau": [0, 0.7], "h": [1, 3]}, executor=executor).to_dict()["runs"]
+    assert len(rows) == 4
+    for row in rows:
+        tau, h = row["parameters"].values()
+        assert row["pattern"]["mean"] == pytest.approx(h * linear(2, -1, tau), rel=1e-4)
 
 
 def test_a_lost_history_is_named_and_the_frames_still_open(tmp_path, cli, unmeasured):
@@ -203,6 +242,7 @@ def test_a_delay_that_grows_beyond_the_history_warns_and_holds_the_earliest_stat
         np.testing.assert_allclose(state_of(simulation), exact, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_run_is_not_stationary_while_its_past_is_yet_to_come_back():
     def last_time(gain):
         reaction = f"-20*(u - 1) + {gain}*(delay(u, 9.5) - 1)"

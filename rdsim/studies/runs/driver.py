@@ -1,5 +1,6 @@
 """Take a simulation from frame to frame, and sum up however the run ends."""
 
+import collections
 import contextlib
 import shutil
 from collections.abc import Callable
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rdsim.base.errors import warn
+from rdsim.base.errors import InputError, warn
 from rdsim.model.frames import Checkpoint, Frames
 from rdsim.model.occasions import occasions
 from rdsim.model.store import StoredFrames
@@ -62,7 +63,7 @@ class Driver:
                     frame = rehearsed[index]
                     if index and progress is not None:
                         progress(time.of_frame(index), time.end)
-                    self._store(frame.state, frame.memory)
+                    self._store(frame.state, frame.memory, frame.history)
                     if index == len(rehearsed) - 1 < time.frames:
                         blocks = [(slice(None), np.nan_to_num(frame.state))]
                         simulation.restore(blocks, frame.memory, index)
@@ -85,13 +86,26 @@ class Driver:
         if isinstance(frames, StoredFrames):
             firsts = self._world.gather(int(self._sampler.slabs[self._own][0]))
             self._archive = Archive(frames, stepper.space, [*firsts, frames.grid.cells[-1]])
-            with self._world.together():
-                if frames.times:
+            if frames.times and "history" not in frames.checkpoint.memory:
+                self._replay(simulation)
+            elif frames.times:
+                with self._world.together():
                     stepper.memory.history = self._archive.read()
-        # A trial's frames come without their histories, so nothing can go on from them.
-        if rehearsed and (self._archive or len(rehearsed) <= self._plan.time.frames):
+        # Of a trial's frames only the run's last has its history, to go on from.
+        if rehearsed and rehearsed[-1].history is None:
             rehearsed.clear()
             simulation.start()
+
+    def _replay(self, simulation: PlannedSimulation) -> None:
+        """The run was ended while it stored a trial's frames. A trial is quick to repeat."""
+        simulation.start()
+        for index in range(1, len(self._frames.times)):
+            collections.deque(simulation.to_frame(index), maxlen=0)
+        if simulation.stepper.memory.steps != self._frames.checkpoint.memory["steps"]:
+            raise InputError(
+                f"{self._path}: the run was ended before it stored the history of its delay, and "
+                "its steps cannot be repeated here. Run it again."
+            )
 
     def _prepare(self) -> None:
         plan, frames = self._plan, self._frames

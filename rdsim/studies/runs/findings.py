@@ -13,6 +13,7 @@ from rdsim.measurement.history import History
 from rdsim.measurement.motion import Circumstances, in_motion
 from rdsim.measurement.pattern import Appearance, Pattern
 from rdsim.measurement.spectrum import cropped, tail
+from rdsim.model.expressions.operators import operators_in
 from rdsim.model.frames import Frames
 from rdsim.model.grid import Grid
 from rdsim.model.occasions import occasions
@@ -88,9 +89,18 @@ class Findings:
 
     def has_vanished(self, species: int) -> bool:
         """Whether next to nothing is left of a species, and it is not coming back."""
+        if not self._is_gone(species) or self.is_recovering(species):
+            return False
+        # Between two generations, all that is left may be in the past.
+        speeds, delays = self.frames.checkpoint.memory.get("past_speeds", ()), self.scenario.delays
+        lags = operators_in(self.scenario.species[species].rate, ("delay",)) if speeds else ()
+        return all(
+            self._is_gone(j, delays[tau] * speeds[j]) for _, j, tau in lags if self._is_gone(j)
+        )
+
+    def _is_gone(self, species: int, more: float = 0.0) -> bool:
         signed = self.scenario.species[species].signed
-        is_gone = has_vanished(self.last[species], self.scales[species], signed)
-        return is_gone and not self.is_recovering(species)
+        return has_vanished(self.last[species] + more, self.scales[species], signed)
 
     def is_recovering(self, species: int) -> bool:
         """Whether a species is rare and growing."""
