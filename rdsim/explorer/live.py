@@ -77,13 +77,9 @@ class Live:
         """One that sets the domain's size stretches the state with it."""
         old = self.moment.model
         model = load(old, **{f"parameters.{name}": value for name, value in values.items()})
-        assert old.domain and model.domain
+        assert old.domain
         outline = leaves(old.expand(old.domain.mask, values)) if old.domain.mask else set()
-        if (model.domain.size, model.time, model.solver) != (
-            old.domain.size,
-            old.time,
-            old.solver,
-        ) or any(("parameter", name) in outline for name in values):
+        if _setting(model) != _setting(old) or any(("parameter", n) in outline for n in values):
             self.change_model(model)
         else:
             with collected_warnings() as warnings:
@@ -123,3 +119,8 @@ class Live:
         np.copyto(fields, self.moment.fields, where=np.isnan(fields))
         baton = self.simulation.baton()
         self.moment = self.moment.but(fields=fields, time=baton.time, baton=baton)
+
+
+def _setting(model: Scenario) -> tuple[object, ...]:
+    """What a simulation cannot change as it runs."""
+    return model.domain and model.domain.size, model.time, model.solver, model.kind.has_noise

@@ -15,6 +15,7 @@ from rdsim.discretisation.spaces import Blocks, Space
 from rdsim.model.inputs.arrays import values_on_grid
 from rdsim.model.scenario.loading import Source, load
 from rdsim.model.scenario.model import Scenario
+from rdsim.model.scenario.solver import SCHEMES
 from rdsim.simulation.assembly import history_room, new_stepper, open_device, release
 from rdsim.simulation.communicator import Communicator
 from rdsim.simulation.failures import explanation
@@ -134,6 +135,11 @@ class Simulation:
         """
         scenario = load(self._scenario, **{f"parameters.{k}": v for k, v in values.items()})
         old, choice = self._stepper, self._plan.choice
+        if scenario.kind.has_noise and not SCHEMES[choice.scheme].takes_noise:
+            raise InputError(
+                f"{', '.join(values)}: this turns noise on, which the scheme '{choice.scheme}' of "
+                'this simulation cannot take. Start it with solver.scheme = "heun".'
+            )
         with collected_warnings():  # they were given at the start
             problem = Problem(scenario, self._plan.problem.inputs, under_way=True)
             sampler = problem.sampler(choice.cells, choice.sampling)

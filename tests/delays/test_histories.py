@@ -157,7 +157,9 @@ def test_a_sweep_varies_a_delay_and_an_event():
     scenario = model("-delay(u, tau)", parameters={"tau": 1, "h": 1}, **given)
     scenario["events"] = [{"at": 2, "set": {"u": "h*u"}}]
     with ThreadPoolExecutor(1) as executor:
-        rows = rdsim.sweep(scenario, {"tau": [0, 0.7], "h": [1, 3]}, executor=executor).to_dict()["runs"]
+        rows = rdsim.sweep(scenario, {"tau": [0, 0.7], "h": [1, 3]}, executor=executor).to_dict()[
+            "runs"
+        ]
     assert len(rows) == 4
     for row in rows:
         tau, h = row["parameters"].values()

@@ -121,3 +121,20 @@ def test_saving_says_that_a_history_is_left_behind(stack, tmp_path):
     stack.callback(session.panels.close)
     assert "holds no history" in session.obey({"type": "save"})
     assert len(rdsim.load(tmp_path / "saved-1" / "scenario.toml").events) == 3
+
+
+def test_noise_that_a_parameter_turns_on_is_taken_or_refused(live):
+    u = {"reaction": "0", "noise": "1 - tau", "initial": "0", "signed": True}
+    shown = live(scenario(u, [], seed=1))
+    shown.set_parameters({"tau": 0})
+    shown.advance(1)
+    assert shown.moment.fields.std() > 1
+    with (
+        rdsim.Simulation(scenario(u, [])) as simulation,
+        pytest.raises(rdsim.InputError, match=r"tau: this turns noise on.*heun"),
+    ):
+        simulation.set_parameters(tau=0)
+    with rdsim.Simulation(scenario(u, [], scheme="heun")) as simulation:
+        simulation.set_parameters(tau=0)
+        simulation.advance_to(1)
+        assert state_of(simulation).std() > 1
