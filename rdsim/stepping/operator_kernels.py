@@ -16,7 +16,7 @@ import numpy as np
 from rdsim.discretisation.formulas import Formulas, Slots
 from rdsim.discretisation.spaces import IS_MODE
 from rdsim.discretisation.spectral.rounds import RoundKernels
-from rdsim.discretisation.spectral.terms import DERIVED, Piece, SpectralTerms, may_couple
+from rdsim.discretisation.spectral.terms import DERIVED, UNIFORM, Piece, SpectralTerms, may_couple
 from rdsim.model.expressions.derivatives import derivative
 from rdsim.stepping.propagators import in_blocks
 from rdsim_kernels.cells import CellKernel, Reduction, cell, cells, kernel
@@ -118,7 +118,8 @@ def _sorted_out(terms: SpectralTerms) -> tuple[Entries, Entries, Entries, Entrie
     exact, others, guessed, left_out = (Entries() for _ in range(4))
     for i, pieces in enumerate(terms.rates):
         for piece in pieces:
-            if not piece.is_product and may_couple(len(terms.rates), i, piece.source, piece.chain):
+            is_linear = not piece.is_product and piece.source != UNIFORM
+            if is_linear and may_couple(len(terms.rates), i, piece.source, piece.chain):
                 exact.append((i, piece))
                 continue
             others.append((i, piece))
@@ -132,12 +133,12 @@ def _linearised(terms: SpectralTerms, pieces: Sequence[Piece]) -> Iterator[Piece
     """Pieces of species alone."""
     for piece in pieces:
         if not piece.is_product:
-            yield piece
+            yield from [piece] * (piece.source != UNIFORM)
             continue
         product = terms.products[piece.source]
         for field in product.reads:
             if derivative(product.value, cell(DERIVED, field)) != ZERO:
-                slope = term((_SLOPE, piece.source, field))
+                slope = piece.factor * term((_SLOPE, piece.source, field))
                 for inner in _linearised(terms, terms.derived[field].pieces):
                     yield Piece(piece.chain.then(inner.chain), slope * inner.factor, inner.source)
 

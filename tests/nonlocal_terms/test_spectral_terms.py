@@ -134,6 +134,39 @@ def test_generated_transforms_match_numpy_on_every_mode(equations, boundary, cel
     assert found == pytest.approx(expected, abs=1e-13)
 
 
+def test_constants_round_a_product_are_taken_out_without_changing_it():
+    """The kernel acts on a uniform field, and serves only to take the general path."""
+    reactions = [
+        "2 - 3*u*v/(1 + u)/4",
+        "(0.5*u*v/(1 + u) - 1)*2",
+        "1/7 - w",
+        "-(2 - near(2 + w^2))",
+    ]
+    plain = [reaction.replace("near", "") for reaction in reactions]
+    moved = [f"{reaction} + laplacian({u})" for reaction, u in zip(reactions, "uvwp", strict=True)]
+    starts = ["2 + cos(x)", "1", "1", "1"]
+    found, expected = (
+        final(scenario(equations, starts, "p", (45,), dt=0.01))
+        for equations in (
+            moved,
+            [f"{r} + laplacian({u})" for r, u in zip(plain, "uvwp", strict=True)],
+        )
+    )
+    assert found == pytest.approx(expected, abs=1e-8)
+
+
+def test_a_step_that_overflows_leaves_nothing_behind_in_the_padding():
+    problem = Problem(rdsim.load(scenario(["ddx(u) - u^9"], ["2 + noise/9"], "pnn", (6, 18, 5))))
+    stepper = new_stepper(
+        problem, Choice(problem.cells, "etdrk4", None, 1e-4, None, "centres"), CpuDevice(1)
+    )
+    stepper.space.load([(slice(None), problem.sampler(problem.cells, "centres").initial_state())])
+    stepper.memory.next_dt = 9.0
+    list(stepper.advance(0, 9))
+    assert stepper.memory.rejected > 1
+    assert stepper.space.read() == pytest.approx(72 ** (-1 / 8), rel=0.01)
+
+
 def test_linear_terms_are_exact_in_one_long_step():
     equation = "40*ddx(u) - 3*ddy(u) + ddx(ddx(ddx(u))) - laplacian(laplacian(u))/99 + near(u) - u"
     found = final(scenario([equation], ["cos(2*x - y/2 + 1)"], "pp", (15, 21), dt=1))

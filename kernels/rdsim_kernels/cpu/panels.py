@@ -11,6 +11,7 @@ through each. In 3D the transforms along x lie between them.
 """
 
 import copy
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -42,6 +43,17 @@ class TransformCall:
     route: Route
 
 
+@dataclass(frozen=True)
+class _Roomy(Layout):
+    """Transforms work in square blocks, so they need room for rows that no call need visit."""
+
+    room: int = 0
+
+    @functools.cached_property
+    def pitch(self) -> int:
+        return self.room
+
+
 class PanelBasis(Basis):
     _turn = -1  # a periodic axis has cosines and sines, not Hartley's sums of both
 
@@ -60,10 +72,15 @@ class PanelBasis(Basis):
         self._padded = padded = [round_up(n, width) for n in cells]
         self._panels = across, up = padded[0] // width, padded[1] // width
         self.space = Layout((cells[1] * width, 1, depth * across), dtype)
-        self.modes = Layout((padded[0] * width, 1, depth * up), dtype)
+
+        def of_modes(axis: int, slabs: int) -> Layout:
+            rows = round_up(cells[axis], 2)
+            return _Roomy((rows * width, 1, slabs), dtype, room=padded[axis] * width)
+
+        self.modes = of_modes(0, depth * up)
         self.carrier = self._halfway = device.field(self.modes, components)
         if self._solid:
-            self.modes = Layout((padded[2] * width, 1, up * padded[0]), dtype)
+            self.modes = of_modes(2, up * padded[0])
             self.carrier = device.field(self.modes, components)
         self._scratch = device.workspace(Layout((scratch_rows(max(cells)) * width, 1, 1), dtype), 1)
 
@@ -151,5 +168,7 @@ class PanelBasis(Basis):
         for target, given in zip(field.values, values, strict=True):
             padded = np.pad(given, (0, 1), constant_values=padding)[np.ix_(*orders)]
             panels = padded.reshape(-1, self._panels[1], self._width, self._padded[0])
-            target[...] = panels.transpose(1, 3, 0, 2).reshape(target.shape)
+            target[...] = panels.transpose(1, 3, 0, 2).reshape(len(target), -1)[
+                :, : target.shape[1]
+            ]
         return field

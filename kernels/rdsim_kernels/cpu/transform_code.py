@@ -17,6 +17,7 @@ from rdsim_kernels.cpu.mirror_code import MirrorWriter
 from rdsim_kernels.cpu.records import TransformRecord, read_operand, read_record
 from rdsim_kernels.cpu.simd import Code, Integer, Lanes
 from rdsim_kernels.cpu.transforms import Mirror, Transform, mode_order, plan
+from rdsim_kernels.fields import round_up
 
 
 def transform_writer(
@@ -55,6 +56,14 @@ class TransformWriter:
                 self._butterflies(index, points)
             if not self.transform.inverse:
                 self._pairs(modes)
+            elif not self.transform.crosswise:
+                self._clear_padding(points)
+
+    def _clear_padding(self, points: Integer) -> None:
+        """The next transform reads it beside real lanes, which a stale NaN would spoil."""
+        n, zero = self.transform.length, self.code.real(0.0)
+        with self.code.loop(round_up(n, 2 * self.code.width), start=n) as row:
+            self._store(points + row * self.row, (zero, zero))
 
     def _place(self, index: NDArray[np.int64] | int) -> NDArray[np.int64]:
         """Where an entry lies in the scratch. The gaps keep strided rows in distinct cache sets."""

@@ -10,13 +10,13 @@ from typing import NamedTuple
 from rdsim.discretisation.formulas import Formulas
 from rdsim.discretisation.spaces import ModeSpace
 from rdsim.discretisation.spectral.chains import Axes
-from rdsim.discretisation.spectral.terms import DERIVED, Piece, SpectralTerms
+from rdsim.discretisation.spectral.terms import DERIVED, UNIFORM, Piece, SpectralTerms
 from rdsim_kernels.basis import Basis, joined
 from rdsim_kernels.cells import Call, CellKernel, cell, kernel
 from rdsim_kernels.device import Step
 from rdsim_kernels.fields import Field
 from rdsim_kernels.optimiser import optimise
-from rdsim_kernels.terms import Term, total
+from rdsim_kernels.terms import Term, term, total
 from rdsim_kernels.trees import Tree, rewrite
 
 
@@ -55,12 +55,13 @@ class RoundKernels:
 
     def in_modes(self, piece: Piece) -> Term:
         """Still to be mirrored along the odd axes on which its product has not been."""
-        if not piece.is_product:
-            return (
-                piece.factor * piece.chain.factor(self.terms.symbols) * cell("state", piece.source)
-            )
-        mirrored = self.terms.products[piece.source].mirrored
-        return piece.chain.factor(self.terms.symbols, mirrored) * self._made[piece.source]
+        mirrored, modes = (
+            Axes(),
+            term(1) if piece.source == UNIFORM else cell("state", piece.source),
+        )
+        if piece.is_product:
+            mirrored, modes = self.terms.products[piece.source].mirrored, self._made[piece.source]
+        return piece.factor * piece.chain.factor(self.terms.symbols, mirrored) * modes
 
     def in_space(self, depth: int, trees: Sequence[Tree]) -> list[Term]:
         """Formulas in the derived fields, as that round's kernels read them."""

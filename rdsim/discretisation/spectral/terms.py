@@ -10,13 +10,15 @@ so has its sign changed in every other cell. Each product is even or odd in thos
 need never be undone.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from rdsim.discretisation.lowering import Lowering
 from rdsim.discretisation.spectral.chains import SPATIAL, Axes, Chain, by_chain, is_constant_in
 from rdsim.discretisation.terms.reaction import floored, has_spectral_terms
-from rdsim.model.expressions.linear import ZERO, multiples, plus, times
+from rdsim.model.expressions.linear import ONE, ZERO, multiples, negated, plus, times
 from rdsim.model.expressions.operators import all_leaves, operators_in
 from rdsim.model.reflections import parity
 from rdsim.model.scenario.model import Scenario
@@ -25,6 +27,7 @@ from rdsim_kernels.terms import Term, term, total
 from rdsim_kernels.trees import Tree, leaves, rewrite
 
 DERIVED = "derived"
+UNIFORM = -1  # the source of a piece that is a constant: it counts as 1 in every mode
 MOST_COUPLED_SPECIES = 3  # the propagators cost memory and time by the square of this
 _MOST_CROSS_DIFFUSING = 6
 _MOST_MULTIPLICATIONS = 128  # in a product of two propagators, where currents have several axes
@@ -111,10 +114,15 @@ class _Builder:
                     pieces.append(Piece(chain, self.lowering.lower(factor), species[1]))
                 else:
                     rest = plus(rest, times(factor, species))
+            constant, factor, rest = _up_to_constants(rest, is_constant_in(self.scenario))
+            if constant != ZERO and not chain.order:
+                size = self.lowering.add_scalar(math.sqrt(self.lowering.grid.count))
+                value = self.lowering.lower(constant) * size
+                pieces.append(Piece(chain._replace(is_mean=True), value, UNIFORM))
             if rest != ZERO:
                 odd = frozenset(axis for axis in self.walls if parity(rest, axis))
                 product = self._product(rest, odd if rate_of is None else chain.odd)
-                pieces.append(Piece(chain, term(1), product, is_product=True))
+                pieces.append(Piece(chain, self.lowering.lower(factor), product, is_product=True))
         return pieces
 
     def _takes_whole(self, i: int, j: int, chain: Chain) -> bool:
@@ -154,6 +162,28 @@ class _Builder:
 
 def _linear_part(tree: Tree, scenario: Scenario) -> tuple[list[tuple[Tree, Tree]], Tree]:
     return multiples(tree, lambda leaf: leaf[0] == "species", is_constant_in(scenario))
+
+
+def _up_to_constants(tree: Tree, is_constant: Callable[[Tree], bool]) -> tuple[Tree, Tree, Tree]:
+    """a, b and e in a + b e. What one species loses and another gains is then transformed once."""
+    if is_constant(tree):
+        return tree, ONE, ZERO
+    if tree[0] == "neg":
+        a, b, e = _up_to_constants(tree[1], is_constant)
+        return negated(a), negated(b), e
+    if tree[0] in ("add", "sub", "mul", "div"):
+        (a, b, e), (c, d, f) = (_up_to_constants(part, is_constant) for part in tree[1:])
+        if tree[0] == "sub":
+            c, d = negated(c), negated(d)
+        if tree[0] in ("add", "sub") and ZERO in (e, f):
+            return (plus(a, c), d, f) if e == ZERO else (plus(a, c), b, e)
+        if tree[0] == "mul" and ZERO in (e, f):
+            return (times(a, c), times(a, d), f) if e == ZERO else (times(a, c), times(b, c), e)
+        if tree[0] == "mul" and a == c == ZERO:
+            return ZERO, times(b, d), times(e, f)
+        if tree[0] == "div" and e != ZERO and a == ZERO:
+            return (ZERO, ("div", b, c), e) if f == ZERO else (ZERO, b, ("div", e, tree[2]))
+    return ZERO, ONE, tree
 
 
 def is_spread(scenario: Scenario, index: int) -> bool:
