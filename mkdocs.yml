@@ -64,6 +64,7 @@ nav:
       - data.md
       - movement.md
       - nonlocal.md
+      - spectral.md
       - delays.md
       - noise.md
       - models.md

@@ -27,6 +27,7 @@ _SECTIONS = {
     "groebner": ("groebner", "run"),
     "storing": ("storing", "run"),
     "noise": ("noise", "run"),
+    "nonlocal": ("nonlocal_step", "run"),
     "gpu": ("gpu", "run"),
 }
 _PACKAGES = {
