@@ -28,6 +28,7 @@ _SECTIONS = {
     "storing": ("storing", "run"),
     "noise": ("noise", "run"),
     "nonlocal": ("nonlocal_step", "run"),
+    "sensitivity": ("sensitivity", "run"),
     "gpu": ("gpu", "run"),
 }
 _PACKAGES = {
