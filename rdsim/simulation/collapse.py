@@ -129,9 +129,3 @@ def _spike(field: NDArray[Any]) -> float:
         if 0 <= i < n
     ]
     return float(field[top]) if feet and max(feet) < _FOOT * field[top] else 0.0
-
-
-def watch_for(problem: Problem, choice: Choice) -> Any:
-    from rdsim.simulation import watches
-
-    return watches.watch_for(problem, choice)

@@ -149,6 +149,7 @@ def test_a_new_parameter_compiles_nothing(name):
         np.testing.assert_array_equal(state_of(simulation), run(movement(name, chi=-2))[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["ssprk", "rock4"])
 def test_resuming_repeats_a_run(scheme, tmp_path):
     source = movement("taxis", scheme, end=1, frames=4)
