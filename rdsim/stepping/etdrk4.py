@@ -128,6 +128,7 @@ class Etdrk4(ControlledStepper):
             self._restarts.append(program(self._part.restart(now)))
             if space.formulas.spectral:  # its carriers hold derived fields, and not the state
                 self._fetches.append(program(space.setting_out(now)))
+        self._reads_time = bool(equation.lags) or equation.formulas.varies_in_time
         self._call_times = np.repeat(_STAGE_TIMES, len(self._programs[0].calls) // 4)
         self._begin = program(
             basis.in_space([space.call(kernels.probe.kernel, state=frame)], depart=frame)
@@ -164,7 +165,8 @@ class Etdrk4(ControlledStepper):
         if self._prepared != (dt, self.memory.jacobian):
             self._prepare(dt)
         program, count = self._programs[self._turn], self.space.state.components
-        program.scalars[:, TIME] = self.stage_times(time, dt, self._call_times)
+        if self._reads_time:
+            program.scalars[:, TIME] = self.stage_times(time, dt, self._call_times)
         roots = [math.sqrt(squares / self.statistics.cells) for squares in program.run()]
         self.cost += self._part.step_cost
         return [
