@@ -2,6 +2,8 @@
 
 import math
 
+import rdsim
+
 BRATU = {
     "name": "bratu",
     "species": {
@@ -91,3 +93,12 @@ def klausmeier(slope=0, spreading=500):
         },
         "parameters": {"a": 2, "m": 0.45, "d": spreading, "c": slope},
     }
+
+
+def allee_line(length="l*pi", **changes):
+    return rdsim.load("allee", **{"domain.size": [length], **changes})
+
+
+def values(result, kind, branch=None):
+    chosen = (p for p in result.points if p.kind == kind and branch in (None, p.branch))
+    return sorted(point.value for point in chosen)

@@ -9,7 +9,6 @@ import functools
 import math
 from collections.abc import Sequence
 
-import numpy as np
 from scipy.optimize import minimize_scalar
 
 from rdsim.studies.balloon.ring import Ring
@@ -54,8 +53,8 @@ class Waves:
         found = minimize_scalar(lambda p: -self.growth(p), bounds=bounds, options={"xatol": 0.05})
         return float(found.x)
 
-    def kind(self, phase: float) -> str:
-        """Of the instability that sets in here at this phase."""
+    def kind(self, phase: float, turns: bool) -> str:
+        """Of the instability that sets in at this phase. The wavelength ``turns`` at a fold."""
         if phase == LONG:
             # A long wave may drift along the pattern, but its frequency then falls with the phase.
             return "hopf" if self.frequency(phase / 4) > 0.5 * self.frequency(phase) else "eckhaus"
@@ -63,8 +62,7 @@ class Waves:
             return "hopf"
         if phase:
             return "period doubling" if phase == math.pi else "eckhaus"
-        tangent = self.node.tangent[:-1] / np.linalg.norm(self.node.tangent[:-1])
-        return "fold" if abs(self._spectrum(0.0).vectors[0] @ tangent) > 0.5 else "drift"
+        return "fold" if turns else "drift"
 
     def _spectrum(self, phase: float) -> Spectrum:
         if phase not in self._spectra:

@@ -41,18 +41,13 @@ class Uniform:
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Uniform":
-        """Of the reference state or, if no pattern is born on that, of another."""
+        """Of the reference state or, if no pattern is born on that, of one with a Turing band."""
         theory = Theory(scenario)
-        states = sorted(theory.equilibria, key=lambda state: state is theory.reference)[::-1]
-        found = (
-            cls._on(scenario, state)
-            for state in states
-            if state.type != "saddle" or state is theory.reference
-        )
-        first = next(found, None) or cls(
-            np.ones(len(scenario.species)), [], [], math.nan, -math.inf
-        )
-        return first if first.edges else next((other for other in found if other.edges), first)
+        if theory.reference is None:
+            return cls(np.ones(len(scenario.species)), [], [], math.nan, -math.inf)
+        own = cls._on(scenario, theory.reference)
+        others = (cls._on(scenario, e) for e in theory.equilibria[::-1] if e.stable and e.band)
+        return own if own.edges else next((other for other in others if other.edges), own)
 
     @classmethod
     def _on(cls, scenario: Scenario, equilibrium: Equilibrium) -> "Uniform":

@@ -220,12 +220,13 @@ class Row:
             peak = waves(position).peak_beside(phase)
             if waves(position).growth(peak) > 0:
                 phase, position = peak, onset(peak, position)
-        return self._end(waves(position).node, waves(position).kind(phase), phase)
+        turns = any(abs(turn - position) < 0.25 for turn in arc.turns(0.25))
+        return self._end(waves(position).node, waves(position).kind(phase, turns), phase)
 
     def _end(self, node: CurvePoint, kind: str, phase: float | None) -> End:
         assert isinstance(node.system, Ring)
         wavelength, speed = self._lengths.value(node.y[-1]), node.system.speed(node.y)
-        return End(wavelength, kind, phase, wavelength * speed * (abs(speed) > 1e-8))
+        return End(wavelength, kind, phase, wavelength * speed if abs(speed) > 1e-8 else 0.0)
 
     def _add(self, first: End, last: End, stable: list[CurvePoint]) -> bool:
         short, long = sorted((first, last), key=lambda end: end.wavelength)

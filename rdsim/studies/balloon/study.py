@@ -115,13 +115,14 @@ def _curves(part: list[tuple[float, Stretch]], name: str) -> Iterator[Entry]:
 
 
 def _band(survey: Survey, axis: Axis) -> list[list[Entry]]:
+    """The nth band from the shortest goes on for as long as there is one."""
     parts = []
-    ordered = sorted(survey.uniform.items())
-    for count, group in itertools.groupby(ordered, lambda entry: len(entry[1].bands)):
-        rows = list(group)
-        parts += [
-            [_row(axis.name, axis.value(s), *u.bands[i]) for s, u in rows] for i in range(count)
-        ]
+    rows = [(axis.value(share), uniform.bands) for share, uniform in sorted(survey.uniform.items())]
+    for n in range(max(len(bands) for _, bands in rows)):
+        entries = (
+            _row(axis.name, value, *bands[n]) if n < len(bands) else {} for value, bands in rows
+        )
+        parts += [list(group) for is_there, group in itertools.groupby(entries, bool) if is_there]
     return parts
 
 

@@ -36,7 +36,8 @@ class Interpolant:
             if not np.isfinite(samples[:, self._varies]).all():
                 break
             series = np.linalg.solve(chebyshev.chebvander(nodes, degree), samples[:, self._varies])
-            sizes = np.maximum.reduceat(np.abs(samples).max(axis=0), self._edges[:-1])
+            greatest = np.nan_to_num(np.abs(samples).max(axis=0), posinf=0)
+            sizes = np.maximum.reduceat(greatest, self._edges[:-1])
             limits = _TOLERANCE * np.repeat(sizes, np.diff(self._edges))[self._varies]
             needed = np.flatnonzero((np.abs(series) > limits).any(axis=1)).max(initial=0)
             if needed < degree - 1:

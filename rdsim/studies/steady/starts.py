@@ -24,6 +24,7 @@ _PHASE = {2: (0.15, 0.4), 4: (0.4, 0.6), 8: (0.8, 0.8)}  # of the shortest unsta
 _PROBES = 7  # values of the parameter at which the unstable waves are looked up
 _AT_REST = 1e-7  # of the terms of a rate
 _RELAXATIONS = 400
+_MOST_MODES = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +140,9 @@ def _first_cells(setting: Setting, order: int, frames: Frames | None) -> tuple[i
     problems = [setting.problem(float(share)) for share in np.linspace(0, 1, _PROBES)]
     sizes = np.array([problem.domain.size for problem in problems])
     dimensions, kind = sizes.shape[1], min(key for key in _FEWEST if key >= min(order, 8))
-    waves = np.array([[shortest_wave(problem)] for problem in problems])
+    if dimensions > 1 and frames is None:
+        _refuse_crowded(problems)
+    waves = np.array([[_shortest_wave(problem)] for problem in problems])
     counts = (waves * sizes).max(axis=0) / _PHASE[kind][dimensions - 1]
     shares = (sizes / sizes.max(axis=1, keepdims=True)).max(axis=0)
     counts = np.maximum(counts, _FEWEST[kind][dimensions - 1] * shares)
@@ -148,7 +151,20 @@ def _first_cells(setting: Setting, order: int, frames: Frames | None) -> tuple[i
     return tuple(max(order, 6, 2 * math.ceil(count / 2 - 1e-9)) for count in counts)
 
 
-def shortest_wave(problem: Problem) -> float:
+def _refuse_crowded(problems: list[Problem]) -> None:
+    """Their branch points would lie too close to be told apart, on a grid that takes hours."""
+    boxes = (problem for problem in problems if not problem.scenario.kind.why_no_box_modes)
+    states = (problem.typical.reference for problem in boxes)
+    counts = [state.unstable_modes or 0 for state in states if state]
+    if max(counts, default=0) > _MOST_MODES:
+        raise InputError(
+            f"domain.size: up to {max(counts)} modes are unstable on this domain, and each has a "
+            "branch point. Take a domain of one or two wavelengths, or a line, or a narrower "
+            "range; or start from a run. To go ahead all the same, set domain.cells."
+        )
+
+
+def _shortest_wave(problem: Problem) -> float:
     """The greatest wavenumber that grows on any uniform state, or 0."""
     bands = [band for state in problem.typical.equilibria[::-1] for band in state.bands]
     reference = problem.typical.reference
