@@ -8,10 +8,9 @@ import time
 from pathlib import Path
 from typing import Any
 
+import rdsim
 from harness import process
 from processes import IMPORTS, PYTHON, RDSIM, compare
-
-import rdsim
 
 _SNAKING = """
 [species.u]
@@ -53,7 +52,7 @@ def run(_: Path) -> dict[str, Any]:
 
 
 def _point() -> dict[str, float]:
-    """All of a study over its number of states: eigenvalues, special points and their checks too."""
+    """A whole study over its number of states, with eigenvalues, special points and checks."""
     from scipy.sparse.linalg import splu
 
     from rdsim.studies.steady.setting import Axis, Setting

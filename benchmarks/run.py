@@ -29,6 +29,7 @@ _SECTIONS = {
     "noise": ("noise", "run"),
     "nonlocal": ("nonlocal_step", "run"),
     "sensitivity": ("sensitivity", "run"),
+    "patterns": ("patterns", "run"),
     "gpu": ("gpu", "run"),
 }
 _PACKAGES = {

@@ -117,7 +117,8 @@ def _worked_out(
             sums = np.array([np.bincount(found.owners, row, count) for row in rows])
             totals = totals + found.width ** np.count_nonzero(halves) * sums
             extremes += found.boxes.extremes
-        means[(..., *picks)] = totals.reshape(*means.shape[: -len(shape)], count)
+        picked: tuple[Any, ...] = (..., *picks)
+        means[picked] = totals.reshape(*means.shape[: -len(shape)], count)
     return means, np.fmin.reduce(extremes), np.fmax.reduce(extremes)
 
 

@@ -43,7 +43,8 @@ def branches_figure(result: Branches, measure: str | None, ax: Axes | None) -> F
         return figure
     figure = new_figure(11, 7.5)
     figure.suptitle(label(f"{result.scenario.name}: steady states against {result.parameter}"))
-    left, right = figure.add_gridspec(1, 2, width_ratios=(2.3, 1))
+    halves = figure.add_gridspec(1, 2, width_ratios=(2.3, 1))
+    left, right = halves[0], halves[1]
     second = "std" if len(result.branches) > 2 else "mean"  # patterns differ little in their means
     measures = [measure] if measure else [f"{species}_max", f"{species}_{second}"]
     panels = left.subgridspec(len(measures), 1).subplots(sharex=True, squeeze=False)[:, 0]
@@ -88,9 +89,16 @@ def _draw_diagram(axes: Axes, result: Branches, measure: str) -> None:
             and is_minor == (len(result.points) > _CROWD and not point.changes_stability)
         ]
         if places:
-            style = {"markersize": 2.5, "markeredgewidth": 0.4} if is_minor else {"markersize": 5}
-            style |= {"color": "black", "markerfacecolor": "white", "zorder": 4, "label": words}  # type: ignore[dict-item]
-            axes.plot(*zip(*places, strict=True), marker, **style)  # type: ignore[arg-type]
+            axes.plot(
+                *zip(*places, strict=True),
+                marker,
+                markersize=2.5 if is_minor else 5,
+                markeredgewidth=0.4 if is_minor else 1,
+                color="black",
+                markerfacecolor="white",
+                zorder=4,
+                label=words,
+            )
     axes.set(xlim=result.range, ylabel=label(measure_label(measure)))
     low, high = axes.get_ylim()
     axes.set_ylim(min(low, limits(low, high)[0]), max(high, limits(low, high)[1]))

@@ -120,7 +120,7 @@ def _modes(grid: Grid, beyond: bool) -> tuple[list[Array], Array]:
         middles = np.where(high - low == 1, low + 0.5, np.sqrt(low * high))
         waves.append(np.append(0, middles) * fundamental(size, wraps))
         counts.append(np.append(1, np.diff(edges) * (1 + wraps)))
-    return list(np.ix_(*waves)), math.prod(np.ix_(*counts))
+    return list(np.ix_(*waves)), np.asarray(math.prod(np.ix_(*counts)))
 
 
 def _squares(waves: Sequence[Array]) -> Array:

@@ -131,7 +131,7 @@ class WeakErrors:
         """With each coefficient's mean over the habitat."""
         scenario, sampler = self._problem.scenario, self._problem.sampler(on.cells, on.sampling)
         unknowns, area = [("species", i) for i in range(len(state))], math.prod(sampler.grid.size)
-        given = {**dict(zip(unknowns, state, strict=True)), ("time",): time}
+        given: dict[Any, Any] = dict(zip([*unknowns, ("time",)], [*state, time], strict=True))
 
         def mean(tree: Tree) -> float:
             values = sampler.sample(when_uniform(tree, number(area)), given)

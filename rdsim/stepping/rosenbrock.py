@@ -3,7 +3,7 @@
 It is the scheme of ``w_method``. The linear systems are banded on a line, and else sparse.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -36,7 +36,7 @@ class _Kernels:
         self.means, means = slots.take(count)
         start = Column(cells("start", count))
 
-        def mix(weights: Sequence[float]) -> Column:
+        def mix(weights: Iterable[float]) -> Column:
             parts = (Column(cells(f"u{j}", count)) * float(w) for j, w in enumerate(weights))
             return sum(parts, Column([term(0)] * count))
 

@@ -95,7 +95,7 @@ def _without_delay(box: "_Box", waves: WaveMatrix) -> Complex:
             return box.amplitudes(simulation, simulation.time, interval)
 
         # The difference of opposite disturbances is free of the quadratic terms.
-        starts = [np.outer(box.phases, alone) for alone in np.eye(count)]
+        starts = [np.outer(box.phases, alone) for alone in np.eye(count, dtype=complex)]
         return leading_rates(np.array([response(s) - response(-s) for s in starts]), interval)
 
 

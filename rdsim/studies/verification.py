@@ -117,7 +117,7 @@ def _lines(dispersion: Dispersion, waves: WaveMatrix, band: Band | None) -> list
     step = _finest_step(limit, edges) / 2
     last = math.ceil(math.sqrt(limit) / step)
     near_edges = [math.floor(math.sqrt(k2) / step) + np.arange(-1, 3) for k2 in edges]
-    inside = np.linspace(*np.sqrt(edges), 5) / step if len(edges) == 2 else []
+    inside: Any = np.linspace(edges[0] ** 0.5, edges[1] ** 0.5, 5) / step if len(edges) == 2 else []
     multiples = np.concatenate([[1], np.linspace(0, last, _MODES_IN_LINE), *near_edges, inside])
     return [Line(step * way, np.unique(multiples.round().astype(int))) for way in directions]
 
@@ -125,11 +125,9 @@ def _lines(dispersion: Dispersion, waves: WaveMatrix, band: Band | None) -> list
 def _mode(
     vector: Array, exact: complex, on_grid: complex, measured: complex, is_signed: bool
 ) -> Mode:
-    rates = (exact.real, on_grid.real, measured.real)
-    frequencies = (-z.imag if is_signed else abs(z.imag) for z in (exact, measured))
-    k2, growth, expected, seen, turning, turned = map(
-        float, (vector @ vector, *rates, *frequencies)
-    )
+    k2 = float(vector @ vector)
+    growth, expected, seen = (float(z.real) for z in (exact, on_grid, measured))
+    turning, turned = (float(-z.imag if is_signed else abs(z.imag)) for z in (exact, measured))
     return Mode(k2, growth, expected, seen, turning, turned, tuple(vector.tolist()))
 
 

@@ -27,7 +27,7 @@ def _inner(function: Any) -> Any:
     A call that is not inlined brings in numba's runtime, for exceptions that cannot happen.
     """
     arguments = (numba.int64,) * function.__code__.co_argcount
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "no_rewrites": True}
+    options: Any = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "no_rewrites": True}
     return numba.njit(arguments, error_model="numpy", forceinline=True, **options)(function)
 
 

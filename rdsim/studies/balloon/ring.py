@@ -89,9 +89,8 @@ class Ring(SteadyStates):
     @functools.cached_property
     def _gaps(self) -> tuple[Array, Array]:
         """For each entry, the way from its row's cell to its column's, and the seams on it."""
-        gaps = (
-            self._cells[self._joint.columns] - self._cells[self._joint.rows]
-        ) / self.family.cells[0]
+        apart = self._cells[self._joint.columns] - self._cells[self._joint.rows]
+        gaps: Array = apart.astype(float) / self.family.cells[0]
         return gaps - np.round(gaps), np.round(gaps)
 
 

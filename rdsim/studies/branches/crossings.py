@@ -60,9 +60,9 @@ def by_rank(before: Spectrum, after: Spectrum, length: float) -> list[Crossing]:
     stable = np.flatnonzero(~fewer.growing)
     for i, j in zip(stable, np.flatnonzero(more.growing)[::-1], strict=False):
         if sum(abs(c.change) for c in found) < more.unstable - fewer.unstable:
-            ends = (fewer, i, more, j) if fewer is before else (more, j, fewer, i)
-            mode = {"frequency": more.values[j].imag, "vector": more.vectors[j]}
-            found.append(replace(_between(*ends, length), **mode))
+            first, last = (int(i), int(j)) if fewer is before else (int(j), int(i))
+            crossing = _between(before, first, after, last, length)
+            found.append(replace(crossing, frequency=more.values[j].imag, vector=more.vectors[j]))
     return found
 
 
@@ -118,5 +118,6 @@ def located(arc: Arc, guess: Crossing) -> Crossing | None:
             return None
         position += step
         if abs(step) < _LOCATED or abs(position - 0.5) > 0.5 + REACH:
-            return Crossing(position, slope / arc.length, frequency, vector + 0j, guess.rate)
+            mode = vector.astype(complex)
+            return Crossing(position, slope / arc.length, frequency, mode, guess.rate)
     return None

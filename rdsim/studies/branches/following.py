@@ -58,10 +58,10 @@ class Follower:
         earlier, before, count, stalled_at = None, start, 0, -np.inf
         while True:
             try:
-                for node in trace(before.node, step, self._most_steps + 1):
+                for reached in trace(before.node, step, self._most_steps + 1):
                     if count == self._most_steps:
                         raise Ended(STEPS)
-                    node, end, foot = self._cut_short(Arc(before.node, node))
+                    node, end, foot = self._cut_short(Arc(before.node, reached))
                     is_due = end or count % _CHECKED_EVERY == _CHECKED_EVERY - 1
                     if node and is_due and end != NEGATIVE and self._is_coarse(node):
                         step = system_of(node).norm(node.y - before.node.y)

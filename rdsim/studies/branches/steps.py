@@ -113,7 +113,7 @@ class Inspector:
 
 def _of_fold(fold: CurvePoint, guesses: list[Crossing]) -> Crossing | None:
     tangent = fold.tangent[:-1] / np.linalg.norm(fold.tangent[:-1])
-    overlaps = [0.0 if g.frequency else abs(g.vector @ tangent) for g in guesses]
+    overlaps = [0.0 if g.frequency else float(abs(g.vector @ tangent)) for g in guesses]
     return guesses[int(np.argmax(overlaps))] if max(overlaps, default=0) > _ALIGNED else None
 
 

@@ -52,7 +52,7 @@ class Arc:
 
     def turns(self, margin: float = 0.0) -> list[float]:
         """Where the parameter turns back."""
-        return _roots(polynomial.polyder(self._powers[:, -1]), margin)
+        return _roots(polynomial.polyder(self._powers[:, -1]).astype(float), margin)
 
     def reaches(self, share: float) -> list[float]:
         """Where the parameter has this share of its range."""

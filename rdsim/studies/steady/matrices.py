@@ -101,7 +101,8 @@ class Bordered(NamedTuple):
             more = inverse @ (below - rows @ (upper + change) - corner @ lower)
             change -= through @ more
             upper, lower = upper + change, lower + more
-            if np.linalg.norm(change[:, -1]) <= _REFINED * max(np.linalg.norm(upper[:, -1]), 1):
+            size = max(float(np.linalg.norm(upper[:, -1])), 1)
+            if np.linalg.norm(change[:, -1]) <= _REFINED * size:
                 return upper, lower
         return None if is_stale else (upper, lower)
 

@@ -67,7 +67,7 @@ def rate_when_rare(scenario: Scenario, stages: Sequence[str]) -> float | None:
     with Simulation(scenario) as unseeded:
         start = fields(unseeded)
     density = _THINNED * _peak(start, stages) / leeway
-    seeded = density * _within_reach(scenario, start, stages)
+    seeded = density * _within_reach(scenario, start, stages).astype(float)
     with _seeded(scenario, stages, seeded) as simulation:
         census, removed = Census(scenario), 0.0
         census.count(0.0, fields(simulation), {})
