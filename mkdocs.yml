@@ -56,6 +56,7 @@ nav:
       - how-to/map.md
       - how-to/release.md
       - how-to/speed.md
+      - how-to/patterns.md
       - how-to/grid.md
       - how-to/coupling.md
       - how-to/paper.md
@@ -70,6 +71,7 @@ nav:
       - models.md
       - analysis.md
       - dynamics.md
+      - branches.md
       - runs.md
       - patterns.md
       - verdicts.md

@@ -141,7 +141,8 @@ def _notes(survey: Survey, parts: list[list[tuple[float, Stretch]]], name: str) 
     ):
         values = [v for part in parts for v, s in part if kind in (end.kind for end in s.ends)]
         if values:
-            yield words.format(f"{name} from {min(values):.5g} to {max(values):.5g}")
+            low, high = f"{min(values):.5g}", f"{max(values):.5g}"
+            yield words.format(f"{name} = {low}" if low == high else f"{name} from {low} to {high}")
     if survey.is_cut_short:
         yield f"The limit of {MOST_ROWS} values of {name} was reached. Narrow the range."
 
