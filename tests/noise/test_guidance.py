@@ -93,12 +93,14 @@ def swept(seeds, **options):
 
 
 def test_a_sweep_reports_extinction_and_means_everywhere(tmp_path):
-    result = swept(6, out=tmp_path)
+    seeds = 16  # a fifth die out, so a handful may well hold no death
+    result = swept(seeds, out=tmp_path)
     with (tmp_path / "statistics.csv").open() as file:
         rows = list(csv.DictReader(file))
     for i, point in enumerate(json.loads(to_json(result.to_dict()))["statistics"]):
-        totals = np.array([run["final"]["u"]["total"] for run in result.runs[6 * i :][:6]])
-        exact = scipy.stats.binomtest(int((totals == 0).sum()), 6)
+        runs = result.runs[seeds * i :][:seeds]
+        totals = np.array([run["final"]["u"]["total"] for run in runs])
+        exact = scipy.stats.binomtest(int((totals == 0).sum()), seeds)
         deaths, mean = point["extinction"]["u"], point["means"]["u_total"]
         assert deaths["probability"] == exact.statistic == float(rows[i]["u_extinction"])
         np.testing.assert_allclose(deaths["interval"], exact.proportion_ci(), atol=1e-9)
@@ -107,10 +109,10 @@ def test_a_sweep_reports_extinction_and_means_everywhere(tmp_path):
     np.testing.assert_allclose(
         mean["interval"], scipy.stats.ttest_1samp(totals, 0).confidence_interval()
     )
-    assert 0 < deaths["count"] < 6
+    assert 0 < deaths["count"] < seeds
     for text in (repr(result), (tmp_path / "report.html").read_text("utf-8")):
-        assert f"{deaths['count']} of 6" in text
-    assert swept(6, out=tmp_path).statistics == result.statistics
+        assert f"{deaths['count']} of {seeds}" in text
+    assert swept(seeds, out=tmp_path).statistics == result.statistics
     alone = quiet(
         rdsim.load(result.design.scenario, r=0.5, **{"solver.seed": int(totals.argmax())})
     )
