@@ -34,10 +34,21 @@ def test_hexagons_near_onset_have_the_predicted_amplitude():
     result = rdsim.branches(scenario, {"d2": (0.996 * ONSET, 1.004 * ONSET)})
     assert result.points[0].multiplicity == 2
     spots = next(b for b in result.branches[1:] if b.states[1].value < ONSET - 1e-5)
-    last = spots.states[-1]
-    predicted = equations_at(scenario, last)
-    assert last.stable and len(result.branches) == 4  # spots, holes and stripes
-    assert last.measures["u_std"] / 6**0.5 == pytest.approx(predicted.patterns["spots"], rel=0.03)
+    assert spots.states[-1].stable and len(result.branches) == 4  # spots, holes and stripes
+
+    def amplitudes(state):
+        return state.measures["u_std"] / 6**0.5, equations_at(scenario, state).patterns["spots"]
+
+    fold = equations_at(scenario, next(state for state in spots.states if state.kind == "fold"))
+    saturation = fold.g1 + 2 * (fold.g2 + fold.g2r)
+    assert fold.mu == pytest.approx(-(fold.h**2) / (4 * saturation), rel=0.03)
+    stable = [state for state in spots.states if state.stable]
+    near, predicted = amplitudes(min(stable, key=lambda state: abs(state.value - ONSET)))
+    assert near == pytest.approx(predicted, rel=0.03)
+    # The equations leave out quartic terms, so their relative error grows as the amplitude does.
+    far, far_predicted = amplitudes(stable[-1])
+    order = math.log((far / far_predicted - 1) / (near / predicted - 1)) / math.log(far / near)
+    assert 1 <= order < 2
 
 
 def distances(result, state, times):
