@@ -205,7 +205,7 @@ def test_strips_change_no_bit(scheme, size, cells, feature, monkeypatch):
     changes |= {"solver.tolerance": 1e-4} if scheme == "rkc" else {}
     scenario = on_grid(scheme, size, cells, "neumann", 2, **changes)
     in_strips = final(scenario)
-    monkeypatch.setattr("rdsim_kernels.cpu.device.strip_count", lambda _: 1)
+    monkeypatch.setattr("rdsim_kernels.cpu.program.strip_count", lambda _: 1)
     np.testing.assert_array_equal(in_strips, final(scenario))
 
 
