@@ -79,12 +79,16 @@ class Estimator(Ladder):
     def why_local(self) -> str | None:
         if self._problem.scenario.kind.starts_from_noise:
             return "the run starts from noise, which differs from grid to grid"
-        if self._is_suspect and (
-            self._moves(self._round_off_twin) or self._moves(self._twin(_DISTURBANCE))
-        ):
+        if not self._is_suspect:
+            return None
+        least = _SENSITIVE
+        if 0 < self.local <= local_allowance(self._problem):
+            # Growth that turns even so small an error into another picture is enough.
+            least = min(least, UNLIKE * _DISTURBANCE / self.local)
+        if self._moves(self._round_off_twin) or self._moves(self._twin(_DISTURBANCE), least):
             return (
                 f"the dynamics are chaotic or unstable: disturbing the start by {_DISTURBANCE:g} "
-                f"changes the last frame by over {_SENSITIVE:g}"
+                f"changes the last frame by over {least:.1g}"
             )
         return None
 
@@ -123,8 +127,8 @@ class Estimator(Ladder):
     def _round_off_twin(self) -> Trial:
         return self._twin(ROUND_OFF * float(np.finfo(self._problem.scenario.solver.precision).eps))
 
-    def _moves(self, trial: Trial) -> bool:
-        return _SENSITIVE < self.distance(self._disturbed, trial) < math.inf
+    def _moves(self, trial: Trial, least: float = _SENSITIVE) -> bool:
+        return least < self.distance(self._disturbed, trial) < math.inf
 
     @property
     def stretch(self) -> float:
