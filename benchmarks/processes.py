@@ -44,7 +44,7 @@ with open_stepper(plan.problem, plan.choice) as stepper:
     print(time.perf_counter() - start)
 gc.freeze()
 """
-_IMPORTS = (
+IMPORTS = (
     "import numpy, scipy.linalg, sympy, matplotlib.figure, matplotlib.backends.backend_agg, typer"
 )
 _PEAK = """
@@ -62,7 +62,7 @@ def _seconds(*command: Any, **env: str) -> float:
     return process(command, **env)[0]
 
 
-def _compare(title: str, timers: dict[str, Any], rounds: int) -> dict[str, Any]:
+def compare(title: str, timers: dict[str, Any], rounds: int) -> dict[str, Any]:
     times = interleaved(timers, rounds)
     first = next(iter(times.values()))["median"]
     print(f"\n{title}")
@@ -97,7 +97,7 @@ def run(_: Path) -> dict[str, Any]:
         }
         whole["rdsim run"]()
         analyses = {
-            "importing the libraries": functools.partial(_seconds, *PYTHON, _IMPORTS),
+            "importing the libraries": functools.partial(_seconds, *PYTHON, IMPORTS),
             "analyze allee": command("analyze", "allee"),
             "analyze leslie-gower-allee": command("analyze", "leslie-gower-allee"),
             "phase allee-holling": command("phase", "allee-holling"),
@@ -105,9 +105,9 @@ def run(_: Path) -> dict[str, Any]:
             "bifurcate allee in q": command("bifurcate", "allee", "--vary", "q=0.2:0.6"),
         }
         return {
-            "start": _compare("process start to first step", starts, 3),
-            "run": _compare("allee-stripes", whole, 7),
-            "analyses": _compare("analyses", analyses, 5),
+            "start": compare("process start to first step", starts, 3),
+            "run": compare("allee-stripes", whole, 7),
+            "analyses": compare("analyses", analyses, 5),
             "memory": _memory(scratch / "memory"),
         }
 
