@@ -155,11 +155,13 @@ def _dedalus(row: str, name: str, target: float) -> None:
     def settle(family: Settings, cells: int, effort: int) -> Settings:
         return family | {"cells": cells, "steps": steps_at(effort)}
 
-    last = _last_found(row, "Dedalus", problem)
+    # exponax needs the same grid, and its steps have four stages.
+    last = _last_found(row, "Dedalus" if problem.island else "exponax", problem)
     search = Search(name, target, "dedalus", settle, sizes(problem.dimensions, True), _MOST_SECONDS)
     with contextlib.closing(search):
-        search.explore({"scheme": "SBDF4"}, last["cells"], effort_for(last["steps"]))
-        search.vary("scheme", ["RK443"], effort=effort_for(last["steps"] // 4))
+        for scheme, times in (("SBDF4", 2), ("RK443", 1)):
+            search.explore({"scheme": scheme}, last["cells"], effort_for(times * last["steps"]))
+        search.vary("linear", [True])
     _store_timed(row, "Dedalus", search)
 
 
