@@ -41,8 +41,7 @@ class _Entry:
             error = reference.error(name, contestant.prepare(PROBLEMS[name], settings))
             self.least_error = min(self.least_error, error)
             if error <= allowed:
-                # The first solution may have compiled. A long one has hardly noticed.
-                seconds = contestant.last if contestant.last > 10 else contestant.seconds()
+                seconds = contestant.seconds()  # the first solution may have compiled
                 if len(variants) > 1 and seconds < _SECONDS_EACH / 10:
                     seconds = min(seconds, contestant.seconds(), contestant.seconds())
                 passed.append((seconds, error, settings))

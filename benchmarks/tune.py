@@ -269,7 +269,7 @@ def _confirm(
                 settings["steps"] = math.ceil(1.05 * settings["steps"])
             if error <= target:
                 seconds = contestant.last_cpu
-                for _ in range(3 if seconds < 0.2 else 1 if seconds < 3 else 0):
+                for _ in range(3 if seconds < 0.2 else 1):  # the first may include compiling
                     contestant.seconds()
                     seconds = min(seconds, contestant.last_cpu)
                 timed.append((seconds, settings))

@@ -40,9 +40,11 @@ def map_operands(operator: Tree, change: Callable[[Tree], Tree]) -> Tree:
 
 def all_nodes(tree: Tree) -> Iterator[Tree]:
     """Those within operators too, each before whatever contains it."""
-    for operand in operands(tree):
-        yield from all_nodes(operand)
-    yield tree
+    found, pending = [], [tree]
+    while pending:
+        found.append(pending.pop())
+        pending += operands(found[-1])
+    return reversed(found)
 
 
 def all_leaves(tree: Tree) -> set[Tree]:
