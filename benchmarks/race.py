@@ -70,7 +70,8 @@ def _race(
     def enter(who: str, allowed: float, variants: list[dict[str, Any]]) -> None:
         try:
             if who not in contestants:
-                contestants[who] = Contestant(rows.PEERS.get(who, "rdsim"))
+                threads = 1 if who == "Dedalus" else THREADS  # it warns that more slow it down
+                contestants[who] = Contestant(rows.PEERS.get(who, "rdsim"), threads)
             entry = _Entry(contestants[who], name, allowed, variants)
         except RuntimeError as failure:
             results[who] = {"absent": "failed", "failure": str(failure)}

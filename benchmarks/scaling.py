@@ -35,7 +35,10 @@ def run(_folder: Path) -> dict[str, Any]:
     for name, grids in _GRIDS.items():
         for method in ("spectral", "fd"):
             (idle, _), small, large = (_measure(cells, method) for cells in grids)
-            found = {"memory": (large[0] - idle) / (small[0] - idle), "time": large[1] / small[1]}
-            results[f"{name}, {method}"] = found
-            print(f"  {name}, {method:10} memory x{found['memory']:.3g}  time x{found['time']:.3g}")
+            results[f"{name}, {method}"] = found = {
+                "peak memory": large[0] / small[0],
+                "memory above idle": (large[0] - idle) / (small[0] - idle),
+                "time": large[1] / small[1],
+            }
+            print(f"  {name}, {method:10}", *(f"{key} x{by:.3g} " for key, by in found.items()))
     return results
