@@ -83,11 +83,13 @@ def block_slabs(layout: Layout) -> int:
     """How far the wavefront moves at a time.
 
     In 2D a slab is one row, which is too little work for a call, and a wide stencil finds the rows
-    beside it in the nearest cache only if it has just done them.
+    beside it in the nearest cache only if it has just done them. The narrow one gains more from
+    half as many rows, which the next call still finds there.
     """
     if layout.dimensions != 2 or not layout.ghosts[2]:
         return 1
-    return max(_LEAST_BLOCK, _BLOCK_BYTES // (layout.extent[0] * layout.itemsize))
+    rows = max(_LEAST_BLOCK, _BLOCK_BYTES // (layout.extent[0] * layout.itemsize))
+    return rows if layout.ghosts[2] > 1 else rows // 2
 
 
 def strip_count(layout: Layout) -> int:
