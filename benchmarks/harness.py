@@ -41,7 +41,7 @@ class Contestant:
         self._process = context.Process(target=_serve, args=(theirs, solver), daemon=True)
         self._process.start()
         theirs.close()  # so that its death is an EOFError here, not a wait without end
-        self.last = self.last_cpu = 0.0  # the seconds of the latest solution
+        self.last_cpu = 0.0  # the processor seconds of the latest solution
 
     def _receive(self) -> Any:
         answer = self._connection.recv()
@@ -49,24 +49,23 @@ class Contestant:
             raise answer
         return answer
 
-    def _ask(self, *request: Any, limit: float | None = None) -> Any:
+    def _ask(self, *request: Any, limit: float | None = None) -> tuple[float, Any]:
         self._connection.send(request)
         self._receive()  # it is set up, and starts to solve
         if not self._connection.poll(limit):
             self.close()
             raise TimeoutError(f"no answer in {limit:.3g} s")
-        self.last, self.last_cpu, field = self._receive()
-        return field
+        seconds, self.last_cpu, field = self._receive()
+        return seconds, field
 
     def prepare(
         self, problem: Any, settings: Mapping[str, Any], limit: float | None = None
     ) -> np.ndarray:
         """Compile and solve once, and return the answer. Solving past ``limit`` seconds ends it."""
-        return self._ask("prepare", problem, settings, limit=limit)
+        return self._ask("prepare", problem, settings, limit=limit)[1]
 
     def seconds(self) -> float:
-        self._ask("time")
-        return self.last
+        return self._ask("time")[0]
 
     def close(self) -> None:
         self._process.kill()
