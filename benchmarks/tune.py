@@ -3,7 +3,8 @@
     python benchmarks/tune.py [rdsim] [stencils] [exponax] [scipy] [py-pde] [dedalus] [ROW ...]
 
 Without a solver all are tuned, and without a row every row. Each trial is logged to stderr.
-TUNE_SECONDS (120) limits each search, which starts from the settings stored.
+TUNE_SECONDS (120) limits each search, which starts from the settings stored (for Dedalus, from
+exponax's where it has any).
 Everything runs on one thread and is ranked by work or processor time; the race picks the threads.
 """
 

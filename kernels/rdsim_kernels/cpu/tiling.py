@@ -83,8 +83,8 @@ def block_slabs(layout: Layout) -> int:
     """How far the wavefront moves at a time.
 
     In 2D a slab is one row, which is too little work for a call, and a wide stencil finds the rows
-    beside it in the nearest cache only if it has just done them. The narrow one gains more from
-    half as many rows, which the next call still finds there.
+    beside it in the nearest cache only if it has just done them. The narrow one is quicker with
+    half as many rows.
     """
     if layout.dimensions != 2 or not layout.ghosts[2]:
         return 1
