@@ -29,6 +29,19 @@ def simulate(folder, s=2, **env):
     return amplitude, int(compiled)
 
 
+def overwrite_a_part(path):
+    data = bytearray(path.read_bytes())
+    data[len(data) // 4 : len(data) // 4 + 200] = b"\xcc" * 200
+    path.write_bytes(data)
+
+
+def cut_short(path):
+    path.write_bytes(path.read_bytes()[:100])
+
+
+HARMS = (overwrite_a_part, cut_short, Path.unlink)
+
+
 @pytest.mark.slow
 def test_the_cache_survives_races_and_damage_and_serves_other_parameters(tmp_path):
     command = [sys.executable, "-W", "ignore", "-c", SCRIPT, "2"]
@@ -39,14 +52,19 @@ def test_the_cache_survives_races_and_damage_and_serves_other_parameters(tmp_pat
     (amplitude,) = {racer.communicate()[0].split()[0] for racer in racers}
     assert simulate(tmp_path, s=2.5)[1] == 0
 
-    first, second, third, *_ = sorted(tmp_path.glob("rdsim_*"))
-    data = bytearray(first.read_bytes())
-    data[len(data) // 4 : len(data) // 4 + 200] = b"\xcc" * 200
-    first.write_bytes(data)
-    second.write_bytes(second.read_bytes()[:100])
-    third.unlink()
-    assert simulate(tmp_path) == (amplitude, 3)
+    team = tmp_path / cache._name("team")
+    kernels = sorted(set(tmp_path.iterdir()) - {team})
+    for harm, path in zip(HARMS, kernels[: len(HARMS)], strict=True):
+        harm(path)
+    assert simulate(tmp_path) == (amplitude, len(HARMS))
     assert simulate(tmp_path) == (amplitude, 0)
+
+    # A team that is missing is compiled by another process, so only the folder shows it.
+    for harm in HARMS:
+        harm(team)
+        assert cache._read(team) is None
+        assert simulate(tmp_path)[0] == amplitude
+        assert cache._read(team)
 
 
 @pytest.mark.slow
