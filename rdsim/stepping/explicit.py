@@ -13,6 +13,7 @@ from rdsim.base.errors import InputError
 from rdsim.discretisation.equation import Equation
 from rdsim.discretisation.formulas import Formulas
 from rdsim.discretisation.lowering import TIME
+from rdsim.discretisation.movement.pace import Pace
 from rdsim.discretisation.spaces import CellSpace
 from rdsim.stepping.control import ControlledStepper, Norms
 from rdsim.stepping.stepper import Steps
@@ -126,9 +127,11 @@ class ExplicitStepper(ControlledStepper):
         pace = self.statistics.pace
         moving = _TRANSPORT_MARGIN * max(pace.decay, pace.frequency)
         self.radius = max(self._diffusion_radius, moving) + reactions
-        self._turning_step = turning_step(
-            type(self), self.amplification, self.longest_span, pace, self.radius
-        )
+        self._turning_step = self.turning_limit(pace)
+
+    def turning_limit(self, pace: Pace) -> float:
+        """The longest step that is stable for the transport's complex eigenvalues."""
+        return turning_step(type(self), self.amplification, self.longest_span, pace, self.radius)
 
     def first_step(self) -> float:
         return 0.1 / max(self.radius, self.statistics.radius)

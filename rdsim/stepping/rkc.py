@@ -3,6 +3,8 @@
 A step of s stages is stable for dt ρ up to 0.65 s², where ρ is the spectral radius:
 
     Y_j = Y_0 + μ_j (Y_(j-1) - Y_0) + ν_j (Y_(j-2) - Y_0) + dt (m_j F(Y_(j-1)) + g_j F(Y_0))
+
+Beside a current, each step has the least damping that keeps it stable.
 """
 
 import functools
@@ -10,45 +12,23 @@ import math
 from collections.abc import Hashable
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.discretisation.equation import Equation
 from rdsim.discretisation.formulas import Formulas, Slots
 from rdsim.discretisation.lowering import TIME
+from rdsim.discretisation.movement.pace import Pace
+from rdsim.stepping.chebyshev import DAMPINGS, Damping, coefficients
 from rdsim.stepping.control import Norms
 from rdsim.stepping.explicit import ExplicitStepper, norm_sums
 from rdsim.stepping.stepper import Steps
+from rdsim.stepping.turning import turning_step
 from rdsim_kernels.cells import Call, cells, kernel
 from rdsim_kernels.device import Device
 from rdsim_kernels.terms import apply
 
-_DAMPING = 2 / 13
-_REACH_PER_STAGE_SQUARED = 0.65
 _MOST_STAGES = {"float64": 500, "float32": 40}  # round-off grows with their square
 _TRACE = 0.01  # times the tolerance and a population's greatest size
-
-
-@functools.lru_cache(maxsize=512)
-def coefficients(stages: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """μ, ν, m and g of the stages 1 to s, and the time of the stages 0 to s in units of dt."""
-    w0 = 1 + _DAMPING / stages**2
-    chebyshev = [(1.0, 0.0, 0.0), (w0, 1.0, 0.0)]  # T_j at w0, and its first two derivatives
-    for _ in range(stages - 1):
-        (t2, d2, c2), (t1, d1, c1) = chebyshev[-2:]
-        chebyshev.append((2 * w0 * t1 - t2, 2 * (t1 + w0 * d1) - d2, 2 * (2 * d1 + w0 * c1) - c2))
-    value, slope, curvature = np.array(chebyshev).T
-    w1 = slope[-1] / curvature[-1]
-    b = curvature[2:] / slope[2:] ** 2
-    b = np.concatenate([b[:1], b[:1], b])
-    growth = b[2:] / b[1:-1]
-    later = [
-        2 * w0 * growth,
-        -b[2:] / b[:-2],
-        2 * w1 * growth,
-        2 * w1 * growth * (b * value - 1)[1:-1],
-    ]
-    return np.vstack([[0, 0, b[1] * w1, 0], np.transpose(later)]), b * w1 * slope
 
 
 class _Kernels:
@@ -95,17 +75,26 @@ class Rkc(ExplicitStepper):
 
     @property
     def longest_span(self) -> float:
-        return _REACH_PER_STAGE_SQUARED * (_MOST_STAGES[self.precision] ** 2 - 1)
+        return DAMPINGS[0].span(_MOST_STAGES[self.precision])
 
     def amplification(self, z: NDArray[Any], span: float) -> NDArray[Any]:
-        older = last = np.ones_like(z)
-        for mu, nu, m, g in coefficients(self.stages_for(span))[0]:
-            older, last = last, 1 + mu * (last - 1) + nu * (older - 1) + z * (m * last + g)
-        return last
+        return DAMPINGS[0].amplification(z, span)
+
+    def turning_limit(self, pace: Pace) -> float:
+        self._longest: dict[Damping, float] = {}
+        for damping in DAMPINGS:
+            span = damping.span(_MOST_STAGES[self.precision])
+            limit = turning_step(damping, damping.amplification, span, pace, self.radius)
+            self._longest[damping] = min(limit, span / self.radius)
+            if limit == math.inf:
+                break
+        return max(self._longest.values())
 
     def attempt(self, time: float, dt: float) -> list[Norms]:
-        kernels, stages = self._kernels, self.stages_for(dt * self.radius)
-        weights, times = coefficients(stages)
+        enough = min(dt, max(self._longest.values()))  # dt may pass its limit by round-off
+        damping = next(damping for damping, most in self._longest.items() if most >= enough)
+        kernels, stages = self._kernels, damping.stages_for(dt * self.radius)
+        weights, times = coefficients(stages, damping)
         program = self.program(stages, kernels.means.stop)
         program.scalars[:, TIME] = self.stage_times(time, dt, times)
         program.scalars[:-1, kernels.weights] = weights * (1, 1, dt, dt)
@@ -115,7 +104,7 @@ class Rkc(ExplicitStepper):
         return self.norms(program, kernels.means, stages)
 
     def stages_for(self, span: float) -> int:
-        return max(2, math.ceil(math.sqrt(1 + span / _REACH_PER_STAGE_SQUARED)))
+        return DAMPINGS[0].stages_for(span)
 
     @property
     def arrangement(self) -> Hashable:

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+import scipy.special
 
 import rdsim
 from moving import PERIODIC, POND, movement, mover, moving, narrow, run
@@ -38,6 +39,28 @@ def test_steps_are_stable_for_a_current_beside_stiff_diffusion(scheme):
         held.advance_to(0.5)
         assert np.abs(held.state["u"] - 1).max() < 1e-9
         assert held._stepper.memory.rejected <= held._stepper.memory.steps / 10
+
+
+@pytest.mark.parametrize("dt", [0.00625, 0.0625, 0.25])
+def test_rkc_takes_long_steps_beside_a_current_and_still_damps_every_wave(dt):
+    # D/c² is 0.11, so each of these steps needs another damping.
+    species = mover("laplacian(u) - ddx(3*u)", "1 + 1e-6*noise")
+    source = narrow(species, (20,), (401,), 100, "rkc", domain=PERIODIC, dt=dt, tolerance=None)
+    with rdsim.Simulation(source) as held:
+        held.advance_to(100)
+        assert held._stepper.memory.steps == round(100 / dt)
+        assert np.ptp(held.state["u"].values) < 1e-9
+
+
+@pytest.mark.slow
+def test_a_current_settles_against_a_shore_in_few_steps():
+    pond = {"mask": "(x - 2)^2 + (y - 2)^2 < 3.5"}
+    source = moving(mover("laplacian(u) - ddx(1.5*u)", 1), (4, 4), None, 25, domain=pond)
+    result = rdsim.simulate(source)
+    u, reach = result.fields["u"].isel(time=-1), 1.5 * 3.5**0.5
+    exact = (np.exp(1.5 * (u.x - 2)) + 0 * u) * reach / (2 * scipy.special.i1(reach))
+    assert np.sqrt(((u - exact) ** 2).mean()) < 1e-3 * exact.std()
+    assert result.summary["steps"] < 1000
 
 
 def test_steps_follow_a_diffusivity_that_grows():

@@ -11,7 +11,7 @@ from numpy.polynomial import Chebyshev
 import rdsim
 from rdsim.model.grid import Grid
 from rdsim.stepping import w_method
-from rdsim.stepping.rkc import coefficients
+from rdsim.stepping.chebyshev import DAMPINGS, coefficients
 from support import ALL_SCHEMES, ends, final, model, quiet, shell, small_allee, values
 
 D = np.array([0.015, 1.0])
@@ -70,7 +70,7 @@ def test_euler(size, cells, boundary, order):
 def test_rkc(size, cells, boundary, order, monkeypatch):
     used = []
     monkeypatch.setattr(
-        "rdsim.stepping.rkc.coefficients", lambda s: used.append(s) or coefficients(s)
+        "rdsim.stepping.rkc.coefficients", lambda s, d: used.append(s) or coefficients(s, d)
     )
     scenario = on_grid("rkc", size, cells, boundary, order, **{"solver.dt": 2, "time.end": 6})
     state, result = ends(scenario)
@@ -87,17 +87,21 @@ def test_rkc(size, cells, boundary, order, monkeypatch):
     np.testing.assert_allclose(result, state, rtol=0, atol=1e-12)
 
 
-@pytest.mark.parametrize("stages", [2, 3, 10, 75])
-def test_rkc_has_the_damped_chebyshev_polynomial(stages):
-    z = np.linspace(-0.65 * (stages**2 - 1), 0, 999)
+@pytest.mark.parametrize("damping", DAMPINGS)
+@pytest.mark.parametrize("stages", [2, 3, 10, 75, 500])
+def test_rkc_has_the_damped_chebyshev_polynomial(stages, damping):
+    span = damping.span(stages) * (1 - 1e-12)
+    z = np.linspace(-span, 0, 999)
+    z = np.r_[z, z + 0.01j * np.sqrt(z * (z + span) / -span)]
     older = last = 1
-    for mu, nu, m, g in coefficients(stages)[0]:
+    for mu, nu, m, g in coefficients(stages, damping)[0]:
         older, last = last, 1 + mu * (last - 1) + nu * (older - 1) + z * (m * last + g)
-    t, w0 = Chebyshev.basis(stages), 1 + 2 / 13 / stages**2
+    t, w0 = Chebyshev.basis(stages), 1 + damping.strength / stages**2
     slope, curvature = t.deriv()(w0), t.deriv(2)(w0)
     np.testing.assert_allclose(
         last, 1 + curvature / slope**2 * (t(w0 + slope / curvature * z) - t(w0)), rtol=0, atol=1e-10
     )
+    np.testing.assert_allclose(last, damping.amplification(z, span), rtol=0, atol=1e-10)
     assert np.abs(last).max() <= 1
 
 
