@@ -14,9 +14,11 @@ from llvmlite import ir
 from rdsim_kernels.cells import CellKernel
 from rdsim_kernels.cpu.banded_code import BandedWriter
 from rdsim_kernels.cpu.cell_code import SlabWriter
+from rdsim_kernels.cpu.line_code import LineMirrorWriter, LineWriter
+from rdsim_kernels.cpu.mirror_code import MirrorWriter
 from rdsim_kernels.cpu.simd import WORD, Code, Integer
-from rdsim_kernels.cpu.transform_code import transform_writer
-from rdsim_kernels.cpu.transforms import Mirror, Transform
+from rdsim_kernels.cpu.transform_code import TransformWriter
+from rdsim_kernels.cpu.transforms import LineMirror, LineTransform, Mirror, Motion
 from rdsim_kernels.fields import Triple
 
 
@@ -41,11 +43,20 @@ def cell_module(name: str, kernel: CellKernel, dtype: str, ghosts: Triple) -> ll
     return _written_by(lambda code, words: SlabWriter(code, words, kernel, ghosts), name, dtype)
 
 
-def transform_module(name: str, transform: Transform | Mirror, dtype: str) -> llvm.ModuleRef:
+def transform_module(name: str, motion: Motion, dtype: str) -> llvm.ModuleRef:
     """A transform is only ever given one slab."""
-    return _written_by(
-        lambda code, words: transform_writer(code, words[:3], transform), name, dtype
-    )
+
+    def writer(code: Code, words: Sequence[Integer]) -> Any:
+        match motion:
+            case Mirror():
+                return MirrorWriter(code, words[:3], motion)
+            case LineMirror():
+                return LineMirrorWriter(code, words[:3])
+            case LineTransform():
+                return LineWriter(code, words[:3], motion)
+        return TransformWriter(code, words[:3], motion)
+
+    return _written_by(writer, name, dtype)
 
 
 def banded_module(name: str, width: int, dtype: str) -> llvm.ModuleRef:

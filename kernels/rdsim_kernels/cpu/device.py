@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim_kernels.basis import Basis
+from rdsim_kernels.cpu import line
 from rdsim_kernels.cpu.panels import PanelBasis
 from rdsim_kernels.cpu.program import CpuProgram
 from rdsim_kernels.cpu.team import Team
@@ -48,6 +49,8 @@ class CpuDevice(Device):
     ) -> Basis:
         if len(cells) > 1 and all(map(plan, cells)):
             return PanelBasis(self, cells, periodic, components, dtype)
+        if len(cells) == 1 and cells[0] <= line.MOST_CELLS and plan(cells[0]):
+            return line.LineBasis(self, cells[0], periodic[0], components, dtype)
         return super().basis(cells, periodic, components, dtype)
 
     def program(self, steps: Sequence[Step], scalars: NDArray[np.float64]) -> Program:

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from rdsim_kernels.basis import Basis
 from rdsim_kernels.cells import Call
 from rdsim_kernels.cpu.target import lanes
-from rdsim_kernels.cpu.transforms import Mirror, Transform, mode_order, scratch_rows
+from rdsim_kernels.cpu.transforms import Mirror, Motion, Transform, mode_order, scratch_rows
 from rdsim_kernels.device import Device, Step
 from rdsim_kernels.fields import Field, Layout, round_up
 
@@ -38,7 +38,7 @@ class Route(NamedTuple):
 
 @dataclass(frozen=True)
 class TransformCall:
-    transform: Transform | Mirror
+    transform: Motion
     operands: tuple[Field, Field, Field]  # points, modes, scratch
     route: Route
 

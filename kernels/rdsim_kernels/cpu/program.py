@@ -28,7 +28,7 @@ from rdsim_kernels.cpu.tiling import (
     strip_count,
     tiles,
 )
-from rdsim_kernels.cpu.transforms import Mirror, Transform
+from rdsim_kernels.cpu.transforms import Motion
 from rdsim_kernels.device import Program, Step, Sweep
 from rdsim_kernels.fields import Layout, Triple
 
@@ -185,7 +185,7 @@ def _cell_address(kernel: CellKernel, dtype: str, ghosts: Triple) -> int:
 
 
 @functools.cache
-def _transform_address(transform: Transform | Mirror, dtype: str) -> int:
+def _transform_address(transform: Motion, dtype: str) -> int:
     return address_of(
         f"{transform} {dtype}",
         lambda compiling, name: compiling.transform_module(name, transform, dtype),

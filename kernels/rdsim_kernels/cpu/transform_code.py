@@ -13,19 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim_kernels.cpu.butterflies import Complex, dft, rotate
-from rdsim_kernels.cpu.mirror_code import MirrorWriter
 from rdsim_kernels.cpu.records import TransformRecord, read_operand, read_record
 from rdsim_kernels.cpu.simd import Code, Integer, Lanes
-from rdsim_kernels.cpu.transforms import Mirror, Transform, mode_order, plan
+from rdsim_kernels.cpu.transforms import Transform, mode_order, plan
 from rdsim_kernels.fields import round_up
-
-
-def transform_writer(
-    code: Code, arguments: Sequence[Integer], transform: Transform | Mirror
-) -> "TransformWriter | MirrorWriter":
-    if isinstance(transform, Mirror):
-        return MirrorWriter(code, arguments, transform)
-    return TransformWriter(code, arguments, transform)
 
 
 class TransformWriter:
@@ -39,7 +30,7 @@ class TransformWriter:
         )
         self.scratch = scratch.start
         self.half = code.width * code.itemsize
-        self.row = 2 * self.half
+        self.row = self.point_step = 2 * self.half
         self.radices = plan(transform.length) or ()
 
     def write(self) -> None:
@@ -76,6 +67,8 @@ class TransformWriter:
         self.code.store(address, z[0])
         self.code.store(address + self.half, z[1])
 
+    _load_point, _store_point = _load, _store
+
     def _point_order(self) -> NDArray[np.int64]:
         order = np.arange(self.transform.length)
         if not self.transform.periodic:
@@ -90,12 +83,14 @@ class TransformWriter:
         firsts = code.table(self._place(block * span * radix + k))
         angles = (2 if inverse else -2) * np.pi * np.outer(k, range(1, radix)) / (span * radix)
         twiddles = self._angle_table(np.cos(angles), np.sin(angles))
-        order = code.table(self._point_order() * self.row)
+        order = code.table(self._point_order() * self.point_step)
         with code.loop(n // radix) as i:
             first = self.scratch + code.word(firsts, i)
             inner = outer = [first + int(self._place(j * span)) for j in range(radix)]
+            load, store = self._load, self._store
             if index == 0:
                 outer = [points + code.word(order, i * radix + j) for j in range(radix)]
+                load, store = self._load_point, self._store_point
 
             def turn(z: Complex, j: int) -> Complex:
                 if index == 0 or j == 0:
@@ -106,9 +101,9 @@ class TransformWriter:
                 # Swapping the parts before and after conjugates the transform.
                 swapped = dft([self._load(address)[::-1] for address in inner])
                 for j, z in enumerate(swapped):
-                    self._store(outer[j], turn(z[::-1], j))
+                    store(outer[j], turn(z[::-1], j))
             else:
-                spectrum = dft([turn(self._load(address), j) for j, address in enumerate(outer)])
+                spectrum = dft([turn(load(address), j) for j, address in enumerate(outer)])
                 for address, z in zip(inner, spectrum, strict=True):
                     self._store(address, z)
 
@@ -119,14 +114,18 @@ class TransformWriter:
         address = table + index * (2 * self.code.itemsize)
         return self.code.broadcast(address), self.code.broadcast(address + self.code.itemsize)
 
+    def _turns(self, k: NDArray[np.int64]) -> Integer:
+        """The table of angles by which these pairs of modes are untangled, with their scale."""
+        n = self.transform.length
+        angles = 0 * k if self.transform.periodic else np.pi * k / (2 * n)
+        size = np.where(k > 0, 1 / np.sqrt(2 * n), 0.0)
+        return self._angle_table(size * np.cos(angles), size * np.sin(angles))
+
     def _pairs(self, modes: Integer) -> None:
         """Between the complex spectrum in the scratch and the real modes, in square blocks."""
         code, n = self.code, self.transform.length
         order = mode_order(n, code.width)
-        k = order[::2]
-        angles = 0 * k if self.transform.periodic else np.pi * k / (2 * n)
-        size = np.where(k > 0, 1 / np.sqrt(2 * n), 0.0)
-        turns = self._angle_table(size * np.cos(angles), size * np.sin(angles))
+        turns = self._turns(order[::2])
         # Padding is written to a spare row, and read, with weight zero, from a row that is set.
         places = code.table(
             self._place(np.where(order < 0, n if self.transform.inverse else 0, order))
@@ -170,7 +169,7 @@ class TransformWriter:
                 result += [(z[0] * w, z[1] * w) for z, w in zip(given, weights, strict=False)]
             else:
                 angle = self._angle(turns, block * (width // 2) + j // 2)
-                result += (_tangle if inverse else _untangle)(given[j], given[j + 1], *angle)
+                result += (tangle if inverse else untangle)(given[j], given[j + 1], *angle)
         if inverse:
             for address, z in zip(spectrum, result, strict=True):
                 self._store(address, z)
@@ -186,14 +185,14 @@ def _reflect(a: Lanes, b: Lanes, cosine: Lanes, sine: Lanes) -> tuple[Lanes, Lan
     return a * cosine + b * sine, a * sine - b * cosine
 
 
-def _untangle(z: Complex, mirror: Complex, cosine: Lanes, sine: Lanes) -> list[Complex]:
+def untangle(z: Complex, mirror: Complex, cosine: Lanes, sine: Lanes) -> list[Complex]:
     """From Z_k and Z_(n-k) to the modes k and n - k of both halves of the panel."""
     left = _reflect(z[0] + mirror[0], z[1] - mirror[1], cosine, sine)
     right = _reflect(z[1] + mirror[1], mirror[0] - z[0], cosine, sine)
     return list(zip(left, right, strict=True))
 
 
-def _tangle(mode: Complex, mirror: Complex, cosine: Lanes, sine: Lanes) -> list[Complex]:
+def tangle(mode: Complex, mirror: Complex, cosine: Lanes, sine: Lanes) -> list[Complex]:
     (a, b), (c, d) = (_reflect(mode[part], mirror[part], cosine, sine) for part in (0, 1))
     return [(a - d, c + b), (a + d, c - b)]
 

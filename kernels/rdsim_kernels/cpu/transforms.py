@@ -34,6 +34,21 @@ class Mirror:
     slabs: int  # for each panel of k_y
 
 
+@dataclass(frozen=True)
+class LineTransform:
+    length: int
+    periodic: bool
+    inverse: bool
+
+
+@dataclass(frozen=True)
+class LineMirror:
+    """Exchanges the modes k and n - k of a line."""
+
+
+Motion = Transform | Mirror | LineTransform | LineMirror
+
+
 def plan(length: int) -> tuple[int, ...] | None:
     # A butterfly should fit in the registers, and AVX-512 has twice as many.
     return radices(length, 16 if vector_bytes() == 64 else 8) or None
