@@ -116,8 +116,13 @@ class Ladder:
         shows as a tail that hardly falls, in the last frame or, if it has healed, in the first.
         """
         problem, below, choice = self._problem, self.companion, self.result.choice
-        if choice.order == 2 or problem.starts_with_jumps or not (below and below.is_complete):
+        if problem.starts_with_jumps or not (below and below.is_complete):
             return GAIN
+        if choice.order == 2:
+            # A current's flux is of third order. Any mixture of that with errors of second order
+            # gains at least this on the next rung.
+            shown = self.gain if choice.scheme == "ssprk" else None
+            return math.sqrt(GAIN * max(GAIN, shown or GAIN))
         own, coarse = (last_tail(problem, run, below) for run in (self.result, Result.of(below)))
         falls = [coarse / max(own, 1e-300), _MOST_GAIN]
         if (start := first_tail(problem, below.first, choice)) > _FAINT * self._accuracy:

@@ -1,6 +1,7 @@
 """Runs that are made to be compared, and that can be paused to see what they cost."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Generator, Hashable
 from dataclasses import dataclass, field
@@ -163,6 +164,10 @@ class Trials:
         if (choice, course) not in self._made:
             self._made[choice, course] = Trial(self.problem, choice, course, self._beat)
         return self._made[choice, course]
+
+    @functools.cached_property
+    def without_noise(self) -> "Trials":
+        return Trials(self.problem.without_noise, self._beat)
 
     def _beat(self) -> None:
         if self.heartbeat is not None:

@@ -34,7 +34,7 @@ class WeakSearch:
 
     def __init__(self, trials: Trials, choice: Choice, ranks: int) -> None:
         self._trials, self._problem = trials, trials.problem
-        self._quiet = Trials(self._problem.without_noise, trials.heartbeat)
+        self._quiet = trials.without_noise
         scenario, accuracy = self._problem.scenario, self._problem.accuracy
         self._aims = _BY_DEFAULT if accuracy == DEFAULT_ACCURACY else ((accuracy, _ON_REQUEST),)
         self._found: dict[Choice, WeakErrors] = {}

@@ -6,7 +6,6 @@ from typing import Any
 from rdsim.model.frames import Frames
 from rdsim.model.scenario.solver import DEFAULT_ACCURACY
 from rdsim.simulation.planning import Plan
-from rdsim.simulation.trials import Trials
 from rdsim.simulation.weak_errors import WeakErrors
 from rdsim.simulation.weak_search import LOOSEST
 from rdsim.theory.noise_limits import has_no_limit, is_additive, is_linear
@@ -14,7 +13,7 @@ from rdsim.theory.noise_limits import has_no_limit, is_additive, is_linear
 
 def weak_error_entries(plan: Plan, frames: Frames) -> tuple[dict[str, Any], list[str]]:
     """And the warnings."""
-    quiet = Trials(plan.problem.without_noise)
+    quiet = plan.trials.without_noise
     dt = frames.times[-1] / frames.checkpoint.memory["steps"]
     errors = WeakErrors(quiet, plan.choice, dt, plan.problem)
     space, time, why = errors.space, errors.time, _why_only_a_guide(plan, errors)
