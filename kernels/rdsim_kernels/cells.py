@@ -41,12 +41,21 @@ class CellKernel:
     reductions: tuple[tuple[Reduction, Tree], ...] = ()
     with_ghosts: tuple[str, ...] = ()
 
-    @functools.cached_property
+    @property
     def listing(self) -> tuple[Tree, ...]:
         """Each distinct node once, operands first and given by their positions; then the roots.
 
         Unlike the trees, its size is that of the code, however much is shared.
         """
+        return self._listed[0]
+
+    @property
+    def nodes(self) -> tuple[Tree, ...]:
+        """The tree at each position of the ``listing``, up to the roots."""
+        return self._listed[1]
+
+    @functools.cached_property
+    def _listed(self) -> tuple[tuple[Tree, ...], tuple[Tree, ...]]:
         positions: dict[Tree, int] = {}
         nodes: list[Tree] = []
 
@@ -59,7 +68,7 @@ class CellKernel:
 
         roots: list[Tree] = [("output", name, *map(place, trees)) for name, trees in self.outputs]
         roots += [("reduction", kind, place(tree)) for kind, tree in self.reductions]
-        return (*nodes, *roots, ("ghosts", *self.with_ghosts))
+        return (*nodes, *roots, ("ghosts", *self.with_ghosts)), tuple(positions)
 
     @functools.cached_property
     def description(self) -> str:

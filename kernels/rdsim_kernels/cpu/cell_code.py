@@ -1,11 +1,12 @@
 """The code that applies a cell kernel to a run of slabs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
 from llvmlite import ir
 
 from rdsim_kernels.cells import CellKernel
+from rdsim_kernels.cpu.carries import carries
 from rdsim_kernels.cpu.chance_code import Draws
 from rdsim_kernels.cpu.elementary import operations
 from rdsim_kernels.cpu.ghost_code import copy_to_ghosts, fill_column_ghosts
@@ -37,6 +38,9 @@ class SlabWriter:
         self.totals = [
             code.variable(self.wide.real(_neutral(kind))) for kind, _ in kernel.reductions
         ]
+        self.carries = carries(kernel, ghosts)
+        self.room = self.record.carried + self.record.pitch * len(self.carries) * thread
+        self.before = [code.variable(code.real(0.0)) for _ in self.carries]
 
     def write(self) -> None:
         code = self.code
@@ -67,9 +71,10 @@ class SlabWriter:
         }
         if self.ghosts[2]:
             self._prefetch(starts)
+        line, first = (row, record.first_row) if self.ghosts[1] else (slab, self.first_slab)
         with code.loop(record.end_column, record.first_column, code.width) as column:
             self.draws.prepare(row, column - record.first_column)
-            self._vector(starts, column)
+            self._vector(starts, column, line.compare("==", first))
         for name, trees in self.kernel.outputs:
             if name in self.kernel.with_ghosts:
                 fill_column_ghosts(code, record, starts[name], len(trees), self.ghosts[0])
@@ -92,7 +97,7 @@ class SlabWriter:
         with code.loop(record.end_fetched, record.first_fetched, step) as column:
             fetch(record.lead, column)
 
-    def _vector(self, starts: dict[str, Integer], column: Integer) -> None:
+    def _vector(self, starts: dict[str, Integer], column: Integer, is_first_row: ir.Value) -> None:
         code = self.code
         # One index serves all the arrays. Left alone, LLVM counts each apart, on the stack.
         position = code.opaque(column * code.itemsize)
@@ -118,7 +123,7 @@ class SlabWriter:
             low, high = (code.load(line + (block + i) * code.width * code.itemsize) for i in (0, 1))
             return _shifted(code, low, high, shift) if shift else low
 
-        known: dict[Tree, Lanes] = {}
+        known = self._carried(leaf, column, position, is_first_row)
         results = [
             (here(name, i), evaluate(tree, leaf, self.operations, known))
             for name, trees in self.kernel.outputs
@@ -134,6 +139,38 @@ class SlabWriter:
             )
         for line, value in results:
             code.store(line, value)
+
+    def _carried(
+        self,
+        leaf: Callable[[Tree], Lanes],
+        column: Integer,
+        position: Integer,
+        is_first_row: ir.Value,
+    ) -> dict[Tree, Lanes]:
+        """The values of the carries and their sources. The latter are kept for the next turn."""
+        code, known = self.code, dict[Tree, Lanes]()
+        places = [
+            variable
+            if carry.is_along_row
+            else code.pointer(self._line(self.room + position, i), code.vector)
+            for i, (carry, variable) in enumerate(zip(self.carries, self.before, strict=True))
+        ]
+        is_first_column = column.compare("==", self.record.first_column)
+        for is_along_row, is_first in ((True, is_first_column), (False, is_first_row)):
+            afresh: dict[Tree, Lanes] = {}
+            with code.builder.if_then(is_first, likely=False):
+                for carry, place in zip(self.carries, places, strict=True):
+                    if carry.is_along_row == is_along_row:
+                        value = evaluate(carry.tree, leaf, self.operations, afresh)
+                        value = _shifted(code, value, value, 1) if is_along_row else value
+                        code.builder.store(value.ir, place)
+        for carry, place in zip(self.carries, places, strict=True):
+            source = evaluate(carry.source, leaf, self.operations, known)
+            value = Lanes(code, code.builder.load(place))
+            code.builder.store(source.ir, place)
+            shift = carry.is_along_row
+            known[carry.tree] = _shifted(code, value, source, code.width - 1) if shift else value
+        return known
 
     def _line(self, start: Integer, component: int) -> Integer:
         return start + self._times(self.record.pitch, component)

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from rdsim_kernels.cells import Call, CellKernel
 from rdsim_kernels.cpu.cache import address_of
+from rdsim_kernels.cpu.carries import carries
 from rdsim_kernels.cpu.panels import TransformCall
 from rdsim_kernels.cpu.records import CellRecord, TransformRecord, operand
 from rdsim_kernels.cpu.team import WORD_SIZE, Phase, Team
@@ -118,7 +119,7 @@ class CpuProgram(Program):
     def _record(self, call: Call | TransformCall) -> list[int]:
         """A program may make one call many times, each with scalars and sums of its own."""
         if id(call) not in self._records:
-            self._records[id(call)] = _record_of(call)
+            self._records[id(call)] = _record_of(call, self._team)
         record = list(self._records[id(call)])
         if isinstance(call, Call):
             record[_AT.scalars] = next(self._scalar_rows)
@@ -137,7 +138,7 @@ def _over_slabs(partials: NDArray[np.float64], is_maximum: Any) -> NDArray[np.fl
     return totals
 
 
-def _record_of(call: Call | TransformCall) -> list[int]:
+def _record_of(call: Call | TransformCall, team: Team) -> list[int]:
     operands = call.operands
     layout = operands[0].layout
     if isinstance(call, TransformCall):
@@ -146,6 +147,8 @@ def _record_of(call: Call | TransformCall) -> list[int]:
         record = list(TransformRecord(function, operands[0].components, points, modes, *call.route))
     else:
         record = list(_cell_header(call.kernel, layout))
+        if count := len(carries(call.kernel, layout.ghosts)):
+            record[_AT.carried] = team.room(count * layout.pitch * layout.itemsize)
     for field in operands:
         record += operand(field)
     return record
@@ -156,6 +159,7 @@ def _cell_header(kernel: CellKernel, layout: Layout) -> "CellRecord[int]":
     return CellRecord(
         _cell_address(kernel, layout.dtype, layout.ghosts),
         *Span(0, layout.extent[0], 0, layout.extent[1]),
+        0,
         0,
         0,
         0,

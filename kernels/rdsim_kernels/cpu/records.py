@@ -25,6 +25,7 @@ class CellRecord(NamedTuple, Generic[Word]):
     scalars: Word
     partials: Word
     partials_step: Word  # from one slab's to the next
+    carried: Word  # room for each thread: a pitch for each of the kernel's ``carries``
     columns: Word
     rows: Word
     slabs: Word

@@ -17,9 +17,11 @@ import threading
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rdsim_kernels.cpu.cache import address_of, is_at_hand
 from rdsim_kernels.cpu.tiling import Tile
+from rdsim_kernels.fields import round_up
 
 _FUNCTION = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3)
 
@@ -87,6 +89,7 @@ class Team:
         self._board = np.zeros((UNCLAIMED + size * LINE) // WORD_SIZE, dtype=np.int64)
         self._board[THREADS // WORD_SIZE] = size
         self._address = self._board.ctypes.data
+        self._rooms: dict[int, NDArray[np.uint8]] = {}
         self._alarms = [threading.Event() for _ in range(1, size)]
         self._helpers = [
             threading.Thread(target=self._help, args=(thread, alarm), daemon=True)
@@ -110,6 +113,12 @@ class Team:
             take_part(self._address, phases, count)
         finally:
             self._board[RUNNING // WORD_SIZE] = 0
+
+    def room(self, size: int) -> int:
+        """The address of so many bytes for each thread, which all calls may overwrite."""
+        if size not in self._rooms:
+            self._rooms[size] = np.zeros(self.size * size + LINE, np.uint8)
+        return round_up(self._rooms[size].ctypes.data, LINE)
 
     def dismiss(self) -> None:
         self._board[DISMISSED // WORD_SIZE] = 1
