@@ -8,6 +8,7 @@ from scipy.integrate import solve_ivp
 import rdsim
 from rdsim import threshold
 from rdsim.base.errors import InputError
+from rdsim.studies.threshold.fates import find_fate
 from support import model
 
 STEPS = {"scheme": "rock4", "tolerance": 1e-5}  # with these and the cells, no trial is planned
@@ -187,3 +188,13 @@ def test_the_examples_show_both_fates_and_progress_is_reported():
 def test_bad_input_is_refused(vary, species, words):
     with pytest.raises(InputError, match=words):
         threshold(release(), vary, species=species)
+
+
+def test_a_pattern_that_travels_unchanged_has_settled():
+    species = {
+        "u": {"equation": "u_xx - 2*u_x + 0.1 - u + u^2*v", "initial": "1 + cos(pi*x/5)/20"},
+        "v": {"equation": "20*v_xx + 0.9 - u^2*v", "initial": 0.9},
+    }
+    source = model(species=species, size=[20], cells=48, end=20, domain={"boundary": "periodic"})
+    fate = find_fate(rdsim.load(source), "u")
+    assert (fate.outcome, fate.reason) == ("persists", "has settled") and fate.time < 200

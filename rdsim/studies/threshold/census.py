@@ -56,14 +56,19 @@ class Census:
         self.times: list[float] = []
         self.log_means: dict[str, list[float]] = {name: [] for name in scenario.species_names}
         self.log_peaks: dict[str, list[float]] = {name: [] for name in scenario.species_names}
+        # Nearly a peak's height, but the same wherever a travelling peak lies between two centres.
+        self._log_norms: dict[str, list[float]] = {name: [] for name in scenario.species_names}
 
     def count(self, time: float, state: Mapping[str, Array], removed: Mapping[str, float]) -> None:
         """``removed`` has the logarithms of the factors by which species have been thinned out."""
         self.times.append(time)
         for name, field in state.items():
             size, shift = np.abs(field), removed.get(name, 0.0)
+            peak = np.nanmax(size) + _TINY
+            norm = peak * np.nanmean(np.square(np.square(size / peak))) ** (1 / 4)
             self.log_means[name].append(math.log(np.nanmean(size) + _TINY) + shift)
-            self.log_peaks[name].append(math.log(np.nanmax(size) + _TINY) + shift)
+            self.log_peaks[name].append(math.log(peak) + shift)
+            self._log_norms[name].append(math.log(norm + _TINY) + shift)
 
     def schedule(self) -> Iterator[tuple[float, bool]]:
         """The time of each count to come, and whether the trends are then worth a new look."""
@@ -99,7 +104,7 @@ class Census:
         """Whether a species has stopped changing, or is rare and not coming back."""
         if self.is_rare(name) and self.growth(self.log_means[name]) <= 0:
             return True
-        both = (self.log_means[name], self.log_peaks[name])
+        both = (self.log_means[name], self._log_norms[name])
         return all(np.ptp(self.window(series)[1]) <= _AT_REST for series in both)
 
 
