@@ -116,9 +116,9 @@ class SlabWriter:
             array = self.arrays[name]
             line = here(name, component)
             line = line + self._times(array.row_step, rows) + self._times(array.slab_step, slabs)
-            if self.ghosts[0] <= 2:
+            if self.ghosts[0] <= 2 or code.width * code.itemsize < ALIGNMENT:
                 return code.load(line + columns * code.itemsize)
-            # For a wide stencil, shifting aligned vectors beats loads that straddle cache lines.
+            # For a wide stencil, shifting aligned vectors beats loads that all straddle two lines.
             block, shift = divmod(columns, code.width)
             low, high = (code.load(line + (block + i) * code.width * code.itemsize) for i in (0, 1))
             return _shifted(code, low, high, shift) if shift else low
