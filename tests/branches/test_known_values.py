@@ -1,6 +1,7 @@
 """Special points that others have published, or that have a formula. All at default settings."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ from steady_models import (
     one_species,
     values,
 )
+from support import model
 
 LETHAL = {"left": {"value": 0}, "right": {"value": 0}}
 
@@ -172,3 +174,9 @@ def test_stripes_and_spots_leave_the_double_point_of_a_square():
     assert np.allclose(np.sort(spots.mean(axis=0)), np.sort(spots.mean(axis=1)))
     assert [b.origin == double.state for b in result.branches[1:]] == [True, True, False]
     assert result.branches[3].ends == ["joins"]
+
+
+def test_a_point_at_zero_is_printed_without_its_round_off():
+    u = {"equation": "u_xx + a*u - u^3", "initial": 0, "signed": True}
+    source = model(species={"u": u}, size=[2], cells=None, parameters={"a": -0.5})
+    assert re.search(r"branch +0 +\S+ +0 ", str(rdsim.branches(source, {"a": (-0.5, 0.7)})))

@@ -20,6 +20,7 @@ from rdsim.studies.steady.ladder import carried
 if TYPE_CHECKING:
     import xarray
 
+_ROUND_OFF = 1e-12  # of the range
 _MOST_ROWS = 40  # of special points; beyond that, only those of most interest are printed
 _ENDS = {
     "range": "at the end of the range",
@@ -158,7 +159,7 @@ class Branches(Presentable):
         rows = [
             (
                 point.kind + f" (x{point.multiplicity})" * (point.multiplicity > 1),
-                f"{point.value:.7g}",
+                self._printed(point.value, 7),
                 "unconfirmed" if point.error is None else f"{point.error:.0e}",
                 str(point.branch),
                 str(point.state),
@@ -177,16 +178,21 @@ class Branches(Presentable):
             yield f"Further points ({counts}) are in the CSV and JSON."
         yield from self.notes
 
+    def _printed(self, value: float, digits: int) -> str:
+        low, high = self.range
+        is_zero = low <= 0 <= high and abs(value) < _ROUND_OFF * (high - low)
+        return "0" if is_zero else f"{value:.{digits}g}"
+
     def _row(self, branch: Branch) -> tuple[str, ...]:
-        origin = ""
+        origin, ranges = "", ([self._printed(end, 5) for end in r] for r in branch.stable_ranges)
         if branch.origin is not None:
-            origin = f"{branch.parent} at {self.states[branch.origin].value:.6g}"
+            origin = f"{branch.parent} at {self._printed(self.states[branch.origin].value, 6)}"
         return (
             str(branch.number),
             origin,
             f"{branch.states[0].number}-{branch.states[-1].number}",
             " x ".join(map(str, max(state.cells for state in branch.states))),
-            ", ".join(f"{low:.5g} to {high:.5g}" for low, high in branch.stable_ranges) or "none",
+            ", ".join(map(" to ".join, ranges)) or "none",
             ", and ".join(dict.fromkeys(_ENDS[end] for end in branch.ends)),
         )
 
