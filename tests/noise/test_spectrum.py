@@ -99,6 +99,13 @@ def test_a_run_below_onset_shows_the_predicted_peak_in_its_summary_and_report(cl
     assert "over that of linear noise" in (tmp_path / "out" / "report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
+def test_a_peak_that_has_not_settled_is_not_measured_beside_itself():
+    near_onset = rdsim.load("allee-noise", s=1.62, **{"domain.size": [200], "domain.cells": 320})
+    text = rdsim.simulate(near_onset).summary["noise"]["text"]
+    assert "predicted to peak at k² = 2.06" in text and "settle too slowly" in text
+
+
 RING = {"domain": {"boundary": "periodic"}, "size": [300], "cells": [600], "end": 150, "frames": 50}
 
 

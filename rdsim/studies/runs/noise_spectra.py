@@ -73,7 +73,8 @@ def compare_spectra(frames: Frames, theory: Theory) -> dict[str, Any] | None:
         return _without("the run starts far from the equilibrium, and may not have reached it")
     span = [frames.times[later[0]], frames.times[-1]]
     found = {"k2": by_shell(modes.k2).tolist(), "spectra": entries, "span": span, "agrees": agrees}
-    return found | {"text": _text(theory.noise, entries, span, agrees)}
+    is_seen = dict(zip(frames.names, is_settled[modes.variances.argmax(axis=0)], strict=True))
+    return found | {"text": _text(entries, span, agrees) + _peak(theory.noise, entries, is_seen)}
 
 
 def _without(why: str) -> dict[str, Any]:
@@ -126,7 +127,7 @@ def _agrees(entry: dict[str, Any]) -> bool:
     )
 
 
-def _text(noise: NoiseSpectrum, entries: dict[str, Any], span: list[float], agrees: bool) -> str:
+def _text(entries: dict[str, Any], span: list[float], agrees: bool) -> str:
     ratios = ", ".join(
         f"{entry['ratio']:.3f} ± {entry['ratio_error']:.3f} for {name}"
         for name, entry in entries.items()
@@ -137,10 +138,19 @@ def _text(noise: NoiseSpectrum, entries: dict[str, Any], span: list[float], agre
     )
     if not agrees:
         text += " The noise may be too strong for linear theory, or the steps too long."
-    name = next((name for name in entries if noise.peaks[name]), None)
-    if name and (peak := noise.peaks[name]):
-        text += (
-            f" No wave grows, yet the spectrum of {name} is predicted to peak at k² = "
-            f"{peak['k2']:.4g}; the measured one is highest at {entries[name]['k2_peak']:.4g}."
-        )
     return text
+
+
+def _peak(noise: NoiseSpectrum, entries: dict[str, Any], is_seen: dict[str, bool]) -> str:
+    name = next((name for name in entries if noise.peaks[name]), None)
+    if not (name and (peak := noise.peaks[name])):
+        return ""
+    measured = (
+        f"the measured one is highest at {entries[name]['k2_peak']:.4g}"
+        if is_seen[name]
+        else "those waves settle too slowly for this run, and are left out"
+    )
+    return (
+        f" No wave grows, yet the spectrum of {name} is predicted to peak at k² = "
+        f"{peak['k2']:.4g}; {measured}."
+    )

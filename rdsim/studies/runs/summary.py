@@ -59,7 +59,7 @@ def boundaries(scenario: Scenario) -> str:
     periodic = scenario.domain.periodic
     parts = [
         f"{name} {side}: "
-        + ", ".join(f"{key} = {value}" for key, value in entry["boundary"][side].items())
+        + ", ".join(_condition(*item) for item in entry["boundary"][side].items())
         for species, (name, entry) in zip(
             scenario.species, scenario.table["species"].items(), strict=True
         )
@@ -76,6 +76,10 @@ def boundaries(scenario: Scenario) -> str:
         whose = "" if len(held_in) == len(scenario.species) else f" of {', '.join(held_in)}"
         parts.append(f"zero flux{whose} at the mask's shore")
     return "; ".join(parts)
+
+
+def _condition(key: str, value: Any) -> str:
+    return key if value is True else f"{key} = {value}"
 
 
 @functools.cache
