@@ -4,7 +4,7 @@ import math
 
 from rdsim.base.errors import InputError
 from rdsim.model.scenario.solver import DEFAULT_ACCURACY
-from rdsim.simulation.assembly import gigabytes, working_bytes
+from rdsim.simulation.assembly import gigabytes, state_bytes, working_bytes
 from rdsim.simulation.machine import memory_limit
 from rdsim.simulation.problem import Choice, Problem
 from rdsim.simulation.trials import Trial
@@ -14,6 +14,8 @@ PILOT = 2e9  # of the first trial. A longer run is judged by its beginning
 TRIAL = 4e10  # of any trial, and of a run at the default accuracy
 _ENDLESS = 1e14
 _LITTLE = 2**25  # bytes: less than Python itself has taken
+# Bytes at the default accuracy, since a huge grid seems cheap if it takes few steps.
+_MOST_WORKING, _MOST_IN_FRAMES = 2**30, 2**32
 
 
 class Budget:
@@ -32,9 +34,11 @@ class Budget:
     def allows(self, choice: Choice, limit: float | None = None) -> bool:
         """By default, as much as a run may cost."""
         limit = limit or (_ENDLESS if self.is_strict else TRIAL)
-        needed = 2 * working_bytes(self._problem, choice)
-        fits = needed < _LITTLE or needed < memory_limit()
-        return fits and self.forecast(choice) <= limit
+        problem, working = self._problem, working_bytes(self._problem, choice)
+        frames = (problem.time.frames + 1) * state_bytes(problem, problem.grid(choice.cells))
+        is_modest = self.is_strict or (working < _MOST_WORKING and frames < _MOST_IN_FRAMES)
+        fits = 2 * working < _LITTLE or 2 * working < memory_limit()
+        return is_modest and fits and self.forecast(choice) <= limit
 
     def refusal(self, choice: Choice) -> InputError:
         return InputError(
