@@ -119,8 +119,8 @@ class Ladder:
         if problem.starts_with_jumps or not (below and below.is_complete):
             return GAIN
         if choice.order == 2:
-            # A current's flux is of third order. Any mixture of that with errors of second order
-            # gains at least this on the next rung.
+            # A current's flux is of third order, but errors of second order beside it gain weight
+            # from rung to rung.
             shown = self.gain if choice.scheme == "ssprk" else None
             return math.sqrt(GAIN * max(GAIN, shown or GAIN))
         own, coarse = (last_tail(problem, run, below) for run in (self.result, Result.of(below)))

@@ -171,3 +171,15 @@ def test_a_population_that_piles_up_at_a_wall_does_not_fill_the_memory(monkeypat
     with pytest.warns(rdsim.RdsimWarning, match="exceeds solver.accuracy"):
         result = rdsim.simulate(moving(mover("-ddx(u)", 1), (6,)))
     assert 512 <= result.summary["cells"][0] <= 2**12
+
+
+@pytest.mark.parametrize("diffusivity", [0, 0.01])
+def test_the_estimate_in_a_strong_current_covers_the_error(diffusivity):
+    sides = {"left": {"value": 0}, "right": {"outflow": True}}
+    species = mover(f"{diffusivity}*u_xx - 2*u_x", "exp(-(x - 5)^2)", sides)
+    result = rdsim.simulate(moving(species, (30,), end=8))
+    u, width = result.fields["u"].isel(time=-1), 1 + 32 * diffusivity
+    exact = np.exp(-((u.x - 21) ** 2) / width) / width**0.5
+    error = float(np.sqrt(((u - exact) ** 2).mean()) / exact.std())
+    assert result.summary["solver"]["scheme"] == "ssprk"
+    assert error < result.summary["error_estimate"] < min(1e-3, 4 * error)
