@@ -33,6 +33,22 @@ def test_the_middle_of_the_band_is_stable_near_onset():
     assert ratio == pytest.approx(3**-0.5, rel=0.005)
 
 
+def test_a_faint_pattern_is_not_lost_for_the_uniform_state():
+    def row(excess):
+        scenario = rdsim.load("allee", s=3, d2=0.6086775 * (1 + excess))
+        uniform = Uniform.of(scenario)
+        return scenario, Row(scenario, uniform, Axis("wavelength", 1, 25, True), uniform.state)
+
+    for excess in (1e-5, 1.5e-5, 2e-5):
+        (_, neighbour), (scenario, own) = row(1.5 * excess), row(excess)
+        neighbour.search_band()
+        assert own.search_from(*neighbour.stretches)
+        ends = own.stretches[0].ends
+        assert [end.kind for end in ends] == ["eckhaus"] * 2
+        shortest, longest = 2 * math.pi / np.sqrt(rdsim.analyze(scenario).band[::-1])
+        assert shortest < ends[0].wavelength < ends[1].wavelength < longest
+
+
 @pytest.mark.slow
 def test_a_hopf_edge_is_the_hopf_point_of_one_period():
     short, _ = stretch_of(rdsim.load("allee", q=0.52), 1.5, 6)

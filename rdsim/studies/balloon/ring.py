@@ -15,6 +15,7 @@ from rdsim.studies.steady.interpolant import Interpolant
 from rdsim.studies.steady.matrices import Matrix, Pattern
 from rdsim.studies.steady.setting import Axis, Setting
 from rdsim.studies.steady.system import Gauge, SteadyStates
+from rdsim.theory.dynamics.continuation import CurvePoint
 
 Array = NDArray[np.float64]
 
@@ -75,6 +76,10 @@ class Ring(SteadyStates):
         slope = self._rows @ y[:-1]
         length = np.linalg.norm(slope)
         return slope[None] / length if length > 1e-6 * len(slope) ** 0.5 else slope[None][:0]
+
+    def accepts(self, before: CurvePoint, after: CurvePoint) -> bool:
+        """Near onset the uniform state lies within a step, and runs the same way."""
+        return bool(len(self.shifts(after.y)))
 
     def jacobian(self, y: Array) -> Matrix:
         entries = np.concatenate([super().jacobian(y).values, self.speed(y) * self._slope.data])
