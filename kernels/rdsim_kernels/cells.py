@@ -35,11 +35,15 @@ class CellKernel:
     All of a cell's reads come before its writes, so an output may be an input too, if only its
     own cell is read. The outputs named in ``with_ghosts`` have their ghost cells kept up to date.
     Sums and squares are taken in float64; a maximum is NaN if any value is.
+
+    A device may pass over the cells in which ``idle_unless``, one of the values that the kernel
+    reads, is zero. There it must write what the outputs already hold, and add nothing to a sum.
     """
 
     outputs: tuple[tuple[str, tuple[Tree, ...]], ...] = ()
     reductions: tuple[tuple[Reduction, Tree], ...] = ()
     with_ghosts: tuple[str, ...] = ()
+    idle_unless: Tree | None = None
 
     @property
     def listing(self) -> tuple[Tree, ...]:
@@ -73,7 +77,7 @@ class CellKernel:
     @functools.cached_property
     def description(self) -> str:
         """Kernels are compared by this, since comparing shared trees takes exponential time."""
-        return repr(self.listing)
+        return repr((self.listing, self.idle_unless))
 
     def __hash__(self) -> int:
         return hash(self.description)

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from rdsim.discretisation.lowering import TIME
@@ -11,7 +11,7 @@ from rdsim.discretisation.spectral.terms import SpectralTerms
 from rdsim.discretisation.terms import Summand
 from rdsim.discretisation.terms.noise import Forcing
 from rdsim.model.expressions.derivatives import derivative
-from rdsim_kernels.cells import cell, cells, kernel, scalar
+from rdsim_kernels.cells import CellKernel, cell, cells, kernel, scalar
 from rdsim_kernels.optimiser import optimise
 from rdsim_kernels.terms import ONE, ZERO, Term, apply, total
 from rdsim_kernels.trees import OPERATIONS, Tree, leaves
@@ -45,6 +45,10 @@ class Formulas:
 
     def within(self, value: Term, outside: float = 0.0) -> Term:
         return value if self.inside is None else apply("where", self.inside, value, outside)
+
+    def sparing(self, stage: CellKernel) -> CellKernel:
+        """A stage that may leave out the cells beyond the shore, where all its fields are zero."""
+        return replace(stage, idle_unless=self.inside)
 
     def reactions(self, scale: Tree = ONE) -> list[Term]:
         """f(u) times a scalar, which costs nothing when it is folded into the constants."""

@@ -98,8 +98,11 @@ class CellSpace(Space):
         return self.device.field(self.layout, components or self.formulas.count)
 
     def load(self, blocks: Blocks) -> None:
+        inside = self.equation.sampler.inside
         for part, values in blocks:
-            self.state.values[:, part] = self.device.xp.asarray(values)
+            # Kernels that spare the cells beyond the shore count on zeros there.
+            kept = values if inside is None else np.where(inside[part], values, 0)
+            self.state.values[:, part] = self.device.xp.asarray(kept)
         self.state.fill_ghosts()
 
     def read(self) -> NDArray[Any]:

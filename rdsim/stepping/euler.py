@@ -36,7 +36,7 @@ class _Kernels:
         self.dt, (dt,) = Slots(formulas).take(1)
         state, before = formulas.state, cells("before", formulas.count)
         after = [u + step for u, step in zip(state, formulas.rates(dt), strict=True)]
-        self.step = kernel(next=after, with_ghosts=["next"])
+        self.step = formulas.sparing(kernel(next=after, with_ghosts=["next"]))
         self.change = kernel([("squares", u - b) for u, b in zip(state, before, strict=True)])
 
 

@@ -66,11 +66,12 @@ class _Kernels:
             increment = Column(combined(scaled, GAMMA * C[i], earlier)).times(inverse)
             outputs = {"next": combined(start, A[i + 1], [*earlier, increment])}
             if i < STAGES - 1:
-                self.stages.append(kernel((), ["next"], **outputs, **{f"u{i}": increment}))
+                stage = kernel((), ["next"], **outputs, **{f"u{i}": increment})
             else:
                 errors = combined(zero, E, [*earlier, increment])
                 sums = norm_sums(formulas, errors, start, outputs["next"], means)
-                self.stages.append(kernel(sums, ["next"], **outputs))
+                stage = kernel(sums, ["next"], **outputs)
+            self.stages.append(formulas.sparing(stage))
 
 
 class Imex(ExplicitStepper):

@@ -51,9 +51,9 @@ class _Kernels:
             later.append(stage)
             errors.append(error)
         first = [u + m * f for u, f in zip(last, rates, strict=True)]
-        self.first = kernel(next=first, slope=rates, with_ghosts=["next"])
-        self.later = kernel(next=later, with_ghosts=["next"])
-        self.estimate = kernel(norm_sums(formulas, errors, start, last, means))
+        self.first = formulas.sparing(kernel(next=first, slope=rates, with_ghosts=["next"]))
+        self.later = formulas.sparing(kernel(next=later, with_ghosts=["next"]))
+        self.estimate = formulas.sparing(kernel(norm_sums(formulas, errors, start, last, means)))
 
 
 class Rkc(ExplicitStepper):

@@ -83,7 +83,7 @@ class _Kernels:
             ]
 
         def stage(values: Vector, **more: Any) -> Any:
-            return kernel(next=values, with_ghosts=["next"], **more)
+            return formulas.sparing(kernel(next=values, with_ghosts=["next"], **more))
 
         # This also makes Y_2, with κ = 0.
         self.recurrence = stage(Column(last) + combined(scaled, factors, older, last))

@@ -74,10 +74,22 @@ class SlabWriter:
         line, first = (row, record.first_row) if self.ghosts[1] else (slab, self.first_slab)
         with code.loop(record.end_column, record.first_column, code.width) as column:
             self.draws.prepare(row, column - record.first_column)
-            self._vector(starts, column, line.compare("==", first))
+            with self._unless_idle(starts, column):
+                self._vector(starts, column, line.compare("==", first))
         for name, trees in self.kernel.outputs:
             if name in self.kernel.with_ghosts:
                 fill_column_ghosts(code, record, starts[name], len(trees), self.ghosts[0])
+
+    def _unless_idle(
+        self, starts: dict[str, Integer], column: Integer
+    ) -> AbstractContextManager[object]:
+        """A kernel with carries does every vector, since the next one needs its values."""
+        code, flag = self.code, self.kernel.idle_unless
+        if flag is None or self.carries:
+            return nullcontext()
+        _, name, component, _ = flag
+        flags = code.load(self._line(starts[name] + column * code.itemsize, component))
+        return code.builder.if_then(code.any(code.compare(flags, "!=", 0.0)), likely=True)
 
     def _prefetch(self, starts: dict[str, Integer]) -> None:
         """Ask for what later calls will need, where the processor cannot foresee it."""

@@ -162,6 +162,10 @@ class Code:
     def where(self, mask: ir.Value, a: "Lanes | float", b: "Lanes | float") -> Lanes:
         return Lanes(self, self.builder.select(mask, self.real(a).ir, self.real(b).ir))
 
+    def any(self, mask: ir.Value) -> ir.Value:
+        bits = self.builder.bitcast(mask, ir.IntType(self.width))
+        return self.builder.icmp_unsigned("!=", bits, bits.type(0))
+
     def first_lanes(self, count: Integer) -> ir.Value:
         """The mask of the lanes numbered below ``count``."""
         limit = self.splat(self.builder.trunc(count.ir, INT32))
