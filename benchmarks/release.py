@@ -72,7 +72,7 @@ _CASES = {
 }
 
 
-def run(_: Path, rounds: int = 3) -> dict[str, Any]:
+def run(_: Path, rounds: int = 9) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         archive = subprocess.run(
@@ -110,7 +110,7 @@ def run(_: Path, rounds: int = 3) -> dict[str, Any]:
             whole(root)
         for title, timer in timers.items():
             pair = {who: functools.partial(timer, root) for who, root in roots.items()}
-            results[title] = found = interleaved(pair, rounds + 4 * (timer is whole))
+            results[title] = found = interleaved(pair, rounds)
             before, now = (found[who]["median"] for who in roots)
             print(f"  {title:44}{before:9.3g} s{now:9.3g} s   x{now / before:.2f}", flush=True)
         return results
