@@ -98,7 +98,7 @@ class Closeup:
             sampler = self._sampler()
             equation = discretise(sampler, Stencil(self.grid.spacing))
             stepper = Rkc(equation, Steps(_TOLERANCE, None, within), device)
-            stepper.space.load([(slice(None), self.state * (sampler.volumes > 0))])
+            stepper.space.load([(slice(None), self.state)])
             with contextlib.suppress(Breakdown):
                 for _, time in zip(range(steps), stepper.advance(self.time, within), strict=False):
                     if test(state := stepper.space.read()):

@@ -65,8 +65,7 @@ class Driver:
                         progress(time.of_frame(index), time.end)
                     self._store(frame.state, frame.memory, frame.history)
                     if index == len(rehearsed) - 1 < time.frames:
-                        blocks = [(slice(None), np.nan_to_num(frame.state))]
-                        simulation.restore(blocks, frame.memory, index)
+                        simulation.restore([(slice(None), frame.state)], frame.memory, index)
                     continue
                 for reached in simulation.to_frame(index) if index else ():
                     if progress is not None:
