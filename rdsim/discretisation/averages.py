@@ -4,6 +4,12 @@ Interval bounds tell which cells a jump crosses, and in which a peak may lie bet
 points. Those cells are divided until the jump is nearly flat in each box that it crosses, which is
 then shared between the values on its two sides. Other boxes take Gauss's two-point rule. A cell's
 mean depends on that cell alone, and so not on how a grid is divided among processes.
+
+A plain cell mean forgets where in the cell a jump lies, which is an error of second order that no
+stencil mends. Means weighted by quadratic B-splines keep the mass, the centre and the spread of
+whatever lies between the points, but for a known variance of h²/4 along each axis. They come from
+the moments within each cell: the means of u ξ^p η^q ζ^r, with powers up to 2 and with ξ, η and ζ
+from -1/2 to 1/2 across the cell.
 """
 
 import functools
@@ -14,9 +20,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rdsim.discretisation.boxes import Boxes, Cut, part_centres
-from rdsim.discretisation.moments import POWERS, moments_across, moments_of
-from rdsim_kernels.trees import Tree
+from rdsim.discretisation.boxes import GAUSS, Boxes, Cut, part_centres
+from rdsim_kernels.trees import Tree, is_leaf, leaves, number
 
 Array = NDArray[np.float64]
 
@@ -27,6 +32,9 @@ _CELLS_AT_ONCE = 256
 _PARTS = (4, 16, 4, 2)
 # As parts of the expression's range:
 _BENT_CELL, _BENT_BOX = 0.1, 0.004  # what has its mean further from its centre's value is divided
+_UNRESOLVED = 0.05  # by which a cell's mean differs from what the centres foretell
+_SEEN = 0.25  # what the centres must see of it
+POWERS = 3  # of each coordinate in the moments, from 0 up
 
 
 class Means:
@@ -163,3 +171,73 @@ def _moments(found: _Round, middles: Sequence[Array], halves: Sequence[float]) -
     for cut in found.cuts:
         moments = np.where(cut.here, moments_across(cut, places, found.width), moments)
     return moments
+
+
+def moments_of(samples: Array, places: Sequence[Any], widths: Sequence[Any]) -> Array:
+    """Of boxes at these places in their cells, from the samples at their Gauss nodes."""
+    found = samples.reshape(*[2] * len(places), *samples.shape[1:])
+    for axis, (place, width) in enumerate(zip(places, widths, strict=True)):
+        lower, upper = np.moveaxis(found, axis, 0)
+        step = GAUSS * width / 2
+        mean, tilt = (lower + upper) / 2, (upper - lower) * (step / 2)
+        first = place * mean + tilt
+        found = np.stack([mean, first, place * (first + tilt) + step**2 * mean], axis)
+    return found
+
+
+def moments_across(cut: Cut, places: Sequence[Array], width: float) -> Array:
+    """The lesser side of the jump counts as a box, which is exact for a jump along an axis."""
+
+    def uniform(values: Array, places: Sequence[Any], widths: Sequence[Any]) -> Array:
+        shape = (2 ** len(places), *places[0].shape)
+        return moments_of(np.broadcast_to(values, shape), places, widths)
+
+    is_on, share = cut.part < 1 / 2, np.minimum(cut.part, 1 - cut.part)
+    with np.errstate(all="ignore"):
+        shifts = cut.normals * np.where(is_on, 1, -1) * (1 - share) * width / 2
+        greater = np.where(is_on, cut.off, cut.on)
+        excess = np.where(share, share * (np.where(is_on, cut.on, cut.off) - greater), 0.0)
+        lesser = uniform(excess, list(places + shifts), list(width - 2 * np.abs(shifts)))
+        return uniform(greater, places, [width] * len(places)) + lesser
+
+
+def spline_means(moments: Array, periodic: Sequence[bool]) -> Array:
+    """Walls reflect. Level ground keeps its value to the last bit."""
+    for axis, wraps in enumerate(periodic):
+        mean, first, second = (np.moveaxis(part, -1 - axis, 0) for part in moments)
+        even, odd = mean / 8 + second / 2, first / 2
+        up, down = even + odd, even - odd  # what each cell gives to its neighbours
+        gains = np.roll(up, 1, 0) - down, np.roll(down, -1, 0) - up
+        if not wraps:
+            gains[0][0] = gains[1][-1] = 0
+        moments = np.moveaxis(mean + (gains[0] + gains[1]), 0, -1 - axis)
+    return moments
+
+
+def misrepresents(points: Array, found: Means) -> bool:
+    """Whether the values at the centres miss something that the means have."""
+    least, greatest = (f.reduce(points, axis=None) for f in (np.fmin, np.fmax))
+    spread = found.greatest - found.least
+    # The mean of a resolved field is its centre's value plus h² u''/24 along each axis.
+    foretold = points + sum(_second_difference(points, a) for a in range(points.ndim)) / 24
+    missed = np.fmax.reduce(np.abs(found.values - foretold), axis=None)
+    hidden = greatest - least < _SEEN * spread and points.size > 1
+    is_flat = not spread > 1e3 * np.finfo(float).eps * abs(found.greatest)
+    return not is_flat and bool(hidden or missed > _UNRESOLVED * spread)
+
+
+def can_peak(node: Tree) -> bool:
+    """Sums and products of waves and polynomials vary all over, or nowhere."""
+    if is_leaf(node) or node[0] in ("add", "sub", "mul", "neg", "sin", "cos", "lt", "le", "where"):
+        return False
+    if node[0] == "pow" and node[2] in map(number, (2, 3, 4)):
+        return False
+    return any(leaf[0] == "coordinate" for leaf in leaves(node[2] if node[0] == "div" else node))
+
+
+def _second_difference(values: Array, axis: int) -> Any:
+    """At a wall, that of the next cell in."""
+    if values.shape[axis] < 3:
+        return 0.0
+    inner = np.clip(np.arange(values.shape[axis]) - 1, 0, values.shape[axis] - 3)
+    return np.diff(values, 2, axis).take(inner, axis)

@@ -9,10 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError
-from rdsim.discretisation.auxiliary import Auxiliary
 from rdsim.discretisation.formulas import Formulas, interned
 from rdsim.discretisation.habitat import REACH
-from rdsim.discretisation.lowering import Lowering, Operator
+from rdsim.discretisation.lowering import Auxiliary, Lowering, Operator
 from rdsim.discretisation.movement.pace import pace_terms
 from rdsim.discretisation.sampling import Sampler
 from rdsim.discretisation.spectral.terms import spectral_terms

@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rdsim.discretisation.crossings import is_inside, way_to_shore
 from rdsim.discretisation.sampling import Sampler, snapped
+from rdsim.model.expressions.intervals import Interval, bounds
+from rdsim.model.expressions.numeric import compute
 
 Array = NDArray[np.float64]
 
@@ -23,6 +24,9 @@ STIFFEST_CUT = 1.5  # a cut cell's rate of exchange, over that of a whole one
 REACH = 6  # cells over which one cell's geometry depends on others
 _WIDE = 0.75  # an aperture. Where it is less, it is the shore itself that stands in the way
 _NUDGE = 0.49  # of a cell
+_PIECES = 16  # into which a line is divided in each round of the search for the shore
+_ROUNDS = 5  # which place the shore to a millionth of the line
+_MOST_PIECES = 16  # of one line, in doubt at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,3 +162,50 @@ class Habitat:
         return np.array(
             [np.broadcast_to(self.sampler.coordinates(a), shape)[cells] for a in self.axes]
         )
+
+
+def is_inside(sampler: Sampler, points: Array) -> NDArray[np.bool_]:
+    """The points are indexed [axis, ...]."""
+    assert sampler.mask is not None
+    values = _leaves(sampler, list(_wrapped(sampler, points)))
+    return np.broadcast_to(compute(sampler.mask, values) > 0, points.shape[1:])
+
+
+def way_to_shore(sampler: Sampler, starts: Array, vectors: Array, rough: bool = False) -> Array:
+    """The part of each vector at which it first leaves the habitat; NaN if it does not, or starts
+    outside. Both are indexed [axis, line]. If ``rough``, any point outside will do.
+    """
+    assert sampler.mask is not None
+    count = starts.shape[1]
+    first = np.full(count, np.inf)
+    lines = np.flatnonzero(is_inside(sampler, starts))
+    low, length = np.zeros(len(lines)), 1.0
+    for _ in range(_ROUNDS):
+        if not len(lines):
+            break
+        length /= _PIECES
+        parts = low[:, None] + length * np.arange(_PIECES + 1)
+        points = starts[:, lines, None] + parts * vectors[:, lines, None]
+        np.minimum.at(first, lines, np.where(is_inside(sampler, points), np.inf, parts).min(axis=1))
+        points = _wrapped(sampler, points)
+        ends = (
+            np.minimum(points[..., :-1], points[..., 1:]),
+            np.maximum(points[..., :-1], points[..., 1:]),
+        )
+        least = bounds(sampler.mask, _leaves(sampler, list(map(Interval, *ends)))).low
+        before = np.where(rough & (first < np.inf), 0, first)[lines, None]
+        doubtful = (least == 0) & (parts[:, :-1] < before)
+        doubtful &= (np.bincount(lines, doubtful.sum(axis=1), count) <= _MOST_PIECES)[lines, None]
+        lines, low = lines[doubtful.nonzero()[0]], parts[:, :-1][doubtful]
+    return np.where(first < np.inf, first - length / 2, np.nan)
+
+
+def _wrapped(sampler: Sampler, points: Array) -> Array:
+    sides = zip(points, sampler.grid.size, sampler.grid.periodic, strict=True)
+    return np.array([along % size if wraps else along for along, size, wraps in sides])
+
+
+def _leaves(sampler: Sampler, coordinates: list[Any]) -> dict[Any, Any]:
+    return sampler.scenario.parameter_leaves | {
+        ("coordinate", a): c for a, c in enumerate(coordinates)
+    }

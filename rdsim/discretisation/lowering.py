@@ -2,24 +2,39 @@
 
 import functools
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rdsim.discretisation.auxiliary import AUXILIARY, TIME, Auxiliary
 from rdsim.discretisation.habitat import Habitat
 from rdsim.discretisation.sampling import Sampler
 from rdsim.discretisation.stencils import Stencil
 from rdsim_kernels.cells import cell, cells, scalar
+from rdsim_kernels.device import Device
 from rdsim_kernels.terms import ZERO, Term, apply, term
 from rdsim_kernels.trees import Tree, leaves, number, rewrite
-
-__all__ = ["HELD", "TIME", "Lowering", "Operator"]
 
 HELD = "held"  # a leaf (HELD, operator) is left as it is, for the caller to lower
 Operator = Callable[["Lowering", Tree], Term]  # lowers one kind of operator leaf
 _FIXED = ("parameter", "coordinate", "file", "equilibrium", "noise")  # leaves that never change
+AUXILIARY = "auxiliary"  # the name of their array
+TIME = 0  # the slot of the time among the scalars
+
+# From the argument's values and the time, to the field's values or one number for all cells.
+# Values are arrays on the device, indexed [z, y, x]; without an argument they are None.
+Fill = Callable[[Any, float], Any]
+
+
+class Auxiliary(NamedTuple):
+    """A field that kernels read but cannot work out from nearby cells, such as a convolution.
+
+    ``argument`` may read the state, its neighbours and earlier auxiliary fields.
+    """
+
+    leaf: Tree  # the scenario's operator that it stands for
+    argument: Term | None
+    prepare: Callable[[Device], Fill]  # called once for each space
 
 
 class Lowering:
@@ -66,6 +81,19 @@ class Lowering:
     @functools.cached_property
     def inverse_spacing(self) -> list[Term]:
         return [self.add_scalar(1 / h) for h in self.grid.spacing]
+
+    @functools.cached_property
+    def diffusivities(self) -> Mapping[tuple[int, int], Any]:
+        """The entries of D that the scenario gives: numbers, or maps that are 0 outside a mask."""
+        scenario, sampler = self.scenario, self.sampler
+        return {
+            (i, j): sampler.checked(sampler.in_cells(tree), f"species.{s.name}.diffusion", least=0)
+            if scenario.constant(tree) is None
+            else scenario.constant(tree)
+            for i, s in enumerate(scenario.species)
+            for j, tree in s.diffusion.items()
+            if tree != ZERO
+        }
 
     def is_constant(self, tree: Tree) -> bool:
         return tree[0] == "number" or tree in self.constants

@@ -10,9 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError
-from rdsim.discretisation.averages import Means, cell_means
-from rdsim.discretisation.features import can_peak, misrepresents
-from rdsim.discretisation.moments import spline_means
+from rdsim.discretisation.averages import Means, can_peak, cell_means, misrepresents, spline_means
 from rdsim.model.expressions.intervals import Interval, bounds
 from rdsim.model.expressions.numeric import compute
 from rdsim.model.grid import Grid

@@ -4,15 +4,15 @@ import abc
 import dataclasses
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rdsim.discretisation.auxiliary import AUXILIARY, Auxiliaries
 from rdsim.discretisation.equation import Equation
 from rdsim.discretisation.formulas import interned
+from rdsim.discretisation.lowering import AUXILIARY, TIME
 from rdsim.discretisation.recall import Recalling, Weigher
 from rdsim.discretisation.spectral.symbols import symbols
 from rdsim.discretisation.statistics import Probe, Statistics
@@ -125,6 +125,59 @@ class CellSpace(Space):
         """The decay rates of the shortest wave that are not zero. Cross-diffusion can turn them."""
         rates = np.linalg.eigvals(self.stiffest_diffusion).astype(complex)
         return rates[rates.real > 0]
+
+
+class Auxiliaries:
+    """Updates an equation's auxiliary fields before each call that reads them.
+
+    They are computed for that call's state and time, so no scheme need know of them.
+    """
+
+    def __init__(self, space: CellSpace) -> None:
+        self._space, self._all = space, space.equation.auxiliaries
+        self.field, self._argument = space.field(len(self._all)), space.field(1)
+        self.fills = [auxiliary.prepare(space.device) for auxiliary in self._all]
+        self._programs: dict[tuple[int, Field], Program] = {}
+
+    def update(self, state: Field, time: float) -> None:
+        for index, (auxiliary, fill) in enumerate(zip(self._all, self.fills, strict=True)):
+            values = None if auxiliary.argument is None else self._evaluated(index, state, time)
+            self.field.values[index] = fill(values, time)
+            self.field.fill_ghosts()
+
+    def program(self, steps: Sequence[Step], build: Callable[[list[Step]], Program]) -> Program:
+        """What ``build`` makes of the steps, with an update before each call that needs one."""
+
+        def update(state: Field, row: int) -> None:
+            self.update(state, float(program.scalars[row, TIME]))
+
+        woven: list[Step] = []
+        row = 0
+        for step in steps:
+            if callable(step):
+                woven.append(step)
+                continue
+            sweep: list[Call] = []
+            for call in step:
+                if AUXILIARY in call.kernel.inputs:
+                    woven += [sweep, functools.partial(update, call.fields["state"], row)]
+                    sweep = []
+                sweep.append(call)
+                row += 1
+            woven.append(sweep)
+        program = build([step for step in woven if step])
+        return program
+
+    def _evaluated(self, index: int, state: Field, time: float) -> Any:
+        if (index, state) not in self._programs:
+            space, argument = self._space, self._all[index].argument
+            assert argument is not None
+            call = space.call(kernel(result=[argument]), state=state, result=self._argument)
+            self._programs[index, state] = space.bare_program([[call]])
+        program = self._programs[index, state]
+        program.scalars[:, TIME] = time
+        program.run()
+        return self._argument.values[0]
 
 
 class ModeSpace(Space):

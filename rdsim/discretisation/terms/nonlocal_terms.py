@@ -7,14 +7,13 @@ near(e) = K∗(χ e) + (1 - K∗χ) e. Like a reflection, that keeps a uniform f
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from rdsim.discretisation.auxiliary import Auxiliary, Fill
 from rdsim.discretisation.convolution import Convolution, keeping_tails
 from rdsim.discretisation.kernel_weights import cell_weights, exact_factors, factors_of
-from rdsim.discretisation.lowering import Lowering
+from rdsim.discretisation.lowering import Auxiliary, Fill, Lowering
 from rdsim.discretisation.movement.shifting import size
 from rdsim.model.expressions.derivatives import derivative
 from rdsim.model.expressions.operators import OPERATORS, operands, operators_in
@@ -24,9 +23,6 @@ from rdsim_kernels.device import Device
 from rdsim_kernels.numpy_device import NumpyDevice
 from rdsim_kernels.terms import ZERO, Term, apply, total
 from rdsim_kernels.trees import Tree
-
-if TYPE_CHECKING:
-    from rdsim.discretisation.spaces import CellSpace
 
 
 def kernel_named(scenario: Scenario, name: str) -> RadialKernel:
@@ -53,8 +49,8 @@ def lower_near(lowering: Lowering, leaf: Tree) -> Term:
         factors = factors_of(cell_weights(kernel, grid, False), grid)
         return Convolution(device, grid, factors, in_layers=False)
 
-    def prepare(space: "CellSpace") -> Fill:
-        convolve = convolution(space.device)
+    def prepare(device: Device) -> Fill:
+        convolve = convolution(device)
         return lambda values, time: convolve(values)
 
     field = _auxiliary(
@@ -77,7 +73,7 @@ def lower_sum(lowering: Lowering, leaf: Tree) -> Term:
     argument = lowering.lower(leaf[1])
     part = _in_habitat(lowering, argument * lowering.add_scalar(float(share)))
     whole = argument * lowering.add_scalar(float(share * cells))
-    return _auxiliary(lowering, Auxiliary(leaf, part, lambda space: fill), whole)
+    return _auxiliary(lowering, Auxiliary(leaf, part, lambda device: fill), whole)
 
 
 def far_couplings(lowering: Lowering) -> tuple[tuple[Term, ...], ...]:

@@ -20,11 +20,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError
-from rdsim.discretisation.crossings import way_to_shore
-from rdsim.discretisation.habitat import STIFFEST_CUT, Faces, Habitat, beside
+from rdsim.discretisation.habitat import STIFFEST_CUT, Faces, Habitat, beside, way_to_shore
 from rdsim.discretisation.lowering import Lowering
 from rdsim.discretisation.terms import Summand
-from rdsim.discretisation.terms.coefficients import diffusivities
 from rdsim.model.expressions.operators import DERIVATIVES, operators_in
 from rdsim.model.scenario.conditions import SHORE
 from rdsim.model.scenario.model import Condition, Scenario
@@ -53,7 +51,7 @@ class _Contact:
 
 
 def summands(lowering: Lowering) -> list[Summand]:
-    found, entries = [], diffusivities(lowering)
+    found, entries = [], lowering.diffusivities
     _check_cross_diffusion(lowering.scenario)
     for j, species in enumerate(lowering.scenario.species):
         if SHORE not in species.boundary:
@@ -148,7 +146,7 @@ def _contact(lowering: Lowering, species: int) -> _Contact:
 def _find_contact(lowering: Lowering, species: int) -> _Contact:
     habitat, name = lowering.habitat, lowering.scenario.species_names[species]
     condition: Condition = lowering.scenario.species[species].boundary[SHORE]
-    diffusivity = diffusivities(lowering).get((species, species), 0.0)
+    diffusivity = lowering.diffusivities.get((species, species), 0.0)
     if condition.transfer is None:
         return _along_axes(habitat, np.zeros(lowering.sampler.shape))
     lengths, distances, points = _cuts(habitat)

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from rdsim.discretisation.lowering import Lowering
 from rdsim.discretisation.terms import Summand
-from rdsim.discretisation.terms.coefficients import diffusivities
 from rdsim.discretisation.terms.shore import faces_of
 from rdsim.model.scenario.model import SIDES, Condition
 from rdsim_kernels.trees import Tree, number, rewrite
@@ -25,7 +24,7 @@ def summands(lowering: Lowering) -> list[Summand]:
     """Their stiffness needs no entry: a wall conducts no more than the face that it replaces."""
     if lowering.scenario.kind.has_transport:  # then the conditions are for the whole flux
         return []
-    scenario, count, entries = lowering.scenario, lowering.count, diffusivities(lowering)
+    scenario, count, entries = lowering.scenario, lowering.count, lowering.diffusivities
     losses: dict[tuple[int, int], NDArray[np.float64]] = {}
     gains: dict[int, NDArray[np.float64]] = {}
     found = []
