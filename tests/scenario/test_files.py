@@ -58,19 +58,13 @@ def test_a_code_page_outside_a_comment_is_not_guessed(tmp_path):
         rdsim.load(written(tmp_path, TEXT.replace("r*u", "r×u").encode("cp1252")))
 
 
-def test_words_for_people_may_be_in_a_code_page(cli, tmp_path):
-    text = 'description = "Densité – œufs"\n' + TEXT + '[meanings]\nr = "fécondité"\n'
-    path = written(tmp_path, text.encode("cp1252"))
-    with pytest.warns(rdsim.RdsimWarning, match=r"description, meanings\.r .* code page 1252"):
-        scenario = rdsim.load(path)
-    assert (scenario.description, scenario.meanings["r"]) == ("Densité – œufs", "fécondité")
-    outcome = cli("show", path)
-    assert outcome.status == 0 and "code page 1252" in outcome.err
-    written(tmp_path, text.encode().replace("–".encode(), "–".encode("cp1252")))
-    with pytest.warns(rdsim.RdsimWarning, match="code page"):
-        assert rdsim.load(path) == scenario
-    written(tmp_path, text.replace("1.5", '{ file = "é.csv" }').encode("cp1252"))
-    with pytest.raises(rdsim.InputError, match=r"line 7: parameters\.r\.file is not UTF-8"):
+def test_a_lost_letter_is_borne_in_prose_and_refused_in_a_path(tmp_path):
+    text = 'description = "Densité"\n' + TEXT
+    with pytest.warns(rdsim.RdsimWarning, match="line 1: description.*save it as UTF-8"):
+        scenario = rdsim.load(written(tmp_path, text.encode("cp1252")))
+    assert (scenario.description, scenario.parameters) == ("Densit\ufffd", {"r": 1.5})
+    path = written(tmp_path, TEXT.replace("1.5", '{ file = "é.csv" }').encode("cp1252"))
+    with pytest.raises(rdsim.InputError, match=r"line 6: parameters\.r\.file.*save it as UTF-8"):
         rdsim.load(path)
 
 

@@ -1,7 +1,6 @@
 """Read text and TOML as editors on any system save them."""
 
-import codecs
-import locale
+import json
 import re
 import tomllib
 from collections.abc import Iterator
@@ -12,12 +11,6 @@ from rdsim.base.errors import InputError, warn
 
 MAX_SCENARIO_BYTES = 1_000_000
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _HINTS = (
     (r"^\s*```", "Delete the lines with ```, which came with the copied text."),
     (r"[“”„‘’«»]", 'Replace the curly quotes by straight ones: "...".'),
@@ -31,18 +24,14 @@ _HINTS = (
     (r"=\s*[^\s\"'\[{]*[A-Za-z*/^(]", 'Put text and expressions in quotes: "2*pi".'),
 )
 _UNDECODED = "\ufffd"
-_USUAL_CODE_PAGE = "cp1252"  # Western European, unless this machine has one of its own
-_DOUBLE_BYTE_PAGES = ("cp932", "cp936", "cp949", "cp950")  # Japanese, Chinese and Korean
-_SEARCHED, _SHOWN = 500, 100  # characters of a faulty line
+_SEARCHED = 500  # characters of a faulty line in which a known slip is sought
+_SHOWN = 100  # characters of a faulty line in the message
 
 
 def decode(data: bytes) -> str:
-    """Text with plain line ends. Bytes of an unknown code page become U+FFFD."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    text = data.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a")
-    return re.sub(r"\r+\n|\r", "\n", text)
+    """Return Unicode text with plain line ends. Bytes that are no Unicode become U+FFFD."""
+    text = data.decode(json.detect_encoding(data), errors="replace")
+    return re.sub(r"\r+\n|\r", "\n", text).strip("\ufeff\x1a")
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -62,57 +51,23 @@ def read_toml(path: Path) -> dict[str, Any]:
     except ValueError as error:
         raise InputError(_explain(path, lines, str(error))) from None
     if _UNDECODED in repr(table):
-        _guess_prose(table, data, path, lines)
+        _check_undecoded(table, path, lines)
     return table
 
 
-def _guess_prose(table: dict[str, Any], data: bytes, path: Path, lines: list[str]) -> None:
-    """Read words for people in a code page. Anywhere else a guess could change the meaning."""
-    meanings = table.get("meanings") if isinstance(table.get("meanings"), dict) else {}
-    prose: list[tuple[str, ...]] = [("name",), ("description",)]
-    prose += [("meanings", name) for name in meanings or () if _UNDECODED not in name]
-    doubtful = list(_undecoded_keys(table))
-    for key in doubtful:
-        if key not in prose:
-            broken = [n for n, s in enumerate(lines, 1) if _UNDECODED in s.split("#")[0]]
-            assignment = re.compile(rf"\b{re.escape(key[-1])}\W*=")
-            line = next((n for n in broken if assignment.search(lines[n - 1])), None)
-            raise InputError(
-                f"{path}, line {line or (broken or [1])[0]}: {'.'.join(key)} is not UTF-8 text, "
-                "and a guess at its code page could change an equation or a path. Save the file "
-                "as UTF-8."
-            )
-    if _UNDECODED not in decode(data.replace(_UNDECODED.encode(), b"")):
-        return  # an editor has replaced the letters already
-    page = (
-        locale.getencoding()
-        if re.fullmatch(r"cp\d{3,4}", locale.getencoding())
-        else _USUAL_CODE_PAGE
-    )
-    try:
-        guessed = tomllib.loads(decode(_recoded(data, page)))
-    except ValueError:
-        raise InputError(f"{path}: this is not UTF-8 text. Save the file as UTF-8.") from None
-    for key in doubtful:
-        entries, guesses = (t if len(key) == 1 else t["meanings"] for t in (table, guessed))
-        entries[key[-1]] = guesses.get(key[-1], entries[key[-1]])
-    warn(
-        f"{path} is not UTF-8 text, so {', '.join('.'.join(key) for key in doubtful)} was read in "
-        f"the Windows code page {page.removeprefix('cp')}. If letters look wrong, save the file "
-        "as UTF-8."
-    )
-
-
-def _recoded(data: bytes, page: str) -> bytes:
-    """As UTF-8. Two editors may have been at work, so what is UTF-8 already stays."""
-    if page in _DOUBLE_BYTE_PAGES:
-        return data.decode(page, errors="replace").encode()
-    text = data.decode(errors="surrogateescape")
-
-    def guess(stray: re.Match[str]) -> str:
-        return stray[0].encode(errors="surrogateescape").decode(page, errors="replace")
-
-    return re.sub(r"[\udc80-\udcff]+", guess, text).encode()
+def _check_undecoded(table: dict[str, Any], path: Path, lines: list[str]) -> None:
+    """Refuse a lost letter wherever it could change the model. In prose it gets a warning."""
+    for key in _undecoded_keys(table):
+        broken = [n for n, s in enumerate(lines, 1) if _UNDECODED in s.split("#")[0]]
+        assignment = re.compile(rf"\b{re.escape(key[-1])}\W*=")
+        line = next((n for n in broken if assignment.search(lines[n - 1])), (*broken, 1)[0])
+        message = (
+            f"{path}, line {line}: {'.'.join(key)} is not UTF-8 text. Open the file in an editor, "
+            "and save it as UTF-8."
+        )
+        if key[0] not in ("name", "description", "meanings") or _UNDECODED in key[-1]:
+            raise InputError(message)
+        warn(message)
 
 
 def _undecoded_keys(table: dict[str, Any]) -> Iterator[tuple[str, ...]]:
@@ -130,7 +85,7 @@ def _explain(path: Path, lines: list[str], message: str) -> str:
     text = lines[line - 1]
     hints = [hint for pattern, hint in _HINTS if re.search(pattern, text.split("#")[0][:_SEARCHED])]
     if _UNDECODED in text.split("#")[0]:
-        hints = ["Save the file as UTF-8."]
+        hints = ["Open the file in an editor, and save it as UTF-8."]
     elif "overwrite" in cause or "twice" in cause:
         hints = ["This is given twice: keep one."]
     elif "'\\n'" in cause and text.count('"') % 2:
