@@ -102,7 +102,7 @@ class Changes:
 
     def _check(self, event: Event, index: int, new: Array, old: Array, time: float) -> None:
         name = self._scenario.species_names[index]
-        what = f"{event.key}.set.{name}: at t = {time:g} this makes"
+        what = f"{event.key}.set.{name}: at t = {self._scenario.clock(time):g} this makes"
         if self._anywhere(~np.isfinite(new)):
             raise Unfit(
                 f"{what} {name} infinite or undefined. Check the formula for a division by zero, "

@@ -118,7 +118,7 @@ class Live:
         fields = np.array([field.values for field in self.simulation.state.values()], dtype=float)
         np.copyto(fields, self.moment.fields, where=np.isnan(fields))
         baton = self.simulation.baton()
-        self.moment = self.moment.but(fields=fields, time=baton.time, baton=baton)
+        self.moment = self.moment.but(fields=fields, time=self.simulation.time, baton=baton)
 
 
 def _setting(model: Scenario) -> tuple[object, ...]:

@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError
-from rdsim.explorer.clock import starting_at
 from rdsim.model.grid import Grid, quick_size
+from rdsim.model.occasions import next_occasion
 from rdsim.model.scenario.loading import load
 from rdsim.model.scenario.model import Scenario
+from rdsim.model.scenario.well_mixed import refuse_well_mixed
 from rdsim.simulation.planning import make_plan
 from rdsim.simulation.problem import simulated_parts
 from rdsim.simulation.relay import Baton
@@ -78,7 +79,7 @@ class Moment:
 
     def continuation(self) -> Scenario:
         """The scenario whose start is this moment. It cannot hold a delay's history."""
-        model, memory = starting_at(self.model, self.time), self.baton.memory
+        model, memory = _starting_at(self.model, self.time), self.baton.memory
         if model.kind.has_noise and memory and memory.steps:  # or it would draw the same again
             model = load(model, **{"solver.seed": model.solver.seed ^ memory.steps})
         return self.holding(model)
@@ -95,13 +96,33 @@ class Moment:
 
 def first_moment(model: Scenario, cells: tuple[int, ...] | None = None) -> Moment:
     """The scenario's own start, on its own grid or on one that is quick enough to watch."""
+    refuse_well_mixed(model, "explore")
     cells = cells or simulated_parts(model)[0].cells or _live_cells(model)
     _check_size(cells, len(model.species))
     plan = make_plan(load(model, **_method(model), **{"domain.cells": cells}), measured=False)
     sampler = plan.problem.sampler(cells, plan.choice.sampling)
     habitat = np.broadcast_to(sampler.volumes > 0, cells[::-1])
     fields = np.nan_to_num(np.array(sampler.initial_state(), dtype=float))
-    return Moment(model, fields, habitat, np.zeros(cells[::-1], bool), Baton(sampler))
+    return Moment(
+        model, fields, habitat, np.zeros(cells[::-1], bool), Baton(sampler), model.clock(0.0)
+    )
+
+
+def _starting_at(model: Scenario, start: float) -> Scenario:
+    """The model with a later start and the same duration, less the events up to that time."""
+    time = simulated_parts(model)[1]
+    elapsed, events = time.elapsed(start), []
+    for index, entry in enumerate(model.table.get("events", ())):
+        own = (event for event in model.events if event.key == f"events.{index}")
+        coming = [time.clock(at) for e in own if (at := next_occasion([e], elapsed)) < math.inf]
+        if coming:
+            events.append(entry | {"at": coming if len(coming) > 1 else coming[0]})
+    changes = {
+        "time.start": start or None,
+        "time.end": start + time.duration,
+        "time.frames": time.frames,
+    }
+    return load(model, events=events or None, **changes)
 
 
 def _method(model: Scenario, is_painted: bool = False) -> dict[str, Any]:

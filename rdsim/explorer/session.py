@@ -18,6 +18,7 @@ from rdsim.explorer.panels import Panels
 from rdsim.explorer.saving import continuing_command, save
 from rdsim.model.scenario.loading import builtin_names, load
 from rdsim.model.scenario.model import Scenario
+from rdsim.model.scenario.well_mixed import refuse_well_mixed
 from rdsim.simulation.problem import simulated_parts
 
 COMMANDS = (
@@ -101,7 +102,7 @@ class Session:
             self._defaults = dict(moment.model.parameters)
         self._generation += 1
         self._shown = None
-        self._pace = Pace(simulated_parts(moment.model)[1].end, self._speed)
+        self._pace = Pace(simulated_parts(moment.model)[1].duration, self._speed)
         self._good, self._changed_at = moment, math.inf
         self._failure = None
         self.panels.start_afresh(moment, self._generation)
@@ -185,9 +186,10 @@ class Session:
     def _on_scenario(self, message: Message) -> None:
         before, model = self.live.moment, editing.from_text(message.get("text"), self._first)
         simulated_parts(model)
+        refuse_well_mixed(model, "explore")
         if _ground(model) == _ground(before.model):
             self.live.change_model(model)
-            self._pace.end = simulated_parts(model)[1].end
+            self._pace.end = simulated_parts(model)[1].duration
             self._changed(before)
         else:
             self._open(model)

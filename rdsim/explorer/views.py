@@ -62,11 +62,12 @@ def frame(moment: Moment, extremes: Array, plane: Slice, notes: dict[str, Any]) 
         "high": extremes[1].tolist(),
         "cells": [grid.cells[axis] for axis in axes],
         "size": [grid.size[axis] for axis in axes],
+        "origin": [moment.model.origin[axis] for axis in axes],
         "axes": [AXES[axis] for axis in axes],
         "slice": None,
     }
     if len(grid.cells) == 3:
-        place = grid.centres(plane.axis)[plane.layer(grid)]
+        place = moment.model.origin[plane.axis] + grid.centres(plane.axis)[plane.layer(grid)]
         header["slice"] = f"{AXES[plane.axis]} = {place:.3g}"
     text = encoded("frame", header).encode()
     text += b" " * (len(text) % 2)

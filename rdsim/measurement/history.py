@@ -16,12 +16,15 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 class History:
-    """Fields are indexed [z, y, x], and ``spacing`` and ``periodic`` are in that order too."""
+    """Fields are indexed [z, y, x], and ``spacing`` and ``periodic`` are in that order too.
+
+    ``times`` count from the first frame.
+    """
 
     def __init__(self, frames: Frames, most_cells: int) -> None:
         self._frames, self._most_cells = frames, most_cells
         self._fields: dict[tuple[int, int], Array] = {}
-        self.times, self.names = list(frames.times), frames.names
+        self.times, self.names = frames.elapsed, frames.names
         self.last = len(self.times) - 1
         self.spacing = np.array(frames.grid.spacing[::-1]) * frames.stride(most_cells)
         self.periodic = frames.grid.periodic[::-1]

@@ -26,7 +26,8 @@ class View:
     @property
     def proportion(self) -> float:
         """Height over width, true to the domain unless that would leave a mere sliver."""
-        return min(max(self.extent[3] / self.extent[1], _FLATTEST), _TALLEST)
+        left, right, bottom, top = self.extent
+        return min(max((top - bottom) / (right - left), _FLATTEST), _TALLEST)
 
     def read(
         self, frames: Frames, index: int, species: int, most_across: int
@@ -49,13 +50,13 @@ class View:
 def views(frames: Frames) -> list[View]:
     grid = frames.grid
     if len(grid.cells) == 2:
-        return [View(0, 1, (0, grid.size[0], 0, grid.size[1]))]
+        return [View(0, 1, (*frames.extent(0), *frames.extent(1)))]
     return [
         View(
             a,
             b,
-            (0, grid.size[a], 0, grid.size[b]),
-            f"{AXES[c]} = {grid.centres(c)[grid.cells[c] // 2]:.3g}",
+            (*frames.extent(a), *frames.extent(b)),
+            f"{AXES[c]} = {frames.coordinates(c)[grid.cells[c] // 2]:.3g}",
         )
         for a, b, c in ((0, 1, 2), (0, 2, 1), (1, 2, 0))
     ]

@@ -47,9 +47,24 @@ class Frames(abc.ABC):
 
     def __init__(self, names: tuple[str, ...], grid: Grid, dtype: str) -> None:
         self.names, self.grid, self.dtype = names, grid, dtype
-        self.times: list[float] = []
+        self.times: list[float] = []  # on the scenario's clock
         self.checkpoint = Checkpoint()
         self.georeference: Georeference | None = None
+        self.origin: tuple[float, ...] = (0.0,) * len(AXES)
+        self.is_well_mixed = False  # the grid is then one cell, which has no place
+
+    @property
+    def elapsed(self) -> list[float]:
+        """The time from the first frame to each."""
+        return [time - self.times[0] for time in self.times]
+
+    def coordinates(self, axis: int) -> NDArray[np.float64]:
+        """The cells' centres along an axis, as the scenario's x, y or z."""
+        return self.origin[axis] + self.grid.centres(axis)
+
+    def extent(self, axis: int) -> tuple[float, float]:
+        """The coordinates of the two sides across an axis."""
+        return self.origin[axis], self.origin[axis] + self.grid.size[axis]
 
     @property
     def dimensions(self) -> tuple[str, ...]:
@@ -80,7 +95,7 @@ class Frames(abc.ABC):
     @property
     def centres(self) -> dict[str, NDArray[np.float64]]:
         names = reversed(self.dimensions[1:])
-        return {name: self.grid.centres(axis) for axis, name in enumerate(names)}
+        return {name: self.coordinates(axis) for axis, name in enumerate(names)}
 
     @abc.abstractmethod
     def write(self, state: NDArray[Any], first_slab: int) -> None:
@@ -96,8 +111,13 @@ class Frames(abc.ABC):
     def read(self, index: int, species: int, region: Region = (slice(None),)) -> NDArray[Any]:
         """A part of one field, with NaN outside the habitat."""
 
+    def dataset(self) -> "xarray.Dataset":
+        """A variable for each species over time and, unless the run is well mixed, space."""
+        fields = self._dataset()
+        return fields.squeeze(self.dimensions[1], drop=True) if self.is_well_mixed else fields
+
     @abc.abstractmethod
-    def dataset(self) -> "xarray.Dataset": ...
+    def _dataset(self) -> "xarray.Dataset": ...
 
     def stride(self, most_cells: int) -> int:
         return math.ceil((self.grid.count / most_cells) ** (1 / len(self.grid.cells)))
@@ -135,7 +155,7 @@ class MemoryFrames(Frames):
     def read(self, index: int, species: int, region: Region = (slice(None),)) -> NDArray[Any]:
         return self._values[species, : len(self.times)][index][region]
 
-    def dataset(self) -> "xarray.Dataset":
+    def _dataset(self) -> "xarray.Dataset":
         import xarray
 
         stored = self._values[:, : len(self.times)]

@@ -63,6 +63,8 @@ class StoredFrames(Frames):
             grid = Grid(*(tuple(own["grid"][key]) for key in ("size", "cells", "periodic")))
             frames = cls(path, tuple(own["species"]), grid, own["precision"], own["chunk"])
             frames._nodes = own.get("nodes", own["species"])
+            frames.origin = tuple(own.get("origin", frames.origin))
+            frames.is_well_mixed = own.get("well_mixed", False)
             if "georeference" in own:
                 frames.georeference = Georeference(**own["georeference"])
             chunks = (frames._times_file(i) for i in range(0, own["frames"], _TIMES_PER_CHUNK))
@@ -104,6 +106,8 @@ class StoredFrames(Frames):
             "species": self.names,
             "nodes": self._nodes,
             "grid": vars(self.grid),
+            "origin": self.origin,
+            "well_mixed": self.is_well_mixed,
             "precision": self.dtype,
             "chunk": self.thickness,
             "frames": index + 1,
@@ -193,7 +197,7 @@ class StoredFrames(Frames):
             parts.append(chunk[(group % self.thickness, *region[1:])])
         return np.concatenate(parts)
 
-    def dataset(self) -> "xarray.Dataset":
+    def _dataset(self) -> "xarray.Dataset":
         import xarray
 
         stored = xarray.open_zarr(self.path, chunks=None)

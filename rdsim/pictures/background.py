@@ -41,8 +41,8 @@ def draw_background(layout: Layout, title: str, cmap: str) -> Background:
         )  # a turned u is an n
         axes.yaxis.tick_right()
     else:
-        length = layout.frames.grid.size[0]
-        place(layout.boxes[0]).set(xlim=(0, length), ylim=layout.scale, xlabel="x", ylabel=name)
+        ends = layout.frames.extent(0)
+        place(layout.boxes[0]).set(xlim=ends, ylim=layout.scale, xlabel="x", ylabel=name)
     figure.text(
         layout.boxes[0][0] / width,
         1 - _TITLE_BASELINE / height,

@@ -17,6 +17,7 @@ from rdsim.studies.runs.run import Run
 _FAINT = 1e-6  # of the run's range: what varies less is drawn flat, as what has died out must be
 _MOST_ACROSS = 1024  # cells of a picture
 _MOST_TIMES = 300  # rows of a space-time plot
+_UNEVEN = 1e-6  # of the run: frames whose spacing varies more are interpolated to even rows
 _PROFILES = 5
 _SEARCHED_ACROSS = 128  # cells among which the line of a space-time plot is chosen
 _PREFER_X = 1.2  # another axis is taken if the field varies this much more along it
@@ -95,11 +96,17 @@ def _space_time(frames: Frames, species: int, axis: int, through: list[int]) -> 
     region[axis] = slice(step // 2, None, step)
     rows = np.array([frames.read(i, species, tuple(region[::-1])).ravel() for i in picks], float)
     first, last = frames.times[picks[0]], frames.times[-1]
-    half = (last - first) / (len(picks) - 1) / 2 if last > first else 0.5
-    place = (f"{AXES[a]} = {grid.centres(a)[i]:.4g}" for a, i in enumerate(through) if a != axis)
+    times = np.take(frames.times, picks)
+    if len(times) > 2 and np.ptp(np.diff(times)) > _UNEVEN * (last - first):
+        even = np.linspace(first, last, _MOST_TIMES)
+        rows = np.transpose([np.interp(even, times, column) for column in rows.T])
+    half = (last - first) / (len(rows) - 1) / 2 if last > first else 0.5
+    place = (
+        f"{AXES[a]} = {frames.coordinates(a)[i]:.4g}" for a, i in enumerate(through) if a != axis
+    )
     return FieldImage(
         rows,
-        (0, grid.size[axis], first - half, last + half),
+        (*frames.extent(axis), first - half, last + half),
         run_limits(frames, species),
         {"xlabel": AXES[axis], "ylabel": "t"},
         ", ".join(place),
@@ -111,7 +118,7 @@ def _profiles(frames: Frames, species: int) -> Profiles:
     picks, step = frames.picks(_PROFILES), frames.stride(_MOST_ACROSS)
     return Profiles(
         frames.names[species],
-        frames.grid.centres(0)[step // 2 :: step],
+        frames.coordinates(0)[step // 2 :: step],
         {frames.times[i]: frames.thinned(i, species, _MOST_ACROSS) for i in picks},
     )
 

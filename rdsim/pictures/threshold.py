@@ -29,6 +29,7 @@ def threshold_figure(result: Threshold) -> Figure:
     for axes, example, dashes in zip(courses, result.examples, ("--", "-"), strict=True):
         words, colour, _ = _STYLES[example.fate]
         title = label(f"{result.parameter} = {example.value:.4g}: {words}")
+        left, first, last = result.scenario.origin[0], example.times[0], example.times[-1]
         image = axes.imshow(
             example.sections,
             colours,
@@ -37,7 +38,7 @@ def threshold_figure(result: Threshold) -> Figure:
             origin="lower",
             aspect="auto",
             interpolation="bilinear",
-            extent=(0, example.length, 0, example.times[-1] or 1),
+            extent=(left, left + example.length, first, last if last > first else first + 1),
         )
         across = "" if len(result.trials[0].cells) == 1 else ", through the population's centre"
         axes.set(title=title, xlabel=f"x{across}", ylabel="time")

@@ -15,12 +15,15 @@ _PRECISIONS = {"float64": "double", "float32": "single"}
 def methods_paragraph(run: Run) -> str:
     summary, grid = run.summary, run.frames.grid
     solver = summary["solver"]
-    sentences = [
-        f"The equations were solved with rdsim {summary['versions']['rdsim']} on {_domain(run)}, "
-        f"from t = 0 to {summary['time']:g}.",
+    space = [
         f"Boundary conditions: {summary['boundaries']}.",
         f"Space was discretised on a cell-centred grid of {_product(grid.cells)} cells by "
         f"{_space_method(solver, grid)}.",
+    ]
+    sentences = [
+        f"The equations were solved with rdsim {summary['versions']['rdsim']} {_domain(run)}, "
+        f"from t = {run.frames.times[0]:g} to {summary['time']:g}.",
+        *([] if run.frames.is_well_mixed else space),
         f"The system was integrated in time by {scheme_named(solver['scheme']).citation}, in "
         f"{summary['steps']} {_steps(solver)}, in {_PRECISIONS[solver['precision']]} precision.",
     ]
@@ -42,8 +45,10 @@ def _product(numbers: tuple[float, ...]) -> str:
 
 def _domain(run: Run) -> str:
     size, domain = run.frames.grid.size, run.scenario.domain
+    if domain is None:
+        return "for a well-mixed system"
     shape = ("an interval of length", "a rectangle of size", "a box of size")[len(size) - 1]
-    return "a habitat within " * bool(domain and domain.mask) + f"{shape} {_product(size)}"
+    return f"on {'a habitat within ' if domain.mask else ''}{shape} {_product(size)}"
 
 
 def _space_method(solver: dict[str, Any], grid: Grid) -> str:

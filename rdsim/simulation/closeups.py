@@ -61,9 +61,9 @@ class Closeup:
     def place(self, species: int) -> str:
         """Of the peak."""
         at = [self.grid.centres(axis)[i] for axis, i in enumerate(self._peak(species))]
-        sizes = self.problem.domain.size
+        sizes, origin = self.problem.domain.size, self.problem.domain.origin
         return ", ".join(
-            f"{AXES[a]} = {round(x % sizes[a] / sizes[a], 3) * sizes[a]:.4g}"
+            f"{AXES[a]} = {origin[a] + round(x % sizes[a] / sizes[a], 3) * sizes[a]:.4g}"
             for a, x in enumerate(at)
         )
 

@@ -78,7 +78,7 @@ class CollapseWatch:
         problem, most = self._problem, self._most >> (_LEAST_HALVINGS * len(self._cells))
         if state is not None and (self._crops or math.prod(self._cells) <= most):
             last = self._followed(species, Closeup.of(problem, self._cells, state, time))
-            if last is None or time <= problem.time.end < last.time:
+            if last is None or time <= problem.time.duration < last.time:
                 return
             when = last.time
         else:  # the same scenario on fewer cells stands in for it
@@ -91,7 +91,8 @@ class CollapseWatch:
             raise Collapse(
                 time,
                 f"{problem.scenario.species_names[species]} collapses in finite time: it blows up "
-                f"at about t = {when:.3g}, by gathering in a point near {last.place(species)}. "
+                f"at about t = {problem.time.clock(float(f'{when:.3g}')):g}, "
+                f"by gathering in a point near {last.place(species)}. "
                 "Each halving of the cells makes its peak higher, in less time, so no grid would "
                 "follow it further. End the run sooner, or take less mass, weaker attraction, or "
                 "a flux that saturates with crowding.",

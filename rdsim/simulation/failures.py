@@ -12,12 +12,13 @@ _OUTLASTS = 1.3  # times the time of a blow-up
 def explanation(plan: Plan, stop: Breakdown, kept: str, is_from_start: bool = True) -> str:
     """``kept`` is a sentence on what remains."""
     name, choice = plan.scenario.species_names[stop.species], plan.choice
+    time = plan.time.clock(stop.time)
     if stop.stalled:
         return (
-            f"The steps became too short to go on at t = {stop.time:.6g}, on account of {name}. "
+            f"The steps became too short to go on at t = {time:.6g}, on account of {name}. "
             f"{kept} If a rate jumps or is singular there, smooth it or give a fixed solver.dt."
         )
-    what = f"{name} blew up by t = {stop.time:.6g}: it is infinite or undefined. {kept}"
+    what = f"{name} blew up by t = {time:.6g}: it is infinite or undefined. {kept}"
     remedy = "Take a smaller solver.dt or leave it out. " * bool(choice.dt)
     safe = _safe_trial(plan, stop.time) if is_from_start else None
     if safe and isinstance(safe.failure, Refusal):  # finite volumes can tell what went wrong
@@ -35,7 +36,7 @@ def _safe_trial(plan: Plan, time: float) -> Trial | None:
     safe = narrow(plan.choice)
     if safe == plan.choice or plan.grid.count > _MOST_CELLS:
         return None
-    end = min(_OUTLASTS * time, plan.time.end) or plan.time.interval
+    end = min(_OUTLASTS * time, plan.time.duration) or plan.time.interval
     trial = plan.trials.of(safe, Course(end)).go_on(_AFFORDABLE)
     trial.abandon()
     return trial

@@ -37,7 +37,7 @@ def states_held(
     opened: Callable[[Problem, Choice], AbstractContextManager[Stepper]],
 ) -> float:
     """A bound for fixed steps. For others, what the same run holds on a few cells."""
-    span = min(max(problem.scenario.delays.values()), problem.time.end)
+    span = min(max(problem.scenario.delays.values()), problem.time.duration)
     if choice.dt:
         return span / min(choice.dt, problem.time.interval) + NODES
     few = problem.grid(choice.cells).coarsened(_FEW_CELLS).cells
@@ -61,8 +61,8 @@ def _measured(stepper: Stepper, problem: Problem, span: float) -> float:
     time, most = problem.time, 0.0
     stepper.space.load([(slice(None), stepper.equation.sampler.initial_state())])
     stepper.set_out()
-    for index in range(min(math.ceil(_DELAYS_WATCHED * span / time.interval), time.frames)):
-        for reached in stepper.advance(time.of_frame(index), time.interval):
+    for index in range(min(time.latest_frame(_DELAYS_WATCHED * span) + 1, time.frames)):
+        for reached in stepper.advance(time.of_frame(index), time.between(index, index + 1)):
             history = stepper.memory.history
             most = max(most, len(history or ()))
             if reached > _DELAYS_WATCHED * span:

@@ -56,7 +56,7 @@ def first_choice(
     if method == "fd":
         order = solver.order or _order(scenario, start, scheme, min(cells))
         _check_stencil(order, solver.isotropic, kind.why_no_wide_stencil, min(cells))
-    if solver.dt and problem.time.end > MOST_STEPS * solver.dt:
+    if solver.dt and problem.time.duration > MOST_STEPS * solver.dt:
         raise InputError(
             f"solver.dt: {solver.dt:g} means over {MOST_STEPS:g} steps. Take a larger one."
         )

@@ -45,7 +45,7 @@ def wants_factorising(problem: Problem, cells: tuple[int, ...]) -> bool:
         return True
     response = response_at_start(problem, cells)
     fastest = max(response.rate(i, 4, spacing) for i in range(count))
-    return fastest * problem.time.end > _BEYOND_STAGES
+    return fastest * problem.time.duration > _BEYOND_STAGES
 
 
 def scheme_for_transport(

@@ -67,7 +67,9 @@ class Plan:
             "accuracy": self.problem.accuracy,
         }
         changes = {f"solver.{key}": value for key, value in keys.items()}
-        return load(given, **changes, **{"domain.cells": self.choice.cells})
+        if not self.problem.is_well_mixed:
+            changes["domain.cells"] = self.choice.cells
+        return load(given, **changes)
 
 
 def make_plan(
@@ -89,7 +91,7 @@ def make_plan(
         if ranks == 1:
             check_memory(problem, choice, 0, Communicator())
         choice = _with_habitat(problem, _with_tolerance(problem, choice))
-        searching = WeakSearch if scenario.kind.has_noise else Search
+        searching = WeakSearch if problem.scenario.kind.has_noise else Search
         search = searching(trials, _with_sampling(problem, choice), ranks)
         if before_trials:
             before_trials()

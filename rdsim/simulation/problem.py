@@ -18,6 +18,7 @@ from rdsim.model.expressions.operators import all_leaves
 from rdsim.model.expressions.switches import switches
 from rdsim.model.grid import Grid
 from rdsim.model.inputs.reading import Inputs
+from rdsim.model.scenario import well_mixed
 from rdsim.model.scenario.loading import load
 from rdsim.model.scenario.model import Domain, Scenario, Time
 from rdsim.model.scenario.solver import DEFAULT_ACCURACY, SCHEMES
@@ -64,17 +65,19 @@ class Problem:
     def __init__(
         self, scenario: Scenario, inputs: Inputs | None = None, under_way: bool = False
     ) -> None:
-        self.scenario, self.inputs = scenario, inputs or Inputs()
         self.domain, self.time = simulated_parts(scenario)
+        self.theory, self.is_well_mixed = Theory(scenario), scenario.domain is None
+        if self.is_well_mixed:
+            scenario = well_mixed.in_one_cell(scenario)
+        self.scenario, self.inputs = scenario, inputs or Inputs()
         self.accuracy = scenario.solver.accuracy or DEFAULT_ACCURACY
-        self.theory = Theory(scenario)
         of_files = self.inputs.grid_for(scenario)
         self.cells = self.domain.cells or (of_files.cells if of_files else None)
         self._resampling = self.inputs.resampling(scenario)
         self._samplers: dict[tuple[tuple[int, ...], str], Sampler] = {}
         self._equations: dict[tuple[tuple[int, ...], str, int | None], Equation] = {}
         self._glances: dict[Tree, bool] = {}
-        self.notes: list[str] = []
+        self.notes = [well_mixed.NOTE] if self.is_well_mixed else []
         self.equilibrium: dict[str, float] = {}
         if "equilibrium" in {
             leaf[0] for tree in _trees(scenario, under_way) for leaf in all_leaves(tree)
@@ -204,8 +207,6 @@ def _trees(scenario: Scenario, under_way: bool) -> list[Tree]:
 
 
 def simulated_parts(scenario: Scenario) -> tuple[Domain, Time]:
-    if scenario.domain is None:
-        raise InputError("domain.size is missing. To simulate, add [domain] with size = [50, 50].")
     if scenario.time is None:
         raise InputError("time.end is missing. To simulate, add [time] with end = 100.")
     for species in scenario.species:
@@ -214,4 +215,4 @@ def simulated_parts(scenario: Scenario) -> tuple[Domain, Time]:
                 f"species.{species.name}.initial is missing. To simulate, add "
                 f'initial = "{species.name}_eq + 0.01*noise" or another expression.'
             )
-    return scenario.domain, scenario.time
+    return scenario.domain or well_mixed.ONE_CELL, scenario.time

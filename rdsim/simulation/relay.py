@@ -72,7 +72,7 @@ class Relay(Simulation):
             if stepper.past and baton.time:
                 warn(
                     f"The past of the delayed species was not kept, so the state at "
-                    f"t = {baton.time:.6g} stands for all earlier times."
+                    f"t = {self.time:.6g} stands for all earlier times."
                 )
             return
         assert baton.space is not None and baton.state is not None

@@ -92,9 +92,10 @@ class Response:
 
     def _place(self, cell: int) -> str:
         index = reversed(np.unravel_index(cell, self._sampler.shape))
-        grid = self._sampler.grid
+        grid, origin = self._sampler.grid, self._sampler.scenario.origin
         return ", near " + ", ".join(
-            f"{AXES[axis]} = {grid.centres(axis)[i]:.4g}" for axis, i in enumerate(index)
+            f"{AXES[axis]} = {origin[axis] + grid.centres(axis)[i]:.4g}"
+            for axis, i in enumerate(index)
         )
 
     def _sample(self, tree: Tree) -> Array:

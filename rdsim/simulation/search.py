@@ -40,7 +40,7 @@ class Search:
         self.errors: Estimator | None = None  # of some trial, with what it has worked out
         self._trials, self._problem, self._ranks = trials, trials.problem, ranks
         self._solver, self._accuracy = self._problem.scenario.solver, self._problem.accuracy
-        self._course = Course(self._problem.time.end)
+        self._course = Course(self._problem.time.duration)
         self._may_tighten = bool(choice.tolerance and not self._solver.tolerance)
         self._local_error, self._steps_checked, self._failures = math.inf, False, 0
         self._unlike_rungs, self._was_alike = 0, False  # the former in a row

@@ -46,6 +46,7 @@ class Simulation:
 
     _scenario: Scenario
     _held: Stepper | None
+    _is_start_outdated = False  # whether the parameters have changed since the last start
     _kept_delays = 1.0  # how far back a history reaches, in units of the longest delay
 
     def __init__(self, source: Source) -> None:
@@ -66,8 +67,8 @@ class Simulation:
 
     @property
     def time(self) -> float:
-        """That of the present state. It starts at zero."""
-        return self._time
+        """That of the present state. It begins at `time.start`, which is zero by default."""
+        return self._plan.time.clock(self._time)
 
     @property
     def state(self) -> Mapping[str, "xarray.DataArray"]:
@@ -81,26 +82,30 @@ class Simulation:
         bits that `simulate` gives. Events at that very time have happened. After a blow-up, which
         raises `RdsimError`, the state is that of the last frame or call that was reached.
         """
-        if not isinstance(time, numbers.Real) or not self._time * (1 - _SAME) <= time < math.inf:
+        frames = self._plan.time
+        is_time = isinstance(time, numbers.Real) and math.isfinite(time)
+        target = frames.elapsed(time) if is_time else -math.inf
+        slack = _SAME * max(target, 0) + 4 * math.ulp(frames.start)
+        if target < self._time - slack:
             raise InputError(
-                f"time: got {time!r}, but the simulation is at t = {self._time:g}. "
+                f"time: got {time!r}, but the simulation is at t = {self.time:g}. "
                 "Give a later time."
             )
-        frames = self._plan.time
-        while self._time < time * (1 - _SAME):
-            index = math.floor(self._time / frames.interval * (1 + _SAME))
+        while self._time < target - slack:
+            index = frames.latest_frame(self._time)
             following = frames.of_frame(index + 1)
-            stop = following if following <= time * (1 + _SAME) else float(time)
-            is_whole = stop == following and self._time == frames.of_frame(index)
-            # Advances that differ only by round-off then share what a scheme has prepared.
-            duration = frames.interval if is_whole else float(f"{stop - self._time:.11g}")
+            stop = following if following <= target + slack else float(target)
+            if stop == following and self._time == frames.of_frame(index):
+                duration = frames.between(index, index + 1)
+            else:  # advances that differ only by round-off share what a scheme has prepared
+                duration = float(f"{stop - self._time:.11g}")
             kept = np.array(self._stepper.space.read()), self._stepper.memory.copy(), self._time
             try:
                 for _ in self._steps(duration, stop):
                     pass
             except BaseException as stopped:
                 self._restore([(slice(None), kept[0])], *kept[1:])
-                back = f"The simulation is back at t = {self._time:g}."
+                back = f"The simulation is back at t = {self.time:g}."
                 if isinstance(stopped, Refusal):
                     raise InputError(f"{stopped.cause} {back}") from None
                 if isinstance(stopped, Breakdown):
@@ -149,7 +154,7 @@ class Simulation:
                 start = scenario.expand(species.initial or ())
                 sampler.inspected[start] = old.equation.sampler.inspected.get(start)
             stepper = new_stepper(problem, choice, old.space.device)
-        if scenario.kind.has_transport:
+        if problem.scenario.kind.has_transport:
             Response(sampler, old.space.read(), self._time).check("with these parameters")
         stepper.space.load([(slice(None), old.space.read())])
         stepper.check_start()
@@ -157,8 +162,24 @@ class Simulation:
         if old.past and stepper.past:
             stepper.past.look_back_to(old.past.origin, self._kept_delays)
         self._hand_over_history(old.space, stepper)
-        self._scenario, self._held = scenario, stepper
+        self._scenario, self._held, self._is_start_outdated = scenario, stepper, True
         release(old)
+
+    def reset(self) -> None:
+        """Go back to the start, with the present parameters. Nothing is planned or compiled.
+
+        The initial state is worked out anew if a parameter has changed, and noise draws the same
+        random numbers again.
+        """
+        if self._is_start_outdated:
+            with collected_warnings():  # they were given at the start
+                problem = Problem(self._scenario, self._plan.problem.inputs)
+                stepper = new_stepper(problem, self._plan.choice, self._device)
+            release(self._stepper)
+            self._held, self._is_start_outdated = stepper, False
+        self._load_start()
+        self._set_out()
+        self._stepper.check_start()
 
     def close(self) -> None:
         """Give back the threads and the memory. Nothing can be read or advanced afterwards."""
@@ -179,7 +200,7 @@ class Simulation:
 
     def __repr__(self) -> str:
         cells = " x ".join(map(str, self._plan.choice.cells))
-        return f"Simulation of {self._scenario.name} at t = {self._time:g}, on {cells} cells"
+        return f"Simulation of {self._scenario.name} at t = {self.time:g}, on {cells} cells"
 
     def _open(self, plan: Plan, world: Communicator, chunk: int) -> None:
         self._plan, self._scenario, self._time = plan, plan.scenario, 0.0
@@ -236,13 +257,14 @@ class Simulation:
         earliest = new.past.take_over(old, self._time)
         if earliest > self._time - new.past.recorder.longest_delay:
             warn(
-                f"The delay now reaches back beyond t = {earliest:.6g}, and no earlier state was "
-                "kept. The state of that time stands for those before it."
+                f"The delay now reaches back beyond t = {self._scenario.clock(earliest):.6g}, "
+                "and no earlier state was kept. The state of that time stands for those before it."
             )
 
     def _check_same_ground(self, problem: Problem, volumes: NDArray[Any], names: str) -> None:
         old = self._stepper.equation.sampler
-        if (problem.domain.size, problem.time) != (old.grid.size, self._plan.time) or (
+        before = old.grid.size, self._scenario.origin, self._plan.time
+        if (problem.domain.size, problem.domain.origin, problem.time) != before or (
             old.inside is not None and not np.array_equal(volumes, old.volumes)
         ):
             raise InputError(
@@ -252,7 +274,7 @@ class Simulation:
 
     @functools.cached_property
     def _templates(self) -> "dict[str, xarray.DataArray]":
-        return templates(self._scenario.species_names, self._plan.grid)
+        return templates(self._scenario, self._plan.grid)
 
 
 class PlannedSimulation(Simulation):
@@ -273,4 +295,6 @@ class PlannedSimulation(Simulation):
 
     def to_frame(self, index: int) -> Iterator[float]:
         """From the one before, yielding the time reached every so often."""
-        return self._steps(self._plan.time.interval, self._plan.time.of_frame(index))
+        return self._steps(
+            self._plan.time.between(index - 1, index), self._plan.time.of_frame(index)
+        )

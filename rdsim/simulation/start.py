@@ -64,7 +64,7 @@ class Start:
             absent.any(axis=1)
         ]
         growth = np.linalg.eigvals(blocks[:: 1 + len(blocks) // 64]).real.max()
-        return bool(growth * self._problem.time.end > _HARMLESS_GROWTH)
+        return bool(growth * self._problem.time.duration > _HARMLESS_GROWTH)
 
     @functools.cached_property
     def saddle_levels(self) -> list[float]:
@@ -81,7 +81,10 @@ class Start:
                     value, slopes = list(state.state.values())[i], state.jacobian
                     if slopes is not None and abs(value - level) < near:
                         is_alone = np.abs(np.delete(slopes[i], i)).sum() <= _EMPTY * slopes[i, i]
-                        if is_alone and slopes[i, i] * self._problem.time.end > _HARMLESS_GROWTH:
+                        if (
+                            is_alone
+                            and slopes[i, i] * self._problem.time.duration > _HARMLESS_GROWTH
+                        ):
                             levels.append(value * (abs(value) > near))
         return levels
 

@@ -7,14 +7,16 @@ from numpy.typing import NDArray
 
 from rdsim.model.frames import MemoryFrames
 from rdsim.model.grid import Grid
+from rdsim.model.scenario.model import Scenario
 
 if TYPE_CHECKING:
     import xarray
 
 
-def templates(names: tuple[str, ...], grid: Grid) -> "dict[str, xarray.DataArray]":
+def templates(scenario: Scenario, grid: Grid) -> "dict[str, xarray.DataArray]":
     """The fields' names and coordinates."""
-    frames = MemoryFrames(names, grid, "bool", 1)
+    frames = MemoryFrames(scenario.species_names, grid, "bool", 1)
+    frames.origin, frames.is_well_mixed = scenario.origin, scenario.domain is None
     frames.times.append(0.0)
     fields = frames.dataset().isel({frames.dimensions[0]: 0}, drop=True)
     return {name: fields[name] for name in frames.names}
@@ -26,7 +28,8 @@ class State(Mapping[str, "xarray.DataArray"]):
 
     def __getitem__(self, name: str) -> "xarray.DataArray":
         index = {key: i for i, key in enumerate(self._templates)}[name]
-        return self._templates[name].copy(deep=False, data=self._values[index])
+        template = self._templates[name]
+        return template.copy(deep=False, data=self._values[index].reshape(template.shape))
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._templates)

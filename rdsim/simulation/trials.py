@@ -116,7 +116,7 @@ class Trial:
 
     def _cross(self, stepper: Stepper) -> Generator[None, None, None]:
         time, course = self._problem.time, self.course
-        whole = 0 if course.start else math.floor(course.end / time.interval * (1 + 1e-12))
+        whole = 0 if course.start else time.latest_frame(course.end)
         room = _KEPT_BYTES // state_bytes(self._problem, self.grid)
         keeps = course.state is None and course.stride == 1
         spacing = 2 * math.ceil(whole / _COMPARED_FRAMES / 2) or 1
@@ -124,9 +124,7 @@ class Trial:
         self.first, self.start_sizes = self.last.state, list(map(rms, self.last.state))
         self.frames, before = [self.last] * keeps, 0
         for index in range(whole % course.stride or course.stride, whole + 1, course.stride):
-            yield from self._advance(
-                stepper, time.of_frame(before), time.interval * (index - before)
-            )
+            yield from self._advance(stepper, time.of_frame(before), time.between(before, index))
             self.time, before = time.of_frame(index), index
             if keeps and index < room:
                 history = stepper.memory.history if index == time.frames else None

@@ -49,6 +49,8 @@ class _BackwardWatch:
         rows = zip(sampler.scenario.species, stepper.space.read(), strict=True)
         state = np.array([u if species.signed else u.clip(min=0) for species, u in rows])
         try:
-            Response(sampler, state, time).check(f"by t = {time:.3g}")
+            Response(sampler, state, time).check(
+                f"by t = {sampler.scenario.clock(float(f'{time:.3g}')):g}"
+            )
         except InputError as error:
             raise Refusal(time, str(error)) from None

@@ -73,7 +73,7 @@ class WeakErrors:
             return None
         base = self._run(coarser(self._affordable.choice) or self._affordable.choice)
         base = base if base.is_complete else self._affordable
-        dt = self._problem.time.end / base.steps
+        dt = self._problem.time.duration / base.steps
         shorter = self._run(base.choice.but(tolerance=None, dt=min(dt, base.dt) / 2))
         if not shorter.is_complete:
             return None
@@ -93,7 +93,7 @@ class WeakErrors:
         return None
 
     def _trial(self, choice: Choice) -> Trial:
-        return self._quiet.of(choice, Course(self._problem.time.end))
+        return self._quiet.of(choice, Course(self._problem.time.duration))
 
     def _run(self, choice: Choice) -> Trial:
         return self._trial(choice).go_on(2 * _AFFORDABLE)
@@ -121,11 +121,13 @@ class WeakErrors:
         stencil = Stencil(grid.spacing, choice.order or 2, problem.scenario.solver.isotropic)
         states = [trial.last.state] if trial and trial.last else []
         states.append(problem.sampler(small.cells, small.sampling).initial_state())
-        for state, time in zip(states, [problem.time.end, 0.0][-len(states) :], strict=True):
+        for state, time in zip(states, [problem.time.duration, 0.0][-len(states) :], strict=True):
             linear = self._linearised(small, np.nan_to_num(state), time)
             if linear.strengths.any():
                 break
-        return fluctuations.bias(linear, grid, stencil, self._order, self._dt, problem.time.end)
+        return fluctuations.bias(
+            linear, grid, stencil, self._order, self._dt, problem.time.duration
+        )
 
     def _linearised(self, on: Choice, state: NDArray[Any], time: float) -> fluctuations.Linearised:
         """With each coefficient's mean over the habitat."""

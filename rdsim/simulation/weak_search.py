@@ -93,7 +93,7 @@ class WeakSearch:
 
     def _pilot(self, choice: Choice) -> Trial:
         """The first batch of steps, which tells their length and cost."""
-        return self._trials.of(choice, Course(self._problem.time.end)).go_on(steps=1)
+        return self._trials.of(choice, Course(self._problem.time.duration)).go_on(steps=1)
 
     def _errors(self, choice: Choice) -> WeakErrors:
         if choice not in self._found:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from rdsim.base.errors import InputError, RdsimError, warn
 from rdsim.base.presenting import Block, Presentable, Table
 from rdsim.model.scenario.loading import Source, load
+from rdsim.model.scenario.well_mixed import refuse_well_mixed
 from rdsim.simulation.assembly import check_memory
 from rdsim.simulation.communicator import Communicator
 from rdsim.simulation.comparison import UNLIKE, Result, distance
@@ -120,6 +121,7 @@ def converge(
     if type(levels) is not int or levels not in _LEVELS:
         raise InputError(f"levels: got {levels!r}. Give {_LEVELS[0]} to {_LEVELS[-1]}.")
     scenario = load(source)
+    refuse_well_mixed(scenario, "converge")
     if noisy := next((species.name for species in scenario.species if species.noise), None):
         raise InputError(
             f"species.{noisy}.noise: runs on two grids draw different random numbers, so they "
@@ -133,7 +135,9 @@ def converge(
     for warning in complete.warnings:
         warn(warning)
     # Frames would only cut the steps short.
-    plan = make_plan(load(complete.scenario, **{"time.frames": 1}), measured=False)
+    plan = make_plan(
+        load(complete.scenario, **{"time.frames": 1, "time.end": complete.time.end}), measured=False
+    )
     grids = _grids(plan.choice, levels)
     check_memory(plan.problem, grids[-1], 0, Communicator())
     course, done = _course(plan, grids[0], notes), itertools.count(1)
@@ -153,7 +157,9 @@ def converge(
         loosest = plan.trials.of(steps[0], course(steps[0])).go_on()
         if loosest.is_complete and own.steps < _DISTINCT * loosest.steps:
             notes.append("The tolerance does not set the run's steps, so fixed ones are halved.")
-            steps = _steps(plan.choice.but(tolerance=None), plan.time.end / own.steps / 2, levels)
+            steps = _steps(
+                plan.choice.but(tolerance=None), plan.time.duration / own.steps / 2, levels
+            )
     dt = own.dt / (max(grids[-1].cells) / max(plan.choice.cells)) ** 2
     tolerance = plan.choice.tolerance and max(plan.choice.tolerance / _TIGHTER, _LEAST_TOLERANCE)
     grids = [grid.but(tolerance=tolerance, dt=None if tolerance else dt) for grid in grids]
@@ -192,13 +198,15 @@ def _steps(own: Choice, dt: float, levels: int) -> list[Choice]:
 
 def _course(plan: Plan, coarsest: Choice, notes: list[str]) -> Callable[[Choice], Course]:
     if not plan.scenario.kind.starts_from_noise:
-        return lambda _: Course(plan.time.end)
+        return lambda _: Course(plan.time.duration)
     notes.append("Every run starts from the coarsest grid's noise, interpolated.")
     state: NDArray[Any] = plan.problem.sampler(coarsest.cells, coarsest.sampling).initial_state()
     inside = plan.problem.sampler(coarsest.cells, coarsest.sampling).inside
     fields = list(state if inside is None else np.where(inside, state, np.nan))
     start = functools.partial(carried, plan.problem, fields, coarsest)
-    return lambda choice: Course(plan.time.end, 0.0, functools.partial(start, choice), coarsest)
+    return lambda choice: Course(
+        plan.time.duration, 0.0, functools.partial(start, choice), coarsest
+    )
 
 
 def _levels(plan: Plan, trials: Sequence[Trial], size: str, notes: list[str]) -> list[Level]:
@@ -210,7 +218,7 @@ def _levels(plan: Plan, trials: Sequence[Trial], size: str, notes: list[str]) ->
     trials = [trial for trial in trials if not trial.failure]
     if len(trials) < 2:
         return []
-    sizes = [{"h": max(t.grid.spacing), "dt": plan.time.end / t.steps} for t in trials]
+    sizes = [{"h": max(t.grid.spacing), "dt": plan.time.duration / t.steps} for t in trials]
     gaps = [
         distance(plan.problem, Result.of(fine), coarse)
         for coarse, fine in itertools.pairwise(trials)

@@ -147,6 +147,8 @@ class _Box:
             "domain.boundary": "periodic",
             "domain.size": size,
             "domain.cells": self._cells,
+            "domain.origin": None,
+            "time.start": None,
             "time.frames": 1,
             "time.stop_when_stationary": False,
             "solver.precision": "float64",

@@ -79,7 +79,7 @@ def test_noise_goes_on_after_a_restart_and_a_saved_scenario_draws_other_numbers(
     shown.restart(moment)
     shown.advance(2)
     np.testing.assert_array_equal(shown.moment.fields, ends(source)[1])
-    saved = rdsim.load(moment.continuation(), **{"time.end": 1})
+    saved = rdsim.load(moment.continuation(), **{"time.end": 2})
     assert abs(np.corrcoef(np.diff(ends(saved), axis=0).ravel(), moment.fields[0])[0, 1]) < 0.7
 
 
@@ -88,7 +88,7 @@ def test_a_saved_scenario_has_the_events_that_are_yet_to_come(live, time):
     source = scenario(U | {"reaction": "u*(1 - u)"})
     shown = live(source)
     shown.advance(time)
-    saved = rdsim.load(shown.moment.continuation(), **{"time.end": 3 - time})
+    saved = rdsim.load(shown.moment.continuation(), **{"time.end": 3})
     np.testing.assert_allclose(ends(saved)[1], ends(source)[1], rtol=1e-6)
 
 

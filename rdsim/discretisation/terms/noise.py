@@ -68,7 +68,7 @@ def is_demographic(scenario: Scenario, species: int) -> bool:
         if leaf[0] == "coordinate" and scenario.domain:
             values[leaf] = chance.uniform(0, scenario.domain.size[leaf[1]], _TRIED)
         elif leaf[0] == "time" and scenario.time:
-            values[leaf] = chance.uniform(0, scenario.time.end, _TRIED)
+            values[leaf] = chance.uniform(0, scenario.time.duration, _TRIED)
         else:
             values[leaf] = scenario.parameter_leaves.get(leaf, 10 ** chance.uniform(-3, 3, _TRIED))
     empty, small, smaller = (

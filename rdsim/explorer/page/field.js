@@ -129,7 +129,7 @@ function drawMaps({ pen, width, height, em }, model, frame, species) {
 function drawLines({ pen, width, height, em }, model, frame, species) {
   const [pitch, room, count] = [width / species.length, height - 9.6 * em, frame.cells[0]];
   /** @type {Range} */
-  const along = [0, frame.size[0]];
+  const along = [frame.origin[0], frame.origin[0] + frame.size[0]];
   const rows = history.rows();
   panels = species.flatMap((index, place) => {
     const left = place * pitch + 3.4 * em;
@@ -138,7 +138,7 @@ function drawLines({ pen, width, height, em }, model, frame, species) {
     const value = decoder(frame, index);
     const levels = Array.from(frame.levels[index]);
     profile.line(
-      levels.map((level, i) => [((i + 0.5) * along[1]) / count, value(level)]),
+      levels.map((level, i) => [along[0] + ((i + 0.5) * frame.size[0]) / count, value(level)]),
       colourOf(index),
     );
     profile.axes("x");
@@ -177,7 +177,10 @@ export function draw() {
   const isLine = frame.cells.length === 1;
   (isLine ? drawLines : drawMaps)(sheet, model, frame, species);
   if (cursor.at) for (const { box } of panels) drawCursor(pen, box, cursor.at, isLine);
-  const sides = frame.axes.map((axis, i) => `${axis} from 0 to ${short(frame.size[i])}`);
+  const sides = frame.axes.map(
+    (axis, i) =>
+      `${axis} from ${short(frame.origin[i])} to ${short(frame.origin[i] + frame.size[i])}`,
+  );
   label(
     pen,
     [...sides, frame.slice].filter(Boolean).join(", "),

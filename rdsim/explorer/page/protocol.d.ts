@@ -37,6 +37,7 @@ export interface Frame {
   high: number[];
   cells: number[];
   size: number[];
+  origin: number[];
   axes: string[];
   slice: string | null;
   levels: Uint16Array[];

@@ -83,15 +83,18 @@ def differentiated(tree: Tree) -> Iterator[Tree]:
         yield from operands(operator)[1::2] if operator[0] == "divergence" else operator[-1:]
 
 
-def when_uniform(tree: Tree, area: Tree) -> Tree:
-    """Its value for a state that is the same everywhere in a habitat of this area, and always."""
+def when_uniform(tree: Tree, area: Tree, keeps_delays: bool = False) -> Tree:
+    """Its value for a state that is the same everywhere in a habitat of this area.
+
+    Unless it ``keeps_delays``, the state is the same at all times too.
+    """
     if not operators_in(tree):
         return tree
     if tree[0] in DERIVATIVES:
         return ZERO
     if tree[0] == "delay":
-        return ("species", tree[1])
-    parts = [when_uniform(operand, area) for operand in operands(tree)]
+        return tree if keeps_delays else ("species", tree[1])
+    parts = [when_uniform(operand, area, keeps_delays) for operand in operands(tree)]
     if tree[0] in NONLOCAL:
         return times(area, parts[0]) if tree[0] == "integral" else parts[0]
     folding = {"add": plus, "sub": minus, "mul": times}.get(tree[0])

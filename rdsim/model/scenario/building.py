@@ -1,9 +1,12 @@
 """Check a merged table key by key and turn it into a Scenario."""
 
+import itertools
+import math
 from typing import Any
 
 from rdsim.base.errors import InputError
 from rdsim.model.expressions.tokens import is_name
+from rdsim.model.occasions import SAME_TIME
 from rdsim.model.radial_kernels import radial_kernel
 from rdsim.model.scenario.events import read_events
 from rdsim.model.scenario.ground import Ground
@@ -11,7 +14,7 @@ from rdsim.model.scenario.model import AXES, Domain, Scenario, Time
 from rdsim.model.scenario.settings import read_solver
 from rdsim.model.scenario.species import read_species
 from rdsim.model.scenario.values import SPACE, Vocabulary, as_choice, as_flag, as_table, as_text
-from rdsim_kernels.trees import Tree
+from rdsim_kernels.trees import Tree, number
 
 _DEFAULT_FRAMES = 100
 MAX_SPECIES = 32
@@ -24,7 +27,8 @@ _TOP_KEYS = ("name", "description", "extends", "format_version", "equilibrium", 
 _TABLES = ("parameters", "kernels", "events", "meanings", "domain", "time", "solver")
 
 
-def build(table: dict[str, Any]) -> Scenario:
+def build(table: dict[str, Any], as_written: bool = False) -> Scenario:
+    """``as_written`` leaves the origin and the start out of x and t, for showing the formulas."""
     as_table(table, "", (*_TOP_KEYS, *_TABLES))
     if "extends" in table or "format_version" in table:
         raise InputError("extends and format_version cannot be overridden. Set them in a file.")
@@ -34,7 +38,7 @@ def build(table: dict[str, Any]) -> Scenario:
     _check_names(entries, parameters, kernels)
     names = list(entries)
     domain_table = as_table(
-        table.get("domain", {}), "domain", ("size", "cells", "boundary", "mask")
+        table.get("domain", {}), "domain", ("size", "origin", "cells", "boundary", "mask")
     )
     ground = Ground.of(table)
     if ground.size:
@@ -44,6 +48,8 @@ def build(table: dict[str, Any]) -> Scenario:
     size = domain_table.get("size")
     axes = len(AXES) if size is None else len(size) if isinstance(size, list) else 1
     words = Vocabulary(names, parameters, axes, ground.extent, kernels)
+    if not as_written and (offsets := _offsets(domain_table, table.get("time"), words)):
+        words = Vocabulary(names, parameters, axes, ground.extent, kernels, offsets)
     domain = _domain(domain_table, words, ground) if "domain" in table or ground.size else None
     near = as_table(table.get("equilibrium", {}), "equilibrium", names)
     meanings = as_table(table.get("meanings", {}), "meanings", (*names, *parameters, *kernels))
@@ -109,6 +115,27 @@ def _kernels(table: dict[str, Any], dimension: int, words: Vocabulary) -> dict[s
     return trees
 
 
+def _offsets(domain: dict[str, Any], time: Any, words: Vocabulary) -> dict[Tree, Tree]:
+    """The trees of ``domain.origin`` and ``time.start``, by the leaf that each is added to."""
+    origin = _per_axis(domain.get("origin", 0), "origin", words.axes)
+    found: dict[Tree, Tree] = {
+        ("coordinate", axis): words.tree(low, "domain.origin") for axis, low in enumerate(origin)
+    }
+    if isinstance(time, dict):
+        found["time",] = words.tree(time.get("start", 0), "time.start")
+    return {leaf: tree for leaf, tree in found.items() if tree != number(0)}
+
+
+def _per_axis(value: Any, key: str, axes: int) -> list[Any]:
+    entries = value if isinstance(value, list) else [value] * axes
+    if len(entries) != axes:
+        raise InputError(
+            f"domain.{key}: got {len(entries)} entries, but domain.size has {axes}. "
+            "Give one for each axis."
+        )
+    return entries
+
+
 def _domain(table: dict[str, Any], words: Vocabulary, ground: Ground) -> Domain:
     size = table.get("size", [])
     size = size if isinstance(size, list) else [size]
@@ -121,21 +148,12 @@ def _domain(table: dict[str, Any], words: Vocabulary, ground: Ground) -> Domain:
         raise InputError(
             f"domain.size: got {len(size)} lengths. Give one, two or three, as in size = [50, 50]."
         )
-
-    def per_axis(key: str, value: Any) -> list[Any]:
-        entries = value if isinstance(value, list) else [value] * len(size)
-        if len(entries) != len(size):
-            raise InputError(
-                f"domain.{key}: got {len(entries)} entries, but domain.size has {len(size)}. "
-                "Give one for each axis."
-            )
-        return entries
-
     cells = None
     if "cells" in table:
-        counts = per_axis("cells", table["cells"])
+        counts = _per_axis(table["cells"], "cells", len(size))
         cells = tuple(words.whole(count, "domain.cells", 1, MAX_CELLS) for count in counts)
-    kinds = per_axis("boundary", table.get("boundary", "neumann"))
+    kinds = _per_axis(table.get("boundary", "neumann"), "boundary", len(size))
+    corner = _per_axis(table.get("origin", 0), "origin", len(size)) + [0] * (len(AXES) - len(size))
     mask = words.tree(table["mask"], "domain.mask", SPACE) if "mask" in table else None
     return Domain(
         size=tuple(words.positive(length, "domain.size") for length in size),
@@ -146,13 +164,51 @@ def _domain(table: dict[str, Any], words: Vocabulary, ground: Ground) -> Domain:
         ),
         mask=ground.habitat(mask),
         georeference=ground.extent if len(size) == 2 else None,
+        origin=tuple(words.real(low, "domain.origin") for low in corner),
     )
 
 
 def _time(value: Any, words: Vocabulary) -> Time:
-    table = as_table(value, "time", ("end", "frames", "stop_when_stationary"))
-    if "end" not in table:
-        raise InputError("time.end is missing. Give the time to simulate to, as in end = 100.")
-    frames = words.whole(table.get("frames", _DEFAULT_FRAMES), "time.frames", 1, MAX_FRAMES)
+    table = as_table(value, "time", ("start", "end", "frames", "stop_when_stationary"))
+    start = words.real(table.get("start", 0), "time.start")
     stop = as_flag(table.get("stop_when_stationary", False), "time.stop_when_stationary")
-    return Time(words.positive(table["end"], "time.end"), frames, stop)
+    frames = table.get("frames", _DEFAULT_FRAMES)
+    listed = _frame_times(frames, start, words) if isinstance(frames, list) else []
+    if "end" not in table and not listed:
+        raise InputError("time.end is missing. Give the time to simulate to, as in end = 100.")
+    end = words.real(table["end"], "time.end") if "end" in table else listed[-1]
+    if end <= start:
+        least = f"time.start = {start:g}, since both count on one clock" if start else "zero"
+        raise InputError(f"time.end: got {end:g}. Give a number above {least}.")
+    if not listed:
+        return Time(end, words.whole(frames, "time.frames", 1, MAX_FRAMES), stop, start)
+    if math.isclose(listed[-1] - start, end - start, rel_tol=SAME_TIME):
+        listed.pop()
+    elif listed[-1] > end:
+        raise InputError(
+            f"time.frames: {listed[-1]:g} is after time.end = {end:g}. Leave out that time, or "
+            "give a later end."
+        )
+    return Time(end, len(listed) + 1, stop, start, (*listed, end))
+
+
+def _frame_times(entries: list[Any], start: float, words: Vocabulary) -> list[float]:
+    """The times after the start, in order and each once."""
+    if len(entries) > MAX_FRAMES + 1:
+        raise InputError(
+            f"time.frames: {len(entries)} times are given and the limit is {MAX_FRAMES}. Use fewer."
+        )
+    times = sorted(words.real(entry, "time.frames") for entry in entries)
+    if times and times[0] < start:
+        raise InputError(
+            f"time.frames: {times[0]:g} is before the start, which is at {start:g}. Give later "
+            "times, or an earlier time.start."
+        )
+    pairs = itertools.pairwise([start, *times])
+    later = [time for before, time in pairs if time - before > SAME_TIME * (time - start)]
+    if not later:
+        raise InputError(
+            "time.frames: the list has no time after the start. Give times, as in frames = "
+            "[1, 2, 5], or their number."
+        )
+    return later

@@ -1,8 +1,10 @@
 """Check the ``[[events]]`` of a scenario."""
 
+from fractions import Fraction
 from typing import Any
 
 from rdsim.base.errors import InputError
+from rdsim.model.occasions import SAME_TIME
 from rdsim.model.scenario.model import Time
 from rdsim.model.scenario.terms import Event
 from rdsim.model.scenario.values import STATE, Vocabulary, as_table
@@ -46,12 +48,19 @@ def _events(
         uses = (*STATE, "equilibrium", "mean", "integral")
         changes[names.index(name)] = words.tree(formula, f"{key}.set.{name}", uses)
     every = words.positive(entry["every"], f"{key}.every") if "every" in entry else None
-    if every and time and time.end > MAX_REPEATS * every:
+    if every and time and time.duration > MAX_REPEATS * every:
         raise InputError(
             f"{key}.every: {every:g} means over {MAX_REPEATS:,} events before time.end. "
             "Take a longer interval, or write the change as a rate in the reaction."
         )
     times = [words.real(start, f"{key}.at") for start in starts[: MAX_EVENTS + 1]]
-    if min(times, default=0) < 0:
-        raise InputError(f"{key}.at: got {min(times):g}, before the start. Give zero or more.")
-    return [Event(at, every, changes, key) for at in times] or [Event(None, every, changes, key)]
+    start = time.start if time else 0.0
+    if min(times, default=start) < start:
+        least = f"time.start = {start:g} or later" if start else "zero or more"
+        raise InputError(f"{key}.at: got {min(times):g}, before the start. Give {least}.")
+    if times:
+        return [Event(time.elapsed(at) if time else at, every, changes, key) for at in times]
+    # Alone, `every` means its multiples on the clock, whether or not the start is one of them.
+    wait = float(-Fraction(repr(start)) % Fraction(repr(every)))
+    is_multiple = min(wait, (every or 0.0) - wait) <= SAME_TIME * (every or 0.0)
+    return [Event(None if is_multiple else wait, every, changes, key)]

@@ -8,6 +8,7 @@ from html import escape
 
 from rdsim.base.presenting import Table, to_html
 from rdsim.model.expressions.operators import OPERATORS
+from rdsim.model.scenario.building import build
 from rdsim.model.scenario.model import AXES, Scenario
 from rdsim.model.scenario.printing import timing
 from rdsim.model.scenario.terms import Event
@@ -34,9 +35,11 @@ def scenario_html(scenario: Scenario) -> str:
 
 def equations(scenario: Scenario) -> str:
     """One ``<math>`` element for each species, kernel and event."""
+    if any("start" in t or "origin" in t for t in map(scenario.table.get, ("time", "domain")) if t):
+        scenario = build(dict(scenario.table), as_written=True)
     lines = [_equation(scenario, i) for i in range(len(scenario.species))]
     lines += [_kernel(name, weight) for name, weight in scenario.kernels.items()]
-    return "".join(lines + [_event(event, scenario.species_names) for event in scenario.events])
+    return "".join(lines + [_event(event, scenario) for event in scenario.events])
 
 
 def parameter_table(scenario: Scenario) -> str:
@@ -63,9 +66,10 @@ def _kernel(name: str, weight: Tree) -> str:
     return _block(f"{_name(name)}{_brackets(_name('r'))}<mo>∝</mo>{_render(weight, ())}")
 
 
-def _event(event: Event, names: tuple[str, ...]) -> str:
+def _event(event: Event, scenario: Scenario) -> str:
+    names, when = scenario.species_names, timing(event, scenario)
     changes = (f"{_name(names[i])}<mo>←</mo>{_render(e, names)}" for i, e in event.changes.items())
-    return _block(f"{'<mo>,</mo>'.join(changes)}<mtext>&#160;&#160;{timing(event)}</mtext>")
+    return _block(f"{'<mo>,</mo>'.join(changes)}<mtext>&#160;&#160;{when}</mtext>")
 
 
 def _block(text: str) -> str:

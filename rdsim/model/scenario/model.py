@@ -3,10 +3,17 @@
 ``("species", i)``, ``("parameter", name)``, ``("coordinate", axis)`` with x as axis 0,
 ``("time",)``, ``("noise",)``, ``("equilibrium", i)`` and ``("file", DataFile)``; a kernel's
 ``("distance",)``; and the operators of ``rdsim.model.expressions.operators``.
+
+The coordinate and time leaves count from zero, at the domain's low corner and at the run's start.
+Where a scenario gives ``domain.origin`` or ``time.start``, its x and t are read as sums with those.
 """
 
+import bisect
+import functools
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +35,8 @@ from rdsim_kernels.trees import Tree, leaves, number
 
 FORMAT_VERSION = 1
 SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
+
+_TIME_ROUND_OFF = 1e-12  # relative: times that are closer than this count as one
 
 
 def check_format(version: Any, where: str) -> None:
@@ -102,7 +111,7 @@ class Species:
         name: As expressions and results call it.
         reaction: The rate of change of a state that is uniform and has no past of its own.
         diffusion: This species' row of the linear diffusion matrix, by the index of the column.
-        initial: The state at t = 0, or None if the scenario is not to be simulated.
+        initial: The state at the start, or None if the scenario is not to be simulated.
         signed: Whether it may be negative.
         boundary: The conditions by side. Sides with zero flux are left out.
         rate: The whole right-hand side but for noise: the sum of source, diffusion and fluxes.
@@ -128,13 +137,14 @@ class Domain:
     """Where the species live. Tuples are in the order x, y, z, and arrays the other way round.
 
     Attributes:
-        size: The lengths of the box, whose corner is at the origin.
+        size: The lengths of the box.
         cells: The number of cells along each axis, or None if that is left to rdsim.
         periodic: Whether each axis wraps round.
         mask: An expression tree that is above zero in the habitat, or None for the whole box.
             It also leaves out every place where one of the scenario's maps has no data.
         georeference: The ``west``, ``south``, ``width``, ``height`` and ``crs`` of the box on the
             Earth, or None without a map.
+        origin: The coordinates of the box's low corner, followed by zeros for the absent axes.
     """
 
     size: tuple[float, ...]
@@ -142,30 +152,80 @@ class Domain:
     periodic: tuple[bool, ...]
     mask: Tree | None
     georeference: Georeference | None = None
+    origin: tuple[float, ...] = (0.0, 0.0, 0.0)
+
+
+def _decimal_sum(a: float, b: float) -> float:
+    """Add two times as they are written, so that 1990.1 − 1990 is exactly 0.1."""
+    return float(Decimal(repr(float(a))) + Decimal(repr(float(b)))) if a and b else a + b
 
 
 @dataclass(frozen=True)
 class Time:
-    """How long to simulate, from t = 0.
+    """When a run starts and ends, and which of its states are stored.
+
+    The attributes are on the user's clock. The solver counts the time elapsed since ``start``:
+    ``elapsed`` and ``clock`` convert between the two.
 
     Attributes:
         end: The last time.
-        frames: The number of evenly spaced states that are stored after the initial one.
+        frames: The number of states that are stored after the initial one.
         stop_when_stationary: Whether to stop early once nothing changes.
+        start: The first time.
+        listed: The times of those states, up to ``end``. It is empty if they are evenly spaced.
     """
 
     end: float
     frames: int
     stop_when_stationary: bool = False
+    start: float = 0.0
+    listed: tuple[float, ...] = ()
+
+    def elapsed(self, clock: float) -> float:
+        """The time since the start, when the clock shows this."""
+        return _decimal_sum(clock, -self.start)
+
+    def clock(self, elapsed: float) -> float:
+        """What the clock shows so long after the start."""
+        return _decimal_sum(self.start, elapsed)
+
+    @functools.cached_property
+    def duration(self) -> float:
+        """The time from the start to the end."""
+        return self.elapsed(self.end)
 
     @property
     def interval(self) -> float:
-        """The time between two frames."""
-        return self.end / self.frames
+        """The mean time between two frames."""
+        return self.duration / self.frames
 
     def of_frame(self, index: int) -> float:
-        """The time of a frame, from ``index`` 0 for the start to ``frames`` for the end."""
-        return self.end if index == self.frames else self.interval * index
+        """The time elapsed at a frame, from ``index`` 0 for the start to ``frames`` for the end.
+
+        Beyond the end, frames would follow at the mean interval.
+        """
+        if 0 < index <= len(self.listed):
+            return self.elapsed(self.listed[index - 1])
+        return self.duration if index == self.frames else self.interval * index
+
+    def clock_of_frame(self, index: int) -> float:
+        """The same on the clock, exactly as the scenario gives it."""
+        if 0 < index <= len(self.listed):
+            return self.listed[index - 1]
+        return self.end if index == self.frames else self.clock(self.of_frame(index))
+
+    def between(self, first: int, last: int) -> float:
+        """The time from one frame to a later one. Even frames are equally far apart to the bit."""
+        if self.listed:
+            return self.of_frame(last) - self.of_frame(first)
+        return self.interval * (last - first)
+
+    def latest_frame(self, elapsed: float) -> int:
+        """The index of the last frame that is no later than this time, but for round-off."""
+        elapsed *= 1 + _TIME_ROUND_OFF
+        if self.listed and elapsed < self.duration:
+            return bisect.bisect(self.listed, elapsed, key=self.elapsed)
+        return math.floor(elapsed / self.interval)
 
 
 @dataclass(frozen=True, repr=False)
@@ -181,7 +241,8 @@ class Scenario:
         parameters: The value of each parameter that is one number everywhere and always.
         domain: ``size``, ``cells`` (None if left to rdsim) and ``periodic``, each with x first,
             and the ``georeference`` of its maps. None if the scenario has no domain.
-        time: ``end``, and the number of ``frames`` after the first. None if it has no times.
+        time: ``start``, ``end``, and the number of ``frames`` after the first. None if it has
+            no times.
         solver: The ``[solver]`` table, with None for what is left to rdsim.
         equilibrium: The values near which the reference equilibrium is sought, by species.
         meanings: What species and parameters stand for, by name.
@@ -220,6 +281,15 @@ class Scenario:
         """The length of each delay, by its expression tree. It is for rdsim's own use."""
         found = (leaf[2] for s in self.species for leaf in operators_in(s.rate, ("delay",)))
         return {tau: float(compute(tau, self.parameter_leaves)) for tau in found}
+
+    @property
+    def origin(self) -> tuple[float, ...]:
+        """The x, y and z of the domain's low corner."""
+        return self.domain.origin if self.domain else Domain.origin
+
+    def clock(self, elapsed: float) -> float:
+        """What the scenario's clock shows so long after its start."""
+        return self.time.clock(elapsed) if self.time else elapsed
 
     def expand(self, tree: Tree, free: Collection[str] = ()) -> Tree:
         """Write out in ``tree`` the parameters that vary or that depend on a ``free`` one.

@@ -18,7 +18,8 @@ def model_lines(scenario: "Scenario") -> Iterator[str]:
         yield f"{name}: the mean weighted by {weight}"
     for event in scenario.events:
         changes = table["events"][int(event.key.rpartition(".")[2])]["set"].items()
-        yield f"{timing(event)}: {', '.join(f'{name} = {value}' for name, value in changes)}"
+        assignments = ", ".join(f"{name} = {value}" for name, value in changes)
+        yield f"{timing(event, scenario)}: {assignments}"
     if scenario.parameters:
         yield ", ".join(f"{name} = {value:g}" for name, value in scenario.parameters.items())
     for name, value in table.get("parameters", {}).items():
@@ -26,10 +27,11 @@ def model_lines(scenario: "Scenario") -> Iterator[str]:
             yield f"{name} = {_written(value)}"
 
 
-def timing(event: Event) -> str:
+def timing(event: Event, scenario: "Scenario") -> str:
+    first = f"t = {scenario.clock(event.at or 0.0):g}"
     if event.every is None:
-        return f"at t = {event.at:g}"
-    return f"every {event.every:g}" + ("" if event.at is None else f" from t = {event.at:g}")
+        return f"at {first}"
+    return f"every {event.every:g}" + ("" if event.at is None else f" from {first}")
 
 
 def _terms(scenario: "Scenario", species: "Species") -> Iterator[str]:

@@ -39,6 +39,8 @@ class Noise:
 class Event:
     """It happens ``at`` one time, or at each multiple of ``every``, or from ``at`` on at that
     interval. ``changes`` has the new value of some species, by index, in terms of the old state.
+
+    ``at`` counts from the start of the run, whatever the clock shows then.
     """
 
     at: float | None

@@ -78,7 +78,9 @@ class Vocabulary:
         axes: int,
         map_extent: Georeference | None = None,
         kernels: Collection[str] = (),
+        offsets: Mapping[Tree, Tree] | None = None,
     ) -> None:
+        """``offsets`` has the value of t at the start, and of x, y and z at the low corner."""
         self.axes, self._map_extent, self._kernels = axes, map_extent, tuple(kernels)
         builtin: dict[str, Tree | str] = {
             "pi": number(math.pi),
@@ -90,6 +92,7 @@ class Vocabulary:
             builtin[name] = builtin[f"{name}_pos"] = (
                 ("coordinate", axis) if axis < axes else missing
             )
+        self._offsets = offsets or {}
         self._names = (
             builtin
             | {f"{name}_eq": ("equilibrium", i) for i, name in enumerate(species)}
@@ -166,10 +169,7 @@ class Vocabulary:
             )
         if isinstance(value, str):
             allowed = {"number", "parameter", *may_use}
-            names = {
-                name: leaf if isinstance(leaf, str) or leaf[0] in allowed else _NOT_HERE[leaf[0]]
-                for name, leaf in self._names.items()
-            }
+            names = {name: self._meaning(leaf, allowed) for name, leaf in self._names.items()}
             if "distance" in may_use:  # whatever else is called r, as a growth rate often is
                 names["r"] = ("distance",)
             if "near" not in may_use:
@@ -178,6 +178,14 @@ class Vocabulary:
         if not abs(value) <= sys.float_info.max:
             raise InputError(f"{key}: got {_short(value)}. Give a finite number.")
         return number(value)
+
+    def _meaning(self, leaf: Tree | str, allowed: Collection[str]) -> Tree | str:
+        """The tree that a name stands for, or the reason why it cannot be used here."""
+        if isinstance(leaf, str):
+            return leaf
+        if leaf[0] not in allowed:
+            return _NOT_HERE[leaf[0]]
+        return ("add", leaf, self._offsets[leaf]) if leaf in self._offsets else leaf
 
     def _calculus(self, may_use: Collection[str]) -> Calculus:
         functions = {name: arity for name, arity in REMOTE_ARITY.items() if name in may_use}

@@ -109,7 +109,7 @@ class Branches(Presentable):
             for name, column in self.table.items()
         }
         for axis, name in enumerate(axes):
-            coordinates[name] = grid.centres(axis)
+            coordinates[name] = grid.centres(axis) + (domain.origin[axis] if is_fixed else 0)
             if not is_fixed:
                 sizes = [state.size[axis] for state in states]
                 coordinates[_unused(f"size_{AXES[axis]}", taken)] = (along, sizes)

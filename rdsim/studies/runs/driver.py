@@ -62,14 +62,14 @@ class Driver:
                 if index < len(rehearsed):
                     frame = rehearsed[index]
                     if index and progress is not None:
-                        progress(time.of_frame(index), time.end)
+                        progress(time.of_frame(index), time.duration)
                     self._store(frame.state, frame.memory, frame.history)
                     if index == len(rehearsed) - 1 < time.frames:
                         simulation.restore([(slice(None), frame.state)], frame.memory, index)
                     continue
                 for reached in simulation.to_frame(index) if index else ():
                     if progress is not None:
-                        progress(reached, time.end)
+                        progress(reached, time.duration)
                 self._store(stepper.space.read(), stepper.memory.to_dict(), stepper.memory.history)
         except (Breakdown, OSError, KeyboardInterrupt) as stop:
             if not (isinstance(stop, Breakdown) or self._world.is_shared(stop)):
@@ -126,8 +126,8 @@ class Driver:
     def _is_stationary(self) -> bool:
         from rdsim.studies.runs.findings import Findings
 
-        scenario, now = self._plan.scenario, self._frames.times[-1]
-        if any(occasions(scenario.events, now, self._plan.time.end)):
+        scenario, now = self._plan.scenario, self._plan.time.of_frame(len(self._frames.times) - 1)
+        if any(occasions(scenario.events, now, self._plan.time.duration)):
             return False
         with self._world.together():
             found = self._world.leads and Findings(self._frames, self._theory).stationary
@@ -144,7 +144,7 @@ class Driver:
                 memory = memory | {"history": self._archive.write(history)}
         weights = None if self._weights is None else self._weights[own]
         parts = world.gather(series.slab_sums(state, weights, inside is not None))
-        time = self._plan.time.of_frame(len(frames.times))
+        time = self._plan.time.clock_of_frame(len(frames.times))
         row = series.row_of(frames, time, parts)
         _, _, lows, highs = np.reshape(row[1:], (-1, len(series.QUANTITIES))).T
         if frames.times:

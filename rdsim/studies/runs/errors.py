@@ -32,7 +32,8 @@ def error_entries(plan: Plan, frames: Frames, ranks: int) -> tuple[dict[str, Any
         return weak_error_entries(plan, frames)
     memory = dict(frames.checkpoint.memory)
     memory["peaks"] = memory["peaks"] or list(map(abs, frames.checkpoint.high))  # Euler keeps none
-    result = Result.remembering(plan.choice, frames.times[-1], lambda i: frames.read(-1, i), memory)
+    end = plan.time.of_frame(len(frames.times) - 1)
+    result = Result.remembering(plan.choice, end, lambda i: frames.read(-1, i), memory)
     found, accuracy = _estimator(plan, result).estimate(), plan.problem.accuracy
     if found.why_local:
         return _local(plan, found, accuracy)

@@ -116,7 +116,7 @@ class Findings:
 
         That is the time in which the leading mode grows or decays by a factor e, where known.
         """
-        times, reference = self.frames.times, self.theory.reference
+        times, reference = self._history.times, self.theory.reference
         if len(times) < 2:
             return False
         rate = abs(reference.growth_max or 0.0) if reference else 0.0
@@ -149,7 +149,7 @@ class Findings:
 
     def _has_quiet_past(self, span: float) -> bool:
         """Whether nothing that a delay has yet to bring back differs much from the present."""
-        times, longest = self.frames.times, max(self.scenario.delays.values(), default=0.0)
+        times, longest = self._history.times, max(self.scenario.delays.values(), default=0.0)
         if not longest:
             return True
         if times[-1] < longest or any(
@@ -166,7 +166,7 @@ class Findings:
     @property
     def _is_kept_astir(self) -> bool:
         """By events, which the frames may all meet in the same phase, or not have seen yet."""
-        events, times = self.scenario.events, self.frames.times
+        events, times = self.scenario.events, self._history.times
         if any(occasions(events, times[-2], times[-1])) or any(e.every for e in events):
             return not all(map(self.has_vanished, range(len(self.last))))
         return False

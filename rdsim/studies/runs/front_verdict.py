@@ -191,7 +191,7 @@ def _was_seeded_ahead(
     At the place x = ct that such a front has come to, that tail is exp(−2rt).
     """
     frames = findings.frames
-    first = frames.thinned(frames.times.index(front.time), 0, _SAMPLE_CELLS)
+    first = frames.thinned(frames.elapsed.index(front.time), 0, _SAMPLE_CELLS)
     change = np.abs(first - ahead.state[frames.names[0]])
     start = frames.thinned(0, frames.names.index(invader), _SAMPLE_CELLS)
     seeds = np.abs(start - ahead.state[invader])

@@ -23,9 +23,8 @@ def current(scenario: Scenario) -> tuple[float, ...] | None:
     None if all directions are alike, and zero along an axis where it is not known.
     """
     parts = (p for s in scenario.species for p in (s.source, *(flux.tree for flux in s.fluxes)))
-    if not any(operators_in(part, ("slope",)) for part in parts):
+    if scenario.domain is None or not any(operators_in(part, ("slope",)) for part in parts):
         return None
-    assert scenario.domain is not None
     velocity = np.zeros(len(scenario.domain.size))
     for flux in scenario.species[0].fluxes:
         if flux.potential is None and not operators_in(flux.coefficient):

@@ -32,15 +32,16 @@ def compare_spectra(frames: Frames, theory: Theory) -> dict[str, Any] | None:
         return _without(why)
     assert theory.noise is not None
     picks = frames.picks(max(4, 2 * _MOST_VALUES // frames.grid.count // len(frames.names)))
-    later = [i for i in picks if 2 * frames.times[i] >= frames.times[-1]]
+    times = frames.elapsed
+    later = [i for i in picks if 2 * times[i] >= times[-1]]
     modes = predicted_modes(frames.grid, theory)
     if not len(modes.k2):
         return _without("the grid has too few cells")
     with np.errstate(all="ignore"):
         at_first = measured_variances(frames, [0], modes).sum(axis=1) / modes.variances.sum(axis=1)
-        fading = np.exp(-2 * modes.decay * frames.times[later[0]])
+        fading = np.exp(-2 * modes.decay * times[later[0]])
         is_settled = np.maximum(at_first, 1) * fading < _SETTLED
-        memory = np.exp(-2 * modes.decay * picks.step * frames.times[1])
+        memory = np.exp(-2 * modes.decay * (times[-1] - times[later[0]]) / max(len(later) - 1, 1))
     slowest = modes.variances.sum(axis=1) >= np.nanmax(modes.variances.sum(axis=1), initial=0) / 2
     if not is_settled[slowest].any():
         return _without("the run is too short for the fluctuations to settle")

@@ -9,7 +9,7 @@ def judge_noisy(case: Case) -> Verdict:
     findings, spectra = case.findings, case.findings.noise
     assert spectra is not None
     if case.unstable:
-        if case.growth * findings.frames.times[-1] < YOUNG or case.patterned is None:
+        if case.growth * findings.frames.elapsed[-1] < YOUNG or case.patterned is None:
             return case.untested("too-early", ", but no wave has yet outgrown the noise.")
         verdict = judge_pattern(case)
         if verdict.agrees is False:

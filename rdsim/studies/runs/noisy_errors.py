@@ -14,7 +14,7 @@ from rdsim.theory.noise_limits import has_no_limit, is_additive, is_linear
 def weak_error_entries(plan: Plan, frames: Frames) -> tuple[dict[str, Any], list[str]]:
     """And the warnings."""
     quiet = plan.trials.without_noise
-    dt = frames.times[-1] / frames.checkpoint.memory["steps"]
+    dt = frames.elapsed[-1] / frames.checkpoint.memory["steps"]
     errors = WeakErrors(quiet, plan.choice, dt, plan.problem)
     space, time, why = errors.space, errors.time, _why_only_a_guide(plan, errors)
     quiet.keep_frames_of(None)

@@ -21,7 +21,7 @@ def judge_pattern(case: Case) -> Verdict:
         return any(_is_in_band(case, k2) for k2 in disturbance.wavenumbers(index, species))
 
     too_early = case.untested("too-early", ", but the run is too short for a pattern to grow.")
-    e_foldings = max(case.growth, case.state.eigenvalues[0].real) * case.findings.frames.times[-1]
+    e_foldings = max(case.growth, case.state.eigenvalues[0].real) * case.findings.frames.elapsed[-1]
     is_young = e_foldings < YOUNG
     if e_foldings < _FIRST_GROWTH or (is_young and not has_grown(-1)):
         return too_early

@@ -23,7 +23,7 @@ def is_recovering(
     size = float(np.nanmax(np.abs(field)))
     if not 0 < size <= RARE * max(scales) or len(times) < 2:
         return False
-    horizon = scenario.time.end if scenario.time else times[-1]
+    horizon = scenario.time.duration if scenario.time else times[-1]
     has_collapsed, total = size <= RARE * scales[species], float(np.nansum(field))
     is_positive = 2 * total > np.nansum(np.abs(field))
     if has_collapsed and is_positive and _changes_by_reaction(scenario, species):

@@ -43,14 +43,15 @@ def simulate(
         source: A built-in name, a path, a dict laid out like a scenario file, or a `Scenario`.
         out: A folder to stream the frames to. By default they are kept in memory.
         overwrite: Whether an earlier run in that folder may be replaced. By default not.
-        progress: Called as `progress(time, end)` every so often; with time 0 during trial runs.
+        progress: Called as `progress(time, end)` every so often, with both counted from the
+            start. The time is 0 during trial runs.
         comm: An mpi4py communicator. All its ranks must make the same call, and share the grid.
     """
     world, path = Communicator(comm), None if out is None else Path(out)
     with world.guard(), contextlib.ExitStack() as stack:
         with world.together():
             scenario = load(source)
-            end = simulated_parts(scenario)[1].end
+            duration = simulated_parts(scenario)[1].duration
             if path is None and world.size > 1:
                 raise InputError(
                     "out: no rank holds a whole field, so a run under MPI needs a folder. Name one."
@@ -62,7 +63,7 @@ def simulate(
                 folder.check_vacant(path, overwrite)
 
         with world.together():
-            heartbeat = progress and partial(progress, 0.0, end)
+            heartbeat = progress and partial(progress, 0.0, duration)
             plan = make_plan(scenario, world.size, (), heartbeat, before_trials=claim_folder)
         check_memory(plan.problem, plan.choice, plan.time.frames + 1 if path is None else 0, world)
         frames = _new_frames(plan, path, world)
@@ -88,7 +89,8 @@ def resume(
 
     Args:
         path: The run's folder.
-        end: A later time to go on to, with frames as far apart. By default the run's own end.
+        end: A later time to go on to, with frames as far apart; if their times were listed, with
+            one more frame. By default the run's own end.
         progress: Called as `progress(time, end)` every so often.
         comm: An mpi4py communicator, as for `simulate`.
     """
@@ -119,18 +121,20 @@ def resume(
 
 def _extended(scenario: Scenario, end: Any) -> Scenario:
     _, time = simulated_parts(scenario)
-    _, wanted = simulated_parts(load(scenario, **{"time.end": end}))
+    _, wanted = simulated_parts(load(scenario, **{"time.end": end, "time.frames": 1}))
     end = wanted.end
     if end < time.end:
         raise InputError(
             f"time.end: got {end:g}, but the run ends at {time.end:g}. Give a later time."
         )
-    count = math.ceil(end / time.interval * (1 - 1e-12))
-    if not math.isclose(count * time.interval, end, rel_tol=1e-12):
-        end = count * time.interval
-        warn(f"Frames are {time.interval:g} apart, so the run goes on to t = {end:g}.")
+    frames: int | list[float] = list(time.listed)
+    if not time.listed:
+        frames = math.ceil(wanted.duration / time.interval * (1 - 1e-12))
+        if not math.isclose(frames * time.interval, wanted.duration, rel_tol=1e-12):
+            end = time.clock(frames * time.interval)
+            warn(f"Frames are {time.interval:g} apart, so the run goes on to t = {end:g}.")
     return load(
-        scenario, **{"time.end": end, "time.frames": count, "time.stop_when_stationary": None}
+        scenario, **{"time.end": end, "time.frames": frames, "time.stop_when_stationary": None}
     )
 
 
@@ -141,7 +145,8 @@ def _new_frames(plan: Plan, path: Path | None, world: Communicator) -> Frames:
         if path is None
         else StoredFrames(path / folder.FIELDS, *layout, chunk_slabs(plan.grid, world.size))
     )
-    frames.georeference = plan.problem.domain.georeference
+    frames.georeference, frames.origin = plan.problem.domain.georeference, plan.scenario.origin
+    frames.is_well_mixed = plan.scenario.domain is None
     return frames
 
 
@@ -150,11 +155,10 @@ def _stored_frames(plan: Plan, path: Path, world: Communicator) -> Frames:
     if not (path / folder.FIELDS / "zarr.json").exists():  # it ended before its first frame
         return expected
     frames = StoredFrames.open(path / folder.FIELDS)
-    on_time = math.isclose(
-        frames.times[-1], plan.time.interval * (len(frames.times) - 1), rel_tol=1e-9
-    )
+    due = [plan.time.clock_of_frame(index) for index in range(len(frames.times))]
+    on_time = np.allclose(frames.times, due, rtol=1e-12, atol=1e-9 * plan.time.duration)
     if not on_time or any(
-        getattr(frames, a) != getattr(expected, a) for a in ("names", "grid", "dtype")
+        getattr(frames, a) != getattr(expected, a) for a in ("names", "grid", "origin", "dtype")
     ):
         raise InputError(
             f"{path}: the frames do not fit the {folder.SCENARIO} beside them. Undo the changes to "

@@ -25,7 +25,7 @@ def outline(
         "name": scenario.name,
         "status": status,
         "error": None,
-        "time": frames.times[-1] if frames.times else 0.0,
+        "time": frames.times[-1] if frames.times else scenario.clock(0.0),
         "steps": memory.get("steps", 0),
         "parameters": dict(scenario.parameters),
         "cells": list(frames.grid.cells),
@@ -55,7 +55,8 @@ def assessed(entries: dict[str, Any], frames: Frames, theory: Theory) -> dict[st
 
 
 def boundaries(scenario: Scenario) -> str:
-    assert scenario.domain is not None
+    if scenario.domain is None:
+        return "none, since the run is well mixed"
     periodic = scenario.domain.periodic
     parts = [
         f"{name} {side}: "

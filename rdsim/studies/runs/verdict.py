@@ -145,7 +145,7 @@ def _uniform_elsewhere(case: Case) -> Verdict:
 
 def _circles_the_state(case: Case) -> bool:
     leading = case.state.eigenvalues[0]
-    if not leading.imag or leading.real * case.findings.frames.times[-1] < YOUNG:
+    if not leading.imag or leading.real * case.findings.frames.elapsed[-1] < YOUNG:
         return False
     means = case.disturbance.means
     late = means[len(means) // 2 :]

@@ -26,14 +26,18 @@ _TINY = 1e-300
 def fields(simulation: Simulation) -> dict[str, Array]:
     """Each species' density, with NaN outside the habitat."""
     state = simulation.state
-    return {name: np.asarray(state[name], float) for name in simulation.scenario.species_names}
+    return {
+        name: np.array(state[name], float, ndmin=1) for name in simulation.scenario.species_names
+    }
 
 
 def planned_end(scenario: Scenario) -> float:
-    """``time.end``, or later if the events and the delays need that long to show."""
+    """The duration of the run, or longer if the events and the delays need that long to show."""
     assert scenario.time is not None
     events = ((event.at or 0.0) + _ROUNDS * (event.every or 0.0) for event in scenario.events)
-    return max([scenario.time.end, *events, *(_ROUNDS * tau for tau in scenario.delays.values())])
+    return max(
+        [scenario.time.duration, *events, *(_ROUNDS * tau for tau in scenario.delays.values())]
+    )
 
 
 def has_seasons(scenario: Scenario) -> bool:

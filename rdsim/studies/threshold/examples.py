@@ -6,6 +6,7 @@ import numpy as np
 
 from rdsim.base.errors import RdsimError
 from rdsim.model.scenario.model import Scenario
+from rdsim.simulation.problem import simulated_parts
 from rdsim.simulation.simulation import Simulation
 from rdsim.studies.threshold.census import Array, Census, fields, planned_end
 
@@ -41,7 +42,7 @@ def time_to_fade(scenario: Scenario, name: str) -> float:
     with Simulation(scenario) as simulation:
         for time, _ in census.schedule():
             try:
-                simulation.advance_to(time)
+                simulation.advance_to(scenario.clock(time))
             except RdsimError:
                 break
             peak = float(np.nanmax(fields(simulation)[name]))
@@ -53,8 +54,11 @@ def time_to_fade(scenario: Scenario, name: str) -> float:
 
 def record(scenario: Scenario, name: str, duration: float, value: float, fate: str) -> Example:
     """Up to ``duration``, or to a blow-up before it."""
-    assert scenario.domain is not None
-    times, means, sections = np.linspace(0, duration, _COUNTS + 1), [], []
+    times, means, sections = (
+        np.linspace(scenario.clock(0), scenario.clock(duration), _COUNTS + 1),
+        [],
+        [],
+    )
     with Simulation(scenario) as simulation:
         row = _central_row(fields(simulation)[name])
         for time in times:
@@ -66,7 +70,8 @@ def record(scenario: Scenario, name: str, duration: float, value: float, fate: s
             means.append(np.nanmean(field))
             sections.append(field[row].copy())
     kept = times[: len(means)]
-    return Example(value, fate, kept, np.array(means), np.array(sections), scenario.domain.size[0])
+    length = simulated_parts(scenario)[0].size[0]
+    return Example(value, fate, kept, np.array(means), np.array(sections), length)
 
 
 def _central_row(field: Array) -> tuple[int, ...]:

@@ -49,7 +49,8 @@ class Fate:
 
 def find_fate(scenario: Scenario, name: str) -> Fate:
     if scenario.time is not None and not has_seasons(scenario):
-        scenario = load(scenario, **{"time.frames": 1})  # steps land on frames, however late
+        # Steps land on the frames, however late it is.
+        scenario = load(scenario, **{"time.frames": 1, "time.end": scenario.time.end})
     with Simulation(scenario) as simulation:
         return _Watch(simulation, name).until_certain()
 
@@ -67,7 +68,13 @@ class _Watch:
 
     def until_certain(self) -> Fate:
         outcome, reason = self._watch()
-        return Fate(outcome, reason, self._census.times[-1], self._rate, self._scenario)
+        return Fate(
+            outcome,
+            reason,
+            self._scenario.clock(self._census.times[-1]),
+            self._rate,
+            self._scenario,
+        )
 
     def _watch(self) -> tuple[str, str]:
         census, name, state = self._census, self._name, fields(self._simulation)
@@ -84,11 +91,15 @@ class _Watch:
         for time, due in census.schedule():
             before = state[name]
             try:
-                self._simulation.advance_to(time)
+                self._simulation.advance_to(self._scenario.clock(time))
             except InputError:
                 raise
             except RdsimError:
-                if not self._signed and self._stages is None and self._is_negative_before(time):
+                if (
+                    not self._signed
+                    and self._stages is None
+                    and self._is_negative_before(self._scenario.clock(time))
+                ):
                     return DIES, "is driven below zero"
                 raise
             state = fields(self._simulation)

@@ -72,7 +72,7 @@ def rate_when_rare(scenario: Scenario, stages: Sequence[str]) -> float | None:
         census, removed = Census(scenario), 0.0
         census.count(0.0, fields(simulation), {})
         for time, due in census.schedule():
-            simulation.advance_to(time)
+            simulation.advance_to(scenario.clock(time))
             state = fields(simulation)
             gain = _peak(state, stages) / density
             if not least < gain < _GREATEST_GAIN * leeway or time > _LONGEST * end:
@@ -90,7 +90,8 @@ def rate_when_rare(scenario: Scenario, stages: Sequence[str]) -> float | None:
 
 def _seeded(scenario: Scenario, stages: Sequence[str], field: Array) -> Simulation:
     if scenario.delays:
-        return Simulation(load(scenario, **{f"species.{name}.initial": field for name in stages}))
+        initial = field if scenario.domain else field.item()
+        return Simulation(load(scenario, **{f"species.{name}.initial": initial for name in stages}))
     simulation = Simulation(scenario)
     simulation.set_state(**dict.fromkeys(stages, field))
     return simulation

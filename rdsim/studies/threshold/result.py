@@ -77,7 +77,7 @@ class Threshold(Presentable):
                 if fate == DIES
             ]
             assert self.scenario.time is not None
-            duration = max(fading, default=self.scenario.time.end)
+            duration = max(fading, default=self.scenario.time.duration)
             lower, upper = (
                 record(scenario, self.species, duration, *side)
                 for scenario, side in zip(scenarios, sides, strict=True)

@@ -8,6 +8,7 @@ from typing import Any
 from rdsim.base.errors import RdsimError
 from rdsim.model.scenario.loading import load
 from rdsim.model.scenario.model import Scenario
+from rdsim.simulation.problem import Choice
 from rdsim.studies.threshold.fates import DIES, PERSISTS, UNDECIDED, find_fate
 
 Progress = Callable[[float, float], None]
@@ -74,8 +75,7 @@ class Search:
         except RdsimError as error:
             error.args = (f"At {self._parameter} = {value:.6g}: {error}",)
             raise
-        assert fate.scenario.domain is not None and fate.scenario.domain.cells is not None
-        cells = fate.scenario.domain.cells
+        cells = Choice.of(fate.scenario).cells
         trial = Trial(value, fate.outcome, fate.reason, fate.time, fate.growth_when_rare, cells)
         self.trials.append(trial)
         self._planned[trial] = fate.scenario
@@ -94,7 +94,8 @@ class Search:
 
     def close_in(self, bracket: Bracket) -> tuple[Bracket | None, float | None]:
         """The last bracket, unless it was lost, and the error that its grid leaves, if known."""
-        assert self._scenario.domain is not None
+        if self._scenario.domain is None:
+            return self._narrowed(bracket, self._accuracy), None
         if self._scenario.domain.cells is not None:
             self.notes.append(
                 "This is the threshold on the scenario's own grid. Leave domain.cells out to have "
@@ -165,7 +166,7 @@ class Search:
             if trial.fate == UNDECIDED:
                 self.notes.append(
                     f"The bracket stays wide: at {self._parameter} = {trial.value:.6g} the fate "
-                    f"was still open at t = {trial.time:.3g}. A later time.end allows longer runs."
+                    f"was still open at t = {trial.time:.6g}. A later time.end allows longer runs."
                 )
                 break
             bracket = (trial, bracket[1]) if trial.fate == bracket[0].fate else (bracket[0], trial)
