@@ -66,7 +66,7 @@ class Equation:
     maps: tuple[Array, ...]
     stiffest_diffusion: Array  # k² D for the shortest wave, in the cell where each is greatest
     non_lipschitz: frozenset[int]  # populations that can die out in a finite time
-    weights: Array | None  # of the cells in a total, where a shore cuts some
+    weights: Array | None  # of the cells in a total, where they differ in size
     timetable: Timetable
     warnings: tuple[str, ...]
     auxiliaries: tuple[Auxiliary, ...] = ()  # in the order in which they are worked out
@@ -148,7 +148,7 @@ def discretise(sampler: Sampler, stencil: Stencil | None) -> Equation:
         tuple(values[window] for values in lowering.maps),
         stiffest,
         frozenset(i for i, _ in species if reaction.is_non_lipschitz(scenario, i)),
-        lowering.habitat.capacities[window] if wide.cuts_cells else None,
+        lowering.habitat.capacities[window] if lowering.habitat.has_weights else None,
         Timetable(sampler, tuple(lowering.timed), tuple(lowering.switch_times)),
         tuple(lowering.warnings),
         tuple(lowering.auxiliaries),

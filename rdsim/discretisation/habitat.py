@@ -4,6 +4,8 @@ A cell's balance is  capacity du/dt = Σ aperture D (u_neighbour - u)/h²,  with
 centre even where that lies outside. This is of second order (Ng, Chen, Min and Gibou, 2009). A
 sliver's capacity, its volume, would force tiny steps, so it borrows some from its neighbours.
 Moving capacity by one cell along a shore costs no order, and conserves mass exactly.
+
+In a cylinder or a sphere the same balance holds, with the areas and volumes of the shells.
 """
 
 import functools
@@ -51,6 +53,15 @@ class Habitat:
         self.sampler, self.grid = sampler, sampler.grid
         self.axes = range(len(self.grid.cells))
         self.sides = [(axis, step) for axis in self.axes for step in (-1, 1)]
+        assert sampler.scenario.domain is not None
+        self._domain = sampler.scenario.domain
+        self.is_radial = self._domain.radial_power > 0
+        self.has_weights = self.is_radial or sampler.cuts_cells  # cells and faces differ in size
+
+    def _shell_areas(self, low: float, high: float) -> Array:
+        """The mean area of the shells between two offsets from each centre, given in cells."""
+        centres, h = self.sampler.coordinates(0), self.grid.spacing[0]
+        return np.asarray(self._domain.mean_area(centres + low * h, centres + high * h))
 
     def at_wall(self, axis: int, step: int) -> NDArray[np.bool_]:
         edge = self.sampler.indices(axis) == (self.grid.cells[axis] - 1) * (step > 0)
@@ -123,6 +134,8 @@ class Habitat:
     @functools.cached_property
     def capacities(self) -> Array:
         """The volumes, after slivers have borrowed. They weigh the cells in a conserved total."""
+        if self.is_radial:
+            return self._shell_areas(-0.5, 0.5)
         volumes = self.sampler.volumes
         if not self.sampler.cuts_cells:
             return volumes
@@ -141,6 +154,9 @@ class Habitat:
     @functools.cached_property
     def faces(self) -> Faces:
         """Of a species that the shore holds in."""
+        if self.is_radial:
+            lower, upper = (self._shell_areas(face, face) for face in (-0.5, 0.5))
+            return Faces([lower], [upper], 1 / self.capacities)
         capacities, apertures = self.capacities, dict(self.apertures)
         # Where no neighbour could lend, as in a ditch along a face, the widest faces are narrowed.
         for widest in (2 * STIFFEST_CUT, STIFFEST_CUT):

@@ -27,7 +27,10 @@ def formulas(model: Scenario) -> dict[str, str]:
         parts = {"equation": entry["equation"]} if "equation" in entry else parts
         parts |= {key: entry[key] for key in ("noise", "noise_length", "initial") if key in entry}
         found |= {f"species.{name}.{part}": value for part, value in parts.items()}
-    found |= {f"kernels.{name}": text for name, text in model.table.get("kernels", {}).items()}
+    for name, entry in model.table.get("kernels", {}).items():
+        found[f"kernels.{name}"] = entry
+        if isinstance(entry, dict):
+            found |= {f"kernels.{name}.{key}": text for key, text in entry.items()}
     for index, event in enumerate(model.table.get("events", ())):
         found |= {f"events.{index}.{key}": event[key] for key in ("at", "every") if key in event}
         found |= {f"events.{index}.set.{name}": text for name, text in event["set"].items()}

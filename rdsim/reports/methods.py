@@ -47,6 +47,9 @@ def _domain(run: Run) -> str:
     size, domain = run.frames.grid.size, run.scenario.domain
     if domain is None:
         return "for a well-mixed system"
+    if domain.radial_power:
+        inner = domain.origin[0]
+        return f"in {domain.geometry} symmetry, for radii from {inner:.7g} to {inner + size[0]:.7g}"
     shape = ("an interval of length", "a rectangle of size", "a box of size")[len(size) - 1]
     return f"on {'a habitat within ' if domain.mask else ''}{shape} {_product(size)}"
 

@@ -13,8 +13,7 @@ from rdsim.discretisation.equation import discretise
 from rdsim.discretisation.sampling import Sampler
 from rdsim.discretisation.stencils import Stencil
 from rdsim.model.grid import Grid
-from rdsim.model.scenario.conditions import SHORE
-from rdsim.model.scenario.model import AXES, Scenario
+from rdsim.model.scenario.model import AXES, SHORE, Scenario
 from rdsim.simulation.problem import Problem
 from rdsim.stepping.breakdown import Breakdown
 from rdsim.stepping.rkc import Rkc

@@ -67,6 +67,14 @@ def _undisturbed(scenario: Scenario) -> tuple[Scenario, list[str]]:
         changes |= {"solver.scheme": None, "solver.dt": None}
     parts = ["the noise"] * kind.has_noise + ["the events"] * kind.has_events
     notes = [f"Measured without {part}: these are the rates of waves left alone." for part in parts]
+    if scenario.domain and scenario.domain.radial_power:
+        if kind.has_nonlocal or kind.has_transport:
+            raise InputError(
+                "domain.geometry: plane waves verify a scenario with a radius only if "
+                "it has reaction and diffusion alone. Verify the same equations in a box."
+            )
+        changes["domain.geometry"] = None
+        notes.append("Measured on a line, whose waves grow as the radial modes of the same k do.")
     return load(scenario, **changes, **dict.fromkeys(["events"] * kind.has_events)), notes
 
 

@@ -18,8 +18,7 @@ from rdsim.discretisation.terms import shore
 from rdsim.discretisation.terms.sides import CLOSED, Wall
 from rdsim.model.expressions.derivatives import derivative
 from rdsim.model.expressions.operators import DERIVATIVES, derivative_order, rewrite_within
-from rdsim.model.scenario.conditions import SHORE
-from rdsim.model.scenario.model import SIDES, Scenario
+from rdsim.model.scenario.model import SHORE, SIDES, Scenario
 from rdsim.model.scenario.terms import Flux
 from rdsim_kernels.terms import ZERO, Term, apply, term
 from rdsim_kernels.trees import Tree, leaves

@@ -18,7 +18,7 @@ from rdsim.discretisation.movement.faces import BoundaryFace, Inflow, UpperFace,
 from rdsim.discretisation.movement.shifting import difference, greatest, weighted
 from rdsim.discretisation.terms.shore import faces_of
 from rdsim.discretisation.terms.sides import CLOSED
-from rdsim.model.scenario.conditions import SHORE
+from rdsim.model.scenario.model import SHORE
 from rdsim.model.scenario.terms import Flux
 from rdsim_kernels.terms import ZERO, Term, apply, term, total
 from rdsim_kernels.trees import Tree, leaves

@@ -32,7 +32,7 @@ Array = NDArray[np.float64]
 def summands(lowering: Lowering) -> list[Summand]:
     found = []
     for (i, j), diffusivity in lowering.diffusivities.items():
-        if np.ndim(diffusivity) or lowering.sampler.cuts_cells:
+        if np.ndim(diffusivity) or lowering.habitat.has_weights:
             found.append(_through_faces(lowering, i, j, diffusivity))
             continue
         assert lowering.stencil is not None
@@ -67,7 +67,7 @@ def _gaps(lowering: Lowering, species: int, axis: int) -> list[Term]:
 
 def _through_faces(lowering: Lowering, i: int, j: int, diffusivity: Any) -> Summand:
     """Σ conductance (u_neighbour - u) / capacity, with a map of the lower faces for each axis."""
-    sampler, faces, varies = lowering.sampler, faces_of(lowering, j), bool(np.ndim(diffusivity))
+    faces, varies = faces_of(lowering, j), bool(np.ndim(diffusivity))
     key = ("faces", faces, i if varies else None)
     if key not in lowering.shared:
         tree = lowering.scenario.expand(lowering.scenario.species[i].diffusion[j])
@@ -81,7 +81,7 @@ def _through_faces(lowering: Lowering, i: int, j: int, diffusivity: Any) -> Summ
             (lower, neighbour(lower, len(maps), axis, 1)), _gaps(lowering, j, axis), strict=True
         )
     )
-    flux = flux * inverse_capacity if sampler.cuts_cells else flux
+    flux = flux * inverse_capacity if lowering.habitat.has_weights else flux
     return Summand(i, flux) if varies else Summand(i, flux, lowering.add_scalar(diffusivity))
 
 
@@ -98,7 +98,7 @@ def _face_maps(
             upper = upper * np.where(habitat.at_wall(axis, 1), in_cells, beside(between, axis, 1))
         maps.append(lowering.add_map(lower))
         rate = rate + 2 * (lower + upper)
-    is_common = faces is habitat.faces
+    is_common = faces is habitat.faces and not habitat.is_radial
     inverse_capacity = lowering.inside if is_common else lowering.add_map(faces.inverse_capacity)
     return maps, inverse_capacity, rate * faces.inverse_capacity
 

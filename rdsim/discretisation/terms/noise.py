@@ -79,12 +79,12 @@ def is_demographic(scenario: Scenario, species: int) -> bool:
 
 def _white_spread(lowering: Lowering, species: int, multiplies: bool) -> Term:
     volume = math.prod(lowering.grid.spacing)
-    if not lowering.sampler.cuts_cells:
+    if not lowering.habitat.has_weights:
         return lowering.add_scalar(volume**-0.5)
     inverse = faces_of(lowering, species).inverse_capacity
-    return lowering.add_map(
-        np.sqrt(inverse.clip(max=1 / _LEAST_CAPACITY if multiplies else math.inf) / volume)
-    )
+    if multiplies and lowering.sampler.cuts_cells:
+        inverse = inverse.clip(max=1 / _LEAST_CAPACITY)
+    return lowering.add_map(np.sqrt(inverse / volume))
 
 
 def _floored(scenario: Scenario, factor: Tree) -> Tree:

@@ -24,8 +24,7 @@ from rdsim.discretisation.habitat import STIFFEST_CUT, Faces, Habitat, beside, w
 from rdsim.discretisation.lowering import Lowering
 from rdsim.discretisation.terms import Summand
 from rdsim.model.expressions.operators import DERIVATIVES, operators_in
-from rdsim.model.scenario.conditions import SHORE
-from rdsim.model.scenario.model import Condition, Scenario
+from rdsim.model.scenario.model import SHORE, Condition, Scenario
 from rdsim_kernels.terms import ZERO, Term, term
 from rdsim_kernels.trees import Tree, rewrite
 
@@ -62,7 +61,8 @@ def summands(lowering: Lowering) -> list[Summand]:
             lowering.warnings.append(
                 f"{key} touches no cell, since the mask has no edge inside the domain."
             )
-        if condition.flux != ZERO:
+        # A flux that depends on the species is left to ``movement.boundaries``.
+        if condition.flux != ZERO and "species" not in lowering.scenario.depends_on(condition.flux):
             flux = _data(lowering, contact, condition.flux, key)
             found.append(Summand(j, lowering.add_map(contact.inflow) * flux))
         if condition.transfer == ZERO:
@@ -149,7 +149,7 @@ def _find_contact(lowering: Lowering, species: int) -> _Contact:
     diffusivity = lowering.diffusivities.get((species, species), 0.0)
     if condition.transfer is None:
         return _along_axes(habitat, np.zeros(lowering.sampler.shape))
-    lengths, distances, points = _cuts(habitat)
+    lengths, distances, points = shore_in_cells(habitat)
     key = f"species.{name}.boundary.{SHORE}.transfer"
     transfer = _at(lowering, points, condition.transfer, lowering.sampler.volumes > 0, key)
     if (transfer[lengths > 0] < 0).any():
@@ -178,7 +178,7 @@ def _is_strong(lowering: Lowering, species: int, transfer: Tree) -> bool:
     return bool(k * max(lowering.grid.spacing) > diffusivity)
 
 
-def _cuts(habitat: Habitat) -> tuple[Array, Array, list[Array]]:
+def shore_in_cells(habitat: Habitat) -> tuple[Array, Array, list[Array]]:
     """The shore in each cell: its size over the cell's, how far beyond the centre, and where."""
     sampler, spacing = habitat.sampler, habitat.grid.spacing
     volumes, apertures = sampler.volumes, habitat.apertures

@@ -93,7 +93,7 @@ class Wall:
 
     def exposure(self, species: int, key: str | None) -> NDArray[np.float64]:
         """The open part of the wall over the capacity, in each cell along it."""
-        if self.sampler.inside is None:
+        if self.sampler.inside is None and not self.lowering.habitat.is_radial:
             return np.ones(())
         faces = faces_of(self.lowering, species)
         apertures = (faces.upper if self.end else faces.lower)[self.axis]

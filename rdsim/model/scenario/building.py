@@ -1,16 +1,19 @@
 """Check a merged table key by key and turn it into a Scenario."""
 
+import functools
 import itertools
 import math
 from typing import Any
 
 from rdsim.base.errors import InputError
+from rdsim.model.expressions.linear import ONE, ZERO, plus, times
 from rdsim.model.expressions.tokens import is_name
 from rdsim.model.occasions import SAME_TIME
 from rdsim.model.radial_kernels import radial_kernel
 from rdsim.model.scenario.events import read_events
 from rdsim.model.scenario.ground import Ground
-from rdsim.model.scenario.model import AXES, Domain, Scenario, Time
+from rdsim.model.scenario.kernel_edges import EDGES
+from rdsim.model.scenario.model import AXES, GEOMETRIES, UNIT_AREAS, Domain, Scenario, Time
 from rdsim.model.scenario.settings import read_solver
 from rdsim.model.scenario.species import read_species
 from rdsim.model.scenario.values import SPACE, Vocabulary, as_choice, as_flag, as_table, as_text
@@ -25,6 +28,7 @@ MAX_CELLS = 2**30
 
 _TOP_KEYS = ("name", "description", "extends", "format_version", "equilibrium", "species")
 _TABLES = ("parameters", "kernels", "events", "meanings", "domain", "time", "solver")
+_DOMAIN_KEYS = ("size", "origin", "geometry", "cells", "boundary", "mask")
 
 
 def build(table: dict[str, Any], as_written: bool = False) -> Scenario:
@@ -37,9 +41,7 @@ def build(table: dict[str, Any], as_written: bool = False) -> Scenario:
     kernels = as_table(table.get("kernels", {}), "kernels")
     _check_names(entries, parameters, kernels)
     names = list(entries)
-    domain_table = as_table(
-        table.get("domain", {}), "domain", ("size", "origin", "cells", "boundary", "mask")
-    )
+    domain_table = as_table(table.get("domain", {}), "domain", _DOMAIN_KEYS)
     ground = Ground.of(table)
     if ground.size:
         domain_table = {"size": list(ground.size), **domain_table}
@@ -53,13 +55,13 @@ def build(table: dict[str, Any], as_written: bool = False) -> Scenario:
     domain = _domain(domain_table, words, ground) if "domain" in table or ground.size else None
     near = as_table(table.get("equilibrium", {}), "equilibrium", names)
     meanings = as_table(table.get("meanings", {}), "meanings", (*names, *parameters, *kernels))
-    lengths = size if isinstance(size, list) else [size] * (size is not None)
-    sizes = [words.tree(length, "domain.size") for length in lengths]
+    volume = _volume(domain_table, domain, words) if domain else ONE
+    weights, kernel_edges = _kernels(kernels, domain.dimensions if domain else 1, words)
     time = _time(table["time"], words) if "time" in table else None
     return Scenario(
         name=_folder_name(table["name"]),
         description=as_text(table.get("description", ""), "description"),
-        species=read_species(entries, domain, sizes, words),
+        species=read_species(entries, domain, volume, words),
         parameters={
             n: words.values["parameter", n] for n in parameters if ("parameter", n) in words.values
         },
@@ -70,7 +72,8 @@ def build(table: dict[str, Any], as_written: bool = False) -> Scenario:
         meanings={name: as_text(text, f"meanings.{name}") for name, text in meanings.items()},
         definitions=words.definitions,
         table=table,
-        kernels=_kernels(kernels, len(sizes) or 1, words),
+        kernels=weights,
+        kernel_edges=kernel_edges,
         events=read_events(table.get("events", []), names, time, words),
     )
 
@@ -108,11 +111,24 @@ def _check_names(
             raise InputError(f"kernels.{name}: this name already has a value. Rename the kernel.")
 
 
-def _kernels(table: dict[str, Any], dimension: int, words: Vocabulary) -> dict[str, Tree]:
-    trees = {name: words.tree(v, f"kernels.{name}", ("distance",)) for name, v in table.items()}
-    for name, tree in trees.items():  # each must have an integral to be scaled by
-        radial_kernel(name, tree, {leaf[1]: v for leaf, v in words.values.items()}, dimension)
-    return trees
+def _kernels(
+    table: dict[str, Any], dimension: int, words: Vocabulary
+) -> tuple[dict[str, Tree], dict[str, str]]:
+    """The weight of each kernel, and the ``edge`` of those that state one."""
+    weights, edges = {}, {}
+    values = {leaf[1]: value for leaf, value in words.values.items()}
+    for name, weight in table.items():
+        key = f"kernels.{name}"
+        if isinstance(weight, dict):
+            entry = as_table(weight, key, ("weight", "edge"))
+            if "edge" in entry:
+                edges[name] = as_choice(entry["edge"], f"{key}.edge", EDGES)
+            if "weight" not in entry:
+                raise InputError(f'{key}.weight is missing. Give one, as in weight = "exp(-r)".')
+            weight, key = entry["weight"], f"{key}.weight"
+        weights[name] = words.tree(weight, key, ("distance",))
+        radial_kernel(name, weights[name], values, dimension)  # It must have an integral.
+    return weights, edges
 
 
 def _offsets(domain: dict[str, Any], time: Any, words: Vocabulary) -> dict[Tree, Tree]:
@@ -155,7 +171,7 @@ def _domain(table: dict[str, Any], words: Vocabulary, ground: Ground) -> Domain:
     kinds = _per_axis(table.get("boundary", "neumann"), "boundary", len(size))
     corner = _per_axis(table.get("origin", 0), "origin", len(size)) + [0] * (len(AXES) - len(size))
     mask = words.tree(table["mask"], "domain.mask", SPACE) if "mask" in table else None
-    return Domain(
+    domain = Domain(
         size=tuple(words.positive(length, "domain.size") for length in size),
         cells=cells,
         periodic=tuple(
@@ -165,7 +181,39 @@ def _domain(table: dict[str, Any], words: Vocabulary, ground: Ground) -> Domain:
         mask=ground.habitat(mask),
         georeference=ground.extent if len(size) == 2 else None,
         origin=tuple(words.real(low, "domain.origin") for low in corner),
+        geometry=as_choice(table.get("geometry", "cartesian"), "domain.geometry", GEOMETRIES),
     )
+    if domain.radial_power:
+        _check_radial(domain)
+    return domain
+
+
+def _check_radial(domain: Domain) -> None:
+    radius = f"in {domain.geometry} geometry x is the radius"
+    if len(domain.size) > 1:
+        raise InputError(f"domain.size: {radius}, and there is no other axis. Give one length.")
+    if domain.origin[0] < 0:
+        raise InputError(f"domain.origin: {radius}, which cannot be negative. Give zero or more.")
+    if domain.periodic[0]:
+        raise InputError(f"domain.boundary: {radius}, which cannot be periodic. Leave this out.")
+    if domain.mask is not None:
+        raise InputError(
+            f"domain.mask: {radius}, so the habitat is a shell. Give its inner radius as "
+            "domain.origin and its thickness as domain.size, and maps with no missing data."
+        )
+
+
+def _volume(table: dict[str, Any], domain: Domain, words: Vocabulary) -> Tree:
+    """``Domain.volume`` as a tree of the parameters."""
+    size = table["size"] if isinstance(table["size"], list) else [table["size"]]
+    lengths = [words.tree(length, "domain.size") for length in size]
+    if not domain.radial_power:
+        return functools.reduce(times, lengths, ONE)
+    inner = words.tree(_per_axis(table.get("origin", 0), "origin", 1)[0], "domain.origin")
+    power = number(domain.dimensions)
+    ball = ("pow", plus(inner, lengths[0]), power)
+    shell = ball if inner == ZERO else ("sub", ball, ("pow", inner, power))
+    return times(number(UNIT_AREAS[domain.radial_power] / domain.dimensions), shell)
 
 
 def _time(value: Any, words: Vocabulary) -> Time:

@@ -3,15 +3,15 @@
 from typing import Any
 
 from rdsim.base.errors import InputError
-from rdsim.model.scenario.model import SIDES, Condition, Domain
+from rdsim.model.expressions.linear import ZERO, minus, plus, times
+from rdsim.model.scenario.model import SHORE, SIDES, Condition, Domain
 from rdsim.model.scenario.values import Vocabulary, as_flag, as_table
-from rdsim_kernels.trees import number
 
-SHORE = "shore"  # the edge of a mask, which takes a condition as a side does
+_MAY_USE = ("coordinate", "time", "equilibrium", "species")
 
 
 def read_conditions(
-    value: Any, key: str, domain: Domain | None, words: Vocabulary
+    value: Any, key: str, species: int, domain: Domain | None, words: Vocabulary
 ) -> dict[str, Condition]:
     periodic = domain.periodic if domain else (False,) * len(SIDES)
     wraps = {side: wrap for pair, wrap in zip(SIDES, periodic, strict=False) for side in pair}
@@ -46,18 +46,34 @@ def read_conditions(
                 f"{side_key}: got {entry!r}. Write {{ value = 1 }}, {{ flux = 0 }}, "
                 "{ outflow = true } or, for a Robin condition, { transfer = 2, value = 1 }."
             )
-        given, flux = (
-            words.tree(
-                entry.get(part, 0), f"{side_key}.{part}", ("coordinate", "time", "equilibrium")
-            )
-            for part in ("value", "flux")
+        condition = _condition(entry, side_key, species, words)
+        if (condition.flux, condition.transfer) != (ZERO, ZERO):
+            conditions[side] = condition
+    if domain and "left" in conditions and "left" not in domain.edges:
+        raise InputError(
+            f"{key}.left: in {domain.geometry} geometry x = 0 is the centre, which has no area. "
+            "Leave this out, or give an inner radius as domain.origin."
         )
-        transfer = words.tree(entry.get("transfer", 0), f"{side_key}.transfer", ("coordinate",))
-        if entry.keys() == {"value"}:
-            conditions[side] = Condition(given, flux, None)
-        elif (flux, transfer) != (number(0), number(0)):
-            conditions[side] = Condition(given, flux, transfer)
     return conditions
+
+
+def _condition(entry: dict[str, Any], key: str, species: int, words: Vocabulary) -> Condition:
+    value, flux, transfer = (
+        words.tree(entry.get(part, 0), f"{key}.{part}", _MAY_USE)
+        for part in ("value", "flux", "transfer")
+    )
+    if entry.keys() == {"value"}:
+        if "species" in words.kinds_of(value):
+            raise InputError(
+                f"{key}.value: a value alone cannot depend on the species. Give a flux that does, "
+                "or add a transfer, as in { transfer = 100, value = ... }."
+            )
+        return Condition(value, flux, None)
+    whole = plus(flux, times(transfer, minus(value, ("species", species))))
+    uses_species = "species" in words.kinds_of(value) | words.kinds_of(flux)
+    if uses_species or words.kinds_of(transfer) - {"coordinate"}:
+        return Condition(ZERO, whole, ZERO)
+    return Condition(value, flux, transfer)
 
 
 def _outflow(entry: dict[str, Any], key: str) -> Condition:
@@ -66,4 +82,4 @@ def _outflow(entry: dict[str, Any], key: str) -> Condition:
             f"{key}: outflow leaves both the density and the flux free. Give {{ outflow = true }} "
             "alone, or leave it out."
         )
-    return Condition(number(0), number(0), number(0), outflow=True)
+    return Condition(ZERO, ZERO, ZERO, outflow=True)

@@ -18,6 +18,7 @@ from rdsim.model.expressions.operators import (
 )
 from rdsim.model.expressions.switches import switches
 from rdsim.model.reflections import parity
+from rdsim.model.scenario.kernel_edges import absorbing_edges, kernel_users
 from rdsim_kernels.trees import Tree, is_leaf
 
 if TYPE_CHECKING:
@@ -50,6 +51,19 @@ class ModelKind:
     @property
     def has_events(self) -> bool:
         return bool(self.scenario.events)
+
+    @property
+    def has_kernel_events(self) -> bool:
+        """Whether an event disperses a species, as in an integrodifference model."""
+        changes = (tree for event in self.scenario.events for tree in event.changes.values())
+        return any(operators_in(tree, ("near",)) for tree in changes)
+
+    def is_open(self, species: int) -> bool:
+        """Whether it can cross an edge of the habitat, by a condition or by a kernel."""
+        scenario = self.scenario
+        uses = (use for use, users in kernel_users(scenario).items() if species in users)
+        is_absorbed = any(absorbing_edges(scenario, use) for use in uses)
+        return is_absorbed or bool(scenario.species[species].boundary)
 
     @property
     def why_not_plain(self) -> str | None:
@@ -98,7 +112,7 @@ class ModelKind:
     @property
     def why_no_modes(self) -> str | None:
         """A habitat's modes count only if a uniform state solves its conditions."""
-        return self.why_no_dispersion or self._open_boundary
+        return self.why_no_dispersion or self._open_boundary or self._radial_slope
 
     @property
     def why_no_verdict(self) -> str | None:
@@ -125,6 +139,8 @@ class ModelKind:
             return "the scenario has no domain"
         if self.scenario.domain.mask is not None:
             return "the domain has a mask"
+        if self.scenario.domain.radial_power:
+            return f"the geometry is {self.scenario.domain.geometry}"
         return self._open_boundary
 
     @property
@@ -138,7 +154,8 @@ class ModelKind:
         many = self.has_cross_diffusion and len(self.scenario.species) > _MOST_CROSS_DIFFUSING
         too_many = f"over {_MOST_CROSS_DIFFUSING} species have cross-diffusion" if many else None
         irregular = self.why_no_box_modes or self._varying_diffusivity
-        return irregular or self._unlike_modes or too_many
+        dispersing = "an event has a kernel" if self.has_kernel_events else None
+        return irregular or self._unlike_modes or too_many or dispersing
 
     @property
     def why_not_smooth(self) -> str | None:
@@ -200,8 +217,11 @@ class ModelKind:
     @property
     def _transport(self) -> str | None:
         for species in self.scenario.species:
-            flows_out = any(side.outflow for side in species.boundary.values())
-            if species.fluxes or flows_out or operators_in(species.source, DERIVATIVES):
+            is_regulated = any(
+                side.outflow or "species" in self.scenario.depends_on(side.flux)
+                for side in species.boundary.values()
+            )
+            if species.fluxes or is_regulated or operators_in(species.source, DERIVATIVES):
                 return species.name
         return None
 
@@ -250,4 +270,14 @@ class ModelKind:
             for side in species.boundary:
                 place = side if side == "shore" else f"{side} side"
                 return f"the {place} does not have zero flux of {species.name}"
+        for use in kernel_users(self.scenario):
+            if absorbing_edges(self.scenario, use):
+                return f"the kernel {use[1]} loses weight at an edge"
         return None
+
+    @property
+    def _radial_slope(self) -> str | None:
+        """The modes of a disc or a ball diagonalise the Laplacian and kernels, but no slope."""
+        domain, name = self.scenario.domain, self._first_with(("slope",))
+        is_radial = domain is not None and domain.radial_power > 0
+        return f"a term of {name} points along the radius" if name and is_radial else None

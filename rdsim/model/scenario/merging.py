@@ -22,10 +22,16 @@ def merge(base: Table, changes: Table, path: Key = ()) -> Table:
         merged = _in_one_form(merged, changes)
     for name, value in changes.items():
         if isinstance(value, dict) and not _is_one_value(value, (*path, name)):
-            old = merged.get(name)
+            old = _as_table(merged.get(name), (*path, name))
             value = merge(old if isinstance(old, dict) else {}, value, (*path, name))
         merged[name] = value
     return _without_none(merged)
+
+
+def _as_table(value: Any, key: Key) -> Any:
+    """A kernel that is given as a formula alone is short for a table with that weight."""
+    is_formula = key[:-1] == ("kernels",) and isinstance(value, str)
+    return {"weight": value} if is_formula else value
 
 
 def _in_one_form(species: Table, changes: Table) -> Table:
@@ -88,7 +94,7 @@ def _assigned(table: Table, key: Key, value: Any, depth: int = 0) -> Table:
     name = key[depth]
     if depth == len(key) - 1:
         return merge(table, {name: value}, key[:-1])
-    inner = table.get(name)
+    inner = _as_table(table.get(name), key[: depth + 1])
     if key[2 : depth + 1] == ("diffusion",) and _is_lone_diffusivity(inner, key[3]):
         inner = {key[1]: inner}
     return table | {

@@ -35,6 +35,9 @@ from rdsim_kernels.trees import Tree, leaves, number
 
 FORMAT_VERSION = 1
 SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
+SHORE = "shore"  # the edge of a mask, which takes a condition as a side does
+GEOMETRIES = ("cartesian", "cylindrical", "spherical")  # by the power of the radius in an area
+UNIT_AREAS = (1.0, 2 * math.pi, 4 * math.pi)  # of a surface at radius 1, in each geometry
 
 _TIME_ROUND_OFF = 1e-12  # relative: times that are closer than this count as one
 
@@ -94,6 +97,7 @@ class Condition:
 
     Without ``transfer`` the density there is ``value``. With it, the whole inward flux is
     ``flux + transfer * (value - density)``; a plain flux condition has a transfer of zero.
+    Only the ``flux`` may use the species, and then it is the whole condition.
     With ``outflow`` there is no gradient, and whatever is carried passes through.
     """
 
@@ -145,6 +149,7 @@ class Domain:
         georeference: The ``west``, ``south``, ``width``, ``height`` and ``crs`` of the box on the
             Earth, or None without a map.
         origin: The coordinates of the box's low corner, followed by zeros for the absent axes.
+        geometry: "cartesian", or "cylindrical" or "spherical" if the one axis is a radius.
     """
 
     size: tuple[float, ...]
@@ -153,6 +158,36 @@ class Domain:
     mask: Tree | None
     georeference: Georeference | None = None
     origin: tuple[float, ...] = (0.0, 0.0, 0.0)
+    geometry: str = "cartesian"
+
+    @property
+    def radial_power(self) -> int:
+        """The power of the radius in the area of a surface of constant x; 0 in a box."""
+        return GEOMETRIES.index(self.geometry)
+
+    @property
+    def dimensions(self) -> int:
+        """The number of directions in which the species spread, which is 3 in a sphere."""
+        return len(self.size) + self.radial_power
+
+    @property
+    def volume(self) -> float:
+        """The length, area or volume within the sides. A cylinder's is that of unit length."""
+        return math.prod(self.size) * float(self.mean_area(0.0, self.size[0]))
+
+    @property
+    def edges(self) -> tuple[str, ...]:
+        """The names of its sides, and of the shore if there is a mask. An axis is no side."""
+        pairs = zip(SIDES, self.periodic, strict=False)
+        sides = [side for pair, wraps in pairs if not wraps for side in pair]
+        has_axis = self.radial_power > 0 and self.origin[0] == 0
+        return (*sides[has_axis:], *([SHORE] if self.mask is not None else []))
+
+    def mean_area(self, low: Any, high: Any) -> Any:
+        """The mean area of the shells between two distances from the low side; 1 in a box."""
+        power, inner, outer = self.radial_power, self.origin[0] + low, self.origin[0] + high
+        products = sum(inner**k * outer ** (power - k) for k in range(power + 1))
+        return UNIT_AREAS[power] * products / (power + 1)
 
 
 def _decimal_sum(a: float, b: float) -> float:
@@ -249,6 +284,7 @@ class Scenario:
         definitions: The expression tree of every parameter, for rdsim's own use.
         table: The scenario as nested dicts, with ``extends`` and overrides applied.
         kernels: The weight of each as a tree, not yet scaled, for rdsim's own use.
+        kernel_edges: "reflect" or "absorb", for each kernel that states its ``edge``.
         events: Each with its ``at`` and ``every``, in the order of the file.
     """
 
@@ -264,6 +300,7 @@ class Scenario:
     definitions: Mapping[str, Tree] = field(compare=False)  # of every parameter
     table: Mapping[str, Any] = field(compare=False)  # the merged TOML that all this came from
     kernels: Mapping[str, Tree] = field(default_factory=dict)
+    kernel_edges: Mapping[str, str] = field(default_factory=dict)
     events: tuple[Event, ...] = ()
 
     @property

@@ -11,11 +11,13 @@ if TYPE_CHECKING:
 
 
 def model_lines(scenario: "Scenario") -> Iterator[str]:
-    table = scenario.table
+    table, edges = scenario.table, scenario.kernel_edges
     for species in scenario.species:
         yield f"d{species.name}/dt = {' + '.join(_terms(scenario, species))}"
-    for name, weight in table.get("kernels", {}).items():
-        yield f"{name}: the mean weighted by {weight}"
+    for name, entry in table.get("kernels", {}).items():
+        weight = entry["weight"] if isinstance(entry, dict) else entry
+        edge = f", with edges that {edges[name]}" if name in edges else ""
+        yield f"{name}: the mean weighted by {weight}{edge}"
     for event in scenario.events:
         changes = table["events"][int(event.key.rpartition(".")[2])]["set"].items()
         assignments = ", ".join(f"{name} = {value}" for name, value in changes)

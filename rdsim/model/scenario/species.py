@@ -1,12 +1,10 @@
 """Check the ``[species]`` tables, in either form: an equation, or a reaction and a diffusion."""
 
-import functools
 from typing import Any
 
 import numpy as np
 
 from rdsim.base.errors import InputError
-from rdsim.model.expressions.linear import ONE, times
 from rdsim.model.expressions.operators import operators_in, when_uniform
 from rdsim.model.scenario.conditions import read_conditions
 from rdsim.model.scenario.model import Domain, Species
@@ -34,12 +32,13 @@ _NOISE_KEYS = ("noise", "noise_length")
 
 
 def read_species(
-    entries: dict[str, Any], domain: Domain | None, sizes: list[Tree], words: Vocabulary
+    entries: dict[str, Any], domain: Domain | None, volume: Tree, words: Vocabulary
 ) -> tuple[Species, ...]:
     names = list(entries)
-    stated = [_stated(name, entry, names, words) for name, entry in entries.items()]
+    is_radial = bool(domain and domain.radial_power)
+    stated = [_stated(name, entry, names, is_radial, words) for name, entry in entries.items()]
     split = with_diffusion_apart([(fluxes, source) for _, fluxes, source in stated], words.kinds_of)
-    area, found = functools.reduce(times, sizes, ONE), []
+    found = []
     for (name, entry), (rate, _, _), parts in zip(entries.items(), stated, split, strict=True):
         key = f"species.{name}"
         _check_diffusivities(name, entry, names, parts, words)
@@ -51,12 +50,12 @@ def read_species(
         found.append(
             Species(
                 name=name,
-                reaction=when_uniform(parts.source, area),
+                reaction=when_uniform(parts.source, volume),
                 diffusion=parts.diffusion,
                 initial=initial,
                 signed=as_flag(entry.get("signed", False), f"{key}.signed"),
                 boundary=read_conditions(
-                    entry.get("boundary", {}), f"{key}.boundary", domain, words
+                    entry.get("boundary", {}), f"{key}.boundary", names.index(name), domain, words
                 ),
                 rate=rate,
                 source=parts.source,
@@ -74,7 +73,7 @@ def _main_key(entry: dict[str, Any]) -> str:
 
 
 def _stated(
-    name: str, entry: Any, names: list[str], words: Vocabulary
+    name: str, entry: Any, names: list[str], is_radial: bool, words: Vocabulary
 ) -> tuple[Tree, list[Flux], Tree]:
     """The whole rate, its terms in divergence form, and the rest."""
     key = f"species.{name}"
@@ -86,7 +85,7 @@ def _stated(
                 f"of reaction and diffusion. Write this term into it, or give those two instead."
             )
         rate = words.tree(entry["equation"], f"{key}.equation", (*STATE, *REMOTE, "derivatives"))
-        return rate, *fluxes_and_source(rate, words.axes, words.kinds_of)
+        return rate, *fluxes_and_source(rate, words.axes, is_radial, words.kinds_of)
     if "reaction" not in entry:
         raise InputError(
             f'{key}.reaction is missing. Write reaction = "0" for pure diffusion, or give the '

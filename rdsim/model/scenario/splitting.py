@@ -26,10 +26,16 @@ class Parts(NamedTuple):
     fluxes: tuple[Flux, ...]
 
 
-def fluxes_and_source(equation: Tree, axes: int, kinds: Kinds) -> tuple[list[Flux], Tree]:
-    """A derivative is in divergence form if its factor is the same everywhere."""
+def fluxes_and_source(
+    equation: Tree, axes: int, is_radial: bool, kinds: Kinds
+) -> tuple[list[Flux], Tree]:
+    """A derivative is in divergence form if its factor is the same everywhere.
+
+    A plain derivative along a radius is not, since the shells differ in area.
+    """
+    sought = ("divergence",) if is_radial else DERIVATIVES
     found, source = multiples(
-        equation, lambda leaf: leaf[0] in DERIVATIVES, lambda factor: kinds(factor) <= {"time"}
+        equation, lambda leaf: leaf[0] in sought, lambda factor: kinds(factor) <= {"time"}
     )
     fluxes = [
         Flux(times(factor, flux.coefficient), flux.potential, flux.axis)

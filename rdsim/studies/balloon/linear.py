@@ -19,6 +19,7 @@ Array = NDArray[np.float64]
 def on_ring(scenario: Scenario, state: Array) -> Scenario:
     """On a ring of length 1, without sides or mask, and starting from a uniform state."""
     changes: dict[str, Any] = {"domain.size": [1], "domain.boundary": "periodic"}
+    changes["domain.geometry"] = None
     changes |= {"domain.cells": None, "domain.mask": None, "domain.origin": None}
     changes |= {"time.start": None, "time.frames": None, "time.end": 1}
     for name, value in zip(scenario.species_names, state.tolist(), strict=True):

@@ -93,7 +93,7 @@ def _unused(scenario: Scenario) -> Iterator[str]:
     has_mask = scenario.domain is not None and scenario.domain.mask is not None
     if has_mask or any(species.boundary for species in scenario.species):
         yield "The line is endless, so the scenario's mask and side conditions play no part."
-    if scenario.domain is not None and len(scenario.domain.size) > 1:
+    if scenario.domain is not None and scenario.domain.dimensions > 1:
         yield "This is stability on a line. In a plane, stripes may also bend or break up."
 
 

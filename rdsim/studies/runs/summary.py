@@ -8,8 +8,8 @@ from typing import Any
 from rdsim.base.presenting import Block
 from rdsim.base.version import VERSION
 from rdsim.model.frames import Frames
-from rdsim.model.scenario.conditions import SHORE
-from rdsim.model.scenario.model import FORMAT_VERSION, SIDES, Scenario
+from rdsim.model.scenario import kernel_edges
+from rdsim.model.scenario.model import FORMAT_VERSION, SHORE, SIDES, Scenario
 from rdsim.studies.runs.assessment import comparison, measurements, prediction
 from rdsim.studies.runs.errors import NO_ESTIMATE
 from rdsim.theory.analysis.theory import Theory
@@ -69,14 +69,16 @@ def boundaries(scenario: Scenario) -> str:
     parts += [
         f"periodic {'-'.join(pair)}" for pair, wraps in zip(SIDES, periodic, strict=False) if wraps
     ]
-    walls = 2 * periodic.count(False) * len(scenario.species)
+    walls = len(set(scenario.domain.edges) - {SHORE}) * len(scenario.species)
     if walls > sum(len(species.boundary.keys() - {SHORE}) for species in scenario.species):
         parts.append("zero flux elsewhere" if parts else "zero flux on every side")
     held_in = [species.name for species in scenario.species if SHORE not in species.boundary]
     if scenario.domain.mask and held_in:
         whose = "" if len(held_in) == len(scenario.species) else f" of {', '.join(held_in)}"
         parts.append(f"zero flux{whose} at the mask's shore")
-    return "; ".join(parts)
+    if scenario.domain.radial_power:
+        parts.append(f"{scenario.domain.geometry} symmetry about x = 0")
+    return "; ".join([*parts, *kernel_edges.described(scenario)])
 
 
 def _condition(key: str, value: Any) -> str:

@@ -8,7 +8,6 @@ a kernel, what one species loses need not be what another gains at that time and
 
 import dataclasses
 import functools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -75,7 +74,7 @@ def invariants(scenario: Scenario, free: Sequence[str] = (), closed: bool = Fals
     count = len(scenario.species)
     reset = {i for event in scenario.events for i in event.changes}
     among = np.array(
-        [not (closed and (s.boundary or i in reset)) for i, s in enumerate(scenario.species)]
+        [not (closed and (scenario.kind.is_open(i) or i in reset)) for i in range(count)]
     )
     if scenario.kind.has_delay or (closed and scenario.kind.why_not_reaction_diffusion):
         scenario, free = _with_unknowns(scenario, free, closed)
@@ -136,7 +135,7 @@ def _with_unknowns(
     scenario: Scenario, free: Sequence[str], patterned: bool
 ) -> tuple[Scenario, list[str]]:
     """Sources in which all that is read from other times or places is a further free parameter."""
-    area = number(math.prod(scenario.domain.size) if scenario.domain else 1)
+    area = number(scenario.domain.volume if scenario.domain else 1)
     unknowns: dict[Tree, str] = {}
 
     def unknown(node: Tree) -> Tree | None:

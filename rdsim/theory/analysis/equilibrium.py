@@ -210,7 +210,7 @@ class Equilibrium(Presentable):
         domain = self._scenario.domain
         periodic = domain is not None and all(domain.periodic)
         drifts = isinstance(self.dispersion, WaveDispersion) and not self.dispersion.waves.is_real
-        return critical_length(self.band, periodic or drifts) if self.band else None
+        return critical_length(self.band, domain, periodic or drifts) if self.band else None
 
     @property
     def critical_diffusivity(self) -> dict[str, float] | None:

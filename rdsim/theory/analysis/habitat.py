@@ -70,8 +70,8 @@ class Habitat:
             return constant
 
         def integrands(points: Array) -> Array:
-            inside = self.contains(points)
-            return np.array([np.where(inside, self.values(tree, points), 0.0), inside])
+            weights = self.contains(points) * self._areas(points)
+            return np.array([np.where(weights, weights * self.values(tree, points), 0.0), weights])
 
         used = leaves(tree) | self._mask_leaves
         grid = self.data_grid(used)
@@ -83,6 +83,13 @@ class Habitat:
                 axes += [self.dimension] * (NOISE in used)
                 total, area = _integrals(integrands, axes, self.dimension + 1)
             return float(total / area)
+
+    def _areas(self, points: Array) -> Any:
+        """The area of the shell through each point, which is 1 in a box."""
+        if self.domain is None:
+            return 1.0
+        distances = points[0] * self.domain.size[0]
+        return self.domain.mean_area(distances, distances)
 
     def data_grid(self, used: set[Tree] | None = None) -> Grid | None:
         """The finest grid of the data files among some leaves, by default the mask's."""

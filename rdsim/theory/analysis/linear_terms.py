@@ -4,7 +4,6 @@ About such a state every coefficient is a constant, so the operators commute, an
 sum of products of them. The coefficients are kept as formulas of the state and the free parameters.
 """
 
-import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -65,7 +64,7 @@ class LinearTerms:
         used = 1 + max((axis for key in tables for axis in key.slopes), default=0)
         self.dimension = len(scenario.domain.size) if scenario.domain else used
         # Without a domain, kernels are those of a line.
-        self._kernel_dimension = self.dimension if scenario.domain else 1
+        self._kernel_dimension = scenario.domain.dimensions if scenario.domain else 1
 
     @property
     def is_diffusion(self) -> bool:
@@ -165,7 +164,7 @@ class LinearTerms:
             yield from ((self._linearised(a)[0], potential) for a, potential in leaf[1])
         elif leaf[0] == "integral":
             assert self._scenario.domain is not None
-            yield exact(math.prod(self._scenario.domain.size)), leaf[-1]
+            yield exact(self._scenario.domain.volume), leaf[-1]
         else:
             yield sympy.S.One, leaf[-1]
 

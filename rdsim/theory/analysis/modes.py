@@ -1,6 +1,7 @@
 """The Laplacian's modes on a habitat with zero flux.
 
-On a box they are cosines between walls, and sines and cosines along a periodic axis.
+On a box they are cosines between walls, and sines and cosines along a periodic axis. In a
+cylinder or a sphere they are Bessel functions of the radius.
 """
 
 import math
@@ -74,13 +75,69 @@ class BoxModes:
         return int(Fraction(unit_ball(len(self._size))) * math.prod(waves))
 
 
-Modes = BoxModes | MaskModes
+class RadialModes:
+    """The radially symmetric modes of a disc, a ball or a shell.
+
+    With ν half the number of dimensions, the slope of a mode is proportional to
+    J_ν(kr) cos α + Y_ν(kr) sin α. That vanishes at both radii where the phase of J_ν + iY_ν rises
+    by a multiple of π between them, and the rise grows steadily with k.
+    """
+
+    pieces = 1
+
+    def __init__(self, domain: Domain) -> None:
+        self._order, self._inner = domain.dimensions / 2, domain.origin[0]
+        self._length = domain.size[0]
+
+    def is_estimate(self, k2: float) -> bool:
+        return False
+
+    def count(self, low: float, high: float, uniform: bool) -> int:
+        """Of modes with low ≤ k² < high; of the one at k² = 0 only if ``uniform``."""
+        first, last = (math.ceil(self._half_waves(math.sqrt(k2))) for k2 in (low, high))
+        return max(last - first - (low == 0 and not uniform), 0)
+
+    def around(self, k2: float) -> Array:
+        """The k² of the nearest mode on each side. Neither is the uniform one."""
+        below = int(self._half_waves(math.sqrt(k2)))
+        return np.array([self.wavenumber(n) ** 2 for n in (below, below + 1) if n])
+
+    def wavenumber(self, index: int) -> float:
+        """Of the mode with so many nodes."""
+        from scipy.optimize import brentq
+
+        step = math.pi / self._length
+        ends = (index - 0.5) * step, (index + 1) * step
+        return float(brentq(lambda k: self._half_waves(k) - index, *ends, xtol=1e-14 * step))
+
+    def shortest_length(self, k: float) -> float:
+        """The distance from the inner radius to the outer one at which the first mode has k."""
+        from scipy.optimize import brentq
+
+        if k == math.inf:
+            return 0.0
+        return float(brentq(lambda z: self._half_waves(k, z / k) - 1, math.pi / 2, math.tau)) / k
+
+    def _half_waves(self, k: float, length: float | None = None) -> float:
+        from scipy.special import hankel1e
+
+        def lag(z: float) -> float:
+            """The phase less z, plus π/2: it falls from 0 to π/4 − νπ/2, and so never wraps."""
+            return float(np.angle(1j * hankel1e(self._order, z))) if z else 0.0
+
+        length = length or self._length
+        return (k * length + lag(k * (self._inner + length)) - lag(k * self._inner)) / math.pi
+
+
+Modes = BoxModes | MaskModes | RadialModes
 
 
 def modes_of(habitat: Habitat) -> Modes | None:
     """None without a domain, with a side that has not zero flux, or with an empty mask."""
     if habitat.domain is None or habitat.scenario.kind.why_no_modes:
         return None
+    if habitat.domain.radial_power:
+        return RadialModes(habitat.domain)
     if habitat.domain.mask is None:
         return BoxModes(habitat.domain)
     modes = MaskModes(habitat)
@@ -101,6 +158,8 @@ def count_modes(modes: Modes, bands: Sequence[Band], uniform: bool) -> int | Non
     return sum(modes.count(low, high, uniform) for low, high in bands)
 
 
-def critical_length(band: Band, periodic: bool) -> float:
-    """The side below which no wave of the band fits."""
-    return fundamental(1.0, periodic) / math.sqrt(band[1])
+def critical_length(band: Band, domain: Domain | None, periodic: bool) -> float:
+    """The length of an axis below which no wave of the band fits."""
+    if domain is None or not domain.radial_power:
+        return fundamental(1.0, periodic) / math.sqrt(band[1])
+    return RadialModes(domain).shortest_length(math.sqrt(band[1]))

@@ -12,10 +12,11 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from rdsim.model.expressions.derivatives import derivative
 from rdsim.model.scenario.model import AXES, SIDES, Condition, Scenario
-from rdsim.theory.analysis.side_modes import Line, principal_eigenvalue
+from rdsim.theory.analysis.side_modes import Interval, Line, principal_eigenvalue
 from rdsim.theory.analysis.wave_matrix import Term, WaveMatrix, wave_matrix
-from rdsim_kernels.trees import Tree
+from rdsim_kernels.trees import Tree, number, rewrite
 
 Array = NDArray[np.float64]
 
@@ -62,12 +63,16 @@ class BoundedInvader:
         self._scenario, self._state, self._size = scenario, state, scenario.domain.size
         if scenario.domain.mask is not None:
             raise NotCovered("the domain has a mask")
+        self._inner, self._power = scenario.domain.origin[0], scenario.domain.radial_power
+        if self._power and whole.block(among).axes:
+            raise NotCovered("one of its terms points along the radius")
         if state[among].any():
             raise NotCovered("it moves together with a resident")
         walled = [axis for axis, wraps in enumerate(scenario.domain.periodic) if not wraps]
         for resident in np.flatnonzero(state):
             self._check_uniform(int(resident), whole, walled)
         self._block, self._sources = whole.block(among), sources.block(among)
+        self._indices = np.flatnonzero(among).tolist()
         self._species = [scenario.species[i] for i in np.flatnonzero(among)]
         for term in self._block.terms:
             moves_others = term.order and (term.matrix != np.diag(np.diag(term.matrix))).any()
@@ -86,10 +91,10 @@ class BoundedInvader:
         size, still = size or self._size, self._block.still
         if np.sum(self._mobile) > 1:
             ((axis, line),) = self._lines.items()
-            return principal_eigenvalue(still.terms[0].matrix, line, size[axis])
+            return principal_eigenvalue(still.terms[0].matrix, line, self._interval(size[axis]))
         loss = sum(
             principal_eigenvalue(
-                np.zeros((1, 1)), Line(*(x[self._mobile] for x in line)), size[axis]
+                np.zeros((1, 1)), line.of(self._mobile), self._interval(size[axis])
             )
             for axis, line in self._lines.items()
         )
@@ -97,6 +102,9 @@ class BoundedInvader:
             return np.nan
         lost = Term(loss * np.eye(still.species) * self._mobile)
         return float(wave_matrix([*still.terms, lost], still.dimension).uniform[0].real)
+
+    def _interval(self, length: float) -> Interval:
+        return Interval(length, self._inner, self._power) if self._power else Interval(length)
 
     def critical_sizes(self) -> dict[str, float]:
         return {AXES[axis]: self._critical_size(axis) for axis in sorted(self._lines)}
@@ -127,7 +135,7 @@ class BoundedInvader:
         for i in np.flatnonzero(diffusivity):
             for end, (side, outwards) in enumerate(zip(SIDES[axis], (-1, 1), strict=True)):
                 condition = self._species[i].boundary.get(side)
-                transfer = self._transfer(condition, side)
+                transfer = self._transfer(condition, side, self._indices[i])
                 # The whole inward flux, ±(d w_x + b w), is −transfer·w.
                 conditions[i, end] = (
                     (1.0, 0.0)
@@ -138,12 +146,21 @@ class BoundedInvader:
                 )
         return Line(diffusivity, slope, conditions)
 
-    def _transfer(self, condition: Condition | None, side: str) -> float | None:
+    def _transfer(self, condition: Condition | None, side: str, species: int) -> float | None:
         """None where the density is held at zero."""
         if condition is None:
             return 0.0
         value, flux = self._constant(condition.value), self._constant(condition.flux)
         transfer = 1.0 if condition.transfer is None else self._constant(condition.transfer)
+        if "species" in self._scenario.depends_on(condition.flux):
+            slopes = {
+                i: self._constant(derivative(self._scenario.expand(condition.flux), ("species", i)))
+                for i in self._indices
+            }
+            own_slope = slopes.pop(species)
+            if any(slope != 0 for slope in slopes.values()):
+                raise NotCovered(f"its stages change into each other on the {side} side")
+            transfer = None if own_slope is None else -own_slope
         if value is None or flux is None or transfer is None:
             raise NotCovered(f"the condition on the {side} side varies")
         if flux + transfer * value:
@@ -164,9 +181,9 @@ class BoundedInvader:
                     raise NotCovered(f"the {side} side does not leave {species.name} uniform")
 
     def _constant(self, tree: Tree) -> float | None:
-        if "equilibrium" in self._scenario.depends_on(tree):
-            return None
-        return self._scenario.constant(tree)
+        """The value at the resident state, if that is the same everywhere and always."""
+        levels = {("species", i): number(level) for i, level in enumerate(self._state)}
+        return self._scenario.constant(rewrite(tree, levels.get))
 
 
 def _coefficients(matrix: WaveMatrix, axis: int) -> tuple[Array, Array]:
