@@ -1,15 +1,16 @@
-"""List what a program can rely on in whichever rdsim is importable.
+"""List the names, flags and keys that the manual lets a program rely on.
 
-The list of a release is made once, in an empty folder and with that release installed:
+The list of a release is made once, from an empty folder, with that release's checkout
+installed for editing:
 
     python tests/released.py > tests/release/VERSION.json
 """
 
 import contextlib
-import dataclasses
 import inspect
 import io
 import json
+import re
 import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -84,7 +85,7 @@ def python_interface(objects):
         thing = getattr(rdsim, name)
         if inspect.isclass(thing) and issubclass(thing, Exception):
             names += [f"rdsim.{name} is a {base.__name__}" for base in thing.__mro__[1:-2]]
-        if inspect.isfunction(thing) or name in ("Dispersion", "RunFailed", "Theory"):
+        if inspect.isfunction(thing) or name in ("Dispersion", "Simulation"):
             signatures[f"rdsim.{name}"] = signature(thing)
         if inspect.isclass(thing):
             names += [f"{k} is a rdsim.{name}" for k, v in objects.items() if isinstance(v, thing)]
@@ -92,7 +93,6 @@ def python_interface(objects):
                 f"rdsim.{name}.{n}" for n in dir(thing) if n[0] != "_" and n not in dir(Exception)
             ]
     for label, thing in objects.items():
-        names += [f"{label} is a dataclass"] * dataclasses.is_dataclass(thing)
         for name in public_names(thing):
             names.append(f"{label}.{name}")
             if inspect.isfunction(inspect.getattr_static(thing, name)):
@@ -175,7 +175,27 @@ def outputs():
             yield from (f"{name}: column {column}" for column in header.split(","))
 
 
+def manual_words():
+    """Every word that the manual sets as code, or lists in its Python reference."""
+    root = Path(rdsim.__file__).parents[1]
+    pages = [root / "README.md", *root.glob("docs/**/*.md")]
+    code = re.findall(r"```.*?```|`[^`]+`", "".join(p.read_text("utf-8") for p in pages), re.S)
+    code.append((root / "docs/api.md").read_text("utf-8"))
+    return {*re.findall(r"\w+", " ".join(code)), *rdsim.__all__}
+
+
 if __name__ == "__main__":
+    words = manual_words()
+
+    def documented(entries):
+        return sorted({e for e in entries if set(re.findall(r"\w+", e.split()[-1])[1:]) <= words})
+
     names, signatures = python_interface(results())
-    lists = {part.__name__: sorted(set(part())) for part in (flags, builtins, outputs)}
-    print(json.dumps({"names": names, "signatures": signatures, **lists}, indent=1))
+    release = {
+        "names": documented(names),
+        "signatures": {name: signatures[name] for name in documented(signatures)},
+        "flags": sorted(set(flags())),
+        "builtins": sorted(set(builtins())),
+        "outputs": documented(outputs()),
+    }
+    print(json.dumps(release, indent=1))

@@ -1,4 +1,4 @@
-"""What a release offered is still there. Additions pass, and removals fail.
+"""What a release's manual offered is still there. Additions pass, and removals fail.
 
 tests/release/ holds the list of each release, made by released.py. Never edit or remake one.
 """
@@ -102,6 +102,25 @@ def test_a_format_1_folder_opens_whole_and_resumes_without_changing_its_frames(c
     longer = rdsim.open_run(folder).fields
     xarray.testing.assert_equal(longer.isel(time=slice(3)), stored)
     np.testing.assert_array_equal(np.isfinite(longer.u[3]), np.isfinite(stored.u[2]))
+
+
+@pytest.mark.parametrize("name", ["spectral", "delay", "noise"])
+def test_a_folder_of_release_0_2_opens_whole_and_resumes_as_the_same_model(name, tmp_path):
+    folder = shutil.copytree(TESTS / "runs/0.2.0" / name, tmp_path / name)
+    stored = xarray.load_dataset(folder / "fields.zarr", engine="zarr", consolidated=False)
+    summary = json.loads((folder / "summary.json").read_text("utf-8"))
+    series = np.genfromtxt(folder / "series.csv", delimiter=",", names=True)
+    run = rdsim.open_run(folder)
+    xarray.testing.assert_equal(run.fields, stored)
+    for key, value in summary.items():
+        now = run.summary[key]
+        assert value.items() <= now.items() if isinstance(value, dict) else value == now
+    for column in series.dtype.names:
+        np.testing.assert_allclose(run.series[column], series[column], rtol=1e-12, atol=0)
+    longer = rdsim.resume(folder, 2 * run.scenario.time.end)
+    xarray.testing.assert_equal(longer.fields.isel(time=slice(3)), stored)
+    unbroken = rdsim.simulate(longer.scenario)
+    np.testing.assert_allclose(longer.fields.u, unbroken.fields.u, rtol=0, atol=1e-4)
 
 
 def test_the_version_is_printed(cli):
