@@ -14,6 +14,7 @@ from rdsim.model.scenario.events import read_events
 from rdsim.model.scenario.ground import Ground
 from rdsim.model.scenario.kernel_edges import EDGES
 from rdsim.model.scenario.model import AXES, GEOMETRIES, UNIT_AREAS, Domain, Scenario, Time
+from rdsim.model.scenario.observables import read_observables
 from rdsim.model.scenario.settings import read_solver
 from rdsim.model.scenario.species import read_species
 from rdsim.model.scenario.values import SPACE, Vocabulary, as_choice, as_flag, as_table, as_text
@@ -27,7 +28,7 @@ MAX_FRAMES = 100_000
 MAX_CELLS = 2**30
 
 _TOP_KEYS = ("name", "description", "extends", "format_version", "equilibrium", "species")
-_TABLES = ("parameters", "kernels", "events", "meanings", "domain", "time", "solver")
+_TABLES = ("parameters", "kernels", "events", "observables", "meanings", "domain", "time", "solver")
 _DOMAIN_KEYS = ("size", "origin", "geometry", "cells", "boundary", "mask")
 
 
@@ -75,6 +76,7 @@ def build(table: dict[str, Any], as_written: bool = False) -> Scenario:
         kernels=weights,
         kernel_edges=kernel_edges,
         events=read_events(table.get("events", []), names, time, words),
+        observables=read_observables(table.get("observables", {}), names, domain, words),
     )
 
 

@@ -12,7 +12,7 @@ Table = dict[str, Any]
 Key = tuple[str, ...]
 
 _SIDE_DEPTH = 4  # species.NAME.boundary.SIDE
-_WHOLE_KEYS = ("name", "description", "equilibrium", "events", "domain")
+_WHOLE_KEYS = ("name", "description", "equilibrium", "events", "domain", "observables")
 
 
 def merge(base: Table, changes: Table, path: Key = ()) -> Table:

@@ -250,10 +250,15 @@ class Time:
         return self.end if index == self.frames else self.clock(self.of_frame(index))
 
     def between(self, first: int, last: int) -> float:
-        """The time from one frame to a later one. Even frames are equally far apart to the bit."""
-        if self.listed:
-            return self.of_frame(last) - self.of_frame(first)
-        return self.interval * (last - first)
+        """The time from one frame to a later one.
+
+        Gaps that are the same whole fraction of the run are equal to the bit, listed or not.
+        """
+        if not self.listed:
+            return self.interval * (last - first)
+        gap = self.of_frame(last) - self.of_frame(first)
+        even = self.duration / max(round(self.duration / gap), 1)
+        return even if abs(gap - even) < _TIME_ROUND_OFF * self.of_frame(last) else gap
 
     def latest_frame(self, elapsed: float) -> int:
         """The index of the last frame that is no later than this time, but for round-off."""
@@ -286,6 +291,7 @@ class Scenario:
         kernels: The weight of each as a tree, not yet scaled, for rdsim's own use.
         kernel_edges: "reflect" or "absorb", for each kernel that states its ``edge``.
         events: Each with its ``at`` and ``every``, in the order of the file.
+        observables: The formula of each as a tree, by its name, for rdsim's own use.
     """
 
     name: str
@@ -302,6 +308,7 @@ class Scenario:
     kernels: Mapping[str, Tree] = field(default_factory=dict)
     kernel_edges: Mapping[str, str] = field(default_factory=dict)
     events: tuple[Event, ...] = ()
+    observables: Mapping[str, Tree] = field(default_factory=dict)
 
     @property
     def species_names(self) -> tuple[str, ...]:
@@ -358,10 +365,6 @@ class Scenario:
     def kind(self) -> ModelKind:
         """Which theory and which methods apply. It is for rdsim's own use."""
         return ModelKind(self)
-
-    def why_not_uniform(self) -> str | None:
-        """Why the equations differ from place to place or from time to time, if they do."""
-        return self.kind.why_no_dispersion
 
     def diffusion_matrix(self) -> NDArray[np.float64]:
         """D in u_t = f(u) + D Δu, of shape (species, species). It must not vary in space."""
