@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rdsim.discretisation.lowering import HELD
 from rdsim.discretisation.sampling import Sampler
 from rdsim.model.expressions.intervals import Interval, bounds
 from rdsim.model.expressions.operators import OPERATORS
@@ -63,7 +64,7 @@ class Timetable:
             kinds = {leaf[0] for leaf in leaves(tree)}
             if "time" not in kinds or is_leaf(tree):
                 return []
-            if kinds & {"species", *OPERATORS}:
+            if kinds & {"species", HELD, *OPERATORS}:
                 return [part for operand in tree[1:] for part in parts(operand)]
             return [tree, *(switch.node for switch in switches(tree, "time"))]
 

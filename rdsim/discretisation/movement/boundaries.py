@@ -2,7 +2,8 @@
 
 A value is given, and an outflow has the cell's own density. For the others the whole inward flux
 must be that of the condition, which is one equation for each. They are solved together, by
-Newton's method from the cell's densities. One step is enough for second order.
+Newton's method from the cell's densities. One step is enough for second order; a second one
+keeps a steep condition, such as an uptake that saturates, within its bounds on a coarse grid.
 """
 
 import functools
@@ -11,17 +12,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from rdsim.discretisation.lowering import Lowering
-from rdsim.discretisation.movement.faces import BoundaryFace
-from rdsim.discretisation.movement.shifting import difference, mean, size, substituted
+from rdsim.discretisation.movement.divergences import Divergence, movement_of
+from rdsim.discretisation.movement.faces import BoundaryFace, species_in, template
+from rdsim.discretisation.movement.shifting import difference, mean, size, substituted, weighted
 from rdsim.discretisation.movement.symbols import symbol
 from rdsim.discretisation.terms import shore
 from rdsim.discretisation.terms.sides import CLOSED, Wall
 from rdsim.model.expressions.derivatives import derivative
+from rdsim.model.expressions.linear import ONE, plus, times
 from rdsim.model.expressions.operators import DERIVATIVES, derivative_order, rewrite_within
 from rdsim.model.scenario.model import SHORE, SIDES, Scenario
 from rdsim.model.scenario.terms import Flux
-from rdsim_kernels.terms import ZERO, Term, apply, term
-from rdsim_kernels.trees import Tree, leaves
+from rdsim_kernels.terms import ZERO, Term, apply, finite, term, total
+from rdsim_kernels.trees import Tree, leaves, rewrite
 
 _LEAST_PIVOT = 1e-30
 
@@ -44,72 +47,53 @@ class Side:
     def __init__(self, lowering: Lowering, axis: int, step: int) -> None:
         self._lowering, self._axis, self._step = lowering, axis, step
         self._wall, self.name = Wall(lowering, axis, int(step > 0)), SIDES[axis][step > 0]
+        self._spacing = lowering.grid.spacing[axis]
         self.conditions = [s.boundary.get(self.name, CLOSED) for s in lowering.scenario.species]
         self.fixed = frozenset(i for i, c in enumerate(self.conditions) if c.transfer is None)
-        self._weights: dict[int, Term] = {}
+        self._weights: dict[tuple[int, bool], Term] = {}
 
-    def weight(self, species: int) -> Term:
+    def weight(self, species: int, is_flat: bool = False) -> Term:
         """What a cell gains for each unit of inflow."""
-        if species not in self._weights:
+        if (species, is_flat) not in self._weights:
             key = self._key(species) if self.conditions[species] != CLOSED else None
-            exposure = self._wall.exposure(species, key) / self._lowering.grid.spacing[self._axis]
-            self._weights[species] = self._lowering.add_map(self._wall.spread(exposure))
-        return self._weights[species]
+            exposure = self._wall.exposure(species, key)
+            exposure = (exposure > 0 if is_flat else exposure) / self._spacing
+            self._weights[species, is_flat] = self._lowering.add_map(self._wall.spread(exposure))
+        return self._weights[species, is_flat]
 
-    def supply(self, species: int, density: Term) -> Term:
-        """The inward flux that a condition asks for, given the density on the side."""
-        value, flux, transfer = self.data[species]
-        return flux + transfer * (value - density)
+    def supplied(self, species: int) -> Term:
+        """What the cell gains where a condition sets the whole flux, be it only to zero.
 
-    def all_fluxes(self, species: int) -> list[Flux]:
-        own = self._lowering.scenario.species[species]
-        linear = [Flux(d, ("species", j)) for j, d in own.diffusion.items() if d != ZERO]
-        return [*linear, *own.fluxes]
-
-    def has_flux_in_source(self, species: int) -> bool:
-        return bool(self._fluxes_in_source(species))
-
-    def inflow_in_source(self, face: BoundaryFace, species: int) -> Term:
-        """A source such as D(x) Δu has no flux, but a condition acts as if it had."""
-        return face.central(self._fluxes_in_source(species), {})
-
-    def _fluxes_in_source(self, species: int) -> list[Flux]:
-        scenario = self._lowering.scenario
-        source = scenario.expand(scenario.species[species].source)
-
-        def without_derivatives(node: Tree) -> Tree | None:
-            return ZERO if node[0] in DERIVATIVES else None
-
-        return [
-            Flux(
-                self._wall.restrict(rewrite_within(coefficient, without_derivatives)),
-                ("species", j),
-            )
-            for (j, orders), coefficient in symbol(source, len(self._lowering.grid.cells)).items()
-            if orders[self._axis] == sum(orders) == 2
-        ]
-
-    @functools.cached_property
-    def data(self) -> list[tuple[Term, Term, Term]]:
-        """Each species' value, flux and transfer."""
-
-        def lowered(tree: Tree, species: int, least: float = -np.inf) -> Term:
-            self._wall.sample(tree, self._key(species), least)
-            return self._lowering.lower(self._wall.restrict(tree))
-
-        return [
-            (lowered(c.value, i), lowered(c.flux, i), lowered(c.transfer or ZERO, i, 0))
-            for i, c in enumerate(self.conditions)
-        ]
+        The main divergence takes in whatever the species' other terms leave of that flux.
+        """
+        main, *others = movement_of(self._lowering, species).divergences
+        supply = self._supply(species) * self._over_scale(species)
+        supply -= self._inflow_in_source(None, species)
+        gains = []
+        for divergence in others:
+            inflow = self._inflow(self.solved, species, divergence)
+            supply -= self._factor(self.solved, divergence) * inflow
+            weight = self.weight(species, divergence.is_flat)
+            gains.append(weighted(weight, divergence.in_cell * inflow))
+        if supply != ZERO:
+            gains.append(weighted(self.weight(species), main.in_cell * supply))
+        return total(gains)
 
     @functools.cached_property
     def given(self) -> BoundaryFace:
         """With the values that are given, and the cell's own densities for the rest."""
         state = self._lowering.state
-        return self._face([self.data[i][0] if i in self.fixed else u for i, u in enumerate(state)])
+        return self._face([self._value(i) if i in self.fixed else u for i, u in enumerate(state)])
 
     @functools.cached_property
     def solved(self) -> BoundaryFace:
+        """With the densities at which all the conditions hold."""
+        last = self._iterates[-1]
+        return self.given if last is self.given.values else self._face(last)
+
+    @functools.cached_property
+    def _iterates(self) -> list[Sequence[Term]]:
+        """The densities of all species, from the cell's own through each step of Newton's."""
         lowering, start = self._lowering, self.given.values
         free = [
             i
@@ -118,37 +102,106 @@ class Side:
         ]
         unknowns = {i: term(("unknown", i)) for i in free}
         if all(self._excess(self.given, i) == ZERO for i in free):
-            return self.given
+            return [start, start]
         trial = self._face([unknowns.get(i, value) for i, value in enumerate(start)])
         excesses = [self._excess(trial, i) for i in free]
         slopes = [[derivative(e, w) for w in unknowns.values()] for e in excesses]
 
-        def at(values: Sequence[Term], points: Sequence[Term]) -> list[Term]:
-            places = dict(zip(unknowns.values(), points, strict=True))
+        def at(values: Sequence[Term], densities: Sequence[Term]) -> list[Term]:
+            places = {unknown: densities[i] for i, unknown in unknowns.items()}
             return [substituted(value, places.get) for value in values]
 
-        def improved(guess: list[Term], slopes_at: list[Term]) -> list[Term]:
+        def improved(guess: Sequence[Term], slopes_at: Sequence[Term]) -> list[Term]:
             steps = _solved([at(row, slopes_at) for row in slopes], at(excesses, guess))
-            return [w - step for w, step in zip(guess, steps, strict=True)]
+            changes = dict(zip(free, steps, strict=True))
+            return [w - changes.get(i, 0) for i, w in enumerate(guess)]
 
-        guess = [start[i] for i in free]
-        exchanging = [i for i in free if self.data[i][2] != ZERO]
+        guess = start
+        exchanging = [i for i in free if leaves(self._asked[i]) & {*lowering.state}]
         if exchanging and any(leaves(s) & {*unknowns.values()} for row in slopes for s in row):
             # Spreading by crowding has no slope in an empty cell, and would let nothing in.
             between = [
-                mean(start[i], self.data[i][0]) if i in exchanging else start[i] for i in free
+                mean(u, self._value(i)) if i in free and self.conditions[i].transfer != ZERO else u
+                for i, u in enumerate(start)
             ]
-            guess = improved(guess, between)
-        found = dict(zip(free, improved(guess, guess), strict=True))
-        return self._face([found.get(i, value) for i, value in enumerate(start)])
+            guess = [
+                apply("max", w, 0) if i in free and not lowering.scenario.species[i].signed else w
+                for i, w in enumerate(improved(guess, between))
+            ]
+        return [guess, improved(guess, guess)]
+
+    @functools.cached_property
+    def _asked(self) -> list[Term]:
+        """The inward flux that each condition asks for, in terms of the cell's densities."""
+        found = []
+        for i, condition in enumerate(self.conditions):
+            transfer = condition.transfer or ZERO
+            gain = self._lowered(plus(condition.flux, times(transfer, condition.value)), i)
+            found.append(gain - self._lowered(transfer, i, 0) * self._lowering.state[i])
+        return found
+
+    def _supply(self, species: int) -> Term:
+        """The asked flux, linearised as in the last step of Newton's method.
+
+        It then equals the flux that reaches the side, and an exchange still conserves its total.
+        """
+        asked, state = self._asked[species], self._lowering.state
+        if not leaves(asked) & {*state}:
+            return asked
+        before, after = self._iterates
+        return _linearised(asked, state, before, after)
 
     def _excess(self, face: BoundaryFace, species: int) -> Term:
-        fluxes = self.all_fluxes(species)
-        density = face.values[species]
-        inflow = face.inflow(fluxes, species, self._lowering.state[species], density).value
-        return difference(
-            inflow + self.inflow_in_source(face, species), self.supply(species, density)
+        inflow = total(
+            self._factor(face, divergence) * self._inflow(face, species, divergence)
+            for divergence in movement_of(self._lowering, species).divergences
         )
+        on_side = dict(zip(self._lowering.state, face.values, strict=True))
+        supply = substituted(self._asked[species], on_side.get) * self._over_scale(species)
+        return difference(inflow + self._inflow_in_source(face, species), supply)
+
+    def _inflow(self, face: BoundaryFace, species: int, divergence: Divergence) -> Term:
+        densities = self._lowering.state[species], face.values[species]
+        return face.inflow((*divergence.linear, *divergence.fluxes), species, *densities).value
+
+    def _factor(self, face: BoundaryFace, divergence: Divergence) -> Term:
+        """That of a divergence on the side. Where it has a pole, as 1/x² does, nothing passes."""
+        return finite(face.on(self._wall.restrict(divergence.factor)))
+
+    def _over_scale(self, species: int) -> Term:
+        scale = movement_of(self._lowering, species).scale
+        if scale == ONE:
+            return term(1)
+        return finite(self._lowering.lower(self._wall.restrict(("div", ONE, scale))))
+
+    def _inflow_in_source(self, face: BoundaryFace | None, species: int) -> Term:
+        """A source such as max(Δu, 0) has no flux, but a condition acts as if it had.
+
+        Without a ``face``, it is taken on the solved one.
+        """
+        source = movement_of(self._lowering, species).source
+
+        def without_derivatives(node: Tree) -> Tree | None:
+            return ZERO if node[0] in DERIVATIVES else None
+
+        fluxes = [
+            Flux(self._wall.restrict(rewrite_within(factor, without_derivatives)), ("species", j))
+            for (j, orders), factor in symbol(source, len(self._lowering.grid.cells)).items()
+            if orders[self._axis] == sum(orders) == 2
+        ]
+        if not fluxes:
+            return term(0)
+        return (face or self.solved).central(fluxes, {}) * self._over_scale(species)
+
+    def _value(self, species: int) -> Term:
+        return self._lowered(self.conditions[species].value, species)
+
+    def _lowered(self, tree: Tree, species: int, least: float = -np.inf) -> Term:
+        """One of a condition's formulas, checked unless it depends on the species."""
+        restricted = self._wall.restrict(tree)
+        if not species_in(restricted):
+            self._wall.sample(tree, self._key(species), least)
+        return template(self._lowering, restricted)
 
     def _face(self, values: Sequence[Term]) -> BoundaryFace:
         nearness = self._lowering.inverse_spacing[self._axis] * 2
@@ -156,6 +209,17 @@ class Side:
 
     def _key(self, species: int) -> str:
         return f"species.{self._lowering.scenario.species_names[species]}.boundary.{self.name}"
+
+
+def _linearised(
+    value: Term, state: Sequence[Term], about: Sequence[Term], at: Sequence[Term]
+) -> Term:
+    """A term of the ``state``, expanded to first order about some densities and taken at others."""
+    moved = dict(zip(state, about, strict=True)).get
+    return substituted(value, moved) + total(
+        substituted(derivative(value, u), moved) * difference(new, old)
+        for u, old, new in zip(state, about, at, strict=True)
+    )
 
 
 def _solved(matrix: list[list[Term]], right: list[Term]) -> list[Term]:
@@ -193,3 +257,41 @@ def shore_face(lowering: Lowering, species: int, axis: int, step: int) -> tuple[
         )
     found: tuple[BoundaryFace, Term] = lowering.shared["shore", species, axis, step]
     return found
+
+
+def gains_on_shore(lowering: Lowering) -> dict[int, Term]:
+    """What each species gains by a flux on the shore that depends on the species.
+
+    With the shore a distance d beyond a cell's centre, the density there is w = u + d q(w)/D, which
+    one step of Newton's method solves. Where q is so steep that the grid does not resolve its
+    depletion, d tends to a whole cell, which bounds the stiffness. Without linear diffusion w = u.
+    """
+    scenario, state = lowering.scenario, lowering.state
+    trees = {
+        i: tree
+        for i, species in enumerate(scenario.species)
+        if species_in(tree := scenario.expand(species.boundary.get(SHORE, CLOSED).flux))
+    }
+    if not trees:
+        return {}
+    lengths, distances, points = shore.shore_in_cells(lowering.habitat)
+    places = {("coordinate", axis): lowering.add_map(p) for axis, p in enumerate(points)}
+    fluxes = {i: template(lowering, rewrite(tree, places.get)) for i, tree in trees.items()}
+    resistivities = {}
+    for i in fluxes:
+        diffusivity = np.asarray(lowering.diffusivities.get((i, i), 0.0))
+        resistivities[i] = lowering.add_map(
+            (diffusivity > 0) / np.where(diffusivity, diffusivity, 1)
+        )
+    steepness = total(size(derivative(q, state[i])) * resistivities[i] for i, q in fluxes.items())
+    least = lowering.add_scalar(max(lowering.grid.spacing)) - term(1) / (steepness + _LEAST_PIVOT)
+    way = apply("max", lowering.add_map(distances), least)
+    matrix = [
+        [term(i == j) - way * resistivities[i] * derivative(q, state[j]) for j in fluxes]
+        for i, q in fluxes.items()
+    ]
+    steps = _solved(matrix, [way * resistivities[i] * q for i, q in fluxes.items()])
+    changes = dict(zip(fluxes, steps, strict=True))
+    on_shore = [u + changes.get(i, 0) for i, u in enumerate(state)]
+    weight = lowering.add_map(lengths * lowering.habitat.faces.inverse_capacity)
+    return {i: weighted(weight, _linearised(q, state, state, on_shore)) for i, q in fluxes.items()}

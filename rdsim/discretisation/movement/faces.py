@@ -4,10 +4,11 @@ A face lies between a cell's centre and another point: the next centre, or a poi
 """
 
 import abc
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from rdsim.discretisation.lowering import HELD, Lowering
+from rdsim.discretisation.movement import fitting, ground
 from rdsim.discretisation.movement.shifting import (
     difference,
     greatest,
@@ -18,14 +19,16 @@ from rdsim.discretisation.movement.shifting import (
 )
 from rdsim.discretisation.terms.reaction import floored
 from rdsim.model.expressions.derivatives import derivative
-from rdsim.model.expressions.operators import DERIVATIVES, NONLOCAL, all_leaves
+from rdsim.model.expressions.linear import ONE
+from rdsim.model.expressions.operators import DERIVATIVES, NONLOCAL, all_leaves, derivative_order
 from rdsim.model.scenario.terms import Flux
 from rdsim_kernels.optimiser import optimise
-from rdsim_kernels.terms import Term, apply, term, total
+from rdsim_kernels.terms import ZERO, Term, apply, term, total
 from rdsim_kernels.trees import Tree, leaves, rewrite
 
 _DENSITY = term(("density",))  # that of the species which a flux carries
-_FOREIGN = ("species", "coordinate", "file", "delay", *NONLOCAL)
+_FOREIGN = ("species", "coordinate", "file", "cell", "delay", *NONLOCAL)
+_LEAST_CONDUCTANCE = 1e-30
 
 
 class Inflow(NamedTuple):
@@ -66,6 +69,16 @@ def carries(lowering: Lowering, flux: Flux, species: int) -> bool:
     )
 
 
+def _can_step(lowering: Lowering, flux: Flux) -> bool:
+    """Whether the flux follows a potential that no diffusion keeps smooth."""
+    scenario = lowering.scenario
+    return flux.potential is not None and any(
+        leaf[0] in ("coordinate", "file", "cell")
+        or (leaf[0] == "species" and derivative_order(scenario.species[leaf[1]].rate) < 2)
+        for leaf in leaves(scenario.expand(flux.potential))
+    )
+
+
 class Face(abc.ABC):
     """On the side ``step`` of each cell, along an axis."""
 
@@ -81,9 +94,17 @@ class Face(abc.ABC):
     def leaf_on(self, leaf: Term) -> Term:
         """The value on the face of a cell's leaf, or of a held derivative."""
 
-    def conductivity(self, tree: Tree) -> Term:
-        """The coefficient of a flux that spreads a species."""
-        return self.on(tree)
+    @abc.abstractmethod
+    def conductivity(self, tree: Tree, given: Mapping[Tree, Term]) -> Term:
+        """The coefficient of a flux that spreads a species, with some leaves ``given``."""
+
+    def is_step(self, potential: Tree) -> Term:
+        """Not zero where a potential jumps across the face."""
+        return term(0)
+
+    def transmission(self, potential: Tree) -> Term:
+        """The factor on a fitted flux up this potential."""
+        return term(1)
 
     def outward_slope(self, tree: Tree) -> Term:
         return difference(self.beyond(tree), at_centre(self.lowering, tree)) * self.nearness
@@ -103,36 +124,102 @@ class Face(abc.ABC):
 
         With leaves ``given``, even none, the coefficients are those on the face itself.
         """
+        if given is None:
+            return self._driven(fluxes, lambda tree: self.conductivity(tree, {}))
+        return self._driven(fluxes, lambda tree: self.on(tree, given), given)
 
-        def inflow(flux: Flux) -> Term:
-            if flux.potential is None:
-                return self.on(flux.coefficient, given) * self.step
-            tree = flux.coefficient
-            factor = self.conductivity(tree) if given is None else self.on(tree, given)
-            return factor * self.outward_slope(flux.potential)
-
-        return total(inflow(flux) for flux in fluxes if flux.axis in (None, self.axis))
-
-    def inflow(self, fluxes: Sequence[Flux], species: int, near: Term, far: Term) -> Inflow:
+    def inflow(
+        self,
+        fluxes: Sequence[Flux],
+        species: int,
+        near: Term,
+        far: Term,
+        linear: Sequence[Flux] = (),
+    ) -> Inflow:
         """``near`` and ``far`` are the species' densities on the two sides of the face.
 
         What is carried is taken from upstream, by Rusanov's flux where it is not linear in the
-        density. That never takes from a side on which there is nothing.
+        density. That never takes from a side on which there is nothing. A drift up a potential
+        that can step is fitted to the diffusion, of which the ``linear`` part is added elsewhere.
         """
-        carrying = [flux for flux in fluxes if carries(self.lowering, flux, species)]
+        lowering, own = self.lowering, ("species", species)
+        fluxes = [flux for flux in fluxes if flux.axis in (None, self.axis)]
+        carrying = [flux for flux in fluxes if carries(lowering, flux, species)]
         spread = self.central([flux for flux in fluxes if flux not in carrying])
-        carried = self.central(carrying, {self.lowering.state[species]: _DENSITY})
-        velocity = derivative(carried, _DENSITY)
+        diffusing = [f for f in (*fluxes, *linear) if f.potential == own]
+        stepping = [f.potential for f in carrying if f.potential and _can_step(lowering, f)]
+        if not (diffusing and stepping):
+            found = _upwind(self.central(carrying, {lowering.state[species]: _DENSITY}), near, far)
+            return Inflow(spread + found.value, found.speed)
+        found = self._fitted(carrying, diffusing, stepping[0], species, near, far)
+        return Inflow(spread + found.value, found.speed)
 
-        def at(value: Term, density: Term) -> Term:
-            return substituted(value, {_DENSITY: density}.get)
+    def _fitted(
+        self,
+        carrying: Sequence[Flux],
+        diffusing: Sequence[Flux],
+        potential: Tree,
+        species: int,
+        near: Term,
+        far: Term,
+    ) -> Inflow:
+        """What is carried, such that with the diffusion it makes up a fitted flux."""
+        expand, here = self.lowering.scenario.expand, self.lowering.state[species]
+        there, density = self.beyond(("species", species)), {here: _DENSITY}
+        grounds = {ground.split_given(expand(flux.coefficient))[0] for flux in diffusing} - {ONE}
 
-        if _DENSITY not in leaves(velocity):
-            upstream = apply("where", apply("lt", 0, velocity), far, near)
-            return Inflow(spread + at(carried, upstream), size(velocity))
-        speed = greatest(*(size(at(velocity, u)) for u in (near, mean(near, far), far)))
-        both = mean(at(carried, near), at(carried, far))
-        return Inflow(spread + both + speed * difference(far, near) * 0.5, speed)
+        def coefficient(tree: Tree) -> Term:
+            """A map that scales both the drift and the diffusion must have one mean in both."""
+            is_shared = ground.split_given(expand(tree))[0] in grounds
+            return self.conductivity(tree, density) if is_shared else self.on(tree, density)
+
+        def conductance_with(given: Mapping[Tree, Term]) -> Term:
+            return total(self.conductivity(f.coefficient, given) for f in diffusing) * self.nearness
+
+        carried, rise = self._driven(carrying, coefficient, density), there - here
+        limited, velocity = _upwind(carried, near, far), derivative(carried, _DENSITY)
+        conductance, varying = conductance_with({}), conductance_with(density)
+        diffusive = conductance * rise
+        if _DENSITY in leaves(velocity) | leaves(varying):
+            ratio = carried / (_DENSITY * apply("max", varying, _LEAST_CONDUCTANCE))
+            equivalent = fitting.equivalent_ratio(lambda u: _at(ratio, u), here, there)
+            fitted = fitting.fitted_flux(equivalent * conductance, conductance, here, there)
+            fits = self.is_step(potential) * apply("lt", _LEAST_CONDUCTANCE, conductance)
+            value = apply("where", fits, fitted - diffusive, limited.value)
+            return Inflow(limited.value if fits == ZERO else value, limited.speed)
+        fitted = fitting.fitted_flux(velocity, conductance, here, there)
+        if (near, far) != (here, there):
+            taken = velocity * fitting.upstream(velocity, here, there)
+            fitted = fitting.sharpened(fitted, limited.value + diffusive, taken, rise)
+        return Inflow(fitted * self.transmission(potential) - diffusive, limited.speed)
+
+    def _driven(
+        self,
+        fluxes: Sequence[Flux],
+        coefficient: Callable[[Tree], Term],
+        given: Mapping[Tree, Term] | None = None,
+    ) -> Term:
+        """The inflow, with a rule for the coefficient of each flux that has a potential."""
+        return total(
+            self.on(flux.coefficient, given) * self.step
+            if flux.potential is None
+            else coefficient(flux.coefficient) * self.outward_slope(flux.potential)
+            for flux in fluxes
+            if flux.axis in (None, self.axis)
+        )
+
+
+def _at(value: Term, density: Term) -> Term:
+    return substituted(value, {_DENSITY: density}.get)
+
+
+def _upwind(carried: Term, near: Term, far: Term) -> Inflow:
+    velocity = derivative(carried, _DENSITY)
+    if _DENSITY not in leaves(velocity):
+        return Inflow(_at(carried, fitting.upstream(velocity, near, far)), size(velocity))
+    speed = greatest(*(size(_at(velocity, u)) for u in (near, mean(near, far), far)))
+    both = mean(_at(carried, near), _at(carried, far))
+    return Inflow(both + speed * difference(far, near) * 0.5, speed)
 
 
 class UpperFace(Face):
@@ -151,22 +238,19 @@ class UpperFace(Face):
         here = self.lowering.lower(leaf[1]) if leaf[0] == HELD else leaf
         return mean(here, self.moved(here, 1))
 
-    def conductivity(self, tree: Tree) -> Term:
-        """A map that is a factor of it has its harmonic mean, so that a barrier holds."""
-        harmonic: dict[Tree, Term] = {}
-        for leaf in _factors(template(self.lowering, tree)):
-            if leaf[:2] == ("cell", "maps"):
-                here, there = term(leaf), self.moved(leaf, 1)
-                product, middle = here * there, mean(here, there)
-                opposed = apply("where", product, middle, 0)
-                harmonic[leaf] = apply("where", apply("lt", 0, product), product / middle, opposed)
-        return self.on(tree, harmonic)
+    def conductivity(self, tree: Tree, given: Mapping[Tree, Term]) -> Term:
+        fixed, rest = ground.split_given(self.lowering.scenario.expand(tree))
+        if fixed == ONE:
+            return self.on(tree, given)
+        return ground.conductivity(self.lowering, fixed, self.axis) * self.on(rest, given)
 
+    def is_step(self, potential: Tree) -> Term:
+        rise = size(self.outward_slope(potential))
+        nearby = greatest(self.moved(rise, -2), self.moved(rise, 2))
+        return apply("lt", nearby * ground.STEP_RATIO, rise)
 
-def _factors(tree: Tree) -> list[Tree]:
-    if tree[0] in ("mul", "neg"):
-        return [factor for operand in tree[1:] for factor in _factors(operand)]
-    return _factors(tree[1]) if tree[0] == "div" else [tree]
+    def transmission(self, potential: Tree) -> Term:
+        return ground.transmission(self.lowering, potential, self.axis) or term(1)
 
 
 class BoundaryFace(Face):
@@ -210,14 +294,14 @@ class BoundaryFace(Face):
         is_known = shifted(inside, dimensions, self.axis, -self.step)
         return leaf + apply("where", is_known, rise * way, 0)
 
-    def conductivity(self, tree: Tree) -> Term:
+    def conductivity(self, tree: Tree, given: Mapping[Tree, Term]) -> Term:
         """Half way there, so that a population which spreads by crowding leaves by a lethal edge.
 
         Maps are read in the cell, since one that is extrapolated might change its sign.
         """
-        given = {
+        halfway = {
             leaf: mean(term(leaf), self.values[leaf[2]]) if leaf[1] == "state" else term(leaf)
             for leaf in leaves(template(self.lowering, tree))
             if leaf[0] == "cell"
         }
-        return self.on(tree, given)
+        return self.on(tree, halfway | dict(given))

@@ -64,6 +64,7 @@ def pace_terms(lowering: Lowering) -> tuple[Term, ...]:
     even, odd, diffusing = _matrices(lowering)
     growths = [-rate for rate in diffusing.values() if rate != ZERO]
     decays = [size(even[i][i]) + u * _UPWIND_DECAY for i, u in enumerate(lowering.upwinded)]
+    decays = [decay + lowering.shared.get(("uptake", i), 0) for i, decay in enumerate(decays)]
     waves = [greatest(odd[i][i], u * _UPWIND_FREQUENCY) for i, u in enumerate(lowering.upwinded)]
     for i, j in itertools.combinations(range(lowering.count), 2):
         product = even[i][j] * even[j][i]
@@ -132,5 +133,6 @@ def _gain(lowering: Lowering, orders: Orders) -> float:
         second ** (n // 2) * first ** (n % 2) / h**n
         for n, h in zip(orders, stencil.spacing, strict=True)
     )
-    cut = STIFFEST_CUT ** math.ceil(sum(orders) / 2) if lowering.sampler.cuts_cells else 1
+    is_uneven = lowering.habitat.has_weights or "uneven capacities" in lowering.shared
+    cut = STIFFEST_CUT ** math.ceil(sum(orders) / 2) if is_uneven else 1
     return math.prod(gains) * cut

@@ -5,15 +5,16 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from rdsim.discretisation.habitat import Faces
 from rdsim.discretisation.lowering import HELD, Lowering
 from rdsim.discretisation.movement import limiter
 from rdsim.discretisation.movement.boundaries import (
-    Side,
     fixed_on_shore,
     is_of_high_order,
     shore_face,
     side_of,
 )
+from rdsim.discretisation.movement.divergences import Divergence
 from rdsim.discretisation.movement.faces import BoundaryFace, Inflow, UpperFace, template
 from rdsim.discretisation.movement.shifting import difference, greatest, weighted
 from rdsim.discretisation.terms.shore import faces_of
@@ -27,28 +28,40 @@ STEPS = (-1, 1)
 _FEWEST_LIMITED = 3  # cells along an axis, for the limiter's reach
 
 
-def volumes_of(lowering: Lowering, species: int, axis: int) -> "Volumes":
-    if ("volumes", species, axis) not in lowering.shared:
-        lowering.shared["volumes", species, axis] = Volumes(lowering, species, axis)
-    found: Volumes = lowering.shared["volumes", species, axis]
+def volumes_of(lowering: Lowering, species: int, axis: int, is_flat: bool) -> "Volumes":
+    key = ("volumes", species, axis, is_flat)
+    if key not in lowering.shared:
+        lowering.shared[key] = Volumes(lowering, species, axis, is_flat)
+    found: Volumes = lowering.shared[key]
     return found
 
 
 class Volumes:
-    """The cells and faces are those of one species, since a value on a shore changes them."""
+    """The cells and faces are those of one species, since a value on a shore changes them.
 
-    def __init__(self, lowering: Lowering, species: int, axis: int) -> None:
+    Along a radius, those that are flat leave out the areas of the shells.
+    """
+
+    def __init__(self, lowering: Lowering, species: int, axis: int, is_flat: bool) -> None:
         self._lowering, self._species, self._axis = lowering, species, axis
         self._upper, self._faces = UpperFace(lowering, axis), faces_of(lowering, species)
+        self._is_flat, self._is_curved = is_flat, lowering.habitat.is_radial and not is_flat
+        if is_flat:
+            ones = np.ones(lowering.sampler.shape)
+            self._faces = Faces([ones], [ones], ones)
         self._u, self._own = lowering.state[species], lowering.scenario.species[species]
         self._over_h, self._is_masked = lowering.inverse_spacing[axis], lowering.inside is not None
         has_walls = not lowering.grid.periodic[axis]
         self._sides = {step: side_of(lowering, axis, step) for step in STEPS if has_walls}
 
-    def balance(self, fluxes: Sequence[Flux]) -> tuple[Term, Term]:
-        """What the species gains by its fluxes and its sides, and its speed over the spacing."""
-        fluxes = [flux for flux in fluxes if flux.axis in (None, self._axis)]
-        inner = self._upper.inflow(fluxes, self._species, self._edge(1), self._facing(1))
+    def balance(self, divergence: Divergence) -> tuple[Term, Term]:
+        """A divergence without its factor, and the speed over the spacing at which it carries.
+
+        The sides whose conditions set the flux are left to ``supplied``.
+        """
+        fluxes = [flux for flux in divergence.fluxes if flux.axis in (None, self._axis)]
+        densities = self._edge(1), self._facing(1)
+        inner = self._upper.inflow(fluxes, self._species, *densities, divergence.linear)
         gain, weights = self._net(inner.value, fluxes), self._weights(fluxes)
         speeds = [
             weighted(weights[step], speed) * self._over_h
@@ -56,20 +69,24 @@ class Volumes:
                 STEPS, (self._upper.moved(inner.speed, -1), inner.speed), strict=True
             )
         ]
-        for weight, inflow in self._through_open_faces(fluxes):
+        for weight, inflow in self._through_open_faces(fluxes, divergence.linear):
             gain += weighted(weight, inflow.value)
             speeds.append(weighted(weight, inflow.speed))
-        for side in self._sides.values():
-            condition = side.conditions[self._species]
-            is_supplied = condition.transfer is not None and not condition.outflow
-            if is_supplied and (supply := self._supply(side)) != ZERO:
-                gain += weighted(side.weight(self._species), supply)
         return gain, greatest(*speeds)
+
+    def supplied(self) -> Term:
+        """What the species gains through the sides that have neither a value nor an outflow."""
+        species = self._species
+        return total(
+            side.supplied(species)
+            for side in self._sides.values()
+            if not (species in side.fixed or side.conditions[species].outflow)
+        )
 
     def divergence(self, fluxes: Sequence[Flux]) -> Term:
         """Of a term that is not a flux of its own, and so passes whatever the boundary implies."""
         ends = [
-            weighted(side.weight(self._species), inflow)
+            weighted(side.weight(self._species, self._is_flat), inflow)
             for side in self._sides.values()
             if (inflow := side.solved.central(fluxes)) != ZERO
         ]
@@ -135,7 +152,8 @@ class Volumes:
             is_plain = all(leaf[0] != HELD for tree in trees for leaf in leaves(tree))
             return flux.potential is not None and is_plain
 
-        if self._is_masked or (self._sides and not all(map(is_mirrored, fluxes))):
+        is_uneven = self._is_masked or self._is_curved
+        if is_uneven or (self._sides and not all(map(is_mirrored, fluxes))):
             return dict(self._openings)
         return dict.fromkeys(STEPS)
 
@@ -163,14 +181,16 @@ class Volumes:
             return []
         return [shore_face(self._lowering, self._species, self._axis, step) for step in STEPS]
 
-    def _through_open_faces(self, fluxes: Sequence[Flux]) -> Iterator[tuple[Term, Inflow]]:
+    def _through_open_faces(
+        self, fluxes: Sequence[Flux], linear: Sequence[Flux]
+    ) -> Iterator[tuple[Term, Inflow]]:
         """Those with a value or an outflow, by weight. At a shore, linear diffusion is apart."""
         species = self._species
         for step, side in self._sides.items():
             if species in side.fixed or side.conditions[species].outflow:
                 densities = self._edge(step, True), side.solved.values[species]
-                inflow = side.solved.inflow(side.all_fluxes(species), species, *densities)
-                yield side.weight(species), inflow
+                inflow = side.solved.inflow((*linear, *fluxes), species, *densities)
+                yield side.weight(species, self._is_flat), inflow
         shores = self._shores() if fluxes else []
         if fluxes and self._own.boundary.get(SHORE, CLOSED).outflow:
             shores = [(self._outlet(step), self._outlet_weight(step)) for step in STEPS]
@@ -187,14 +207,6 @@ class Volumes:
         wider = self._apertures(-step, True) - self._apertures(step, True)
         h = self._lowering.grid.spacing[self._axis]
         return self._lowering.add_map(wider.clip(min=0) * self._faces.inverse_capacity / h)
-
-    def _supply(self, side: Side) -> Term:
-        """Less what a source's own second derivatives have taken in."""
-        species = self._species
-        if side.data[species][2] == ZERO and not side.has_flux_in_source(species):
-            return side.supply(species, self._u)
-        face = side.solved
-        return side.supply(species, face.values[species]) - side.inflow_in_source(face, species)
 
     def _rise(self, step: int) -> Term:
         """To the next cell, or zero at a boundary."""

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from rdsim.discretisation.lowering import Lowering
 from rdsim.discretisation.terms import Summand
 from rdsim.discretisation.terms.shore import faces_of
+from rdsim.model.expressions.linear import ONE, plus, times
 from rdsim.model.scenario.model import SIDES, Condition
 from rdsim_kernels.trees import Tree, number, rewrite
 
@@ -53,13 +54,14 @@ def summands(lowering: Lowering) -> list[Summand]:
             pull = inflow * transfers[:, j]
             if conditions[j].transfer != number(0):
                 losses[i, j] = losses.get((i, j), 0.0) + wall.spread(pull)
-            for weight, data in ((pull, conditions[j].value), (inflow, conditions[j].flux)):
-                values = wall.sample(data, keys[j])
-                if "time" in scenario.depends_on(data):
-                    lowered = lowering.lower(wall.restrict(data))
-                    found.append(Summand(i, lowering.add_map(wall.spread(weight)) * lowered))
-                elif data != number(0):
-                    gains[i] = gains.get(i, 0.0) + wall.spread(weight * values)
+            given = conditions[j]
+            data = plus(given.flux, times(given.transfer or ONE, given.value))
+            values = wall.sample(data, keys[j])
+            if "time" in scenario.depends_on(data):
+                lowered = lowering.lower(wall.restrict(data))
+                found.append(Summand(i, lowering.add_map(wall.spread(inflow)) * lowered))
+            elif data != number(0):
+                gains[i] = gains.get(i, 0.0) + wall.spread(inflow * values)
     found += [Summand(i, lowering.add_map(gain)) for i, gain in gains.items()]
     return found + [
         Summand(i, lowering.add_map(-loss) * lowering.state[j]) for (i, j), loss in losses.items()
@@ -112,7 +114,7 @@ class Wall:
         )
 
     def sample(self, tree: Tree, key: str, least: float = -np.inf) -> NDArray[np.float64]:
-        values = np.where(self.cells, self.sampler.sample(self.restrict(tree)), 0.0)
+        values = np.where(self.cells, self.sampler.in_cells(self.restrict(tree)), 0.0)
         return self.sampler.checked(values, key, least)[self.cells]
 
     def spread(self, values: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -56,3 +56,16 @@ def multiples(
             tree[1], lambda part: part if part == ZERO else ("div", part, tree[2])
         )
     return (found, rest) if found else ([], tree)
+
+
+def split_product(tree: Tree, is_first: Callable[[Tree], bool]) -> tuple[Tree, Tree]:
+    """``tree`` as the product of its factors and divisors that pass a test, and of the others."""
+    if tree[0] == "neg":
+        return split_product(("mul", number(-1), tree[1]), is_first)
+    if tree[0] not in ("mul", "div"):
+        return (tree, ONE) if is_first(tree) else (ONE, tree)
+    first, second = (
+        times(a, b) if tree[0] == "mul" or b == ONE else ("div", a, b)
+        for a, b in zip(*(split_product(operand, is_first) for operand in tree[1:]), strict=True)
+    )
+    return first, second

@@ -19,7 +19,7 @@ from rdsim.model.expressions.operators import (
 from rdsim.model.expressions.switches import switches
 from rdsim.model.reflections import parity
 from rdsim.model.scenario.kernel_edges import absorbing_edges, kernel_users
-from rdsim_kernels.trees import Tree, is_leaf
+from rdsim_kernels.trees import Tree, is_leaf, leaves
 
 if TYPE_CHECKING:
     from rdsim.model.scenario.model import Scenario
@@ -172,7 +172,25 @@ class ModelKind:
         return None
 
     def keeps_jumps(self, species: int) -> bool:
-        """Whether it can be discontinuous for good: it has no diffusion, and something jumps."""
+        """Whether it can be discontinuous for good.
+
+        It can if it has no diffusion and something jumps, or if it moves down a potential that
+        jumps, as with a partition coefficient or a stepped attractant.
+        """
+        scenario = self.scenario
+        if self._has_frozen_jumps(species):
+            return True
+        followed = differentiated(scenario.expand(scenario.species[species].rate))
+        return any(
+            switches(tree, "coordinate")
+            or any(
+                leaf[0] == "file" or (leaf[0] == "species" and self._has_frozen_jumps(leaf[1]))
+                for leaf in leaves(tree)
+            )
+            for tree in followed
+        )
+
+    def _has_frozen_jumps(self, species: int) -> bool:
         scenario = self.scenario
         own = scenario.species[species]
         spreading = [*own.diffusion.values(), *(f.coefficient for f in own.fluxes if f.potential)]
