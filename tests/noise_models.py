@@ -48,7 +48,7 @@ def on_device(scenario, device):
     with contextlib.closing(device):
         stepper = new_stepper(plan.problem, plan.choice, device)
         stepper.space.load([(slice(None), stepper.equation.sampler.initial_state())])
-        stepper.set_out()
+        stepper.initialise()
         for _ in stepper.advance(0.0, plan.time.end):
             pass
         return np.array(stepper.space.read())

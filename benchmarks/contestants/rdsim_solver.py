@@ -9,7 +9,7 @@ from problems import Problem
 from rdsim.base.errors import collected_warnings
 from rdsim.simulation.assembly import open_stepper
 from rdsim.simulation.planning import make_plan
-from rdsim.stepping.memory import Memory
+from rdsim.stepping.state import Memory
 
 _current = contextlib.ExitStack()
 

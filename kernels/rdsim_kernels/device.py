@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,16 +20,34 @@ Sweep = Sequence[Any]
 Step = Sweep | Callable[[], None]
 
 
+class Native(NamedTuple):
+    """How compiled code runs a program: as ``function(board, phases, phase_count)``.
+
+    The reductions are then the sums of the table ``partials`` over its rows, from the first on; or
+    the maxima, in the columns for which ``is_maximum`` has a word that is not zero.
+    """
+
+    function: int = 0
+    board: int = 0
+    phases: int = 0
+    phase_count: int = 0
+    partials: int = 0
+    slabs: int = 0
+    is_maximum: int = 0
+
+
 class Program(abc.ABC):
     """Steps that are prepared once and run many times.
 
     ``scalars`` has a row of run-time numbers for each cell-kernel call, in order.
     """
 
+    native = Native()  # all zero if some step needs Python
+
     def __init__(self, steps: Sequence[Step], scalars: NDArray[np.float64]) -> None:
         sweeps = (step for step in steps if not callable(step))
         self.calls = [call for sweep in sweeps for call in sweep if isinstance(call, Call)]
-        self.scalars = np.tile(scalars, (len(self.calls), 1))
+        self.scalars = scalars[np.newaxis].repeat(len(self.calls), axis=0)
 
     @abc.abstractmethod
     def run(self) -> list[float]:
@@ -64,6 +82,10 @@ class Device(abc.ABC):
         from rdsim_kernels.basis import LibraryBasis
 
         return LibraryBasis(self, cells, periodic, components, dtype)
+
+    def lead(self, function: Callable[[int], int], argument: int) -> int:
+        """Call compiled code that may run this device's native programs."""
+        return function(argument)
 
     def wraps(self, periodic: tuple[bool, ...]) -> tuple[bool, ...]:
         """The axes along which this device's part of a grid closes on itself."""

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     import scipy.sparse
 
 Array = NDArray[np.float64]
+Positions = tuple[NDArray[np.int64], NDArray[np.int64]]
 
 
 def _rates(formulas: Formulas) -> CellKernel:
@@ -63,23 +64,8 @@ class Linearisation:
         return scipy.sparse.csc_array((self.entries(state, time), self.positions), shape)
 
     @functools.cached_property
-    def positions(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """Rows and columns."""
-        grid, reach = self.equation.grid, self._space.layout.ghosts[0]
-        numbers = np.arange(self._formulas.count * grid.count).reshape(-1, *grid.shape)
-        images = [
-            np.pad(np.arange(n), reach, "wrap" if wraps else "symmetric")
-            for n, wraps in zip(grid.cells, grid.periodic, strict=True)
-        ]
-        rows, columns = [np.zeros(0, int)], [np.zeros(0, int)]
-        for species, (_, _, of, offset) in self._formulas.jacobian:
-            picks = [
-                image[reach + offset[place] :][:n]
-                for image, place, n in zip(images, places(len(images)), grid.cells, strict=True)
-            ]
-            rows.append(numbers[species].ravel())
-            columns.append(numbers[of][np.ix_(*reversed(picks))].ravel())
-        return np.concatenate(rows), np.concatenate(columns)
+    def positions(self) -> Positions:
+        return jacobian_positions(self._space)
 
     def _put(self, field: Field, values: Array) -> None:
         field.values[...] = self._space.device.xp.asarray(values)
@@ -99,3 +85,22 @@ class Linearisation:
         program.scalars[:, TIME] = time
         program.run()
         return np.array(self._space.device.to_host(result.values), dtype=float)
+
+
+def jacobian_positions(space: CellSpace) -> Positions:
+    """Return the row and the column of each entry of ``Formulas.jacobian`` in each cell."""
+    grid, reach = space.equation.grid, space.layout.ghosts[0]
+    numbers = np.arange(space.formulas.count * grid.count).reshape(-1, *grid.shape)
+    images = [
+        np.pad(np.arange(n), reach, "wrap" if wraps else "symmetric")
+        for n, wraps in zip(grid.cells, grid.periodic, strict=True)
+    ]
+    rows, columns = [np.zeros(0, int)], [np.zeros(0, int)]
+    for species, (_, _, of, offset) in space.formulas.jacobian:
+        picks = [
+            image[reach + offset[place] :][:n]
+            for image, place, n in zip(images, places(len(images)), grid.cells, strict=True)
+        ]
+        rows.append(numbers[species].ravel())
+        columns.append(numbers[of][np.ix_(*reversed(picks))].ravel())
+    return np.concatenate(rows), np.concatenate(columns)

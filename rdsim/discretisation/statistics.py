@@ -77,7 +77,11 @@ class Probe:
 
     def read(self, program: Program, time: float) -> Statistics:
         program.scalars[:, TIME] = time
-        found = program.run()
+        return self.statistics(np.array(program.run()))
+
+    def statistics(self, reductions: NDArray[np.float64]) -> Statistics:
+        """Read the kernel's reductions, which others may follow."""
+        found = reductions[: len(self.kernel.reductions)].tolist()
         pace, (radius, cells, *rest) = Pace(*found[: self._paced]), found[self._paced :]
         n = self._count
         sums, peaks = np.array(rest[: (3 + n) * n]), np.array(rest[(3 + n) * n :])

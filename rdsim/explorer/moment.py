@@ -17,7 +17,7 @@ from rdsim.model.scenario.well_mixed import refuse_well_mixed
 from rdsim.simulation.planning import make_plan
 from rdsim.simulation.problem import simulated_parts
 from rdsim.simulation.relay import Baton
-from rdsim.stepping.memory import Memory
+from rdsim.stepping.state import Memory
 
 Array = NDArray[np.float64]
 

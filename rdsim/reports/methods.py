@@ -4,7 +4,7 @@ from typing import Any
 
 from rdsim.model.grid import Grid
 from rdsim.model.scenario.solver import SCHEMES
-from rdsim.stepping.registry import scheme_named
+from rdsim.stepping.schemes import scheme_named
 from rdsim.studies.runs.run import Run
 from rdsim_kernels.trees import leaves
 

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from rdsim.base.errors import InputError
 from rdsim.discretisation.spaces import Space
 from rdsim.model.store import StoredFrames
-from rdsim.stepping.history import History, Knot, Piece
+from rdsim.stepping.delays.history import History, Knot, Piece
 
 Listing = dict[str, Any]
 _Place = tuple[int, int]  # the frame that a knot came with, and its position in that file

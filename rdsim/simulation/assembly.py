@@ -16,7 +16,7 @@ from rdsim.simulation.machine import memory_limit
 from rdsim.simulation.operator_memory import operator_states
 from rdsim.simulation.problem import Choice, Problem
 from rdsim.simulation.watches import watch_for
-from rdsim.stepping.registry import scheme_named
+from rdsim.stepping.schemes import scheme_named
 from rdsim.stepping.stepper import Stepper, Steps
 from rdsim_kernels.device import Device
 
@@ -49,7 +49,7 @@ def open_stepper(
 
 def new_stepper(problem: Problem, choice: Choice, device: Device, window: Window = None) -> Stepper:
     steps = Steps(choice.tolerance, choice.dt, problem.time.interval)
-    stepper = scheme_named(choice.scheme)(problem.equation(choice, window), steps, device)
+    stepper: Stepper = scheme_named(choice.scheme)(problem.equation(choice, window), steps, device)
     stepper.watch = watch_for(problem, choice)
     if stepper.past:
         available = device.free_bytes() if isinstance(device, Gpu) else memory_limit()
@@ -60,6 +60,7 @@ def new_stepper(problem: Problem, choice: Choice, device: Device, window: Window
 def release(stepper: Stepper) -> None:
     """Its fields must go now, before measuring needs the memory, and cycles would keep them."""
     vars(stepper.space).clear()
+    vars(stepper.controller).clear()
     vars(stepper).clear()
 
 

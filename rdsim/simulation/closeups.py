@@ -15,8 +15,8 @@ from rdsim.discretisation.stencils import Stencil
 from rdsim.model.grid import Grid
 from rdsim.model.scenario.model import AXES, SHORE, Scenario
 from rdsim.simulation.problem import Problem
-from rdsim.stepping.breakdown import Breakdown
 from rdsim.stepping.rkc import Rkc
+from rdsim.stepping.state import Breakdown
 from rdsim.stepping.stepper import Steps
 
 Array = NDArray[np.float64]
@@ -97,6 +97,7 @@ class Closeup:
             sampler = self._sampler()
             equation = discretise(sampler, Stencil(self.grid.spacing))
             stepper = Rkc(equation, Steps(_TOLERANCE, None, within), device)
+            stepper.steps_per_yield = 1
             stepper.space.load([(slice(None), self.state)])
             with contextlib.suppress(Breakdown):
                 for _, time in zip(range(steps), stepper.advance(self.time, within), strict=False):

@@ -16,10 +16,9 @@ from rdsim.model.expressions.operators import DERIVATIVES, all_leaves, operators
 from rdsim.model.scenario.model import Scenario
 from rdsim.simulation.closeups import Closeup, can_be_cropped
 from rdsim.simulation.problem import Choice, Problem
-from rdsim.stepping.breakdown import Refusal
+from rdsim.stepping.state import Refusal
 from rdsim.stepping.stepper import Stepper
 
-_STEPS_PER_LOOK = 16
 _FOOT = 0.15  # of a spike's height, two cells from it
 _HIGHER = 1.5  # than a harmless spike, for another to be looked into
 _MOST_CELLS = (2**14, 2**18, 2**21)  # of a whole domain, by the number of dimensions
@@ -50,10 +49,10 @@ def gathering(scenario: Scenario) -> list[int]:
 
 
 class CollapseWatch:
-    """Called after each step of a run, it raises ``Collapse``."""
+    """Called every few steps of a run, it raises ``Collapse``."""
 
     def __init__(self, problem: Problem, choice: Choice) -> None:
-        self._problem, self._cells, self._calls = problem, choice.cells, 0
+        self._problem, self._cells = problem, choice.cells
         self._harmless = dict.fromkeys(gathering(problem.scenario), 0.0)  # each one's height
         self._crops, self._most = (
             can_be_cropped(problem.scenario),
@@ -61,11 +60,6 @@ class CollapseWatch:
         )
 
     def __call__(self, stepper: Stepper, time: float) -> None:
-        self._calls += 1
-        if self._calls % _STEPS_PER_LOOK == 0:
-            self._look(stepper, time)
-
-    def _look(self, stepper: Stepper, time: float) -> None:
         stepper.finish()
         state, device = stepper.space.read(), stepper.space.device
         for i, harmless in self._harmless.items():

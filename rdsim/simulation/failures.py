@@ -3,7 +3,7 @@
 from rdsim.simulation.methods import narrow
 from rdsim.simulation.planning import Plan
 from rdsim.simulation.trials import Course, Trial
-from rdsim.stepping.stepper import Breakdown, Refusal
+from rdsim.stepping.state import Breakdown, Refusal
 
 _AFFORDABLE, _MOST_CELLS = 4e9, 2**20
 _OUTLASTS = 1.3  # times the time of a blow-up

@@ -9,8 +9,9 @@ import numpy as np
 from rdsim.base.errors import InputError, collected_warnings
 from rdsim.model.expressions.operators import operators_in
 from rdsim.simulation.problem import Choice, Problem
-from rdsim.stepping.history import NODES
-from rdsim.stepping.stepper import Breakdown, Stepper
+from rdsim.stepping.delays.history import NODES
+from rdsim.stepping.state import Breakdown
+from rdsim.stepping.stepper import Stepper
 
 _FEW_CELLS = 512
 _MOST_STEPS = 2000
@@ -60,7 +61,7 @@ def states_held(
 def _measured(stepper: Stepper, problem: Problem, span: float) -> float:
     time, most = problem.time, 0.0
     stepper.space.load([(slice(None), stepper.equation.sampler.initial_state())])
-    stepper.set_out()
+    stepper.initialise()
     for index in range(min(time.latest_frame(_DELAYS_WATCHED * span) + 1, time.frames)):
         for reached in stepper.advance(time.of_frame(index), time.between(index, index + 1)):
             history = stepper.memory.history

@@ -16,7 +16,7 @@ from rdsim.simulation.comparison import UNLIKE, Region, Result, distance, first_
 from rdsim.simulation.problem import Choice
 from rdsim.simulation.resolution import coarser, finer
 from rdsim.simulation.trials import Course, Trial, Trials
-from rdsim.stepping.registry import scheme_named
+from rdsim.stepping.schemes import scheme_named
 
 GAIN, LEAST_GAIN = 4.0, 2.0
 SPACE_SHARE, TIME_SHARE, ENOUGH = 0.8, 0.5, 0.9  # of the accuracy; the last for both together

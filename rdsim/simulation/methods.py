@@ -9,9 +9,7 @@ from rdsim.simulation.noisy_methods import prefers_narrow_stencil, scheme_for_no
 from rdsim.simulation.problem import Choice, Problem
 from rdsim.simulation.sharp_fluxes import why_fluxes_need_cells
 from rdsim.simulation.start import Start
-from rdsim.stepping.control import USUAL_TOLERANCE
-from rdsim.stepping.registry import scheme_named
-from rdsim.stepping.stepper import MOST_STEPS
+from rdsim.stepping.stepper import MOST_STEPS, USUAL_TOLERANCE
 
 _TOLERANCE_PER_ACCURACY = 0.1
 HIGH_ORDER = 8
@@ -48,7 +46,7 @@ def first_choice(
         if method == "fd":
             scheme = scheme or scheme_for_transport(problem, cells, response, ranks)
     scheme = scheme or ("etdrk4" if method == "spectral" else _explicit_scheme(scenario, start))
-    if (ranks > 1 or solver.device == "gpu") and not scheme_named(scheme).is_local:
+    if (ranks > 1 or solver.device == "gpu") and not SCHEMES[scheme].is_local:
         raise InputError(
             f"solver.scheme: '{scheme}' needs the whole grid on one CPU. Leave the scheme out."
         )

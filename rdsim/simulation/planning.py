@@ -23,6 +23,7 @@ from rdsim.simulation.search import Search
 from rdsim.simulation.start import Start
 from rdsim.simulation.trials import Frame, Trials
 from rdsim.simulation.weak_search import WeakSearch
+from rdsim.stepping.controller import compile_ahead
 
 _EULER_SPAN = 1.9  # dt times the fastest decay by diffusion, with some room for the reactions
 _MOST_FOR_A_MASK = 2**18  # cells, on which a habitat is looked for
@@ -81,8 +82,6 @@ def make_plan(
     before_trials: Callable[[], None] | None = None,
 ) -> Plan:
     """By trial runs, during which ``heartbeat`` is called; or else by what the start suggests."""
-    from rdsim_kernels.cpu.team import compile_ahead
-
     compile_ahead()
     with collected_warnings() as warnings:
         problem = Problem(scenario)

@@ -13,7 +13,7 @@ from rdsim.discretisation.spaces import Space
 from rdsim.simulation.communicator import Communicator
 from rdsim.simulation.planning import Plan
 from rdsim.simulation.simulation import Simulation
-from rdsim.stepping.memory import Memory
+from rdsim.stepping.state import Memory
 
 _SPARE_HISTORY = 2.0  # times the longest delay, so that a slider can lengthen it
 
@@ -50,7 +50,7 @@ class Relay(Simulation):
             if stepper.past:
                 stepper.past.look_back_to(baton.origin or stepper.past.origin, self._kept_delays)
             if baton.memory is None:
-                self._set_out()
+                self._initialise()
             else:
                 self._take_over(baton, baton.memory.copy())
         for warning in self._warnings:

@@ -15,8 +15,8 @@ from rdsim.simulation.methods import narrow, rounded
 from rdsim.simulation.problem import Choice
 from rdsim.simulation.rivals import fastest
 from rdsim.simulation.trials import Course, Trial, Trials
-from rdsim.stepping.control import USUAL_TOLERANCE
-from rdsim.stepping.stepper import Refusal
+from rdsim.stepping.state import Refusal
+from rdsim.stepping.stepper import USUAL_TOLERANCE
 
 _MOST_PILOT_CELLS, _FEW_CELLS = 2**18, 2**12
 _LEAST_TOLERANCE = {"float64": 1e-12, "float32": 1e-7}

@@ -24,8 +24,8 @@ from rdsim.simulation.problem import Problem
 from rdsim.simulation.response import Response
 from rdsim.simulation.state import State, templates
 from rdsim.simulation.trials import snapshot
-from rdsim.stepping.memory import Memory
-from rdsim.stepping.stepper import Breakdown, Refusal, Stepper
+from rdsim.stepping.state import Breakdown, Memory, Refusal
+from rdsim.stepping.stepper import Stepper
 
 if TYPE_CHECKING:
     import xarray
@@ -55,7 +55,7 @@ class Simulation:
         self._open(plan, Communicator(), 1)
         with self._closing_on_failure():
             self._load_start()
-            self._set_out()
+            self._initialise()
             self._stepper.check_start()
         for warning in self._warnings:
             warn(warning)
@@ -178,7 +178,7 @@ class Simulation:
             release(self._stepper)
             self._held, self._is_start_outdated = stepper, False
         self._load_start()
-        self._set_out()
+        self._initialise()
         self._stepper.check_start()
 
     def close(self) -> None:
@@ -232,9 +232,9 @@ class Simulation:
         blocks = self._stepper.equation.sampler.blocks()
         self._restore(((part, block.initial_state()) for part, block in blocks), Memory(), 0.0)
 
-    def _set_out(self) -> None:
+    def _initialise(self) -> None:
         try:
-            self._stepper.set_out()
+            self._stepper.initialise()
         except Refusal as refusal:
             raise InputError(refusal.cause) from None
 
@@ -288,7 +288,7 @@ class PlannedSimulation(Simulation):
         """The ranks communicate in this, so nothing that can fail on one may come just before."""
         with self._world.together():
             self._load_start()
-        self._set_out()
+        self._initialise()
 
     def restore(self, blocks: Blocks, memory: Mapping[str, Any], index: int) -> None:
         self._restore(blocks, Memory.from_dict(memory), self._plan.time.of_frame(index))

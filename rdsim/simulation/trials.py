@@ -14,8 +14,9 @@ from rdsim.base.errors import InputError, collected_warnings
 from rdsim.simulation.assembly import cpu_device, new_stepper, release, state_bytes
 from rdsim.simulation.problem import Choice, Problem
 from rdsim.simulation.transfer import rms
-from rdsim.stepping.history import History
-from rdsim.stepping.stepper import STEP_OVERHEAD, Breakdown, Stepper
+from rdsim.stepping.delays.history import History
+from rdsim.stepping.state import Breakdown
+from rdsim.stepping.stepper import Stepper
 
 _KEPT_BYTES = 2**27  # of frames, for one trial
 _COMPARED_FRAMES = 12
@@ -75,13 +76,14 @@ class Trial:
     @property
     def work(self) -> float:
         """The part of the cost that grows with the grid."""
-        return (
-            max(self.cost - STEP_OVERHEAD * self.steps, 0.0) if self.choice.tolerance else self.cost
-        )
+        return max(self.cost - 3000 * self.steps, 0.0) if self.choice.tolerance else self.cost
 
     def go_on(self, cost: float = math.inf, steps: float = math.inf) -> "Trial":
         """Until it is over, or has reached this cost or number of steps."""
         while not self.is_over and self.cost < cost and self.steps < steps:
+            self._steps_wanted = min(steps - self.steps, 1e18)
+            if hasattr(self, "_stepper"):
+                self._stepper.steps_per_yield = self._steps_wanted
             try:
                 next(self._progress)
             except StopIteration:
@@ -109,9 +111,10 @@ class Trial:
                 state = course.state() if course.state else stepper.equation.sampler.initial_state()
             stepper.space.load([(slice(None), state)])
             if not course.start:
-                stepper.set_out()
+                stepper.initialise()
             stepper.check_start()
             self._stepper, stepper.memory.next_dt = stepper, course.first_dt
+            stepper.steps_per_yield = self._steps_wanted
             yield from self._cross(stepper)
 
     def _cross(self, stepper: Stepper) -> Generator[None, None, None]:

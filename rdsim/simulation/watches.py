@@ -9,15 +9,15 @@ from rdsim.base.errors import InputError
 from rdsim.simulation.collapse import CollapseWatch, gathering
 from rdsim.simulation.problem import Choice, Problem
 from rdsim.simulation.response import Response
-from rdsim.stepping.breakdown import Refusal
+from rdsim.stepping.state import Refusal
 from rdsim.stepping.stepper import Stepper
 
-Watch = Callable[[Stepper, float], None]  # called after each step, with the time reached
+Watch = Callable[[Stepper, float], None]  # called every few steps, with the time reached
 
 _BEYOND_ERROR = 0.02  # of the greatest diffusivity: a negative one that no step's error explains
 
 
-def watch_for(problem: Problem, choice: Choice) -> Callable[[Stepper, float], float] | None:
+def watch_for(problem: Problem, choice: Choice) -> Watch | None:
     """As ``Stepper.watch`` takes it."""
     watches: list[Watch] = [CollapseWatch(problem, choice)] if gathering(problem.scenario) else []
     # A wide stencil's ripples could stray into a range that the solution never enters.
@@ -26,10 +26,9 @@ def watch_for(problem: Problem, choice: Choice) -> Callable[[Stepper, float], fl
     return functools.partial(_watched, watches) if watches else None
 
 
-def _watched(watches: list[Watch], stepper: Stepper, time: float) -> float:
+def _watched(watches: list[Watch], stepper: Stepper, time: float) -> None:
     for watch in watches:
         watch(stepper, time)
-    return time
 
 
 class _BackwardWatch:
@@ -39,8 +38,8 @@ class _BackwardWatch:
         self._harmless = 0.0
 
     def __call__(self, stepper: Stepper, time: float) -> None:
-        statistics, sampler = getattr(stepper, "statistics", None), stepper.equation.sampler
-        if statistics is None or sampler.window is not None:
+        statistics, sampler = stepper.statistics, stepper.equation.sampler
+        if sampler.window is not None:
             return
         pace = statistics.pace
         if pace.growth <= max(_BEYOND_ERROR * pace.decay, self._harmless):

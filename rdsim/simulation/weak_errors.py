@@ -21,7 +21,7 @@ from rdsim.simulation.problem import Choice, Problem
 from rdsim.simulation.resolution import coarser
 from rdsim.simulation.transfer import interpolated, rms, variation
 from rdsim.simulation.trials import Course, Trial, Trials
-from rdsim.stepping.registry import scheme_named
+from rdsim.stepping.schemes import scheme_named
 from rdsim.theory.noise_limits import rough_species
 from rdsim_kernels.trees import Tree, number
 

@@ -14,28 +14,31 @@ Without its last term the step is of second order, so that term estimates the er
 vanish by chance, so P_2 (d_3 - d_2)/3, which is of the same order, is counted too.
 """
 
+import array
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from rdsim.discretisation.equation import Equation
 from rdsim.discretisation.formulas import Formulas, Slots
-from rdsim.discretisation.lowering import TIME
 from rdsim.discretisation.spaces import IS_MODE, ModeSpace
 from rdsim.discretisation.statistics import Probe, Statistics
-from rdsim.stepping.control import ControlledStepper, Norms
+from rdsim.stepping import controller_records as records
+from rdsim.stepping.controller import Binding, Task, clock, copies, times_dt
 from rdsim.stepping.linear_part import LinearPart, ReactionKernels, ReactionPart
 from rdsim.stepping.operator_kernels import OperatorKernels
 from rdsim.stepping.operator_part import OperatorPart
-from rdsim.stepping.propagators import PropagatorKernels, Propagators
-from rdsim.stepping.stepper import Steps
+from rdsim.stepping.propagators import SPANS, PropagatorKernels, Propagators
+from rdsim.stepping.stepper import Stepper, Steps, at_present
 from rdsim_kernels.cells import Call, Reduction, cell, cells, kernel
 from rdsim_kernels.device import Device, Program, Step
+from rdsim_kernels.fields import Field
 from rdsim_kernels.terms import Column, Matrix, Term, apply
 
 _STAGE_TIMES = (0, 0.5, 0.5, 1)
 _DOUBLING_COST = 2  # for each value
+_FIRST_SPAN = 0.3  # the first step times the reactions' fastest rate
 
 
 def _squares(*vectors: Iterable[Term]) -> list[tuple[Reduction, Term]]:
@@ -90,10 +93,10 @@ class _Kernels:
         self.stages = [self.part.fused(stage) for stage in (first, second, third, fourth)]
 
 
-class Etdrk4(ControlledStepper):
+class Etdrk4(Stepper):
     order = 4
     citation = "the fourth-order exponential Runge-Kutta scheme of Krogstad (2005)"
-    hysteresis = 1.3
+    variants = len(SPANS)
     allowance = 1e-3
     space: ModeSpace
 
@@ -102,94 +105,91 @@ class Etdrk4(ControlledStepper):
         return 9 + 5 * min(species, 3)
 
     def __init__(self, equation: Equation, steps: Steps, device: Device) -> None:
-        super().__init__(equation, steps, device)
-        self.space = space = ModeSpace(equation, device)
+        space = ModeSpace(equation, device)
         self._kernels = kernels = space.formulas.built(_Kernels)
+        super().__init__(space, steps, kernels.probe)
         self._propagators = Propagators(kernels.propagators, space)
-        self._prepared: tuple[float, list[list[float]]] | None = None
+        self._jacobian: list[list[float]] | None = None  # that the propagators are for
+        self._operator = array.array(
+            "d", [0.0] * (kernels.part.operator.stop - kernels.part.operator.start)
+        )
+        c = self.control
+        c.layout, c.hysteresis, c.first_span = records.IN_MODES, 1.3, _FIRST_SPAN
+        c.preparation_lasts, c.has_restart, c.has_reviews = math.inf, True, True
+        self.controller.offer(SPANS, range(len(SPANS)))
         basis, frame, work = space.basis, space.state, space.basis.workspace()
         self._part: LinearPart = (
             OperatorPart(kernels.part, space)
             if isinstance(kernels.part, OperatorKernels)
             else ReactionPart(kernels.part, space, work)
         )
-        u, other = (device.field(basis.modes, frame.components) for _ in range(2))
-        shared = self._propagators.fields | self._part.fields
+        self._modes = [device.field(basis.modes, frame.components) for _ in range(2)]
+        self._work, self._shared = work, self._propagators.fields | self._part.fields
         for name in ("first", "earlier"):
-            shared[name] = device.field(basis.modes, kernels.part.parts * frame.components)
+            self._shared[name] = device.field(basis.modes, kernels.part.parts * frame.components)
+        self._steps: dict[int, Task] = {}  # by turn, for all variants
+        self._finishers: dict[int, Program] = {}
 
-        def program(parts: Iterable[Step]) -> Program:
-            return space.program(list(parts), kernels.propagators.step.stop)
-
-        self._programs, self._restarts, self._fetches = [], [], []
-        for now, then in ((u, other), (other, u)):
-            stages = [Call(stage, {**shared, "u": now, "next": then}) for stage in kernels.stages]
-            self._programs.append(program(self._part.step(stages, now)))
-            self._restarts.append(program(self._part.restart(now)))
-            if space.formulas.spectral:  # its carriers hold derived fields, and not the state
-                self._fetches.append(program(space.setting_out(now)))
-        self._reads_time = bool(equation.lags) or equation.formulas.varies_in_time
-        self._call_times = np.repeat(_STAGE_TIMES, len(self._programs[0].calls) // 4)
-        self._begin = program(
-            basis.in_space([space.call(kernels.probe.kernel, state=frame)], depart=frame)
-            + basis.in_modes([Call(kernels.load, {"from": basis.carrier, "to": u, "k2": space.k2})])
-            + (self._part.restart(u) if space.formulas.spectral else [])
-        )
-        self._probe = program(
-            basis.in_space([space.call(kernels.probe.kernel, state=work)], arrive=work)
-        )
-        # Round-off in the padding would leak into the next frame, but not into a resumed run's.
-        clean = [space.call(kernels.clean, state=frame)] if space.formulas.inside else []
-        self._finish = program(basis.in_space(clean, arrive=frame))
-
-    def begin(self, time: float) -> None:
-        self._turn = 0
-        self._take_up(self._kernels.probe.read(self._begin, time), time)
-
-    def probe(self, time: float) -> None:
-        self._fetch_state()
-        self._take_up(self._kernels.probe.read(self._probe, time), time)
-
-    def _fetch_state(self) -> None:
-        if self._fetches:
-            self._fetches[self._turn].run()
-
-    def _take_up(self, statistics: Statistics, time: float) -> None:
-        self.statistics = statistics
-        self._part.renew(self.memory, statistics, time)
-
-    def first_step(self) -> float:
-        return 0.3 / max(self.statistics.radius, 1e-300)
-
-    def attempt(self, time: float, dt: float) -> list[Norms]:
-        if self._prepared != (dt, self.memory.jacobian):
-            self._prepare(dt)
-        program, count = self._programs[self._turn], self.space.state.components
-        if self._reads_time:
-            program.scalars[:, TIME] = self.stage_times(time, dt, self._call_times)
-        roots = [math.sqrt(squares / self.statistics.cells) for squares in program.run()]
-        self.cost += self._part.step_cost
-        return [
-            Norms(math.hypot(error, gap / 3), variation, change, size, drift)
-            for drift, gap, error, variation, change, size in (
-                roots[i::count] for i in range(count)
+    def task(self, kind: int, variant: int, turn: int) -> Task:
+        space, kernels, now = self.space, self._kernels, self._modes[turn]
+        if kind == records.PROBE:
+            calls = [space.call(kernels.probe.kernel, state=self._work)]
+            return at_present(self._program(self._in_space(turn, calls, self._work)))
+        if kind == records.BEGIN:
+            basis, frame = space.basis, space.state
+            steps = basis.in_space([space.call(kernels.probe.kernel, state=frame)], depart=frame)
+            load = Call(kernels.load, {"from": basis.carrier, "to": now, "k2": space.k2})
+            steps += basis.in_modes([load]) + (
+                self._part.restart(now) if space.formulas.spectral else []
             )
-        ]
+            return at_present(self._program(steps))
+        if kind == records.RESTART:
+            return Task(self._program(self._part.restart(now)))
+        operator = copies(kernels.part.operator, self._operator)
+        if kind == records.PREPARE:
+            doublings, slot = variant + 1, kernels.propagators.step.start
+            program = self._propagators.program(doublings)
+            small_step = times_dt(slot, [0.5**doublings] * len(program.calls))
+            cost = _DOUBLING_COST * (doublings + 2) * self.values * kernels.part.parts**2
+            return Task(
+                program, [small_step, Binding(records.COPIED, slot + 1, "dt"), *operator], cost
+            )
+        if turn not in self._steps:
+            fields = {**self._shared, "u": now, "next": self._modes[1 - turn]}
+            program = self._program(self._part.step([Call(k, fields) for k in kernels.stages], now))
+            times = clock(np.repeat(_STAGE_TIMES, len(program.calls) // 4).tolist())
+            self._steps[turn] = Task(program, [times, *operator], self._part.step_cost)
+        return self._steps[turn]
 
-    def _prepare(self, dt: float) -> None:
-        self._prepared = (dt, self.memory.jacobian)
-        slots, (scalars, norm) = self._kernels.part.operator, self._part.operator(self.memory)
-        doublings = self._propagators.prepare(dt, norm, slots, scalars)
-        self.cost += _DOUBLING_COST * (doublings + 2) * self.values * self._kernels.part.parts**2
-        for step in self._programs:
-            step.scalars[:, slots] = scalars
+    def reading(self, turn: int, calls: Callable[[Field], list[Call]]) -> list[Step]:
+        return self._in_space(turn, calls(self._work), self._work)
 
-    def conclude(self, accepted: bool) -> None:
-        if accepted:
-            self._turn = 1 - self._turn
-        else:
-            self._restarts[self._turn].run()
+    def review(self, statistics: Statistics, time: float) -> None:
+        self._part.renew(self.memory, statistics, time)
+        self._part.bound(self.controller, statistics)
+        if self._jacobian != self.memory.jacobian:
+            self._jacobian, self.control.prepared_dt = self.memory.jacobian, 0.0
+            scalars, norm = self._part.operator(self.memory)
+            self.control.diffusion_radius = max(norm, 1e-300)
+            for i, value in enumerate(scalars.tolist()):
+                self._operator[i] = value
 
     def finish(self) -> None:
-        self._fetch_state()
-        self._finish.run()
+        turn, space = self.control.turn, self.space
+        if turn not in self._finishers:
+            # Round-off in the padding would leak into the next frame, but not into a resumed run's.
+            clean = [space.call(self._kernels.clean, state=space.state)] * bool(
+                space.formulas.inside
+            )
+            self._finishers[turn] = self._program(self._in_space(turn, clean, space.state))
+        self._finishers[turn].run()
+
+    def _in_space(self, turn: int, calls: list[Call], arrive: Field) -> list[Step]:
+        """Return the steps that bring the state into a field in space, and make these calls."""
+        space = self.space
+        # With operators, the carriers hold derived fields between steps, and not the state.
+        fetch = space.setting_out(self._modes[turn]) if space.formulas.spectral else []
+        return fetch + space.basis.in_space(calls, arrive=arrive)
+
+    def _program(self, steps: list[Step]) -> Program:
+        return self.space.program(steps, self._kernels.propagators.step.stop)

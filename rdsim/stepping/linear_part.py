@@ -14,7 +14,8 @@ from rdsim.discretisation.formulas import Formulas, Slots
 from rdsim.discretisation.spaces import ModeSpace
 from rdsim.discretisation.spectral.terms import MOST_COUPLED_SPECIES
 from rdsim.discretisation.statistics import Statistics
-from rdsim.stepping.memory import Memory
+from rdsim.stepping.controller import Controller
+from rdsim.stepping.state import Memory
 from rdsim_kernels.cells import Call, CellKernel, cell, kernel
 from rdsim_kernels.device import Step
 from rdsim_kernels.fields import Field
@@ -22,6 +23,9 @@ from rdsim_kernels.terms import ZERO, Column, Matrix
 
 _STEP_COST = 20  # for each value
 _DRIFT = 0.1  # dt times the change in J that is worth new propagators
+_REVIEWED = 1.5  # by which the step, or the size of a species or of a rate, may change unreviewed
+_SUSTAINED = 0.05  # an oscillation's damping over its frequency, below which it is followed
+_STEPS_PER_CYCLE = 8
 
 
 class LinearPart(abc.ABC):
@@ -44,6 +48,10 @@ class LinearPart(abc.ABC):
     @abc.abstractmethod
     def renew(self, memory: Memory, statistics: Statistics, time: float) -> None:
         """Choose L afresh, if the one in ``memory.jacobian`` has gone stale."""
+
+    def bound(self, controller: Controller, statistics: Statistics) -> None:
+        """Say how far the statistics may move before ``renew`` is due. By default, not at all."""
+        controller.control.longest_unreviewed = -1.0
 
     @abc.abstractmethod
     def operator(self, memory: Memory) -> tuple[NDArray[np.float64], float]:
@@ -86,6 +94,20 @@ class ReactionPart(LinearPart):
 
     def renew(self, memory: Memory, statistics: Statistics, time: float) -> None:
         renew(memory, statistics, self._kernels.pattern)
+
+    @np.errstate(all="ignore")
+    def bound(self, controller: Controller, statistics: Statistics) -> None:
+        c, probed, sizes = controller.control, controller.probed, statistics.sizes
+        n, c.longest_unreviewed = len(sizes), _REVIEWED * c.last_dt
+        slack = np.full(len(probed), np.inf)
+        slack[0], slack[2 + n : 2 + 2 * n] = probed[0] / 3, probed[2 + n : 2 + 2 * n] / 3
+        drifts = _DRIFT * c.cells / (n * c.last_dt or math.inf) * sizes[:, None] / sizes
+        slack[2 + 3 * n : 2 + (3 + n) * n] = np.fmin(drifts, np.inf).ravel()
+        controller.lower[:], controller.upper[:] = probed - slack, probed + slack
+        # The scheme is exact for a linear oscillation, and could step over whole cycles unseen.
+        rates = np.linalg.eigvals(statistics.jacobian) if n > 1 and c.is_adaptive else ()
+        cycles = (math.tau / z.imag for z in rates if -z.real < _SUSTAINED * z.imag > 0)
+        c.longest = min(cycles, default=math.inf) / _STEPS_PER_CYCLE
 
     def operator(self, memory: Memory) -> tuple[NDArray[np.float64], float]:
         jacobian, diffusion = np.array(memory.jacobian), self._space.equation.diffusion

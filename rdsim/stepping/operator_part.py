@@ -12,8 +12,8 @@ from rdsim.discretisation.spectral.rounds import Rounds
 from rdsim.discretisation.statistics import Statistics
 from rdsim.model.expressions.numeric import compute
 from rdsim.stepping.linear_part import LinearPart, radius
-from rdsim.stepping.memory import Memory
 from rdsim.stepping.operator_kernels import OperatorKernels
+from rdsim.stepping.state import Memory
 from rdsim_kernels.basis import joined
 from rdsim_kernels.cells import Call, scalar
 from rdsim_kernels.device import Program, Step

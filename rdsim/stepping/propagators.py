@@ -18,6 +18,8 @@ from rdsim_kernels.device import Program
 from rdsim_kernels.terms import ZERO, Matrix, Term, term, total
 
 _TAYLOR_RADIUS = 0.5
+# The greatest dt times the norm of L that one doubling serves, then two, and so on.
+SPANS = [_TAYLOR_RADIUS * 2.0**doublings for doublings in range(1, 100)]
 _TAYLOR_DEGREE = {"float64": 12, "float32": 6}
 _MATRICES = {"half": 2, "whole": 3, "work": 4}  # in each array
 
@@ -49,23 +51,12 @@ class Propagators:
             name: (device.workspace if name == "work" else device.field)(layout, count * size)
             for name, count in _MATRICES.items()
         }
-        self._programs: dict[int, Program] = {}
 
-    def prepare(self, dt: float, norm: float, slots: slice, operator: NDArray[np.float64]) -> int:
-        """Fill the fields, given the scalars of L and a bound on its spectral radius.
-
-        Returns the number of doublings.
-        """
-        doublings = max(1, math.ceil(math.log2(max(dt * norm / _TAYLOR_RADIUS, 1))))
-        if doublings not in self._programs:
-            first, middle, last = (Call(k, self.fields) for k in self._kernels.kernels)
-            calls = [first, *[middle] * (doublings - 1), last]
-            self._programs[doublings] = self._space.program([calls], self._kernels.step.stop)
-        program = self._programs[doublings]
-        program.scalars[:, self._kernels.step] = dt / 2**doublings, dt
-        program.scalars[:, slots] = operator
-        program.run()
-        return doublings
+    def program(self, doublings: int) -> Program:
+        """Return what fills the fields. Its scalars are L's, and dt/2^doublings and dt."""
+        first, middle, last = (Call(k, self.fields) for k in self._kernels.kernels)
+        calls = [first, *[middle] * (doublings - 1), last]
+        return self._space.program([calls], self._kernels.step.stop)
 
 
 class PropagatorKernels:

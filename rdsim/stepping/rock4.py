@@ -22,8 +22,8 @@ from numpy.typing import NDArray
 
 from rdsim.discretisation.equation import Equation
 from rdsim.discretisation.formulas import Formulas, Slots
-from rdsim.discretisation.lowering import TIME
-from rdsim.stepping.control import Norms
+from rdsim.stepping import controller_records as records
+from rdsim.stepping.controller import Task, clock, copies, times_dt
 from rdsim.stepping.explicit import ExplicitStepper, norm_sums
 from rdsim.stepping.stepper import Steps
 from rdsim_kernels.cells import Call, cells, kernel
@@ -100,6 +100,8 @@ class Rock4(ExplicitStepper):
     order = 4
     citation = "a fourth-order stabilised Runge-Kutta scheme after Abdulle (2002)"
     allowance = 1e-3
+    variants = 10
+    saves_unmeasured = True
     # The last four amplify round-off by (dt ρ)⁴/300.
     most_stages = MappingProxyType({"float64": 20, "float32": 6})
 
@@ -110,7 +112,9 @@ class Rock4(ExplicitStepper):
     def __init__(self, equation: Equation, steps: Steps, device: Device) -> None:
         super().__init__(equation, steps, device)
         self._kernels = equation.formulas.built(_Kernels)
-        self._next, *self._work = (self.space.field() for _ in range(4))
+        self._work = [self.space.field() for _ in range(3)]
+        self.control.quartic_round_off = 1 / 300
+        self.controller.offer(_spans(), range(len(methods())))
 
     @functools.cached_property
     def longest_span(self) -> float:
@@ -127,35 +131,27 @@ class Rock4(ExplicitStepper):
             ys.append(k + step * z * ys[-1] + earlier)
         return ys[-1]
 
-    def round_off_gain(self, dt: float) -> float:
-        return super().round_off_gain(dt) + (dt * self.radius) ** 4 / 300
+    def step(self, kind: int, variant: int, turn: int) -> Task:
+        kernels, method = self._kernels, methods()[variant]
+        bindings = [
+            clock(method.times),
+            times_dt(kernels.weights.start, method.weights[:, 0]),
+            times_dt(kernels.error.start, [method.error[0]] * len(method.times)),
+            *copies(kernels.means, "mean"),
+        ]
+        task = self.stages(self._calls(len(method.times), turn, kind == records.STEP), bindings)
+        scalars = task.program.scalars
+        scalars[:, kernels.weights], scalars[-1, kernels.error] = method.weights, method.error
+        return task
 
-    def attempt(self, time: float, dt: float) -> list[Norms]:
-        kernels, method = self._kernels, _method_for(dt * self.radius)
-        stages, step, error_step = len(method.times), kernels.weights.start, kernels.error.start
-        program = self.program(stages, kernels.means.stop)
-        scalars = program.scalars
-        if not scalars[0, step]:  # a new program
-            scalars[:, kernels.weights], scalars[-1, kernels.error] = method.weights, method.error
-        scalars[:, TIME] = self.stage_times(time, dt, method.times)
-        scalars[:, step] = dt * method.weights[:, 0]
-        scalars[-1, error_step] = dt * method.error[0]
-        return self.norms(program, kernels.means, stages)
-
-    def stages_for(self, span: float) -> int:
-        return len(_method_for(span).times)
-
-    def move_on(self, stages: int) -> None:
-        self.space.state, self._next = self._next, self.space.state
-
-    def calls(self, stages: int, measured: bool) -> list[Call]:
-        kernels, call, start = self._kernels, self.space.call, self.space.state
+    def _calls(self, stages: int, turn: int, measured: bool) -> list[Call]:
+        kernels, call, start = self._kernels, self.space.call, self.fields[turn]
         ks = [start, start, *(self._work[:2] * stages)[: stages - 4]]  # from K_(-1)
         calls = [
             call(kernels.recurrence, older=ks[j - 2], state=ks[j - 1], next=ks[j])
             for j in range(2, len(ks))
         ]
-        k, y2 = ks[-1], self._next
+        k, y2 = ks[-1], self.fields[1 - turn]
         y3, y4 = [field for field in self._work if field is not k][:2]
         return [
             *calls,
@@ -172,3 +168,14 @@ class Rock4(ExplicitStepper):
                 next=y2,
             ),
         ]
+
+
+class Rk4(Rock4):
+    """Steps of four or five stages only, which hardly amplify round-off.
+
+    That matters where a species rests within round-off of a state that it is about to grow away
+    from.
+    """
+
+    citation = "an explicit fourth-order Runge-Kutta scheme"
+    most_stages = MappingProxyType({"float64": 5, "float32": 5})

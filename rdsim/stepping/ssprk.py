@@ -8,7 +8,6 @@ It is a mean of Euler steps, and so keeps whatever bounds those keep: a limited 
 negative density and no new extremum. 2 Y_3 - u is of second order, and gives the error estimate.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -16,18 +15,17 @@ from numpy.typing import NDArray
 
 from rdsim.discretisation.equation import Equation
 from rdsim.discretisation.formulas import Formulas, Slots
-from rdsim.discretisation.lowering import TIME
-from rdsim.stepping.control import Norms
+from rdsim.discretisation.movement.pace import Pace
+from rdsim.stepping.controller import Task, clock, copies, times_dt
 from rdsim.stepping.explicit import ExplicitStepper, norm_sums
 from rdsim.stepping.stepper import Steps
-from rdsim_kernels.cells import Call, cells, kernel, scalar
+from rdsim_kernels.cells import cells, kernel
 from rdsim_kernels.device import Device
 from rdsim_kernels.terms import Column
-from rdsim_kernels.trees import leaves
 
 _STAGES = 4
-_DIFFUSIVE = 8.0
-_TIMES = np.array([0, 0.5, 1, 0.5])
+_DIFFUSIVE = 8.0  # decay over frequency, beyond which diffusion and not a current sets the step
+_TIMES = (0, 0.5, 1, 0.5)
 _SHARES = np.array([0, 0, 2 / 3, 0])  # of the step's start in each stage
 
 
@@ -42,10 +40,6 @@ class _Kernels:
         self.stage = kernel(next=new + (start - new) * share, with_ghosts=["next"])
         sums = norm_sums(formulas, change - (last - start), start, new, means)
         self.last = kernel(sums, ["next"], next=new)
-        used = {leaf for bound in formulas.pace for leaf in leaves(bound)}
-        self.is_steady = scalar(TIME) not in used and all(
-            leaf[0] != "cell" or leaf[1] == "maps" for leaf in used
-        )
 
 
 class Ssprk(ExplicitStepper):
@@ -63,45 +57,30 @@ class Ssprk(ExplicitStepper):
     def __init__(self, equation: Equation, steps: Steps, device: Device) -> None:
         super().__init__(equation, steps, device)
         self._kernels = equation.formulas.built(_Kernels)
-        self._next, self._other = self.space.field(), self.space.field()
+        self._work = self.space.field()
+        if not self.has_steady_pace:  # the bounds hold only for the present speeds
+            self.control.steps_per_probe = 1
 
     def amplification(self, z: NDArray[Any], span: float) -> NDArray[Any]:
         euler = 1 + z / 2
         return np.asarray(euler * (2 + euler**3) / 3)
 
-    def longest_step(self) -> float:
-        drain = self.statistics.pace.drain + self.statistics.radius
-        return min(super().longest_step(), 2 / drain if drain else math.inf)
+    def longest_step(self, pace: Pace, reaction_radius: float) -> float:
+        return min(super().longest_step(pace, reaction_radius), 2 / (pace.drain + reaction_radius))
 
-    def attempt(self, time: float, dt: float) -> list[Norms]:
-        program = self.program(_STAGES, self._kernels.means.stop)
-        program.scalars[:, TIME] = times = self.stage_times(time, dt, _TIMES)
-        program.scalars[:, self._kernels.weights.start] = dt / 2
-        program.scalars[:, self._kernels.weights.start + 1] = _SHARES
-        self._end = float(times[2])
-        return self.norms(program, self._kernels.means, _STAGES)
-
-    def conclude(self, accepted: bool) -> None:
-        super().conclude(accepted)
-        # Where currents set the step, a scheme that is not monotone has no claim to take over.
+    @property
+    def is_held_back(self) -> bool:
+        """Where currents set the step, a scheme that is not monotone has no claim to take over."""
         pace = self.statistics.pace
-        self.is_held_back &= pace.decay > _DIFFUSIVE * pace.frequency
-        # The bounds hold only for present speeds. Past states are among the maps.
-        if accepted and (self.equation.lags or not self._kernels.is_steady):
-            self.probe(self._end)
+        return super().is_held_back and pace.decay > _DIFFUSIVE * pace.frequency
 
-    def stages_for(self, span: float) -> int:
-        return _STAGES
-
-    def move_on(self, stages: int) -> None:
-        self.space.state, self._next = self._next, self.space.state
-
-    def calls(self, stages: int, measured: bool) -> list[Call]:
-        ys = [self.space.state, *[self._other, self._next] * 2]
-        kernels = [self._kernels.stage] * 3 + [
-            self._kernels.last if measured else self._kernels.stage
-        ]
-        return [
+    def step(self, kind: int, variant: int, turn: int) -> Task:
+        kernels, ys = self._kernels, [self.fields[turn], *[self._work, self.fields[1 - turn]] * 2]
+        calls = [
             self.space.call(stage, start=ys[0], state=ys[i], next=ys[i + 1])
-            for i, stage in enumerate(kernels)
+            for i, stage in enumerate([kernels.stage] * 3 + [kernels.last])
         ]
+        half_step = times_dt(kernels.weights.start, [0.5] * _STAGES)
+        task = self.stages(calls, [clock(_TIMES), half_step, *copies(kernels.means, "mean")])
+        task.program.scalars[:, kernels.weights.start + 1] = _SHARES
+        return task

@@ -7,20 +7,35 @@ import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import ClassVar, NamedTuple
 
-from rdsim.discretisation.equation import Equation
+import numpy as np
+
 from rdsim.discretisation.events import Changes, Unfit
-from rdsim.discretisation.spaces import Space
+from rdsim.discretisation.lowering import TIME
+from rdsim.discretisation.spaces import CellSpace, Space
+from rdsim.discretisation.statistics import Probe, Statistics
 from rdsim.discretisation.switching import Span
 from rdsim.model.occasions import occasions
 from rdsim.model.scenario.terms import Event
-from rdsim.stepping.breakdown import Breakdown as Breakdown
-from rdsim.stepping.breakdown import Refusal as Refusal
-from rdsim.stepping.memory import Memory
-from rdsim.stepping.past import Past
-from rdsim_kernels.device import Device
+from rdsim.stepping import controller_records as records
+from rdsim.stepping.controller import PYTHON_COST, Array, Controller, Task, clock
+from rdsim.stepping.delays.past import Past
+from rdsim.stepping.state import Memory, Refusal
+from rdsim_kernels.cells import Call, CellKernel
+from rdsim_kernels.device import Program, Step
+from rdsim_kernels.fields import Field
 
 MOST_STEPS = 1e12
-STEP_OVERHEAD = 6e4  # the cost of a return to Python
+USUAL_TOLERANCE = 1e-4
+INITIAL_DT_FRACTION = 0.05  # of the time between frames
+FORCED_DT_FRACTION = 0.1  # of the same, since forcing that is idle now may grow at any moment
+STEPS_PER_PROBE = 10  # twice as many where error control guards the steps in between
+STEPS_PER_WATCH = 16
+# A delay's cycles are often uniform, and their size is the change in so many steps. Against that
+# in one, a scheme of fourth order is a thousand times more accurate than it was asked to be.
+_STEPS_PER_SWING = 8.0
+_REMNANT = 1e-2  # of its greatest size, below which a population under a root is not followed
+# A species that varies and changes by less than this part of its size holds only round-off.
+_AT_REST = {"float64": 1e-11, "float32": 1e-5}
 _EVENT_COST = 20  # for each value
 
 
@@ -33,35 +48,122 @@ class Steps(NamedTuple):
 
 
 class Stepper(abc.ABC):
-    """``cost`` counts the work so far, in updates of one value by a narrow stencil. Choices rest
-    on that count and never on a clock, so that they are the same on every run.
+    """A scheme for one equation on one device. It tells the ``Controller`` what a step is.
+
+    ``cost`` counts the work so far, in updates of one value by a narrow stencil. Choices rest on
+    that count and never on a clock, so that they are the same on every run.
     """
 
     order: ClassVar[int]  # of accuracy in time
     citation: ClassVar[str]  # to follow "integrated in time by"
-    is_local: ClassVar[bool] = True  # it needs only neighbouring cells, so runs on GPUs and ranks
-    space: Space
-    reaction_radius = 0.0  # the fastest rate of the reactions, when last seen
-    # It is given the stepper and the time reached, which it returns unless it ends the run.
-    watch: Callable[["Stepper", float], float] | None = None
-    is_held_back = False  # whether stability, not accuracy, set the last step
+    allowance: ClassVar[float] = 0.0  # the error estimate that the usual tolerance allows
+    variants: ClassVar[int] = 1  # of its step, which are numbered from zero
+    # It is given the stepper and the time reached, every few steps, and may end the run.
+    watch: Callable[["Stepper", float], None] | None = None
+    steps_per_yield = math.inf  # at most, in ``advance``
+    _watch_due = 0
 
-    def __init__(self, equation: Equation, steps: Steps, device: Device) -> None:
-        self.equation, self.steps, self.precision = equation, steps, equation.formulas.precision
-        self.memory, self.cost = Memory(), 0.0
-        self.values = equation.grid.count * equation.formulas.count
-        self._changes = Changes(equation, device)
+    def __init__(self, space: Space, steps: Steps, probe: Probe, further_probed: int = 0) -> None:
+        self.space, self.equation, self.steps, self.probe = space, space.equation, steps, probe
+        formulas, self.memory = space.formulas, Memory()
+        self.precision, self.values = formulas.precision, self.equation.grid.count * formulas.count
+        self._changes = Changes(self.equation, space.device)
+        probed = len(probe.kernel.reductions) + further_probed
+        self.controller = Controller(space.device, formulas.count, self.variants, probed)
+        self.control = c = self.controller.control
+        c.fixed_dt, c.is_adaptive = steps.dt or 0.0, bool(self.allowance and not steps.dt)
+        # The power makes the error of the whole run proportional to the tolerance.
+        relative = (steps.tolerance or USUAL_TOLERANCE) / USUAL_TOLERANCE
+        c.allowed, limits = self.allowance * relative ** (3 / self.order), np.finfo(self.precision)
+        c.epsilon, c.tiny = float(limits.eps), max(float(limits.tiny / limits.eps), 1e-150)
+        c.at_rest, c.has_history = _AT_REST[self.precision], bool(self.equation.lags)
+        c.change_weight = _STEPS_PER_SWING if c.has_history and self.order > 3 else 1.0
+        c.longest_first, c.paced = INITIAL_DT_FRACTION * steps.interval, len(formulas.pace)
+        c.steps_per_probe = STEPS_PER_PROBE * (1 if steps.dt or formulas.pace else 2)
+        if formulas.varies_in_time and c.is_adaptive:
+            c.longest_forced = FORCED_DT_FRACTION * steps.interval
+        for i in self.equation.non_lipschitz:  # what is left once it has died out is only error
+            self.controller.species[i].remnant = _REMNANT
+        self._observer: Callable[[int | None], Program] | None = None
 
     @staticmethod
     @abc.abstractmethod
     def copies(species: int) -> int:
-        """The memory that it needs, in copies of the state."""
+        """Return the memory that the scheme needs, in copies of the state."""
+
+    @abc.abstractmethod
+    def task(self, kind: int, variant: int, turn: int) -> Task:
+        """Build a task other than OBSERVE, for a state that is in the field of this turn."""
+
+    @abc.abstractmethod
+    def reading(self, turn: int, calls: Callable[[Field], list[Call]]) -> list[Step]:
+        """Return the steps that make some calls on the state in space, between two time steps."""
+
+    def review(self, statistics: Statistics, time: float) -> None:  # noqa: B027
+        """Suit the limits of the steps to the state, and set the bounds for the next review."""
 
     def check_start(self) -> None:  # noqa: B027
         """Refuse a loaded state, or a fixed step from it, that the scheme cannot take."""
 
     def finish(self) -> None:  # noqa: B027
         """Make the state ready to be read between two steps. ``advance`` ends with this."""
+
+    @property
+    def cost(self) -> float:
+        return self.control.cost
+
+    @cost.setter
+    def cost(self, cost: float) -> None:
+        self.control.cost = cost
+
+    @property
+    def statistics(self) -> Statistics:
+        """Those of the last probe."""
+        return self.probe.statistics(self.controller.probed)
+
+    @property
+    def reaction_radius(self) -> float:
+        """The fastest rate of the reactions, at the last probe."""
+        return self.control.reaction_radius
+
+    @property
+    def is_held_back(self) -> bool:
+        """Whether stability, not accuracy, set the last step."""
+        return bool(self.control.is_held_back)
+
+    def clock(self, elapsed: float) -> float:
+        """Return the time as the user counts it, for a message."""
+        time = self.equation.scenario.time
+        return time.clock(elapsed) if time else elapsed
+
+    def observe(self, kernel: CellKernel, maps: Array, scalars: Sequence[float]) -> None:
+        """Have a kernel of reductions sample the state as the steps go, and after each event.
+
+        It has ``maps`` and ``scalars`` of its own, the first of which is the time. It changes no
+        step.
+        """
+        fields = {"maps": self.space.holding(maps)} if len(maps) else {}
+
+        def calls(state: Field) -> list[Call]:
+            return [Call(kernel, {"state": state, **fields})]
+
+        def program(turn: int | None) -> Program:
+            steps = [calls(self.space.state)] if turn is None else self.reading(turn, calls)
+            return self.space.device.program([s for s in steps if s], np.array(scalars, float))
+
+        self._observer = program
+        self.controller.sample(len(kernel.reductions))
+
+    def sample_state(self, time: float) -> None:
+        """Add a sample of the state as it has been loaded, if there is an observer."""
+        if self._observer is not None:
+            program = self._observer(None)
+            program.scalars[:, TIME] = time
+            self.controller.sampled.append(np.array([[time, *program.run()]]))
+
+    def take_samples(self) -> Array:
+        """Return a row of the time and the reductions for each sample since the last call."""
+        return self.controller.take_samples()
 
     @functools.cached_property
     def past(self) -> Past | None:
@@ -79,13 +181,14 @@ class Stepper(abc.ABC):
             recorder.open(time, 0 if set(species) & set(recorder.species) else 1)
         self.memory.next_dt = 0.0  # the steps so far say nothing of this state
 
-    def set_out(self) -> None:
+    def initialise(self) -> None:
         """Take the loaded state as the initial one, and let the events of t = 0 happen.
 
         Without this call, a delay finds the first state at all earlier times.
         """
         if self.past:
             self.past.begin(0.0, follows_initial=True)
+        self.sample_state(0.0)
         for time, events in occasions(self.equation.scenario.events, -1.0, 0.0):
             self._happen(events, time)
 
@@ -111,18 +214,77 @@ class Stepper(abc.ABC):
             raise Refusal(time, str(unfit)) from None
         with self.jump(time, [i for event in events for i in event.changes]):
             self.space.load([(slice(None), state)])
-        self.cost += len(events) * (STEP_OVERHEAD + _EVENT_COST * self.values)
+        self.sample_state(time)
+        self.cost += len(events) * (PYTHON_COST + _EVENT_COST * self.values)
 
     def _flow(self, start: float, duration: float) -> Iterator[float]:
         for span in self.equation.timetable.spans(start, duration):
-            times = self.past.across(span) if self.past else self.cross(span)
-            yield from map(functools.partial(self.watch, self), times) if self.watch else times
+            for time in self.past.across(span) if self.past else self.cross(span):
+                if self.watch and self.memory.steps >= self._watch_due:
+                    self._watch_due = self.memory.steps + STEPS_PER_WATCH
+                    self.watch(self, time)
+                yield time
+
+    def cross(self, span: Span) -> Iterator[float]:
+        """Do as ``advance`` does, for a time in which the equations do not switch."""
+        c, past = self.control, self.past
+        requests = self.controller.cross(span, self.memory, self._task, self._steps_per_pause)
+        for request in requests:
+            if request == records.REVIEW:
+                self.review(self.statistics, min(max(c.time, span.earliest), span.latest))
+            elif request == records.PAUSE:
+                yield c.time
+            if not past:
+                continue
+            if c.layout == records.IN_BATCHES and request == records.RECALL:
+                c.variant = c.batch = past.batch(c.time, c.dt, c.batch, self.order > 1)
+            elif request == records.RECALL:
+                past.prepare(c.time, c.dt)
+            elif c.layout != records.IN_BATCHES and c.remaining:
+                c.longest_for_history = past.longest_step(c.time)
+        self.finish()
+
+    def _steps_per_pause(self) -> float:
+        most = 1 if self.past else STEPS_PER_WATCH if self.watch else math.inf
+        return min(most, self.steps_per_yield)
+
+    def _task(self, kind: int, variant: int, turn: int) -> Task:
+        if kind == records.OBSERVE:
+            assert self._observer is not None
+            return at_present(self._observer(turn))
+        return self.task(kind, variant, turn)
+
+
+class CellStepper(Stepper):
+    """A scheme on the cells, whose steps take the state from one of two ``fields`` to the other."""
+
+    space: CellSpace
+
+    def __init__(self, space: CellSpace, steps: Steps, *further_probes: CellKernel) -> None:
+        probe = space.formulas.built(Probe)
+        super().__init__(space, steps, probe, sum(len(k.reductions) for k in further_probes))
+        self.fields, self._probes = (space.state, space.field()), (probe.kernel, *further_probes)
+        self.control.diffusion_radius = float(np.abs(space.diffusion_rates).max(initial=1e-300))
+        self.controller.on_return = self._follow_turn
+        self.control.first_span, self.control.first_weight = 0.1, 1.0
 
     @abc.abstractmethod
-    def cross(self, span: Span) -> Iterator[float]:
-        """The same, for a time in which the equations do not switch."""
+    def step(self, kind: int, variant: int, turn: int) -> Task:
+        """Build a task other than those that only read the state."""
+
+    def task(self, kind: int, variant: int, turn: int) -> Task:
+        if kind in (records.BEGIN, records.PROBE):
+            calls = [self.space.call(kernel, state=self.fields[turn]) for kernel in self._probes]
+            return at_present(self.space.program([calls]))
+        return self.step(kind, variant, turn)
+
+    def reading(self, turn: int, calls: Callable[[Field], list[Call]]) -> list[Step]:
+        return [calls(self.fields[turn])]
+
+    def _follow_turn(self, turn: int) -> None:
+        self.space.state = self.fields[turn]
 
 
-def steps_within(duration: float, longest: float) -> int:
-    """The fewest equal steps, none longer than ``longest`` but for round-off."""
-    return max(1, math.ceil(duration / longest * (1 - 1e-12)))
+def at_present(program: Program) -> Task:
+    """Return the task of a program that reads everything at the present time."""
+    return Task(program, [clock([0.0] * len(program.calls))])

@@ -23,7 +23,7 @@ from rdsim.simulation.problem import Choice, simulated_parts
 from rdsim.simulation.resolution import coarser, finer
 from rdsim.simulation.transfer import carried
 from rdsim.simulation.trials import Course, Trial
-from rdsim.stepping.registry import scheme_named
+from rdsim.stepping.schemes import scheme_named
 
 _LEVELS = range(3, 9)
 _TIGHTER = 100  # the tolerance while the grid is refined, so that the steps' error does not show

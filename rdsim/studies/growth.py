@@ -11,8 +11,8 @@ from rdsim.discretisation.stencils import Stencil
 from rdsim.model.grid import Grid
 from rdsim.simulation.assembly import open_stepper
 from rdsim.simulation.planning import Plan
-from rdsim.stepping.memory import Memory
-from rdsim.stepping.stepper import Breakdown, Stepper
+from rdsim.stepping.state import Breakdown, Memory
+from rdsim.stepping.stepper import Stepper
 
 Array = NDArray[np.float64]
 

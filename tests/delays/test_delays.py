@@ -9,7 +9,7 @@ from scipy.special import lambertw
 import rdsim
 from delay_solutions import by_steps, laplacian, linear
 from rdsim.model.scenario.solver import SCHEMES
-from rdsim.stepping.registry import scheme_named
+from rdsim.stepping.schemes import scheme_named
 from support import ALL_SCHEMES, centres, final, fitted_order, model, population, quiet, values
 
 EVERY_SCHEME = list(SCHEMES)

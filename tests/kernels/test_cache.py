@@ -6,14 +6,18 @@ from pathlib import Path
 import llvmlite.binding as llvm
 import pytest
 
-from rdsim_kernels.cpu import cache
+from rdsim.stepping.controller import CODE as LOOP
+from rdsim_kernels.cpu import cache, jit
+from rdsim_kernels.cpu.team import CODE as TEAM
 from support import shell
 
 # Prints a result, and how many kernels had to be compiled.
 SCRIPT = """
 import sys
 import rdsim
-from rdsim_kernels.cpu import cache
+from rdsim.stepping.controller import CODE as LOOP
+from rdsim_kernels.cpu.team import CODE as TEAM
+from rdsim_kernels.cpu import jit, cache
 changes = {"l": 2, "s": float(sys.argv[1]), "time.end": 1, "solver.scheme": "euler"}
 run = rdsim.simulate(rdsim.load("allee", **changes))
 print(run.summary["pattern"]["amplitude"], len(cache.compiled))
@@ -52,8 +56,8 @@ def test_the_cache_survives_races_and_damage_and_serves_other_parameters(tmp_pat
     (amplitude,) = {racer.communicate()[0].split()[0] for racer in racers}
     assert simulate(tmp_path, s=2.5)[1] == 0
 
-    team = tmp_path / cache._name("team")
-    kernels = sorted(set(tmp_path.iterdir()) - {team})
+    team, loop = (tmp_path / cache._name(jit.description(code)) for code in (TEAM, LOOP))
+    kernels = sorted(set(tmp_path.iterdir()) - {team, loop})
     for harm, path in zip(HARMS, kernels[: len(HARMS)], strict=True):
         harm(path)
     assert simulate(tmp_path) == (amplitude, len(HARMS))

@@ -50,8 +50,8 @@ def test_the_banded_solver_matches_numpy(width, dtype):
     expected = vector.astype(float)
     expected[picks] = np.linalg.solve(matrix, expected[picks])
     system = BandedSystem(rows, columns, picks, dtype)
-    system.factorise(1.0, entries * np.nan)  # which must leave nothing behind
-    system.factorise(0.2 / width, entries)
+    for factor in (np.nan, 0.2 / width):  # the first must leave nothing behind
+        system.factoriser((factor * entries[::-1]).astype(dtype), np.arange(len(rows))[::-1])()
     system.solver(vector)()
     np.testing.assert_allclose(vector, expected, rtol=0, atol=20 * np.finfo(dtype).eps)
 

@@ -10,8 +10,9 @@ from numpy.polynomial import Chebyshev
 
 import rdsim
 from rdsim.model.grid import Grid
-from rdsim.stepping import w_method
-from rdsim.stepping.chebyshev import DAMPINGS, coefficients
+from rdsim.stepping import implicit as tableau
+from rdsim.stepping import rkc
+from rdsim.stepping.rkc import DAMPINGS, coefficients
 from support import ALL_SCHEMES, ends, final, model, quiet, shell, small_allee, values
 
 D = np.array([0.015, 1.0])
@@ -68,13 +69,16 @@ def test_euler(size, cells, boundary, order):
 
 @pytest.mark.parametrize(("size", "cells", "boundary", "order"), GRIDS[1:2])
 def test_rkc(size, cells, boundary, order, monkeypatch):
-    used = []
-    monkeypatch.setattr(
-        "rdsim.stepping.rkc.coefficients", lambda s, d: used.append(s) or coefficients(s, d)
-    )
+    used, step = [], rkc.Rkc.step
+
+    def noting(self, kind, variant, turn):
+        used.append(rkc._STAGES[variant])
+        return step(self, kind, variant, turn)
+
+    monkeypatch.setattr(rkc.Rkc, "step", noting)
     scenario = on_grid("rkc", size, cells, boundary, order, **{"solver.dt": 2, "time.end": 6})
     state, result = ends(scenario)
-    for stages in used:
+    for stages in used[:1] * 3:
         older, last, slope = state, state, rate(state, scenario.domain, order)
         for mu, nu, m, g in coefficients(stages)[0]:
             change = mu * (last - state) + nu * (older - state)
@@ -83,7 +87,7 @@ def test_rkc(size, cells, boundary, order, monkeypatch):
                 state + change + 2 * (m * rate(last, scenario.domain, order) + g * slope),
             )
         state = last
-    assert len(used) == 3 and min(used) > 10
+    assert len(set(used)) == 1 and min(used) > 10
     np.testing.assert_allclose(result, state, rtol=0, atol=1e-12)
 
 
@@ -160,12 +164,12 @@ def test_the_w_method(scheme):
     jacobian = np.array([implicit(state + 1e-30j * e).imag.ravel() * 1e30 for e in units]).T
     increments = np.zeros((4, *state.shape))
     for i in range(4):
-        slope = h * whole(state + np.tensordot(w_method.A[i], increments, 1))
-        right = w_method.GAMMA * (slope + np.tensordot(w_method.C[i], increments, 1))
-        matrix = np.eye(state.size) - w_method.GAMMA * h * jacobian
+        slope = h * whole(state + np.tensordot(tableau.A[i], increments, 1))
+        right = tableau.GAMMA * (slope + np.tensordot(tableau.C[i], increments, 1))
+        matrix = np.eye(state.size) - tableau.GAMMA * h * jacobian
         increments[i].flat = np.linalg.solve(matrix, right.ravel())
     np.testing.assert_allclose(
-        result, state + np.tensordot(w_method.A[4], increments, 1), rtol=0, atol=1e-13
+        result, state + np.tensordot(tableau.A[4], increments, 1), rtol=0, atol=1e-13
     )
 
 

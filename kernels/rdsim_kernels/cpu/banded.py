@@ -1,7 +1,7 @@
 """Solve with a narrow banded matrix. LAPACK spends most of its time on calls for each column."""
 
 import functools
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ class BandedRecord(NamedTuple, Generic[Word]):
     function: Word
     size: Word
     band: Word
-    factor: Word
+    sources: Word  # of the entries in their array
     entry_count: Word
     entries: Word
     places: Word  # of the entries in the band
@@ -30,8 +30,20 @@ class BandedRecord(NamedTuple, Generic[Word]):
     vector: Word
 
 
+@dataclass(frozen=True)
+class BandedStep:
+    """A step of a program. A team runs its ``phase``, and flushes subnormal numbers meanwhile."""
+
+    phase: Phase
+    system: "BandedSystem"  # which keeps the arrays
+
+    def __call__(self) -> None:
+        table = np.array(self.phase, np.int64)
+        Team(1).run(table.ctypes.data, 1)
+
+
 class BandedSystem:
-    """(I + factor M) x = b, where M has entries at these rows and columns, which may recur.
+    """(I + M) x = b, where M has entries at these rows and columns, which may recur.
 
     Unknown i lies at ``picks[i]`` in a vector of type ``dtype``; the arithmetic is in float64.
     Rows are not exchanged, which suits I - dt J. A pivot of zero gives infinities or NaN.
@@ -39,39 +51,40 @@ class BandedSystem:
 
     def __init__(self, rows: Indices, columns: Indices, picks: Indices, dtype: str) -> None:
         size, width = len(picks), int(np.abs(rows - columns).max(initial=1))
-        self.width, self._dtype, self._team = width, dtype, Team(1)
-        self._factor, self._entries = np.zeros(1), np.zeros(len(rows))
+        self.width, self._dtype = width, dtype
         self._kept: list[Any] = []  # the arrays whose addresses are handed out
         self._record = BandedRecord(
             _address(width, dtype),
             size,
             self._keep(np.zeros((width + size, 2 * width + 1))[width:]),
-            self._keep(self._factor),
+            0,
             len(rows),
-            self._keep(self._entries),
+            0,
             self._keep((rows * (2 * width + 1) + width + columns - rows).astype(np.int64)),
             self._keep(np.zeros(size)),
             self._keep(np.ascontiguousarray(picks, np.int64)),
             0,
         )
-        self._factorise = self._runner(self._record)
 
-    def factorise(self, factor: float, entries: NDArray[np.float64]) -> None:
-        self._factor[0], self._entries[:] = factor, entries
-        self._factorise()
+    def factoriser(self, entries: NDArray[Any], sources: Indices) -> BandedStep:
+        """Return the step that factorises, with entry k of M at ``sources[k]`` in this array."""
+        places = self._keep(np.ascontiguousarray(sources, np.int64))
+        return self._step(self._record._replace(entries=self._checked(entries), sources=places))
 
-    def solver(self, vector: NDArray[Any]) -> Callable[[], None]:
-        """What turns b into x in this array, by the latest factors, while the system is kept."""
-        assert vector.flags.c_contiguous and vector.dtype == self._dtype
-        return self._runner(self._record._replace(vector=self._keep(vector)))
+    def solver(self, vector: NDArray[Any]) -> BandedStep:
+        """Return the step that turns b into x in this array, by the latest factors."""
+        return self._step(self._record._replace(vector=self._checked(vector)))
 
-    def _runner(self, record: "BandedRecord[int]") -> Callable[[], None]:
-        """By a team of one, which flushes the subnormal numbers of a front's tail."""
+    def _step(self, record: "BandedRecord[int]") -> BandedStep:
         words, tile = (self._keep(np.array(part, np.int64)) for part in (record, Tile(0, 1)))
         phase = Phase(
             words, record_size=1, calls=1, reach=0, slabs=1, tiles=tile, tile_count=1, strips=1
         )
-        return functools.partial(self._team.run, self._keep(np.array(phase, np.int64)), 1)
+        return BandedStep(phase, self)
+
+    def _checked(self, array: NDArray[Any]) -> int:
+        assert array.flags.c_contiguous and array.dtype == self._dtype
+        return self._keep(array)
 
     def _keep(self, array: NDArray[Any]) -> int:
         self._kept.append(array)

@@ -38,17 +38,19 @@ class BandedWriter:
                 self._backward()
 
     def _assemble(self) -> None:
-        """I plus the factor times each entry, at its place."""
+        """Add each entry to the identity, at its place."""
         one, side, record, width = self.one, self.side, self.record, self.width
         with one.loop(record.size) as i:
             row = record.band + i * self.pitch
             side.store(row, side.real(0))
             one.store(row + _SIZE * width, one.real(1))
             side.store(row + _SIZE * (width + 1), side.real(0))
-        factor = one.load(record.factor)
         with one.loop(record.entry_count) as k:
             place = record.band + one.word(record.places, k) * _SIZE
-            one.store(place, one.load(place) + factor * one.load(record.entries + k * _SIZE))
+            given = self.given.load(
+                record.entries + one.word(record.sources, k) * self.given.itemsize
+            )
+            one.store(place, one.load(place) + Lanes(one, one.builder.fpext(given.ir, one.vector)))
 
     def _factorise(self, row: Integer) -> None:
         """A window slides along the row in registers, as each row above is taken from it."""

@@ -4,7 +4,7 @@ numba's own cache takes half a second to start, does not see changes to callees,
 nor checks what it writes. Here a kernel is one file, named by a hash of all that shapes its code,
 headed by a checksum, and put in place by a rename. Anything amiss with the cache costs a
 compilation and no more. When the folder outgrows its limit, the kernels that have gone longest
-unused are removed. numba is imported only to compile the thread team.
+unused are removed. numba is imported only by ``jit``, to compile.
 """
 
 import contextlib

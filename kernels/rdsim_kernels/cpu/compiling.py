@@ -1,11 +1,12 @@
 """Turn each kind of kernel into an LLVM module with one C function of integers.
 
-The thread team is ordinary Python that numba compiles. Cell kernels, transforms and the banded
-solver are vector code already, and go straight to numba's LLVM: its type inference would add only
-time.
+The time loop and the thread team are ordinary Python that numba compiles. Cell kernels, transforms
+and the banded solver are vector code already, and go straight to numba's LLVM: its type inference
+would add only time.
 """
 
 from collections.abc import Callable, Sequence
+from importlib import import_module
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -22,13 +23,14 @@ from rdsim_kernels.cpu.transforms import LineMirror, LineTransform, Mirror, Moti
 from rdsim_kernels.fields import Triple
 
 
-def team_module(name: str) -> llvm.ModuleRef:
+def numba_module(name: str, source: str) -> llvm.ModuleRef:
+    """Compile the function ``entry`` of the Python module ``source``."""
     import numba
 
-    from rdsim_kernels.cpu.team_code import take_part
-
-    signature = numba.void(numba.int64, numba.int64, numba.int64)
-    function = numba.cfunc(signature, error_model="numpy")(take_part)
+    entry = import_module(source).entry
+    signature = numba.int64(*[numba.int64] * entry.__code__.co_argcount)
+    options: Any = {"error_model": "numpy", "_nrt": False}
+    function = numba.cfunc(signature, **options)(entry)
     module = llvm.parse_assembly(function.inspect_llvm())
     # What is internal and never reached, such as numba's runtime, is optimised away.
     for value in (*module.functions, *module.global_variables):

@@ -3,7 +3,7 @@
 import itertools
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -55,6 +55,9 @@ class CpuDevice(Device):
 
     def program(self, steps: Sequence[Step], scalars: NDArray[np.float64]) -> Program:
         return CpuProgram(self.team, steps, scalars)
+
+    def lead(self, function: Callable[[int], int], argument: int) -> int:
+        return self.team.lead(function, argument)
 
     def close(self) -> None:
         self.team.dismiss()

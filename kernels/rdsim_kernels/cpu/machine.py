@@ -1,10 +1,12 @@
-"""Processor operations that numba does not offer. Addresses are plain integers."""
+"""Operations on the processor and on memory that numba does not offer. Addresses are integers."""
 
 import platform
 import sys
 from collections.abc import Callable
 from typing import Any
 
+import numba
+import numpy as np
 from llvmlite import ir
 from numba import int64
 from numba.core import cgutils
@@ -14,6 +16,26 @@ from rdsim_kernels.cpu.simd import INT32, WORD, declared
 
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 _FLUSH_SUBNORMALS = 0x8040  # the FTZ and DAZ bits of MXCSR
+
+
+def inlined(function: Any) -> Any:
+    """Compile a function with no way in from Python, which saves time.
+
+    A call that is not inlined brings in numba's runtime, for exceptions that cannot happen.
+    """
+    options: Any = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "no_rewrites": True}
+    return numba.njit(error_model="numpy", forceinline=True, **options | {"_nrt": False})(function)
+
+
+def view(kind: Any) -> Any:
+    """Return a function that takes an address for a ctypes structure, or for a row of numbers."""
+    element = numba.from_dtype(np.dtype(kind))
+    result = element if np.dtype(kind).names else numba.types.CPointer(element)
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(result))
+
+    return intrinsic(lambda _context, address: (result(int64), generate))
 
 
 def _operation(emit: Callable[..., Any]) -> Any:
@@ -65,6 +87,13 @@ def invoke(builder: Any, record: Any, slab: Any, thread: Any, end: Any) -> None:
     kind = ir.FunctionType(ir.VoidType(), [WORD] * 4)
     function = builder.inttoptr(builder.load(_pointer(builder, record)), kind.as_pointer())
     builder.call(function, [record, slab, thread, end])
+
+
+@_operation
+def call(builder: Any, function: Any, *words: Any) -> Any:
+    """Call the ``entry`` of another module, which is at this address."""
+    kind = ir.FunctionType(WORD, [WORD] * len(words))
+    return builder.call(builder.inttoptr(function, kind.as_pointer()), words)
 
 
 @_operation

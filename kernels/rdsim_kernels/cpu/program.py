@@ -15,11 +15,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim_kernels.cells import Call, CellKernel
+from rdsim_kernels.cpu import jit
+from rdsim_kernels.cpu.banded import BandedStep
 from rdsim_kernels.cpu.cache import address_of
 from rdsim_kernels.cpu.carries import carries
 from rdsim_kernels.cpu.panels import TransformCall
 from rdsim_kernels.cpu.records import CellRecord, TransformRecord, operand
-from rdsim_kernels.cpu.team import WORD_SIZE, Phase, Team
+from rdsim_kernels.cpu.team import CODE, WORD_SIZE, Phase, Team
 from rdsim_kernels.cpu.tiling import (
     Span,
     Tile,
@@ -30,7 +32,7 @@ from rdsim_kernels.cpu.tiling import (
     tiles,
 )
 from rdsim_kernels.cpu.transforms import Motion
-from rdsim_kernels.device import Program, Step, Sweep
+from rdsim_kernels.device import Native, Program, Step, Sweep
 from rdsim_kernels.fields import Layout, Triple
 
 _AT = CellRecord(*range(len(CellRecord._fields)))  # the place of each word in a record
@@ -39,13 +41,13 @@ _AT = CellRecord(*range(len(CellRecord._fields)))  # the place of each word in a
 class CpuProgram(Program):
     def __init__(self, team: Team, steps: Sequence[Step], scalars: NDArray[np.float64]) -> None:
         super().__init__(steps, scalars)
-        self._team = team
-        self._kept: list[Any] = [steps]  # the tables and fields whose addresses are handed out
+        self._team, self._steps = team, steps
+        self._kept: list[Any] = []  # the tables whose addresses are handed out
         self._scalar_rows = itertools.count(self.scalars.ctypes.data, self.scalars.strides[0])
         self._lay_out_partials()
         self._records: dict[int, list[int]] = {}
         self._actions: list[Callable[[], None]] = []
-        for in_python, group in itertools.groupby(steps, callable):
+        for in_python, group in itertools.groupby(steps, _needs_python):
             run: list[Any] = list(group)
             self._actions += run if in_python else self._actions_for(run)
 
@@ -61,23 +63,35 @@ class CpuProgram(Program):
         slabs = max((call.operands[0].layout.extent[2] for call in reducing), default=0)
         self._partials = np.zeros((slabs, len(kinds)))
         self._next_partial = self._partials.ctypes.data
-        self._is_maximum = np.equal(kinds, "max") if "max" in kinds else None
-        if self._is_maximum is not None:
+        self._is_maximum = [kind == "max" for kind in kinds]
+        if "max" in kinds:
             self._partials[:, self._is_maximum] = -np.inf  # for calls with fewer slabs
 
+    @np.errstate(all="ignore")
     def _totals(self, partials: NDArray[np.float64]) -> list[float]:
-        totals = partials[0] if len(partials) == 1 else _over_slabs(partials, self._is_maximum)
-        found: list[float] = totals.tolist()
+        """Add slab after slab, in the order in which compiled code does."""
+        sums = np.add.accumulate(partials)[-1]
+        found: list[float] = np.where(self._is_maximum, partials.max(axis=0), sums).tolist()
         return found
 
-    def _actions_for(self, sweeps: Sequence[Sweep]) -> list[Callable[[], None]]:
-        phases = []
-        for calls in itertools.chain.from_iterable(map(self._passes, sweeps)):
-            layout = calls[0].operands[0].layout
-            whole = Tile(0, layout.extent[2])
-            stages = tiles(whole, len(calls), layout.ghosts[2], layout.periodic[2], self._team.size)
-            phases += self._phases(calls, stages)
-        return [self._launcher(phases)]
+    def _actions_for(self, sweeps: Sequence[Any]) -> list[Callable[[], None]]:
+        phases, team = [], self._team
+        for sweep in sweeps:
+            if isinstance(sweep, BandedStep):
+                phases.append(sweep.phase)
+                continue
+            for calls in self._passes(sweep):
+                layout = calls[0].operands[0].layout
+                whole = Tile(0, layout.extent[2])
+                stages = tiles(whole, len(calls), layout.ghosts[2], layout.periodic[2], team.size)
+                phases += self._phases(calls, stages)
+        launcher = self._launcher(phases)
+        if len(sweeps) == len(self._steps):
+            sums = self._partials.ctypes.data, len(self._partials), self._table([self._is_maximum])
+            self.native = Native._make(
+                (jit.entry_address(CODE), team.address, *launcher.args, *sums)
+            )
+        return [launcher]
 
     def _passes(self, sweep: Sweep) -> list[Sweep]:
         if len(sweep) > 1 and _reduces(sweep[-1]) and _strips(sweep[:-1]) > 1:
@@ -107,7 +121,7 @@ class CpuProgram(Program):
         shared = (address, WORD_SIZE * words, len(calls), layout.ghosts[2], layout.extent[2])
         return [Phase(*shared, self._table(stage), len(stage), *rest) for stage in stages]
 
-    def _launcher(self, phases: Sequence[Phase]) -> Callable[[], None]:
+    def _launcher(self, phases: Sequence[Phase]) -> "functools.partial[None]":
         return functools.partial(self._team.run, self._table(phases), len(phases))
 
     def _table(self, rows: Sequence[Sequence[int]]) -> int:
@@ -130,12 +144,8 @@ class CpuProgram(Program):
         return record
 
 
-@np.errstate(all="ignore")
-def _over_slabs(partials: NDArray[np.float64], is_maximum: Any) -> NDArray[np.float64]:
-    totals: NDArray[np.float64] = np.add.reduce(partials)
-    if is_maximum is not None:
-        np.putmask(totals, is_maximum, np.maximum.reduce(partials))
-    return totals
+def _needs_python(step: Step) -> bool:
+    return callable(step) and not isinstance(step, BandedStep)
 
 
 def _record_of(call: Call | TransformCall, team: Team) -> list[int]:

@@ -9,21 +9,20 @@ machine slows a run only in proportion, which is not so with numba's ``prange`` 
 import contextlib
 import ctypes
 import functools
-import gc
 import os
-import subprocess
 import sys
 import threading
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rdsim_kernels.cpu.cache import address_of, is_at_hand
+from rdsim_kernels.cpu import jit
 from rdsim_kernels.cpu.tiling import Tile
 from rdsim_kernels.fields import round_up
 
-_FUNCTION = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3)
+CODE = "rdsim_kernels.cpu.team_code"
 
 
 class Phase(NamedTuple):
@@ -61,26 +60,6 @@ def _libc() -> ctypes.CDLL:
     return ctypes.CDLL(None)
 
 
-_compilers: list["subprocess.Popen[bytes]"] = []
-
-
-def compile_ahead() -> None:
-    """On a machine's first run, have numba compile the team while this process does the rest."""
-    if not (_compilers or is_at_hand("team")) and sys.executable:
-        # -P keeps modules in the user's working folder from standing in for the libraries.
-        command = [sys.executable, "-P", "-m", __name__]
-        with contextlib.suppress(OSError):
-            quiet = subprocess.DEVNULL
-            _compilers.append(subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet))
-
-
-@functools.cache
-def _compiled() -> Any:
-    for compiler in _compilers:
-        compiler.wait()
-    return _FUNCTION(address_of("team", lambda compiling, name: compiling.team_module(name)))
-
-
 class Team:
     """The calling thread and ``size - 1`` helpers, which sleep when left idle between runs."""
 
@@ -88,7 +67,7 @@ class Team:
         self.size = size
         self._board = np.zeros((UNCLAIMED + size * LINE) // WORD_SIZE, dtype=np.int64)
         self._board[THREADS // WORD_SIZE] = size
-        self._address = self._board.ctypes.data
+        self.address = self._board.ctypes.data
         self._rooms: dict[int, NDArray[np.uint8]] = {}
         self._alarms = [threading.Event() for _ in range(1, size)]
         self._helpers = [
@@ -100,17 +79,19 @@ class Team:
 
     def run(self, phases: int, count: int) -> None:
         """Work through ``count`` phases, stored one after another from the address ``phases``."""
-        take_part = _compiled()
+        self.lead(jit.entry_function(CODE, 3), self.address, phases, count)
+
+    def lead(self, function: Callable[..., int], *arguments: int) -> int:
+        """Call compiled code that hands out phases, with the helpers awake meanwhile."""
         if not self._helpers:
-            take_part(self._address, phases, count)
-            return
+            return function(*arguments)
         self._board[RUNNING // WORD_SIZE] = 1
         try:
             for helper, alarm in zip(self._helpers, self._alarms, strict=True):
                 if not alarm.is_set():
                     _keep_off_this_core(helper)
                     alarm.set()
-            take_part(self._address, phases, count)
+            return function(*arguments)
         finally:
             self._board[RUNNING // WORD_SIZE] = 0
 
@@ -130,17 +111,7 @@ class Team:
             alarm.wait()
             if self._board[DISMISSED // WORD_SIZE]:
                 break
-            _compiled()(self._address, 0, thread)
+            jit.entry_function(CODE, 3)(self.address, 0, thread)
             alarm.clear()
             if self._board[RUNNING // WORD_SIZE]:  # a run began, and took this thread to be awake
                 alarm.set()
-
-
-if __name__ == "__main__":
-    # This process only compiles. The cache optimises the code, so numba need not; and numba would
-    # import SciPy just to look for BLAS.
-    gc.disable()
-    os.environ["NUMBA_OPT"] = "0"
-    sys.modules["scipy"] = None  # type: ignore[assignment]
-    _compiled()
-    os._exit(0)  # another process is waiting

@@ -1,9 +1,5 @@
 """What each thread of a team does, without Python. See ``team``."""
 
-from typing import Any
-
-import numba
-
 from rdsim_kernels.cpu import machine
 from rdsim_kernels.cpu.team import (
     DISMISSED,
@@ -20,17 +16,6 @@ from rdsim_kernels.cpu.team import (
 )
 from rdsim_kernels.cpu.tiling import Tile
 
-
-def _inner(function: Any) -> Any:
-    """Compile a function of integers, once only and with no way in from Python, to save time.
-
-    A call that is not inlined brings in numba's runtime, for exceptions that cannot happen.
-    """
-    arguments = (numba.int64,) * function.__code__.co_argcount
-    options: Any = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "no_rewrites": True}
-    return numba.njit(arguments, error_model="numpy", forceinline=True, **options)(function)
-
-
 # Where each entry lies in its record.
 _AT = Phase(*range(0, PHASE_SIZE, WORD_SIZE))
 _TILE = Tile(*range(0, TILE_SIZE, WORD_SIZE))
@@ -39,7 +24,7 @@ _SPINS_BEFORE_YIELD = 256
 _SPINS_BEFORE_SLEEP = 20_000
 
 
-@_inner
+@machine.inlined
 def _run_tile(phase: int, index: int, thread: int) -> None:
     records, size = machine.load(phase + _AT.records), machine.load(phase + _AT.record_size)
     calls, reach = machine.load(phase + _AT.calls), machine.load(phase + _AT.reach)
@@ -68,7 +53,7 @@ def _run_tile(phase: int, index: int, thread: int) -> None:
         records += calls * size
 
 
-@_inner
+@machine.inlined
 def _work(board: int, thread: int) -> int:
     """Do tiles until none is unclaimed, and return how many."""
     threads = machine.load(board + THREADS)
@@ -93,7 +78,7 @@ def _work(board: int, thread: int) -> int:
     return done
 
 
-@_inner
+@machine.inlined
 def _wait(spins: int) -> int:
     if spins % _SPINS_BEFORE_YIELD == _SPINS_BEFORE_YIELD - 1:
         machine.give_way(0)
@@ -101,7 +86,7 @@ def _wait(spins: int) -> int:
     return spins + 1
 
 
-def take_part(board: int, phases: int, count: int) -> None:
+def entry(board: int, phases: int, count: int) -> int:
     """Lead through ``count`` phases or, if ``phases`` is null, help as thread ``count``."""
     mode = machine.flush_subnormals(0)
     threads = machine.load(board + THREADS)
@@ -126,4 +111,4 @@ def take_part(board: int, phases: int, count: int) -> None:
         while machine.load(board + FINISHED) < tiles:
             spins = _wait(spins)
         phase += PHASE_SIZE
-    machine.restore_mode(mode)
+    return machine.restore_mode(mode)

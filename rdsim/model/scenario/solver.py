@@ -5,24 +5,26 @@ from typing import NamedTuple
 
 
 class Listing(NamedTuple):
-    """What a scenario needs to know of a scheme. Its code is ``rdsim/stepping/NAME.py``."""
+    """What a scheme can do. Its code is a class of its name in ``rdsim/stepping/MODULE.py``."""
 
-    method: str
+    module: str
+    method: str = "fd"
     adaptive: bool = True
     takes_noise: bool = False
+    is_local: bool = True  # it needs only neighbouring cells, so runs on GPUs and ranks
 
 
 SCHEMES = {
-    "etdrk4": Listing("spectral"),
-    "rock4": Listing("fd"),
-    "rk4": Listing("fd"),
-    "ssprk": Listing("fd"),
-    "rosenbrock": Listing("fd"),
-    "imex": Listing("fd"),
-    "rkc": Listing("fd"),
-    "euler": Listing("fd", adaptive=False),
-    "heun": Listing("fd", takes_noise=True),
-    "maruyama": Listing("fd", adaptive=False, takes_noise=True),
+    "etdrk4": Listing("etdrk4", "spectral"),
+    "rock4": Listing("rock4"),
+    "rk4": Listing("rock4"),
+    "ssprk": Listing("ssprk"),
+    "rosenbrock": Listing("implicit", is_local=False),
+    "imex": Listing("implicit"),
+    "rkc": Listing("rkc"),
+    "euler": Listing("euler", adaptive=False),
+    "heun": Listing("stochastic", takes_noise=True),
+    "maruyama": Listing("stochastic", adaptive=False, takes_noise=True),
 }
 DEFAULT_ACCURACY = 1e-3
 ORDERS = (2, 4, 6, 8, 10, 12)

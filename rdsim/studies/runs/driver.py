@@ -21,8 +21,8 @@ from rdsim.simulation.communicator import Communicator
 from rdsim.simulation.failures import explanation
 from rdsim.simulation.planning import Plan
 from rdsim.simulation.simulation import PlannedSimulation
-from rdsim.stepping.history import History
-from rdsim.stepping.stepper import Breakdown, Refusal
+from rdsim.stepping.delays.history import History
+from rdsim.stepping.state import Breakdown, Refusal
 from rdsim.studies.runs import series
 from rdsim.studies.runs.errors import error_entries
 from rdsim.studies.runs.run import Run, RunFailed

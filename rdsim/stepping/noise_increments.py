@@ -15,7 +15,7 @@ CORRELATED = "correlated"  # the name of the array of such noise
 _STREAMS = 3  # set aside for each species
 
 
-class Chance(NamedTuple):
+class RandomNumbers(NamedTuple):
     normal: Term
     uniform: Term
 
@@ -26,22 +26,26 @@ def streams(forcing: Forcing) -> range:
     return range(first, first + (_STREAMS if forcing.is_demographic else 1))
 
 
-class Kicks:
-    """Their scalars are ``root``, the root of the time that a kick spans, and ``drawing``."""
+class NoiseIncrements:
+    """Their scalars are ``root``, the root of the time that an increment spans, and ``drawing``."""
 
     def __init__(self, formulas: Formulas, slots: Slots) -> None:
-        self._formulas, self._chances, used = formulas, {}, 0
+        self._formulas, self._numbers, used = formulas, {}, 0
         self.root, (self._root,) = slots.take(1)
         self.drawing, _ = slots.take(SLOTS)
         for forcing in formulas.noise:
             own, slot = streams(forcing), self.drawing.start
             if forcing.is_white:
-                chance = Chance(draw("normal", own[0], slot), draw("uniform", own[0] + 1, slot))
+                numbers = RandomNumbers(
+                    draw("normal", own[0], slot), draw("uniform", own[0] + 1, slot)
+                )
             else:
                 first, second, third = (cell(CORRELATED, used + i) for i in range(_STREAMS))
-                chance = Chance(first, apply("exp", (second * second + third * third) * -0.5))
+                numbers = RandomNumbers(
+                    first, apply("exp", (second * second + third * third) * -0.5)
+                )
                 used += len(own)
-            self._chances[forcing.species] = chance
+            self._numbers[forcing.species] = numbers
 
     @property
     def depend_on_order(self) -> bool:
@@ -51,22 +55,22 @@ class Kicks:
 
     def first_order(self, values: Vector) -> list[Term]:
         """The factors are those of the state, as in the textbook's Euler-Maruyama scheme."""
-        kicked = list(values)
+        noisy_values = list(values)
         for forcing in self._formulas.noise:
             i, size = forcing.species, forcing.spread * self._root
             if forcing.is_demographic:
-                kicked[i] = self._demographic(forcing, values, with_skew=False)
+                noisy_values[i] = self._demographic(forcing, values, with_skew=False)
             else:
-                kicked[i] = values[i] + (forcing.factor * size) * self._chances[i].normal
-        return self._within(kicked)
+                noisy_values[i] = values[i] + (forcing.factor * size) * self._numbers[i].normal
+        return self._within(noisy_values)
 
     def second_order(self, values: Vector, backwards: bool = False) -> list[Term]:
-        """One species after another. Kicks in the two directions by turns keep the order."""
-        kicked = list(values)
+        """One species after another. Increments in the two directions by turns keep the order."""
+        noisy_values = list(values)
         for forcing in self._formulas.noise[:: -1 if backwards else 1]:
             rule = self._demographic if forcing.is_demographic else self._platen
-            kicked[forcing.species] = rule(forcing, kicked)
-        return self._within(kicked)
+            noisy_values[forcing.species] = rule(forcing, noisy_values)
+        return self._within(noisy_values)
 
     def rate_kernel(self) -> CellKernel | None:
         """For the fastest rate at which multiplicative noise, if any, widens a difference."""
@@ -84,7 +88,7 @@ class Kicks:
     def _platen(self, forcing: Forcing, values: Vector) -> Term:
         """Of weak order 2 and strong order 1 (Kloeden and Platen, 1992, section 15.1)."""
         i, size = forcing.species, forcing.spread * self._root
-        u, z = values[i], self._chances[i].normal
+        u, z = values[i], self._numbers[i].normal
         middle = self._factor(forcing, values)
         if self._formulas.state[i] not in leaves(forcing.factor):
             return u + (middle * size) * z
@@ -103,7 +107,7 @@ class Kicks:
         ψ ≤ 2; beyond that the cell is emptied, or else gets a multiple of that number's square.
         The idea is that of Andersen's QE scheme (2008). The right skew costs a division.
         """
-        u, (z, uniform) = values[forcing.species], self._chances[forcing.species]
+        u, (z, uniform) = values[forcing.species], self._numbers[forcing.species]
         size = forcing.spread * self._root
         quantum = self._factor(forcing, values) * (size * size)  # ψ u
         # Any share from (1 - √(1 - ψ/2))/ψ, which makes a perfect square, up to 1/2 will do.
@@ -113,13 +117,13 @@ class Kicks:
         many = apply("abs", z * (curve * z + slope) + (u - curve))
         survives = apply("lt", uniform * (u + quantum), u * 3)
         few = apply("where", survives, (u + quantum) * (z * z * (1 / 3)), 0)
-        kicked = apply("where", apply("le", quantum, u * 2), many, few)
-        return apply("where", apply("lt", 0, u), kicked, u)
+        noisy_values = apply("where", apply("le", quantum, u * 2), many, few)
+        return apply("where", apply("lt", 0, u), noisy_values, u)
 
     def _factor(self, forcing: Forcing, values: Vector) -> Term:
         replaced: dict[Tree, Tree] = dict(zip(self._formulas.state, values, strict=True))
         return term(rewrite(forcing.factor, replaced.get))
 
     def _within(self, values: Sequence[Term]) -> list[Term]:
-        noisy = self._chances.keys()
+        noisy = self._numbers.keys()
         return [self._formulas.within(u) if i in noisy else u for i, u in enumerate(values)]

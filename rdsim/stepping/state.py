@@ -1,10 +1,10 @@
-"""What a stepper carries from one frame to the next, besides the frame itself."""
+"""What a stepper carries from one frame to the next, and the ways in which stepping ends early."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from rdsim.stepping.history import History
+from rdsim.stepping.delays.history import History
 
 _RENAMED = {"wish": "next_dt"}  # from the checkpoints of version 0.1
 
@@ -40,3 +40,19 @@ class Memory:
     def from_dict(cls, entries: Mapping[str, Any]) -> "Memory":
         own = {key: entries[key] for key in entries.keys() - {"history", "past_speeds"}}
         return cls(**{_RENAMED.get(key, key): value for key, value in own.items()})
+
+
+class Breakdown(Exception):
+    """The solution cannot be continued."""
+
+    def __init__(self, time: float, species: int, stalled: bool = False) -> None:
+        super().__init__(time, species, stalled)
+        self.time, self.species, self.stalled = time, species, stalled
+
+
+class Refusal(Breakdown):
+    """The scenario asks for what cannot be done. ``cause`` says so in full, for the user."""
+
+    def __init__(self, time: float, cause: str) -> None:
+        super().__init__(time, 0)
+        self.args, self.cause = (time, cause), cause

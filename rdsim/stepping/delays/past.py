@@ -1,6 +1,7 @@
 """What a delay asks of a scheme: where to land, how far to step, and what to read meanwhile."""
 
 import bisect
+import functools
 import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -8,44 +9,40 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rdsim.base.errors import InputError
-from rdsim.discretisation.earlier import varies_before_start
+from rdsim.discretisation.earlier import EarlierStates, varies_before_start
 from rdsim.discretisation.sampling import Sampler
 from rdsim.discretisation.spaces import CellSpace, Space
-from rdsim.discretisation.switching import Span
-from rdsim.discretisation.terms.delays import states_read
+from rdsim.discretisation.switching import Span, Timetable
+from rdsim.discretisation.terms.delays import Lag, states_read
 from rdsim.model.occasions import SAME_TIME, next_occasion
-from rdsim.stepping import interpolation
-from rdsim.stepping.breakdown import Refusal
-from rdsim.stepping.history import History, Piece
-from rdsim.stepping.prehistory import Prehistory
-from rdsim.stepping.recording import Recorder
+from rdsim.stepping.delays.history import History, Knot, Piece, Shelf, read
+from rdsim.stepping.delays.recording import Recorder
+from rdsim.stepping.state import Refusal
+from rdsim_kernels.trees import Tree, number, rewrite
 
 if TYPE_CHECKING:
     from rdsim.stepping.stepper import Stepper
 
 _SMOOTH = 4  # a jump in this derivative is landed on, but harms no polynomial or later step
 _INTERVALS_PER_STEP = 3  # of the past, that one polynomial serves
-_STEPS_PER_PROBE = 10
 _NEAR_A_SWITCH = 1e-5  # of the time
+_ROUND_OFF = 1e-12  # of the delay
 
 
 class Past:
     """That of a stepper whose equation has delays. ``room`` is the most knots that fit in memory.
 
-    A scheme keeps its steps within ``longest_step`` and calls ``prepare`` before each, or asks
-    ``batch``. It yields after each, and leaves the state ready for ``finish``.
+    ``Stepper.cross`` keeps each step within ``longest_step`` and calls ``prepare`` before it, or
+    asks ``batch``, and it yields after each.
     """
 
     room = math.inf
-    _radius, _radius_due = 0.0, 0
 
     def __init__(self, stepper: "Stepper") -> None:
         self._stepper, self._space, self.recorder = stepper, stepper.space, Recorder(stepper)
         self._lags, species = self.recorder.lags, self.recorder.species
         self._shelves = {
-            i: interpolation.Shelf(
-                self._space.maps["maps"], lag.components, species.index(lag.species)
-            )
+            i: Shelf(self._space.maps["maps"], lag.components, species.index(lag.species))
             for i, lag in self._lags.items()
         }
         self._sources: dict[int, Piece | None] = {}  # None where ``initial`` tells the past
@@ -127,7 +124,7 @@ class Past:
                     piece = self._prehistories[i].around(time, time + duration, len(shelf))
                 except InputError as error:
                     raise Refusal(time, str(error)) from None
-            weigher = interpolation.read(shelf, piece, lag.tau, time, time + duration, rough)
+            weigher = read(shelf, piece, lag.tau, time, time + duration, rough)
             self._space.weighers[i] = weigher
 
     def batch(self, time: float, dt: float, most: int, reads_end: bool = False) -> int:
@@ -148,15 +145,13 @@ class Past:
 
         It is for schemes on cells that choose their steps by that rate.
         """
-        space, steps = self._space, self._stepper.memory.steps
+        space = self._space
         assert isinstance(space, CellSpace)
-        if steps >= self._radius_due:
-            weighers = dict(space.weighers)
-            present = np.eye(1, states_read(space.equation.scenario))
-            space.weighers.update(dict.fromkeys(weighers, lambda _: present))
-            self._radius, self._radius_due = space.statistics(time).radius, steps + _STEPS_PER_PROBE
-            space.weighers.update(weighers)
-        return self._radius
+        weighers, present = dict(space.weighers), np.eye(1, states_read(space.equation.scenario))
+        space.weighers.update(dict.fromkeys(weighers, lambda _: present))
+        radius = space.statistics(time).radius
+        space.weighers.update(weighers)
+        return radius
 
     def _look_back(self, time: float, stop: float) -> None:
         """Between two landings, each delay reads one piece."""
@@ -166,7 +161,6 @@ class Past:
             is_given = history.follows_initial and piece is history.pieces[0]
             self._sources[i] = None if is_given and i in self._prehistories else piece
         self.prepare(time, 0.0)
-        self._radius_due = 0
 
     def _reach(self, time: float) -> float:
         """A step must not pass over more of the past than one polynomial can tell."""
@@ -196,7 +190,53 @@ class Past:
         if len(self._history) > self.room:
             raise Refusal(
                 time,
-                f"domain.cells: by t = {time:g}, the history of a delay of "
+                f"domain.cells: by t = {self._stepper.clock(time):g}, the history of a delay of "
                 f"{self.recorder.longest_delay:g} holds {len(self._history)} states, and no more "
                 "fit in memory. Use fewer cells, a shorter delay, or a lower solver.accuracy.",
             )
+
+
+class Prehistory:
+    """One lag's states before the start, where the species' ``initial`` uses t.
+
+    They are worked out afresh for each step, so they take no memory.
+    """
+
+    def __init__(self, space: Space, lag: Lag, origin: Sampler) -> None:
+        self._space, self._lag, self._origin = space, lag, origin
+
+    @functools.cached_property
+    def jumps(self) -> list[float]:
+        """The times after the start at which the delay brings back a jump or a pulse."""
+
+        def delayed(node: Tree) -> Tree | None:
+            if node[0] == "time":
+                return ("sub", node, number(self._lag.tau))
+            return number(0.5) if node[0] == "noise" else None
+
+        tree = self._origin.scenario.species[self._lag.species].initial or ()
+        timetable = Timetable(
+            self._origin, (rewrite(self._origin.scenario.expand(tree), delayed),), ()
+        )
+        return [span.start for span in timetable.spans(0.0, self._lag.tau)][1:]
+
+    def around(self, start: float, end: float, count: int) -> Piece:
+        """So many knots for the rates between these times. It may raise ``InputError``."""
+        tau, space = self._lag.tau, self._space
+        margin = 4 * SAME_TIME * end + _ROUND_OFF * tau  # from a jump, which steps land on
+        parts = (1 - np.cos(np.arange(count) * (np.pi / (count - 1)))) / 2  # Chebyshev's points
+        times = start + margin + parts * max(end - start - 2 * margin, 0) - tau
+        times, failure = np.unique(np.minimum(times, -_ROUND_OFF * tau)), None
+        try:
+            states = self._states.at(times)
+        except InputError as error:
+            failure = error
+        if space.device.largest(float(failure is not None)):
+            name = self._origin.scenario.species_names[self._lag.species]
+            raise failure or InputError(f"species.{name}.initial must be finite before t = 0 too.")
+        fields = (space.holding(state[np.newaxis]) for state in states)
+        return Piece(-np.inf, 0, list(map(Knot, times.tolist(), fields)))
+
+    @functools.cached_property
+    def _states(self) -> EarlierStates:
+        return EarlierStates(self._origin, self._lag.species)

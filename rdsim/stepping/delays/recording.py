@@ -1,29 +1,46 @@
-"""Write a stepper's states into its history: as many as accuracy needs, and no more."""
+"""Write a stepper's states into its history: as many as accuracy needs, and no more.
+
+How far apart the knots may be follows from how well the latest ones predicted a new state.
+The miss is D ω(t), where D is the sixth divided difference and ω the product of the distances to
+the knots. Between knots that are H apart, the polynomial then errs by at most 17 D H⁶. A scheme's
+own estimate cannot stand in for this: an exponential one takes long, exact steps through a decay.
+"""
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rdsim.discretisation.spaces import ModeSpace
+from rdsim.discretisation.formulas import Formulas
+from rdsim.discretisation.spaces import ModeSpace, Space
 from rdsim.model.occasions import SAME_TIME
-from rdsim.stepping.history import NODES, History, Knot, Piece
-from rdsim.stepping.spacing import Gauge
+from rdsim.stepping.delays.history import NODES, History, Knot, Piece, Shelf, lagrange
+from rdsim_kernels.cells import CellKernel, Reduction, cell, kernel, scalar
+from rdsim_kernels.device import Program
+from rdsim_kernels.fields import Field
+from rdsim_kernels.terms import Term, term, total
 
 if TYPE_CHECKING:
     from rdsim.stepping.stepper import Stepper
 
 _PER_TOLERANCE = 0.2  # the error allowed between knots
 _WITH_FIXED_STEPS = 1e-10  # the same: far below that of the steps, whose order must show
-_KNOTS_PER_DELAY, _PER_SHORTEST_DELAY = 64, 4  # steps that are fewer are all kept
+_KNOTS_PER_DELAY = 64  # steps that are fewer are all kept
+_PER_SHORTEST_DELAY = 4  # the same, within the shortest of several delays
 _FIRST_GAP = 0.1  # times the fastest rate
-# By which gaps may grow: unmeasured, where a delay reads beyond the last knot, and else.
-_BLIND_GROWTH, _CAREFUL_GROWTH, _GROWTH = 1.25, 1.5, 2.0
+_GROWTH = 2.0  # of one gap over the last
+_CAREFUL_GROWTH = 1.5  # the same, where a delay reads beyond the last knot
+_BLIND_GROWTH = 1.25  # the same, before the error can be measured
 _SLIVER = 0.25  # of the gap before; knots so near each other would amplify errors
 _NEGLIGIBLE = 0.01  # of a step: a straight line will do for so short a piece
 _NO_DELAY = 1e-14  # of the time between frames
 _KNOT_COST = 4  # for each value
+_ERROR_CONSTANT = 17.0
+_ROUND_OFF = 2.0  # of each knot, times the machine's precision
+_LEVEL = {"float64": 1e-11, "float32": 1e-6}  # of a species' size
+_SUMS = 5  # for each species
 
 
 class Recorder:
@@ -133,7 +150,7 @@ class Recorder:
         return min(max(self._gauge.spacing(piece, time, allowed), gap / 2), growth * widest)
 
     @functools.cached_property
-    def _gauge(self) -> Gauge:
+    def _gauge(self) -> "Gauge":
         return Gauge(self._stepper.space, self.species)
 
     @property
@@ -143,3 +160,63 @@ class Recorder:
         if isinstance(space, ModeSpace):
             rate += space.largest_k2 * float(np.abs(space.equation.diffusion).max())
         return rate
+
+
+@functools.lru_cache(maxsize=64)
+def _kernel(formulas: Formulas, species: tuple[int, ...]) -> CellKernel:
+    """Its scalars weigh the shelves' places: to foretell, to pick the last, and for their mean."""
+    sums: list[tuple[Reduction, Term]] = [("sum", formulas.within(term(1)))]
+    for k, i in enumerate(species):
+        u = formulas.state[i]
+        gaps = [u - cell("recent", NODES * k + place) for place in range(NODES)]
+        for row in range(3):
+            mixed = total(scalar(NODES * row + place) * gap for place, gap in enumerate(gaps))
+            sums.append(("squares", formulas.within(mixed)))
+        sums += [("squares", formulas.within(u)), ("sum", formulas.within(u))]
+    return kernel(sums)
+
+
+class Gauge:
+    def __init__(self, space: Space, species: Sequence[int]) -> None:
+        self._space, self._kernel = space, _kernel(space.formulas, tuple(species))
+        self._recent = space.device.field(space.state.layout, NODES * len(species))
+        self._shelves = [
+            Shelf(self._recent, range(NODES * k, NODES * (k + 1)), k) for k in range(len(species))
+        ]
+        self._programs: dict[Field, Program] = {}
+
+    def spacing(self, piece: Piece, time: float, allowed: float) -> float:
+        """For an error of this part of each species' variation and change.
+
+        The state is that of ``time``, and the piece has enough knots before it.
+        """
+        knots, precision = piece.knots[-NODES:], self._space.formulas.precision
+        for shelf in self._shelves:
+            places = shelf.stock(knots, piece.dropped + len(piece.knots) - NODES)
+        unit = time - knots[0].time
+        nodes = np.array([(knot.time - time) / unit for knot in knots])
+        weights = np.zeros((3, NODES))
+        weights[0, places] = lagrange(nodes, np.zeros(1))[0]
+        weights[1, places[-1]], weights[2] = 1, 1 / NODES
+        program = self._program()
+        program.scalars[0] = weights.ravel()
+        cells, *sums = program.run()
+        round_off = _ROUND_OFF * float(np.finfo(precision).eps * np.abs(weights[0]).sum())
+        excess = 0.0
+        for first in range(0, len(sums), _SUMS):
+            *squares, amount = (found / cells for found in sums[first : first + _SUMS])
+            miss, change, drift, size = map(math.sqrt, squares)
+            variation = math.sqrt(abs(size * size - amount * amount))
+            harmless = allowed * (variation + change + drift / 3) + _LEVEL[precision] * size
+            if 0 < harmless < math.inf:
+                excess = max(excess, (miss - round_off * size) / harmless)
+        if not excess:
+            return math.inf
+        return unit * float(abs(nodes.prod()) / (_ERROR_CONSTANT * excess)) ** (1 / NODES)
+
+    def _program(self) -> Program:
+        space, state = self._space, self._space.state
+        if state not in self._programs:
+            call = space.call(self._kernel, state=state, recent=self._recent)
+            self._programs[state] = space.device.program([[call]], np.zeros(3 * NODES))
+        return self._programs[state]
