@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -24,10 +25,14 @@ def retrying(action: Callable[..., Result], *arguments: Any) -> Result:
     return action(*arguments)
 
 
-def write_atomically(path: Path, content: bytes) -> None:
+def write_atomically(path: Path, content: bytes | Path) -> None:
+    """Write bytes, or a copy of another file."""
     partial = path.with_name(f".{path.name}.partial")
     try:
-        partial.write_bytes(content)
+        if isinstance(content, Path):
+            shutil.copyfile(content, partial)
+        else:
+            partial.write_bytes(content)
         retrying(os.replace, partial, path)
     except BaseException:
         with contextlib.suppress(OSError):

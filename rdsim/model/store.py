@@ -66,7 +66,7 @@ class StoredFrames(Frames):
             frames.origin = tuple(own.get("origin", frames.origin))
             frames.is_well_mixed = own.get("well_mixed", False)
             if "georeference" in own:
-                frames.georeference = Georeference(**own["georeference"])
+                frames.georeference = Georeference.from_dict(own["georeference"])
             chunks = (frames._times_file(i) for i in range(0, own["frames"], _TIMES_PER_CHUNK))
             times = [t for chunk in chunks for t in np.fromfile(chunk, "<f8").tolist()]
             frames.times, frames.checkpoint = (

@@ -12,11 +12,11 @@ from typing import Any
 from rdsim.base.errors import InputError
 from rdsim.base.files import portable_names, retrying, write_atomically
 from rdsim.base.presenting import to_json
-from rdsim.model.inputs.files import COPIES
+from rdsim.model.inputs.loaded import COPIES
 from rdsim.model.inputs.reading import Inputs
 from rdsim.model.scenario.datafiles import data_entries, data_files
 from rdsim.model.scenario.loading import load
-from rdsim.model.scenario.migrations import STAMP
+from rdsim.model.scenario.migrations import DATA_STAMP, STAMP
 from rdsim.model.scenario.model import Scenario, check_format, toml_text
 
 SCENARIO, SUMMARY, FIELDS = "scenario.toml", "summary.json", "fields.zarr"
@@ -111,14 +111,14 @@ def write_scenario(path: Path, scenario: Scenario, inputs: Inputs) -> None:
     files = {file.key: inputs.load(file) for file in data_files(scenario)}
     entries, copies = dict(data_entries(table)), {}
     for (key, loaded), name in zip(files.items(), portable_names(files), strict=True):
-        entries[key]["file"] = f"{COPIES}/{name}{loaded.suffix}"
-        copies[path / entries[key]["file"]] = loaded.content
-        if loaded.projection:
-            copies[path / COPIES / f"{name}.prj"] = loaded.projection
-    write_atomically(path / SCENARIO, (STAMP + toml_text(table)).encode())
+        entries[key]["file"] = f"{COPIES}/{name}{next(iter(loaded.copies))}"
+        copies |= {path / COPIES / f"{name}{end}": each for end, each in loaded.copies.items()}
+    write_atomically(
+        path / SCENARIO, (STAMP + DATA_STAMP * bool(files) + toml_text(table)).encode()
+    )
     for target, content in copies.items():
         target.parent.mkdir(exist_ok=True)
-        write_atomically(target, content)
+        write_atomically(target, content.path or content.data)
 
 
 def read_scenario(path: Path) -> Scenario:

@@ -17,6 +17,7 @@ from rdsim.discretisation.stencils import Stencil
 from rdsim.model.expressions.operators import all_leaves
 from rdsim.model.expressions.switches import switches
 from rdsim.model.grid import Grid
+from rdsim.model.inputs.checks import check_data
 from rdsim.model.inputs.reading import Inputs
 from rdsim.model.scenario import well_mixed
 from rdsim.model.scenario.loading import load
@@ -72,6 +73,8 @@ class Problem:
         self.scenario, self.inputs = scenario, inputs or Inputs()
         self.accuracy = scenario.solver.accuracy or DEFAULT_ACCURACY
         of_files = self.inputs.grid_for(scenario)
+        if not under_way:
+            check_data(scenario, self.inputs)
         self.cells = self.domain.cells or (of_files.cells if of_files else None)
         self._resampling = self.inputs.resampling(scenario)
         self._samplers: dict[tuple[tuple[int, ...], str], Sampler] = {}

@@ -53,7 +53,7 @@ def test_a_table_loads_however_it_was_saved(tmp_path, content):
         ("1,2,3\n4,five,6\n6,7,8\n", "line 2: 'five' is not a number"),
         ("1,2x,3\n4,5,6\n6,7,8\n", "line 1: '2x' is not a number"),
         ("0,5;1\n2.5;1\n", "line 2: '2.5' is not a number with ','"),
-        ("1,2,3\n4,,6\n6,7,8\n", "value at x = 2, y = 1.5 is nan"),
+        ("1,2,3\n4,,6\n6,7,8\n", "line 2, value 2, has no data"),
         ("1,2,3\n#DIV/0!,5,6\n6,7,8\n", "line 2: '#DIV/0!' is not a number"),
         ("#WERT!;2\n4;5\n6;7\n", "line 1: '#WERT!' is not a number"),
         ("1,2,3\n4,5,6\n####,7,8\n", "line 3: '####' is not a number"),

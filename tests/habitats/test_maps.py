@@ -2,7 +2,6 @@
 
 import csv
 import shutil
-import sys
 
 import numpy as np
 import pytest
@@ -33,25 +32,15 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     (tmp_path / "lake.asc").write_text(HEADER + BODY)
 
 
-@pytest.fixture(params=["rasterio", "pillow"])
-def reader(request, monkeypatch):
-    if request.param == "pillow":
-        monkeypatch.setitem(sys.modules, "rasterio", None)
-    return request.param
-
-
 def geotiff(rows, name="map.tif", transform=UTM, crs="EPSG:32633", then=None, **options):
-    """Written by GDAL, even where the test hides it from rdsim."""
     bands = rows.reshape(-1, *rows.shape[-2:])
     count, height, width = bands.shape
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(sys.modules, "rasterio", rasterio)
-        with rasterio.open(
-            name, "w", "GTiff", width, height, count, crs, transform, rows.dtype, **options
-        ) as raster:
-            raster.write(bands)
-            if then:
-                then(raster)
+    with rasterio.open(
+        name, "w", "GTiff", width, height, count, crs, transform, rows.dtype, **options
+    ) as raster:
+        raster.write(bands)
+        if then:
+            then(raster)
     return name
 
 
@@ -95,6 +84,9 @@ DIALECTS = {
     "no marker": GRID.replace("NODATA_value -9999\n", ""),
     "nan": GRID.replace("-9999", "nan"),
     "least float": HEADER.replace("-9999", "-3.4e+38") + BODY.replace("-9999", "-3.402823e38"),
+    "rounded marker": HEADER.replace("-9999", "-9999.9") + BODY.replace("-9999", "-9999.900390625"),
+    "large marker": HEADER.replace("-9999", "1e20")
+    + BODY.replace("-9999", "1.0000000200408773e20"),
     "any order": "\n".join(HEADER.split("\n")[::-1]) + "\n" + BODY,
     "one line": HEADER + BODY.replace("\n", " "),
     "a value a line": HEADER + BODY.replace(" ", "\n"),
@@ -145,9 +137,9 @@ def test_a_grid_that_was_flipped_by_hand_keeps_north_up():
     ("dtype", "marker"),
     [("float32", -9999), ("float32", np.nan), ("float32", -3.4e38), ("int16", -1), ("int32", -9)],
 )
-def test_a_plain_geotiff_reads_with_or_without_rasterio(reader, dtype, marker, options):
+def test_a_plain_geotiff_is_read(dtype, marker, options):
     rows = np.where(ROWS < 0, marker, 2 * ROWS).astype(dtype)
-    loaded = scenario(K={"file": geotiff(rows, f"{reader}.tif", nodata=marker, **options)})
+    loaded = scenario(K={"file": geotiff(rows, "map.tif", nodata=marker, **options)})
     np.testing.assert_array_equal(start(loaded), 2 * LAKE)
     place = loaded.domain.georeference
     assert place.geotransform((6, 4)) == UTM.to_gdal() and "32633" in place.crs
@@ -159,6 +151,7 @@ def scaled(raster):
 
 UNUSUAL = {
     "float64": lambda: geotiff(ROWS, nodata=-9999),
+    "big-endian BigTIFF": lambda: geotiff(ROWS, nodata=-9999, endianness="big", bigtiff="yes"),
     "big-endian": lambda: geotiff(ROWS.astype("f4"), nodata=-9999, endianness="big"),
     "scaled": lambda: geotiff(
         np.int16(np.where(ROWS < 0, -5, 2 * ROWS - 2)), nodata=-5, then=scaled
@@ -171,25 +164,17 @@ UNUSUAL = {
 
 
 @pytest.mark.parametrize("kind", UNUSUAL)
-def test_an_unusual_geotiff_is_read_rightly_or_refused(reader, kind):
-    if reader == "rasterio":
-        np.testing.assert_array_equal(read(UNUSUAL[kind]()), LAKE)
-    else:
-        with pytest.raises(rdsim.InputError, match=r'pip install "rdsim\[gis\]"'):
-            read(UNUSUAL[kind]())
+def test_an_unusual_geotiff_is_read(kind):
+    np.testing.assert_array_equal(read(UNUSUAL[kind]()), LAKE)
 
 
-def test_blocks_that_gdal_left_out_are_no_data(reader):
+def test_blocks_that_gdal_left_out_are_no_data():
     rows = np.float32([[-9999, -9999], [1, 2]])
-    name = geotiff(rows, f"{reader}.tif", nodata=-9999, sparse_ok=True, blockysize=1)
-    if reader == "rasterio":
-        np.testing.assert_array_equal(read(name), [[1, 2], [np.nan, np.nan]])
-    else:
-        with pytest.raises(rdsim.InputError, match="needs rasterio"):
-            read(name)
+    name = geotiff(rows, "map.tif", nodata=-9999, sparse_ok=True, blockysize=1)
+    np.testing.assert_array_equal(read(name), [[1, 2], [np.nan, np.nan]])
 
 
-def test_a_geotiff_lies_where_gdal_says(reader):
+def test_a_geotiff_lies_where_gdal_says():
     south_up = rasterio.Affine(30, 0, 500000, 0, 30, 4100000)
     rows = ROWS.astype("f4")
     for name in (
@@ -198,13 +183,13 @@ def test_a_geotiff_lies_where_gdal_says(reader):
     ):
         assert scenario(K={"file": name}).domain.georeference.corner == (500000, 4100000)
         np.testing.assert_array_equal(read(name), LAKE)
-    with pytest.raises(rdsim.InputError, match="rotated"):
-        read(geotiff(rows, transform=rasterio.Affine(30, 5, 500000, 5, -30, 4100120)))
+    turned = rasterio.Affine(0, 30, 500000, -30, 0, 4100120)  # its rows run from north to south
+    np.testing.assert_array_equal(read(geotiff(rows.T, "c.tif", turned, nodata=-9999)), LAKE)
 
 
-def test_a_geotiff_with_a_cell_size_but_no_place_lies_on_a_map_of_its_size(reader):
+def test_a_geotiff_with_a_cell_size_but_no_place_lies_on_a_map_of_its_size():
     tags = {33550: (30.0, 30.0, 0.0), 42113: "-9999"}  # the pixel scale, and no-data
-    Image.fromarray(ROWS.astype("f4")).save(name := f"{reader}.tif", tiffinfo=tags)
+    Image.fromarray(ROWS.astype("f4")).save(name := "map.tif", tiffinfo=tags)
     assert scenario(K={"file": name}).domain.georeference.corner == (0, -120)  # as for GDAL
     np.testing.assert_array_equal(read(name, {"mask": {"file": "lake.asc"}}), LAKE)
 
@@ -218,7 +203,7 @@ def test_one_of_several_bands_must_be_chosen():
 
 
 @pytest.mark.parametrize("kind", ["geotiff", "palette", "tif", "png"])
-def test_whole_numbers_are_brightness_or_numbers_or_classes(reader, kind):
+def test_whole_numbers_are_brightness_or_numbers_or_classes(kind):
     box = {"size": [180, 120], "cells": [6, 4]}
     if kind == "geotiff":
         name = geotiff(CLASSES)
@@ -265,8 +250,8 @@ def test_no_data_is_outside_whatever_the_map_gives(key):
     assert np.nansum(field[-1]) == pytest.approx(np.nansum(field[0]), rel=1e-12)
 
 
-def test_no_data_stays_outside_any_mask():
-    both = read("lake.asc", {"mask": "x < 120"})
+def test_no_data_can_be_put_outside_any_mask():
+    both = read("lake.asc", {"mask": "x < 120"}, fill=np.nan)
     np.testing.assert_array_equal(both, np.where(np.arange(6) < 4, LAKE, np.nan))
     inverse = {"file": "lake.asc", "invert": True, "classes": {1: 1}}
     found = start(scenario(domain={"mask": inverse})) == 1
@@ -329,27 +314,26 @@ def test_maps_are_laid_on_each_other_by_their_places():
     expected = np.full((4, 6), np.nan)
     expected[:, 2:] = np.kron(rows[:0:-1, :2], np.ones((2, 2)))
     mask = {"mask": {"file": "lake.asc"}}
-    assert_same(read(name, mask), expected + 0 * LAKE)
+    assert_same(read(name, mask, fill=np.nan), expected + 0 * LAKE)
     with pytest.raises(rdsim.InputError, match=r"does not overlap the map of domain\.mask"):
         read(geotiff(rows, transform=rasterio.Affine(60, 0, 9e5, 0, -60, 4100180)), mask)
-    with pytest.raises(rdsim.InputError, match="another coordinate system"):
+    with pytest.raises(rdsim.InputError, match="does not overlap"):
         read(geotiff(rows, crs="EPSG:32634"), {"mask": {"file": geotiff(rows, "other.tif")}})
 
 
-def test_a_map_in_degrees_gets_a_message(reader, tmp_path):
+def test_degrees_that_cannot_be_reprojected_get_a_message(tmp_path):
     degrees = rasterio.Affine(0.01, 0, 14.97, 0, -0.01, 60.02)
-    name = geotiff(np.ones((4, 6), "f4"), f"{reader}.tif", degrees, "EPSG:4258")
-    with pytest.raises(rdsim.InputError, match=r"degrees.*EPSG:32633.*size = \[3.336, 4.448\]"):
-        read(name)
+    name = geotiff(np.ones((4, 6), "f4"), "map.tif", degrees, "EPSG:4258")
     with pytest.warns(rdsim.RdsimWarning, match="in degrees"):
         read(name, {"size": [3.3, 4.4]})
     text = GRID.replace("500000", "-3.5").replace("4100000", "51").replace(" 30", " 0.0083")
     (tmp_path / "m.asc").write_text(text)
     with pytest.raises(rdsim.InputError, match="seems to be in degrees"):
         read("m.asc")
-    (tmp_path / "m.prj").write_text('GEOGCS["GCS_WGS_1984",DATUM["D_WGS_1984"]]')
-    with pytest.raises(rdsim.InputError, match="is in degrees"):
-        read("m.asc")
+    size = scenario(K={"file": "m.asc", "crs": "EPSG:4326"}).domain.size
+    assert size == pytest.approx((3495, 3693), rel=1e-3)
+    (tmp_path / "m.prj").write_text(rasterio.CRS.from_epsg(9518).to_wkt())  # with heights
+    assert scenario(K={"file": "m.asc"}).domain.size == pytest.approx(size)
 
 
 def georeferenced_array():
@@ -396,13 +380,6 @@ def test_results_keep_their_place_and_gdal_reads_them(cli, tmp_path, kind):
         np.testing.assert_array_equal(raster.read(1)[::-1], longer.fields.u[-1])
         assert raster.read(1, masked=True)[raster.index(500001, 4100119)] is np.ma.masked
     np.testing.assert_array_equal(read("a.tif"), longer.fields.u[-1])
-
-
-def test_export_to_geotiff_says_what_it_needs(monkeypatch):
-    run = quiet(scenario(K={"file": "lake.asc"}))
-    monkeypatch.setitem(sys.modules, "rasterio", None)
-    with pytest.raises(rdsim.InputError, match=r"rdsim\[gis\]"):
-        run.export("a.tif")
 
 
 def test_a_run_that_read_a_grid_as_a_table_goes_on_as_it_began(tmp_path):

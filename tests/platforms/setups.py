@@ -16,7 +16,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-DEPENDENCIES = [*PROJECT["dependencies"], *PROJECT["optional-dependencies"]["gis"]]
+DEPENDENCIES = PROJECT["dependencies"]
 TEST_TOOLS = ["hypothesis", "ipykernel", "nbclient", "pytest", "pytest-timeout", "pyyaml"]
 SOURCES = [ROOT, ROOT / "kernels"]
 LINUX, WINDOWS = "x86_64-manylinux_2_28", "x86_64-pc-windows-msvc"

@@ -90,7 +90,7 @@ def test_no_file_of_a_run_is_mapped_when_it_is_overwritten(tmp_path, monkeypatch
         mapped.append(str(getattr(file, "name", file)))
         return real_map(file, **options)
 
-    monkeypatch.setattr("rdsim.model.inputs.files._MAPPED_BYTES", 0)
+    monkeypatch.setattr("rdsim.model.inputs.loaded._MOST_BYTES_HELD", 0)
     start = np.asfortranarray(np.arange(6.0).reshape(2, 3))
     quiet(model(initial=start, scheme="euler"), tmp_path)
     with monkeypatch.context() as patch:

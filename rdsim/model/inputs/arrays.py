@@ -2,6 +2,7 @@
 
 import hashlib
 import sys
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,15 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError
-from rdsim.model.georeference import Georeference
+from rdsim.model.georeference import METRES_IN, WGS84, Georeference
 from rdsim.model.grid import Grid
+from rdsim.model.inputs.loaded import Box
+from rdsim.model.inputs.points import are_even
 
 _AXIS_NAMES = (
     ("x", "easting", "lon", "longitude"),
     ("y", "northing", "lat", "latitude"),
     ("z",),
 )
-_UNEVEN = 0.05  # of a cell: as far as coordinates kept in single precision may stray
+_PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+_ROUND_OFF = 1e-3  # of a cell: as far as coordinates in single precision put a corner from 0
 _DIGEST_DIGITS = 16
 
 
@@ -25,26 +29,26 @@ _DIGEST_DIGITS = 16
 class GivenArray:
     """A scenario's own copy of an array, indexed [z, y, x]. Copies of equal content are equal.
 
-    ``size`` is the lengths that a DataArray's coordinates span, x first. One that also names its
-    coordinate system is a map, and has a ``georeference``.
+    ``box`` is the corner and the lengths that a DataArray's x, y and z span. One that has a
+    coordinate system, or a run's eastings and northings, is a map, and has a ``georeference``.
     """
 
     values: NDArray[np.float64] = field(compare=False)
     digest: str
-    size: tuple[float, ...] | None = None
+    box: Box | None = None
     georeference: Georeference | None = None
 
     @classmethod
     def of(cls, array: Any, key: str) -> "GivenArray":
-        size = georeference = None
+        box = georeference = None
         if _is_labelled(array):
             array = _oriented(array, key)
-            size, georeference = _placement(array)
+            box, georeference = _placement(array)
         values = _numbers(array, key)
         values.flags.writeable = False
         digest = hashlib.sha256(values.data)
         digest.update(repr((values.shape, georeference)).encode())
-        return cls(values, digest.hexdigest()[:_DIGEST_DIGITS], size, georeference)
+        return cls(values, digest.hexdigest()[:_DIGEST_DIGITS], box, georeference)
 
     def __repr__(self) -> str:
         return f"<array {'x'.join(map(str, self.values.shape))} {self.digest}>"
@@ -77,9 +81,8 @@ def _is_labelled(value: Any) -> bool:
 
 
 def _numbers(array: Any, key: str) -> NDArray[np.float64]:
-    no_data = None
     if _is_labelled(array):
-        array, no_data = array.values, array.attrs.get("_FillValue")
+        array = _unpacked(array)
     try:
         given = np.asanyarray(array)
     except ValueError:  # rows of different lengths
@@ -89,9 +92,17 @@ def _numbers(array: Any, key: str) -> NDArray[np.float64]:
     values = np.array(given, dtype=float, order="C")
     if hasattr(given, "mask"):
         values[np.ma.getmaskarray(given)] = np.nan
-    if no_data is not None:
-        values[given == no_data] = np.nan
     return values
+
+
+def _unpacked(array: Any) -> Any:
+    """Apply the no-data, scale and offset of the CF conventions, if xarray has not yet."""
+    import xarray
+
+    packing = {name: array.attrs[name] for name in _PACKING if name in array.attrs}
+    packed = xarray.Dataset({"values": (array.dims, array.values, packing)})
+    with warnings.catch_warnings(action="ignore"):  # that there are two markers of no data
+        return xarray.decode_cf(packed)["values"].values
 
 
 def _axis(dimension: Any) -> int | None:
@@ -115,9 +126,7 @@ def _oriented(array: Any, key: str) -> Any:
         if name not in array.coords or array.sizes[name] == 1:
             continue
         array = array.sortby(name)
-        is_numeric = array[name].dtype.kind in "iuf"
-        steps = np.diff(array[name].values.astype(float)) if is_numeric else np.zeros(1)
-        if not np.abs(steps - steps.mean()).max() < _UNEVEN * steps.mean():
+        if array[name].dtype.kind not in "iuf" or not are_even(array[name].values.astype(float)):
             raise InputError(
                 f"{key}: the coordinate {name} is not evenly spaced numbers, as the centres of "
                 "cells are. Interpolate on to even ones with .interp()."
@@ -125,19 +134,50 @@ def _oriented(array: Any, key: str) -> Any:
     return array
 
 
-def _placement(array: Any) -> tuple[tuple[float, ...] | None, Georeference | None]:
-    """From the coordinates, which are the centres of the cells."""
+def _placement(array: Any) -> tuple[Box | None, Georeference | None]:
+    """Return what the coordinates, which are the centres of the cells, say of its place."""
     names = array.dims[::-1]
     if not all(_axis(n) is not None and n in array.coords and array.sizes[n] > 1 for n in names):
         return None, None
-    centres = [array[name].values.astype(float) for name in names]
-    steps = [float(c[-1] - c[0]) / (len(c) - 1) for c in centres]
-    size = tuple(step * len(c) for step, c in zip(steps, centres, strict=True))
-    # A grid mapping, as the CF conventions and rioxarray have it.
-    systems = [c.attrs["crs_wkt"] for c in array.coords.values() if "crs_wkt" in c.attrs]
-    if names and str(names[0]).lower().startswith("lon"):
-        systems.append("EPSG:4326")
-    if len(names) != 2 or not systems:
-        return size, None
-    west, south = (float(c[0]) - step / 2 for step, c in zip(steps, centres, strict=True))
-    return size, Georeference(west, south, size[0], size[1], str(systems[0]))
+    box, crs = _box([array[name] for name in names]), _system(array)
+    on_map = [c for c in array.coords.values() if c.ndim == 1 and _axis(c.name) in (0, 1)]
+    of_run = sorted((c for c in on_map if c.name not in names), key=lambda c: _axis(c.name) or 0)
+    if len(names) != 2 or not (crs or len(of_run) == 2):
+        return box, None
+    if len(of_run) == 2:
+        corner, size = _box(of_run)
+        crs = crs or WGS84 * _is_longitude(of_run[0])
+        return box, Georeference(corner[0], corner[1], size[0], size[1], crs)
+    place = Georeference(box[0][0], box[0][1], box[1][0], box[1][1], crs)
+    unit = array[names[0]].attrs.get("units")
+    if unit not in METRES_IN or place.is_geographic:
+        return None, place
+    scaled = METRES_IN[unit] / place.metres_per_unit * np.array([*place.corner, *place.size])
+    return None, Georeference(*scaled.tolist(), crs)  # type: ignore[call-arg]
+
+
+def _box(coordinates: list[Any]) -> Box:
+    lows, lengths = [], []
+    for centres in (along.values.astype(float) for along in coordinates):
+        step = float(centres[-1] - centres[0]) / (len(centres) - 1)
+        low = float(centres[0]) - step / 2
+        lows.append(0.0 if abs(low) < _ROUND_OFF * step else low)
+        lengths.append(step * len(centres))
+    return tuple(lows), tuple(lengths)
+
+
+def _is_longitude(coordinate: Any) -> bool:
+    units = str(coordinate.attrs.get("units", ""))
+    return str(coordinate.name).lower().startswith("lon") or units.startswith("degree")
+
+
+def _system(array: Any) -> str:
+    """Return the system that the CF conventions give it: its grid mapping, or its units."""
+    for attributes in (coordinate.attrs for coordinate in array.coords.values()):
+        if "crs_wkt" in attributes:
+            return str(attributes["crs_wkt"])
+        if "grid_mapping_name" in attributes:
+            import pyproj
+
+            return pyproj.CRS.from_cf(attributes).to_wkt()
+    return WGS84 * _is_longitude(array[array.dims[-1]])

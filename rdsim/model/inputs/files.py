@@ -4,44 +4,53 @@ import dataclasses
 import io
 import json
 import os
-import shutil
-import tempfile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError, RdsimError, suggest
-from rdsim.model.georeference import Georeference
-from rdsim.model.inputs import maps
+from rdsim.model.georeference import Georeference, system
+from rdsim.model.inputs import ascii_grids, rasters
 from rdsim.model.inputs.arrays import GivenArray
-from rdsim.model.inputs.loaded import Loaded, is_no_data
+from rdsim.model.inputs.loaded import COPIES, Box, Content, Loaded
+from rdsim.model.inputs.polygons import read_polygons
+from rdsim.model.inputs.table_text import WORKBOOKS
 from rdsim.model.inputs.tables import read_table
-from rdsim.model.scenario.model import DataFile
-
-COPIES = "inputs.rdsim"  # the folder in which a run keeps its data files
+from rdsim.model.scenario.model import POLYGON_SUFFIXES, DataFile
 
 _PICTURES = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp", ".gif")
-_TABLES = (".csv", ".tsv", ".txt", ".dat", "")
-_MAP_ARRAY = ".npmap"  # a run's copy of a georeferenced DataArray: a .npz with values and place
-_MAP_OPTIONS = ("raw", "classes", "nodata", "band")
-_MAPPED_BYTES = 2**23  # of a larger .npy file, an MPI rank reads only its own part
+_TABLES = (".csv", ".tsv", ".txt", ".dat", ".xyz", "", *WORKBOOKS)
+_ARRAYS = (".npy", ".npz", ".mat")
+_NETCDF = (".nc", ".nc4")
+_MAP_ARRAY = ".npmap"  # release 0.2's copy of a georeferenced DataArray: a .npz with its place
+_MAP_OPTIONS = ("raw", "classes", "nodata", "band", "fill")
 _KINDS = (
-    "a map (GeoTIFF, ESRI ASCII grid with its header), a picture (PNG, TIFF), a table (CSV, text), "
-    ".npy, .npz, .mat or a run's folder"
+    "a map (GeoTIFF, ESRI ASCII grid with its header, NetCDF), polygons (GeoJSON, GeoPackage, "
+    "shapefile), a picture (PNG, TIFF), a table (CSV, text, .xlsx), .npy, .npz, .mat or a run's "
+    "folder"
 )
+# The options that mean something for some kinds of data only.
+_KINDS_BY_OPTION = {
+    "layer": ("polygons",),
+    "crs": ("map", "polygons", "points"),
+    "flip": ("map", "picture", "table"),
+    "classes": ("map", "polygons", "table"),
+}
+
+
+def has_map_options(file: DataFile) -> bool:
+    return any(name in _MAP_OPTIONS and value is not False for name, value in file.options)
 
 
 def may_shape_domain(file: DataFile) -> bool:
-    """Whether it may give the domain a place, or take cells from the habitat. It reads little."""
+    """Whether it may place the domain or take cells from the habitat, judged without reading it."""
     if file.array:
-        return bool(file.array.georeference) or _has_map_options(file)
+        return bool(file.array.box or file.array.georeference) or has_map_options(file)
     if not os.path.isfile(file.path):
-        return os.path.isdir(file.path) and _has_map_options(file)
-    try:
-        return _has_map_options(file) or _suffix_of(file) in (maps.ESRI, maps.GEOTIFF, _MAP_ARRAY)
-    except Exception:  # what is wrong with it is said when it is read
-        return False
+        return os.path.isdir(file.path)
+    is_tiff = file.path.suffix.lower().startswith(".tif")
+    return is_tiff or has_map_options(file) or file.path.suffix.lower() not in _ARRAYS + _PICTURES
 
 
 def check_exists(file: DataFile) -> None:
@@ -49,10 +58,14 @@ def check_exists(file: DataFile) -> None:
         raise InputError(f"{file.label} does not exist. Paths are relative to the scenario file.")
 
 
-def read_file(file: DataFile) -> Loaded:
+def read_file(file: DataFile, place_suffices: bool = False) -> Loaded:
+    """Read a file, or only the header of a map. ``place_suffices`` spares a run's frame too."""
+    check_exists(file)
     try:
-        loaded = _read(file)
-    except RdsimError:
+        loaded = _read(DataFile(file.key, file.path, file.options, file.array), place_suffices)
+        if loaded.place and loaded.place.crs:
+            system(loaded.place.crs)
+    except (RdsimError, MemoryError):
         raise
     except NotImplementedError:
         raise InputError(
@@ -62,121 +75,147 @@ def read_file(file: DataFile) -> Loaded:
         raise InputError(
             f"{file.label} cannot be read as {file.path.suffix.lower()} ({error}). Save it again."
         ) from None
-    values = loaded.values
-    if not isinstance(values, np.ndarray) or values.dtype.kind not in "biuf" or not values.size:
-        raise InputError(f"{file.label} holds no plain array of real numbers. Save one.")
-    if file.option("band", 1) > 1 and loaded.suffix not in (maps.GEOTIFF, *_PICTURES):
-        raise InputError(f"{file.key}.band: only a GeoTIFF or a picture has bands. Remove the key.")
+    is_text = next(iter(loaded.copies), None) in _TABLES
+    for name, value in file.options:
+        is_of_text = name in ("header", "row_names", "columns", "sheet") and not is_text
+        has_no_time = name == "time" and not (is_text or file.path.suffix in _NETCDF)
+        has_no_band = name == "band" and value > 1 and loaded.kind != "map"
+        is_foreign = loaded.kind not in _KINDS_BY_OPTION.get(name, loaded.kind)
+        if (
+            is_of_text
+            or has_no_band
+            or is_foreign
+            or (has_no_time and COPIES not in file.path.parts)
+        ):
+            raise InputError(f"{file.key}.{name}: this kind of file has no use for it. Remove it.")
     return loaded
 
 
-def _has_map_options(file: DataFile) -> bool:
-    return any(name in _MAP_OPTIONS and value is not False for name, value in file.options)
-
-
-def _suffix_of(file: DataFile) -> str:
-    """That of its format. A copy in a run's folder is read as it was when the run was made."""
-    suffix = file.path.suffix.lower()
-    return suffix if file.path.parent.name == COPIES else maps.map_format(file) or suffix
-
-
-def _read(file: DataFile) -> Loaded:
+def _read(file: DataFile, place_suffices: bool) -> Loaded:
     if file.array:
-        return _with_options(_of_array(file.array), file)
+        return _of_array(file.array.values, file.array.box, file.array.georeference, file)
     if file.path.is_dir():
-        return _with_options(_earlier_frame(file), file)
-    check_exists(file)
-    suffix = _suffix_of(file)
-    is_grid = suffix == maps.ESRI and maps.map_format(file) == suffix
-    if is_grid or suffix == maps.GEOTIFF or (suffix in _PICTURES and _has_map_options(file)):
-        return maps.read_map(file, suffix)
-    if suffix == ".npy" and file.path.stat().st_size > _MAPPED_BYTES:
-        return _with_options(_mapped(file.path), file)
-    loaded = _with_options(_parse(file.path.read_bytes(), suffix, file), file)
-    if file.path.parent.name == COPIES and maps.map_format(file):
-        note = (
-            f"{file.label} is a map, which the rdsim that made this run read as a plain "
-            f"{loaded.kind}. It is read so again; for a new run, name the original file."
-        )
-        return dataclasses.replace(loaded, notes=(note,))
-    return loaded
+        return _earlier_frame(file, place_suffices and not has_map_options(file))
+    suffix = file.path.suffix.lower()
+    if suffix in POLYGON_SUFFIXES:
+        return read_polygons(file)
+    if suffix in _NETCDF:
+        return _of_netcdf(file)
+    content = Content.of(file.path)
+    with content.open() as opened:
+        format_of_map = rasters.map_format(opened.read(ascii_grids.HEADER_BYTES), content)
+    # A copy in a run's folder is read as it was when the run was made.
+    is_misread = file.path.parent.name == COPIES and format_of_map not in (None, suffix)
+    if format_of_map == rasters.ESRI and not is_misread:
+        beside = (file.path.with_suffix(ending) for ending in (".prj", ".PRJ"))
+        projection = next((path.read_bytes() for path in beside if path.is_file()), b"")
+        return rasters.read_ascii_grid(file, content, projection)
+    if (format_of_map and not is_misread) or suffix == rasters.GEOTIFF:
+        return rasters.read_geotiff(file, content, rasters.GEOTIFF)
+    if suffix.startswith(".tif") and has_map_options(file):
+        return rasters.read_geotiff(file, content, suffix)
+    if is_misread:
+        file = dataclasses.replace(file, options=(*file.options, ("header", False)))
+    loaded = _parse(content, suffix, file)
+    note = (
+        f"{file.label} is a map, which the rdsim that made this run read as a plain "
+        f"{loaded.kind}. It is read so again; for a new run, name the original file."
+    )
+    return dataclasses.replace(loaded, notes=(note,)) if is_misread else loaded
 
 
-def _parse(data: bytes, suffix: str, file: DataFile) -> Loaded:
+def _parse(content: Content, suffix: str, file: DataFile) -> Loaded:
     if suffix in _PICTURES:
-        from rdsim.model.inputs.images import hint_at_classes, read_image
-
-        notes = hint_at_classes(data, file.label) if file.option("raw") is None else ()
-        return Loaded(read_image(data, file.is_mask), suffix, data, "picture", notes=notes)
+        return _of_picture(content, suffix, file)
     if suffix in _TABLES:
-        table, margins = read_table(data, file.label, file.option("decimal"))
-        return Loaded(table, suffix, data, margins=margins)
-    if suffix in (".npy", ".npz", _MAP_ARRAY):
-        found = np.load(io.BytesIO(data), allow_pickle=False)
+        return read_table(file, content, suffix)
+    if suffix == ".npy":
+        return _of_npy(content, file)
+    if suffix in (".npz", _MAP_ARRAY):
+        found = np.load(io.BytesIO(content.read()), allow_pickle=False)
     elif suffix == ".mat":
         from scipy.io import loadmat
 
-        found = {k: v for k, v in loadmat(io.BytesIO(data)).items() if not k.startswith("__")}
-    elif suffix == maps.ESRI:
+        with content.open() as opened:
+            found = {k: v for k, v in loadmat(opened).items() if not k.startswith("__")}
+    elif suffix == rasters.ESRI:
         raise InputError(
             f"{file.label} has no header with ncols, nrows and cellsize. Export the map again."
         )
     else:
         raise InputError(f"{file.label} is of a kind that rdsim does not read. Use {_KINDS}.")
     if suffix == _MAP_ARRAY:
-        place = Georeference(**json.loads(str(found["place"])))
-        return Loaded(found["values"], suffix, data, "map", True, place)
+        place = Georeference.from_dict(json.loads(str(found["place"])))
+        return _of_array(found["values"], None, place, file)
     values = found if isinstance(found, np.ndarray) else found[_choose(list(found), file)]
-    return Loaded(values, suffix, data)
+    return Loaded("table", _real(values, file), {suffix: content})
 
 
-def _of_array(array: GivenArray) -> Loaded:
-    content, place = io.BytesIO(), array.georeference
+def _real(values: Any, file: DataFile) -> NDArray[Any]:
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in "biuf" or not values.size:
+        raise InputError(f"{file.label} holds no plain array of real numbers. Save one.")
+    return values
+
+
+def _of_picture(content: Content, suffix: str, file: DataFile) -> Loaded:
+    """With an option of maps it is a map without a place."""
+    from rdsim.model.inputs import images
+
+    data, copies = content.read(), {suffix: content}
+    if file.option("raw") or file.option("classes") or file.option("band"):
+        return Loaded("map", images.read_numbers(data, file.option("band"), file.label), copies)
+    values = images.read_image(data, file.is_mask)
+    notes = images.hint_at_classes(data, file.label) if file.option("raw") is None else ()
+    if not has_map_options(file):
+        return Loaded("picture", values, copies, notes=notes)
+    gaps = images.transparent(data)
+    if file.option("nodata") is not None:
+        gaps |= images.read_numbers(data, 1, file.label) == file.option("nodata")
+    return Loaded("map", np.where(gaps, np.nan, values), copies, notes=notes)
+
+
+def _of_npy(content: Content, file: DataFile, box: Box | None = None) -> Loaded:
+    """A large file is mapped, so that an MPI rank reads only its own part."""
+    source: Any = content.path or io.BytesIO(content.data)
+    values = np.load(source, mmap_mode="r" if content.path else None, allow_pickle=False)
+    return Loaded("table", _real(values, file), {".npy": content}, box=box)
+
+
+def _of_array(
+    values: NDArray[Any], box: Box | None, place: Georeference | None, file: DataFile
+) -> Loaded:
+    if file.option("crs") and place is None and box and values.ndim == 2:
+        place, box = Georeference(box[0][0], box[0][1], box[1][0], box[1][1]), None
     if place is None:
-        np.save(content, array.values)
-        return Loaded(array.values, ".npy", content.getvalue())
-    np.savez(content, values=array.values, place=json.dumps(vars(place)))
-    return Loaded(array.values, _MAP_ARRAY, content.getvalue(), "map", True, place)
+        content = io.BytesIO()
+        np.save(content, values)
+        return Loaded("table", values, {".npy": Content(content.getvalue())}, box=box)
+    transform = place.geotransform(values.shape[::-1])
+    as_map = rasters.geotiff_of(values[::-1].astype(float), transform, place.crs)
+    return dataclasses.replace(rasters.read_geotiff(file, as_map, rasters.GEOTIFF), box=box)
 
 
-def _with_options(loaded: Loaded, file: DataFile) -> Loaded:
-    """``nodata`` and ``classes``, for formats that know neither; ``flip`` for a map."""
-    options, values = dict(file.options), loaded.values
-    if loaded.kind == "map" and options.get("flip"):
-        values = values[::-1]
-    if "nodata" in options or "classes" in options:
-        values = np.where(is_no_data(values, options.get("nodata")), np.nan, values)
-        values = maps.classified(values, file)
-    marks = "nodata" in options or None in dict(options.get("classes", ())).values()
-    return dataclasses.replace(loaded, values=values, marks_no_data=loaded.marks_no_data or marks)
+def _of_netcdf(file: DataFile) -> Loaded:
+    import xarray
 
-
-def _mapped(path: Path) -> Loaded:
-    """Windows cannot remove a mapped file, and a run's copies go when it is overwritten."""
-    with path.open("rb") as original:
-        if path.parent.name != COPIES:
-            return _of_open_npy(original)
-        with tempfile.TemporaryFile() as copy:
-            shutil.copyfileobj(original, copy)
-            return _of_open_npy(copy)
-
-
-def _of_open_npy(file: Any) -> Loaded:
-    npy = np.lib.format
-    file.seek(0)
-    is_first_version = npy.read_magic(file) == (1, 0)
-    read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
-    shape, is_fortran, dtype = read_header(file)
-    start = file.tell()
-    content = np.memmap(file, mode="r")
-    values = content[start:].view(dtype).reshape(shape, order="F" if is_fortran else "C")
-    return Loaded(values, ".npy", content)
+    with xarray.open_dataset(file.path, decode_coords="all", decode_times=False) as dataset:
+        fields = [str(name) for name, variable in dataset.items() if variable.ndim]
+        array = dataset[_choose(fields, file)]
+        if file.option("time") is not None:
+            if "time" not in array.coords or file.option("time") not in array["time"]:
+                raise InputError(f"{file.key}.time: the file has no such time. Give frame instead.")
+            array = array.sel(time=file.option("time"))
+        elif "time" in array.dims:
+            array = array.isel(time=_frame_index(array.sizes["time"], file))
+        if array.ndim == 2:
+            rasters.check_pixels(array.shape, file.label)
+        given = GivenArray.of(array.load(), file.key)
+    return _of_array(given.values, given.box, given.georeference, file)
 
 
 def _choose(names: list[str], file: DataFile) -> str:
-    """The variable asked for, or the only one, or the one named like the species or parameter."""
-    own = file.key.split(".")[1]
-    name = file.option("variable", names[0] if len(names) == 1 else own)
+    """Return the variable asked for, or the only one, or the one named like the file's key."""
+    name = file.option("variable", names[0] if len(names) == 1 else file.name)
     if name not in names:
         raise InputError(
             f"{file.label} has no variable '{name}'. Name one beside the file, as in "
@@ -185,24 +224,33 @@ def _choose(names: list[str], file: DataFile) -> str:
     return str(name)
 
 
-def _earlier_frame(file: DataFile) -> Loaded:
-    """As a .npy file, made a chunk at a time."""
+def _frame_index(count: int, file: DataFile) -> int:
+    index = file.option("frame", -1)
+    if not -count <= index < count:
+        raise InputError(f"{file.key}.frame: got {index}. There are the frames 0 to {count - 1}.")
+    return int(index)
+
+
+def _earlier_frame(file: DataFile, place_suffices: bool) -> Loaded:
+    """A run on a map gives a map. Any other gives a .npy file, made a chunk at a time."""
     from rdsim.model.store import StoredFrames
 
     frames = StoredFrames.open(
         file.path if file.path.suffix == ".zarr" else file.path / "fields.zarr"
     )
-    index, count = file.option("frame", -1), len(frames.times)
-    if not -count <= index < count:
-        raise InputError(
-            f"{file.key}.frame: got {index}. That run has the frames 0 to {count - 1}."
-        )
+    index = _frame_index(len(frames.times), file)
     species = frames.names.index(_choose(list(frames.names), file))
     shape, dtype = frames.grid.shape, np.dtype(frames.dtype)
-    with tempfile.TemporaryFile() as copy:
+    box = None if frames.is_well_mixed else (frames.origin[: len(shape)], frames.grid.size)
+    if frames.georeference:
+        return _of_array(frames.read(index, species), box, frames.georeference, file)
+    if place_suffices:
+        return Loaded("table", None, box=box)
+    content = Content.temporary()
+    with open(str(content.path), "wb") as copy:
         header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
         np.lib.format.write_array_header_1_0(copy, header)
         for slab in range(0, shape[0], frames.thickness):
             part = frames.read(index, species, (slice(slab, slab + frames.thickness),))
             copy.write(part.astype(dtype).tobytes())
-        return _of_open_npy(copy)
+    return _of_npy(content, file, box)

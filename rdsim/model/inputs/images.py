@@ -6,7 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageOps
 
-_WHITE_8, _WHITE_16 = 2**8 - 1, 2**16 - 1
+from rdsim.base.errors import InputError
+
+_WHITE_8 = 2**8 - 1
+_WHITE_16 = 2**16 - 1
 _MOST_CLASSES = 50
 
 
@@ -33,12 +36,30 @@ def read_image(data: bytes, as_mask: bool) -> NDArray[np.float64]:
         return (values * opacity)[::-1]
     if opacity.min() < 0.5:
         return np.where(opacity >= 0.5, 1.0, 0.0)[::-1]
-    return brighter_part(values)[::-1]
-
-
-def brighter_part(values: NDArray[np.float64]) -> NDArray[np.float64]:
-    values = np.nan_to_num(values)
+    values = np.nan_to_num(values[::-1])
     return 1.0 * ((values >= (values.min() + values.max()) / 2) & (values.max() > 0))
+
+
+def read_numbers(data: bytes, band: int | None, where: str) -> NDArray[np.float64]:
+    """The numbers in the pixels, with the bottom row first and NaN where they are transparent."""
+    with Image.open(io.BytesIO(data)) as opened:
+        image = ImageOps.exif_transpose(opened)
+    pixels = np.atleast_3d(np.asarray(image))
+    colours = pixels[..., : len(image.getbands()) - ("A" in image.getbands())]
+    if (band or 1) > colours.shape[2] or not (band or (colours == colours[..., :1]).all()):
+        raise InputError(
+            f"{where} has {colours.shape[2]} band(s). Choose one beside the file, as in band = 1."
+        )
+    return np.where(transparent(data), np.nan, colours[::-1, :, (band or 1) - 1])
+
+
+def transparent(data: bytes) -> NDArray[np.bool_]:
+    """The pixels that are wholly transparent, with the bottom row first."""
+    with Image.open(io.BytesIO(data)) as opened:
+        image = ImageOps.exif_transpose(opened)
+    if image.mode == "F" or image.mode.startswith("I"):
+        return np.asarray(image)[::-1] == image.info.get("transparency", np.nan)
+    return np.asarray(image.convert("RGBA").getchannel("A"))[::-1] == 0
 
 
 def hint_at_classes(data: bytes, where: str) -> tuple[str, ...]:

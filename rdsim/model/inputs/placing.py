@@ -1,4 +1,4 @@
-"""Where a scenario's maps lie, on the domain and against each other."""
+"""Where a scenario's maps lie: on the Earth, on the domain and against each other."""
 
 import dataclasses
 import math
@@ -7,115 +7,169 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from rdsim.base.errors import InputError
-from rdsim.model.georeference import Georeference
-from rdsim.model.inputs.geotiff import rasterio_if_installed
-from rdsim.model.inputs.resampling import Span
-from rdsim.model.scenario.model import DataFile
+from rdsim.model.georeference import (
+    WGS84,
+    Georeference,
+    are_alike,
+    centred_system,
+    distortion,
+    seen_in,
+    shared_part,
+    system,
+)
+from rdsim.model.inputs.loaded import Loaded
+from rdsim.model.inputs.polygons import reprojected
+from rdsim.model.scenario.model import DataFile, Site
 
-_KM_PER_DEGREE = 111.2  # of latitude
-_STRETCH = 0.01  # by which the domain's proportions may differ from the map's unremarked
-_UTM_NORTH, _UTM_SOUTH, _ZONE_DEGREES = 32601, 32701, 6  # the EPSG codes of the first zones
+AS_THEY_ARE = "none"  # the value of domain.crs with which nothing is reprojected
+MOST_DISTORTION = 0.01  # of a length, beyond which a map is reprojected
 
-
-def common_extent(places: Mapping[DataFile, Georeference]) -> Georeference:
-    """That of the first map, once the others are known to lie on it."""
-    (leader, extent), *others = places.items()
-    for file, place in others:
-        if _lacks_only_a_corner(extent, place):
-            extent = place
-        if _lacks_only_a_corner(place, extent):
-            continue
-        offsets = np.subtract(place.corner, extent.corner)
-        overlaps = (offsets < extent.size).all() and (-offsets < place.size).all()
-        if not overlaps or _are_different_systems(place, extent):
-            fault = "has another coordinate system than" if overlaps else "does not overlap"
-            raise InputError(
-                f"{file.label} {fault} the map of {leader.key}. Reproject both to one system, "
-                "as with gdalwarp -t_srs, and check that they show the same place."
-            )
-        extent = dataclasses.replace(extent, crs=extent.crs or place.crs)
-    return extent
+_WORTH_REPROJECTING = 2  # the factor by which that must lessen the distortion
+_MARGIN = 0.0025  # of a polygon's size: keeps its shore off the sides, which have own conditions
 
 
-def check_lengths(file: DataFile, place: Georeference, cells: tuple[int, ...]) -> None:
-    """A map can give the domain its size only if its units are lengths."""
-    if place.is_geographic:
-        raise InputError(
-            f"{file.label} is in degrees, which are not lengths. {_remedy(file, place)} Or give "
-            f"domain.size = {_kilometres(place)}, about its size in km, to stretch it over that."
-        )
-    if not place.crs and place.could_be_degrees and place.width < cells[0]:
-        raise InputError(
-            f"{file.label} names no coordinate system, and seems to be in degrees, which are not "
-            f"lengths. {_remedy(file, place)} If its units are lengths, give "
-            f"domain.size = [{place.width:.12g}, {place.height:.12g}]."
-        )
+def place_of(loaded: Loaded, site: Site) -> Georeference | None:
+    """Return where a file lies, with the system that it is taken to be in.
 
-
-def distortion(
-    file: DataFile, place: Georeference | None, size: tuple[float, ...]
-) -> Iterator[str]:
-    """A note if distances on the domain are not in proportion to those on the ground."""
-    if place is None or file.extent is None:
-        return
-    if place.is_geographic:
-        yield (
-            f"{file.label} is in degrees and is stretched over domain.size, though it is about "
-            f"{_kilometres(file.extent)} km and narrows towards the pole. {_remedy(file, place)}"
-        )
-    elif abs(size[0] / size[1] * file.extent.height / file.extent.width - 1) > _STRETCH:
-        yield (
-            f"domain.size = [{size[0]:g}, {size[1]:g}] stretches the map, which measures "
-            f"{file.extent.width:g} by {file.extent.height:g}. Leave it out to take the map's."
-        )
-
-
-def spans(
-    shape: tuple[int, ...], place: Georeference | None, extent: Georeference | None
-) -> list[Span]:
-    """Where the domain starts and ends along each axis of an array, in the array's cells."""
-    if place is None or extent is None or _lacks_only_a_corner(place, extent):
-        return [(0, count) for count in shape]
-    result = []
-    for count, axis in zip(shape, (1, 0), strict=True):
-        start, cell = extent.corner[axis] - place.corner[axis], place.size[axis] / count
-        result.append((start / cell, (start + extent.size[axis]) / cell))
-    return result
+    None means that it is stretched over the domain, or given in the domain's own coordinates.
+    """
+    place = loaded.place
+    if place is None or site.extent is None or _lacks_only_a_corner(place, site.extent):
+        return None
+    crs = (place.crs or site.usual_crs) if site.reprojects else site.extent.crs
+    return dataclasses.replace(place, crs=crs)
 
 
 def _lacks_only_a_corner(place: Georeference, other: Georeference) -> bool:
     return place.is_at_origin and not place.crs and np.allclose(place.size, other.size, atol=0)
 
 
-def _are_different_systems(one: Georeference, other: Georeference) -> bool:
-    """One system has many spellings, so only two known codes can tell two apart."""
-    if not (one.crs and other.crs) or one.crs == other.crs:
-        return False
-    codes = {_epsg_code(one.crs), _epsg_code(other.crs)}
-    return one.is_geographic != other.is_geographic or len(codes - {None}) > 1
+def site_of(
+    placed: Mapping[DataFile, Loaded],
+    bounds: Georeference | None,
+    crs: str | None,
+    is_stretched: bool,
+) -> Site:
+    """Choose the domain's coordinate system, and its rectangle there.
 
-
-def _epsg_code(crs: str) -> int | None:
-    if crs.startswith("EPSG:"):
-        return int(crs.removeprefix("EPSG:"))
-    rasterio = rasterio_if_installed()
-    try:
-        return rasterio.CRS.from_wkt(crs).to_epsg() if rasterio else None
-    except ValueError:
-        return None
-
-
-def _remedy(file: DataFile, place: Georeference) -> str:
-    longitude = (place.west + place.width / 2 + 180) % 360
-    first = _UTM_NORTH if place.south + place.height / 2 >= 0 else _UTM_SOUTH
-    assumed = "" if place.crs else "-s_srs EPSG:4326 "
-    return (
-        f"Reproject it to metres, as with 'gdalwarp {assumed}-t_srs "
-        f"EPSG:{first + int(longitude // _ZONE_DEGREES)} {file.path.name} metres.tif'."
+    Without ``bounds`` the first file gives it. A map that ``is_stretched`` over a size keeps its
+    system, unless ``crs`` names another.
+    """
+    places = [loaded.place for loaded in placed.values() if loaded.place]
+    extent = bounds or next(
+        (p for p in places[1:] if _lacks_only_a_corner(places[0], p)), places[0]
     )
+    usual = _usual_system(placed) or ("" if crs == AS_THEY_ARE else crs or "")
+    extent = dataclasses.replace(extent, crs=extent.crs or usual)
+    if crs == AS_THEY_ARE:
+        return Site(extent, reprojects=False)
+    raster = next((loaded for loaded in placed.values() if loaded.kind == "map"), None)
+    candidates = [raster.data.crs or usual, extent.crs] if raster else [extent.crs]
+    crs = crs or (candidates[0] if is_stretched else _true_system(extent, candidates))
+    leader = None if bounds else next(iter(placed.values()))
+    if leader and leader.kind == "polygons":
+        import shapely
+
+        shapes = reprojected(leader.data.shapes, extent, crs)
+        low, high = shapely.total_bounds(shapes).reshape(2, 2)
+        margin = _MARGIN * (high - low)
+        extent = Georeference.around(*np.transpose([low - margin, high + margin]), crs)  # type: ignore[call-arg]
+    extent = seen_in(extent, crs)
+    is_aligned = raster and raster is not leader and are_alike(candidates[0], crs)
+    if raster and is_aligned and leader and extent.is_valid:
+        extent = _on_whole_pixels(extent, raster)
+    if not extent.is_valid:
+        raise InputError(
+            "domain.crs: this system cannot show the map. Check the system that the map names, or "
+            "leave the key out."
+        )
+    return Site(extent, usual)
 
 
-def _kilometres(place: Georeference) -> str:
-    narrowing = math.cos(math.radians(place.south + place.height / 2))
-    width, height = place.width * narrowing * _KM_PER_DEGREE, place.height * _KM_PER_DEGREE
-    return f"[{width:.5g}, {height:.5g}]"
+def _usual_system(placed: Mapping[DataFile, Loaded]) -> str:
+    """Return the system that files which name none are taken to share.
+
+    GeoJSON and tables of longitudes are in degrees whatever the rest of a project is in.
+    """
+    for loaded in placed.values():
+        place = loaded.place
+        if place and place.crs and (loaded.kind == "map" or not place.is_geographic):
+            return place.crs
+    return ""
+
+
+def check_unnamed(file: DataFile, loaded: Loaded, placed: Mapping[DataFile, Loaded]) -> None:
+    """Refuse a map that names no system and seems to be in degrees, unless another says so."""
+    place = loaded.place
+    if place is None or place.crs or Georeference(0, 0, 1, 1, _usual_system(placed)).is_geographic:
+        return
+    columns = loaded.data.shape[1] if loaded.kind == "map" else 0
+    if place.fits_in_degrees and not place.is_at_origin and place.width < columns:
+        raise InputError(
+            f"{file.label} names no coordinate system, and seems to be in degrees. If it is, add "
+            f'crs = "{WGS84}" beside the file. If its units are lengths, give '
+            f"domain.size = [{place.width:.12g}, {place.height:.12g}]."
+        )
+
+
+def _true_system(place: Georeference, candidates: list[str]) -> str:
+    """Return the first of the systems that keeps lengths there, or else one made for the place."""
+    if not place.is_on_earth:
+        return place.crs
+    errors = {}
+    for crs in filter(None, candidates):
+        errors[crs] = distortion(seen_in(place, crs))
+        if errors[crs] <= MOST_DISTORTION:
+            return crs
+    centred, best = centred_system(place), min(errors, key=errors.__getitem__)
+    is_better = _WORTH_REPROJECTING * distortion(seen_in(place, centred)) < errors[best]
+    return centred if is_better or math.isinf(errors[best]) else best
+
+
+def _on_whole_pixels(extent: Georeference, raster: Loaded) -> Georeference:
+    """Widen a rectangle to the edges of a raster's pixels, so that these can be the cells."""
+    assert raster.place is not None
+    start, pixel = raster.place.corner, np.divide(raster.place.size, raster.data.shape[::-1])
+    low = np.floor(np.subtract(extent.corner, start) / pixel)
+    high = np.ceil((np.add(extent.corner, extent.size) - start) / pixel)
+    (west, south), (width, height) = (start + low * pixel).tolist(), ((high - low) * pixel).tolist()
+    return Georeference(west, south, width, height, extent.crs)
+
+
+def check_overlap(file: DataFile, loaded: Loaded, site: Site, leader: str) -> None:
+    place = place_of(loaded, site)
+    if place is None or site.extent is None:
+        return
+    can_pass = are_alike(place.crs, site.extent.crs) or (
+        place.is_on_earth and site.extent.is_on_earth
+    )
+    if not (can_pass and shared_part(place, site.extent)):
+        name = f"'{system(place.crs).name}'" if place.crs else "no named system"
+        raise InputError(
+            f"{file.label} does not overlap the map of {leader}: its corner is at ({place.west:.8g}"
+            f", {place.south:.8g}) in {name}. Check that both show the same place. If its system "
+            'is another, name that beside the file, as in crs = "EPSG:32633".'
+        )
+
+
+def untrue_lengths(site: Site) -> Iterator[str]:
+    """Yield a note if distances in the domain are not those on the ground."""
+    extent, size = site.extent, site.size
+    if extent is None or len(size) != 2:
+        return
+    if extent.is_geographic:
+        yield (
+            "The map is in degrees and is stretched over domain.size, though it narrows towards "
+            'the pole. Leave that out, and give domain.unit = "km", to have it reprojected.'
+        )
+    elif abs(size[0] / size[1] * extent.height / extent.width - 1) > MOST_DISTORTION:
+        yield (
+            f"domain.size = [{size[0]:g}, {size[1]:g}] stretches the map, which measures "
+            f"{extent.width:g} by {extent.height:g}. Leave it out to take the map's."
+        )
+    elif extent.is_on_earth and distortion(extent) > MOST_DISTORTION:
+        yield (
+            f"In the domain's coordinate system, lengths are up to {distortion(extent):.1%} off "
+            "those on the ground. They are truest without domain.size and domain.crs, and on a "
+            "smaller map."
+        )

@@ -13,7 +13,7 @@ from rdsim.model.radial_kernels import radial_kernel
 from rdsim.model.scenario.events import read_events
 from rdsim.model.scenario.ground import Ground
 from rdsim.model.scenario.kernel_edges import EDGES
-from rdsim.model.scenario.model import AXES, GEOMETRIES, UNIT_AREAS, Domain, Scenario, Time
+from rdsim.model.scenario.model import AXES, GEOMETRIES, UNIT_AREAS, Domain, Scenario, Site, Time
 from rdsim.model.scenario.observables import read_observables
 from rdsim.model.scenario.settings import read_solver
 from rdsim.model.scenario.species import read_species
@@ -29,7 +29,7 @@ MAX_CELLS = 2**30
 
 _TOP_KEYS = ("name", "description", "extends", "format_version", "equilibrium", "species")
 _TABLES = ("parameters", "kernels", "events", "observables", "meanings", "domain", "time", "solver")
-_DOMAIN_KEYS = ("size", "origin", "geometry", "cells", "boundary", "mask")
+_DOMAIN_KEYS = ("size", "origin", "geometry", "cells", "boundary", "mask", "unit", "crs", "bounds")
 
 
 def build(table: dict[str, Any], as_written: bool = False) -> Scenario:
@@ -46,13 +46,21 @@ def build(table: dict[str, Any], as_written: bool = False) -> Scenario:
     ground = Ground.of(table)
     if ground.size:
         domain_table = {"size": list(ground.size), **domain_table}
-        if ground.extent is None:  # a run's copy of a DataArray does not keep the coordinates
-            table = table | {"domain": domain_table}
     size = domain_table.get("size")
     axes = len(AXES) if size is None else len(size) if isinstance(size, list) else 1
-    words = Vocabulary(names, parameters, axes, ground.extent, kernels)
-    if not as_written and (offsets := _offsets(domain_table, table.get("time"), words)):
-        words = Vocabulary(names, parameters, axes, ground.extent, kernels, offsets)
+    words, site = Vocabulary(names, parameters, axes, None, kernels), None
+    if size is not None and 1 <= axes <= len(AXES):
+        lengths = tuple(words.positive(n, "domain.size") for n in _per_axis(size, "size", axes))
+        if any(ground.origin(lengths)):
+            domain_table = {"origin": list(ground.origin(lengths)), **domain_table}
+        if ground.is_lost_in_copies:
+            table = table | {"domain": domain_table}
+        lows = _per_axis(domain_table.get("origin", 0), "origin", axes)
+        ground = ground.settled(tuple(words.real(low, "domain.origin") for low in lows), lengths)
+        site = ground.site
+    if not as_written:
+        offsets = _offsets(domain_table, table.get("time"), words)
+        words = Vocabulary(names, parameters, axes, site or Site(), kernels, offsets)
     domain = _domain(domain_table, words, ground) if "domain" in table or ground.size else None
     near = as_table(table.get("equilibrium", {}), "equilibrium", names)
     meanings = as_table(table.get("meanings", {}), "meanings", (*names, *parameters, *kernels))
@@ -181,9 +189,11 @@ def _domain(table: dict[str, Any], words: Vocabulary, ground: Ground) -> Domain:
             for kind in kinds
         ),
         mask=ground.habitat(mask),
-        georeference=ground.extent if len(size) == 2 else None,
+        georeference=ground.site.extent,
         origin=tuple(words.real(low, "domain.origin") for low in corner),
         geometry=as_choice(table.get("geometry", "cartesian"), "domain.geometry", GEOMETRIES),
+        unit=ground.unit(table),
+        site=ground.site,
     )
     if domain.radial_power:
         _check_radial(domain)

@@ -56,13 +56,13 @@ def load(source: Source, /, **overrides: Any) -> Scenario:
 
 
 def _keeping_size(table: Table, before: Table) -> Table:
-    """An override that takes away the last map leaves the domain as large as that made it."""
+    """An override that takes away the last map leaves the domain as and where that made it."""
     domain = table.get("domain", {})
     lost = dict(data_entries(before)).keys() - dict(data_entries(table)).keys()
-    if not lost or not isinstance(domain, dict) or "size" in domain or Ground.of(table).size:
+    if not lost or not isinstance(domain, dict):
         return table
-    size = Ground.of(before).size
-    return table | {"domain": {"size": list(size), **domain}} if size else table
+    kept = Ground.of(before).as_keys(has_size="size" in domain)
+    return table if Ground.gives_size(table) or not kept else table | {"domain": kept | domain}
 
 
 def builtin_names() -> list[str]:

@@ -163,6 +163,8 @@ def _leaf(leaf: Tree, names: tuple[str, ...]) -> str:
             return _name(name)
         case ("coordinate", axis):
             return _name(AXES[axis])
+        case ("coordinate", _, name):
+            return _name(name)
         case ("file", file):
             return f"<mtext>{escape(file.path.name)}</mtext>"
     return _name("r" if leaf[0] == "distance" else f"{names[leaf[1]]}_eq" if leaf[1:] else "t")

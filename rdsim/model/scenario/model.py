@@ -34,6 +34,7 @@ from rdsim.model.scenario.terms import Event, Flux, Noise
 from rdsim_kernels.trees import Tree, leaves, number
 
 FORMAT_VERSION = 1
+POLYGON_SUFFIXES = (".geojson", ".json", ".gpkg", ".shp")
 SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
 SHORE = "shore"  # the edge of a mask, which takes a condition as a side does
 GEOMETRIES = ("cartesian", "cylindrical", "spherical")  # by the power of the radius in an area
@@ -64,18 +65,43 @@ def toml_text(table: Mapping[str, Any]) -> str:
 
 
 @dataclass(frozen=True)
+class Site:
+    """What a data file must know of its scenario to be laid on the domain.
+
+    Attributes:
+        extent: The part of the Earth that the domain covers, if a map tells.
+        usual_crs: The coordinate system of a map that names none.
+        reprojects: Whether systems count. If not, all coordinates are taken as they are.
+        has_mask: Whether the scenario gives a mask, so that no-data does not shape the habitat.
+        zero_filled: The keys of the initial states whose no-data is 0.
+        origin: That of the domain.
+        size: That of the domain.
+        notes: Warnings about how the files fit together.
+    """
+
+    extent: Georeference | None = None
+    usual_crs: str = ""
+    reprojects: bool = True
+    has_mask: bool = False
+    zero_filled: frozenset[str] = frozenset()
+    origin: tuple[float, ...] = ()
+    size: tuple[float, ...] = ()
+    notes: tuple[str, ...] = field(default=(), compare=False)
+
+
+@dataclass(frozen=True)
 class DataFile:
     """A field that the user keeps in a file, or gave as an ``array``.
 
-    ``extent`` is the part of the Earth that the domain covers. With ``coverage`` the field is not
-    the file's values, but 1 where it has data and 0 where it has none.
+    With ``coverage`` the field is not the file's values, but 0 where the file puts a place outside
+    the habitat and 1 elsewhere.
     """
 
     key: str
     path: Path
     options: tuple[tuple[str, Any], ...] = ()
     array: GivenArray | None = None
-    extent: Georeference | None = None
+    site: Site = Site()
     coverage: bool = False
 
     @property
@@ -84,10 +110,33 @@ class DataFile:
         return f"{self.key}: {'the array' if self.array else self.path}"
 
     @property
+    def name(self) -> str:
+        """That of its species or parameter."""
+        return self.key.split(".")[1]
+
+    @property
+    def kind(self) -> str:
+        """Either "polygons", or "pixels" for all else. It is known without reading the file."""
+        return "polygons" if self.path.suffix.lower() in POLYGON_SUFFIXES else "pixels"
+
+    @property
     def is_mask(self) -> bool:
         return self.key == "domain.mask"
 
+    @property
+    def is_start(self) -> bool:
+        return self.key.startswith("species.") and self.key.split(".")[2] == "initial"
+
+    @property
+    def fill(self) -> float | None:
+        """The value that it has where there is no data, if any."""
+        return self.option("fill", 0.0 if self.key in self.site.zero_filled else None)
+
+    def has_option(self, name: str) -> bool:
+        return name in dict(self.options)
+
     def option(self, name: str, default: Any = None) -> Any:
+        """The value of an option beside the file, in which None stands for nan."""
         return dict(self.options).get(name, default)
 
 
@@ -145,11 +194,13 @@ class Domain:
         cells: The number of cells along each axis, or None if that is left to rdsim.
         periodic: Whether each axis wraps round.
         mask: An expression tree that is above zero in the habitat, or None for the whole box.
-            It also leaves out every place where one of the scenario's maps has no data.
+            It also leaves out every place that one of the scenario's maps puts outside.
         georeference: The ``west``, ``south``, ``width``, ``height`` and ``crs`` of the box on the
             Earth, or None without a map.
         origin: The coordinates of the box's low corner, followed by zeros for the absent axes.
         geometry: "cartesian", or "cylindrical" or "spherical" if the one axis is a radius.
+        unit: That of x and y, as in "km", if the scenario names it or its map tells.
+        site: Where its data files lie, for rdsim's own use.
     """
 
     size: tuple[float, ...]
@@ -159,6 +210,8 @@ class Domain:
     georeference: Georeference | None = None
     origin: tuple[float, ...] = (0.0, 0.0, 0.0)
     geometry: str = "cartesian"
+    unit: str | None = None
+    site: Site = Site()
 
     @property
     def radial_power(self) -> int:

@@ -12,9 +12,9 @@ from rdsim.model.expressions.limits import MAX_DEPTH, MAX_NODES
 from rdsim.model.expressions.numeric import compute
 from rdsim.model.expressions.operators import all_leaves, operands
 from rdsim.model.expressions.parser import parse
-from rdsim.model.georeference import Georeference
 from rdsim.model.scenario.datafiles import data_file, is_data
-from rdsim.model.scenario.model import AXES
+from rdsim.model.scenario.ground import PLACE_NAMES, place_tree
+from rdsim.model.scenario.model import AXES, Site
 from rdsim_kernels.trees import Tree, leaves, number
 
 _ROUND_OFF = 1e-9  # by which an expression may miss a whole number
@@ -76,12 +76,12 @@ class Vocabulary:
         species: Sequence[str],
         parameters: Mapping[str, Any],
         axes: int,
-        map_extent: Georeference | None = None,
+        site: Site | None = None,
         kernels: Collection[str] = (),
         offsets: Mapping[Tree, Tree] | None = None,
     ) -> None:
         """``offsets`` has the value of t at the start, and of x, y and z at the low corner."""
-        self.axes, self._map_extent, self._kernels = axes, map_extent, tuple(kernels)
+        self.axes, self._site, self._kernels = axes, site, tuple(kernels)
         builtin: dict[str, Tree | str] = {
             "pi": number(math.pi),
             "t": ("time",),
@@ -161,7 +161,7 @@ class Vocabulary:
 
     def _read(self, value: Any, key: str, may_use: Collection[str]) -> Tree:
         if is_data(value) and "file" in may_use:
-            return ("file", data_file(value, key, self._map_extent))
+            return ("file", data_file(value, key, self._site))
         if isinstance(value, bool) or not isinstance(value, int | float | str):
             also = ', or { file = "..." }' if "file" in may_use else ""
             raise InputError(
@@ -170,6 +170,10 @@ class Vocabulary:
         if isinstance(value, str):
             allowed = {"number", "parameter", *may_use}
             names = {name: self._meaning(leaf, allowed) for name, leaf in self._names.items()}
+            for name in PLACE_NAMES:
+                if name in value and name not in (*names, *self._kernels):
+                    is_allowed = "coordinate" in allowed
+                    names[name] = self._place(name) if is_allowed else _NOT_HERE["coordinate"]
             if "distance" in may_use:  # whatever else is called r, as a growth rate often is
                 names["r"] = ("distance",)
             if "near" not in may_use:
@@ -186,6 +190,12 @@ class Vocabulary:
         if leaf[0] not in allowed:
             return _NOT_HERE[leaf[0]]
         return ("add", leaf, self._offsets[leaf]) if leaf in self._offsets else leaf
+
+    def _place(self, name: str) -> Tree | str:
+        """Until the site is known, a place is a coordinate that keeps its name."""
+        if self._site is None:
+            return ("coordinate", PLACE_NAMES.index(name) % 2, name)
+        return place_tree(name, self._site.extent, self._site.size)
 
     def _calculus(self, may_use: Collection[str]) -> Calculus:
         functions = {name: arity for name, arity in REMOTE_ARITY.items() if name in may_use}

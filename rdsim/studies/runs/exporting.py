@@ -9,13 +9,13 @@ from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
-from rdsim.base.errors import InputError, suggest, warn
+from rdsim.base.errors import InputError, suggest
 from rdsim.base.files import retrying
 from rdsim.base.spreadsheets import write_csv
 from rdsim.model.expressions.tokens import spelled_out
 from rdsim.model.frames import Frames
 from rdsim.model.georeference import Georeference
-from rdsim.model.inputs.geotiff import INSTALL, rasterio_if_installed
+from rdsim.model.inputs.rasters import created
 
 _MAT_LIMIT = 2**31  # bytes in a variable
 # The corners of a cell in VTK's order, as steps along x, y and z.
@@ -71,29 +71,9 @@ def _write_geotiff(frames: Frames, path: Path) -> None:
     grid = frames.grid
     if len(grid.cells) != 2:
         raise InputError(f"A GeoTIFF is 2D, and this run is {len(grid.cells)}D. Export to .nc.")
-    rasterio = rasterio_if_installed()
-    if rasterio is None:
-        raise InputError(f"Writing a GeoTIFF needs rasterio. {INSTALL}")
-    place = frames.georeference or Georeference(0.0, 0.0, grid.size[0], grid.size[1])
-    try:
-        crs = rasterio.CRS.from_user_input(place.crs) if place.crs else None
-    except ValueError:
-        crs = None
-        warn("GDAL does not know the map's coordinate system. Assign it to the file in your GIS.")
-    with rasterio.open(
-        path,
-        "w",
-        driver="GTiff",
-        width=grid.cells[0],
-        height=grid.cells[1],
-        count=len(frames.names),
-        dtype=frames.dtype,
-        crs=crs,
-        transform=rasterio.Affine.from_gdal(*place.geotransform(grid.cells)),
-        nodata=np.nan,
-        compress="deflate",
-        interleave="band",
-    ) as raster:
+    place = frames.georeference or Georeference(*frames.origin[:2], *grid.size)
+    layout = (grid.shape, len(frames.names), frames.dtype, place.geotransform(grid.cells))
+    with created(path, *layout, place.crs) as raster:
         for species, name in enumerate(frames.names):
             raster.write(frames.read(-1, species)[::-1], species + 1)
             raster.set_band_description(species + 1, name)

@@ -1,6 +1,5 @@
 """A sweep's folder. Each finished run has a file, so a sweep that is cut short can go on."""
 
-import hashlib
 import io
 import json
 import os
@@ -64,7 +63,7 @@ def claim(path: Path, design: Design, overwrite: bool) -> None:
 
 def _checksum(file: DataFile) -> str:
     """Of what is read from it, which for a run's folder is one frame."""
-    return hashlib.sha256(read_file(file).content).hexdigest()
+    return next(iter(read_file(file).copies.values())).checksum()
 
 
 def _has_changed(
