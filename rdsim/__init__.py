@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from rdsim.api.analysis import analyze as analyze
     from rdsim.api.balloon import balloon as balloon
     from rdsim.api.branches import branches as branches
-    from rdsim.api.convergence import converge as converge
+    from rdsim.api.checks import converge as converge
+    from rdsim.api.checks import threshold as threshold
+    from rdsim.api.checks import verify as verify
     from rdsim.api.dynamics import bifurcate as bifurcate
     from rdsim.api.dynamics import phase as phase
     from rdsim.api.runs import Run as Run
@@ -22,8 +24,6 @@ if TYPE_CHECKING:
     from rdsim.api.runs import resume as resume
     from rdsim.api.runs import simulate as simulate
     from rdsim.api.sweeps import sweep as sweep
-    from rdsim.api.threshold import threshold as threshold
-    from rdsim.api.verification import verify as verify
     from rdsim.explorer.launching import explore as explore
     from rdsim.measurement.pattern import measure as measure
     from rdsim.model.scenario.loading import load as load
@@ -46,7 +46,7 @@ _HOMES = {
     "balloon": "api.balloon",
     "bifurcate": "api.dynamics",
     "branches": "api.branches",
-    "converge": "api.convergence",
+    "converge": "api.checks",
     "explore": "explorer.launching",
     "load": "model.scenario.loading",
     "measure": "measurement.pattern",
@@ -55,8 +55,8 @@ _HOMES = {
     "resume": "api.runs",
     "simulate": "api.runs",
     "sweep": "api.sweeps",
-    "threshold": "api.threshold",
-    "verify": "api.verification",
+    "threshold": "api.checks",
+    "verify": "api.checks",
 }
 
 __all__ = ["InputError", "RdsimError", "RdsimWarning"]

@@ -8,8 +8,7 @@ import pytest
 
 import rdsim
 import released
-from rdsim.api.convergence import Convergence
-from rdsim.api.threshold import Threshold
+from rdsim.api.checks import Convergence, Threshold
 from rdsim.studies.convergence import Level
 from rdsim.studies.threshold.search import Trial
 from support import small_allee

@@ -7,7 +7,7 @@ from rdsim.api.notebook import with_progress
 from rdsim.api.promotion import returning
 from rdsim.base.files import PathLike, write_atomically
 from rdsim.studies.branches import result, study
-from rdsim.studies.branches.files import write_data
+from rdsim.studies.branches.result import write_data
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

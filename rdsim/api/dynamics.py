@@ -45,7 +45,7 @@ class Diagram(diagram.Diagram):
             folder: Where to write. It is made if need be.
             formats: Of the figure: any of `png`, `pdf` and `svg`; all three by default.
         """
-        from rdsim.pictures.exporting import save_as
+        from rdsim.pictures.figures import save_as
 
         stem = Path(folder) / "-".join(["bifurcation", *self.ranges])
         return save_as(self.plot, stem, figure_formats(formats)) + self._write_data(stem)
@@ -72,7 +72,7 @@ class Portrait(portrait.Portrait):
             folder: Where to write. It is made if need be.
             formats: Of the figure: any of `png`, `pdf` and `svg`; all three by default.
         """
-        from rdsim.pictures.exporting import save_as
+        from rdsim.pictures.figures import save_as
 
         stem = Path(folder) / "phase"
         return save_as(self.plot, stem, figure_formats(formats)) + self._write_data(stem)

@@ -66,9 +66,14 @@ class Run(run.Run):
         Returns:
             The path or, without one, an animation whose `gif` holds the bytes of a GIF file.
         """
-        from rdsim.pictures.animation import gif_chunks, write_animation
+        from rdsim.pictures.animation import (
+            FRAMES_IN_FILE,
+            FRAMES_IN_PAGE,
+            Layout,
+            gif_chunks,
+            write_animation,
+        )
         from rdsim.pictures.background import draw_background
-        from rdsim.pictures.layout import FRAMES_IN_FILE, FRAMES_IN_PAGE, Layout
 
         most_frames = FRAMES_IN_PAGE if path is None else FRAMES_IN_FILE
         layout = Layout(self.frames, self._index(species), most_frames)
@@ -94,7 +99,7 @@ class Run(run.Run):
             species: The one to draw; by default the first.
             cmap: The name of a colour map of matplotlib.
         """
-        from rdsim.reports.rendering import render
+        from rdsim.reports.run import render
 
         if out is None and self.folder is None:
             raise InputError("out: this run is in memory and has no folder. Name one.")

@@ -24,7 +24,7 @@ class Sweep(sweeping.Sweep):
         Args:
             ax: The matplotlib axes to draw in; by default a new figure's.
         """
-        from rdsim.pictures.atlas import atlas_figure
+        from rdsim.pictures.sweeps import atlas_figure
 
         return atlas_figure(self.design, self.outcomes, ax)
 

@@ -11,19 +11,7 @@ import typer
 
 from rdsim.base.errors import InputError, RdsimError, RdsimWarning
 from rdsim.base.version import VERSION
-from rdsim.cli import (
-    analyze,
-    bifurcate,
-    branches,
-    catalogue,
-    converge,
-    explore,
-    phase,
-    running,
-    sweep,
-    threshold,
-    verify,
-)
+from rdsim.cli import catalogue, running, studies, theory
 from rdsim.simulation.communicator import speaks
 
 app = typer.Typer(
@@ -51,16 +39,16 @@ def _options(
 
 
 app.command("run")(running.run)
-app.command("analyze")(analyze.analyze)
-app.command("verify")(verify.verify)
-app.command("converge")(converge.converge)
-app.command("threshold")(threshold.threshold)
-app.command("explore")(explore.explore)
-app.command("phase")(phase.phase)
-app.command("bifurcate")(bifurcate.bifurcate)
-app.command("branches")(branches.branches)
-app.command("balloon")(branches.balloon)
-app.command("sweep")(sweep.sweep)
+app.command("analyze")(theory.analyze)
+app.command("verify")(studies.verify)
+app.command("converge")(studies.converge)
+app.command("threshold")(studies.threshold)
+app.command("explore")(catalogue.explore)
+app.command("phase")(theory.phase)
+app.command("bifurcate")(theory.bifurcate)
+app.command("branches")(studies.branches)
+app.command("balloon")(studies.balloon)
+app.command("sweep")(studies.sweep)
 app.command("resume")(running.resume)
 app.command("render")(running.render)
 app.command("export")(running.export)

@@ -1,10 +1,15 @@
-"""``rdsim list`` and ``rdsim show``."""
+"""``rdsim list``, ``show`` and ``explore``."""
 
+import contextlib
 import io
+import json
+import signal
 import sys
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+import typer
 
 from rdsim.base.errors import InputError
 from rdsim.base.presenting import Block, Presentable, Table, to_json
@@ -66,3 +71,28 @@ def _write_new(path: Path, text: str) -> None:
         raise InputError(f"--out: {path} exists already. Choose another name or remove it.")
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(text, encoding="utf-8")
+
+
+def explore(
+    source: ScenarioArgument,
+    assignments: SetOption = None,
+    out: OutOption = None,
+    as_json: JsonOption = False,
+    no_browser: Annotated[
+        bool, typer.Option("--no-browser", help="Only print the page's address.")
+    ] = False,
+) -> None:
+    """Open a live page: paint, move sliders, and see theory and pattern move together."""
+    from rdsim.explorer import launching
+
+    scenario = load_scenario(source, assignments)
+    # A shell starts a job in the background with Ctrl-C ignored, and nothing else would stop this.
+    for stop in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(stop, signal.default_int_handler)
+    with (
+        contextlib.suppress(KeyboardInterrupt),
+        launching.explore(scenario, out, browser=not no_browser) as explorer,
+    ):
+        said = f"Exploring {scenario.name} at {explorer.url}\nPress Ctrl-C to stop."
+        print(json.dumps({"url": explorer.url}) if as_json else said, flush=True)
+        explorer.wait()

@@ -22,8 +22,8 @@ from rdsim.cli.common import (
     load_scenario,
     output_folder,
     overrides,
+    progress_bar,
 )
-from rdsim.cli.progress import progress_bar
 from rdsim.pictures.renderer import parallel_renderer
 from rdsim.simulation.communicator import Communicator, launched_communicator, speaks
 
@@ -98,9 +98,9 @@ def _carry_out(
     simulate: Callable[..., "Run"], folder: Path, animation: str | None, as_json: bool
 ) -> None:
     with parallel_renderer() if speaks() else contextlib.nullcontext() as renderer:
-        from rdsim.reports import rendering
+        from rdsim.reports import run as reports
 
-        rendering.check_animation(animation)
+        reports.check_animation(animation)
         try:
             with progress_bar("t =") as report:
                 result = simulate(progress=report, comm=launched_communicator())
@@ -114,7 +114,7 @@ def _carry_out(
             raise RdsimError(f"Interrupted. Continue with: rdsim resume {folder}") from None
         if speaks():
             emit(result, as_json)
-            paths = rendering.render(result, folder, animation, renderer=renderer)
+            paths = reports.render(result, folder, animation, renderer=renderer)
             names = ", ".join(path.name for path in paths)
             print(f"Wrote {folder}: fields.zarr, {names}", file=sys.stderr)
 

@@ -8,9 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 from rdsim.base.errors import InputError, RdsimError, collected_warnings
-from rdsim.explorer.board import Board
-from rdsim.explorer.messages import Message
-from rdsim.explorer.pace import FRAMES_PER_SECOND
+from rdsim.explorer.live import FRAMES_PER_SECOND
+from rdsim.explorer.messages import Board, Message
 from rdsim.explorer.session import Session
 
 Reply = Callable[[dict[str, Any]], None]

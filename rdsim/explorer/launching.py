@@ -14,12 +14,10 @@ import uvicorn
 
 from rdsim.base.errors import warn
 from rdsim.base.files import PathLike
-from rdsim.explorer.board import Board
 from rdsim.explorer.engine import Engine
-from rdsim.explorer.guard import LOOPBACK, Guard
-from rdsim.explorer.messages import MOST_BYTES
+from rdsim.explorer.messages import MOST_BYTES, Board
 from rdsim.explorer.moment import HISTORY_IS_LOST, Array
-from rdsim.explorer.server import application
+from rdsim.explorer.server import LOOPBACK, Guard, application
 from rdsim.explorer.session import Session
 from rdsim.model.scenario.loading import Source, load
 from rdsim.model.scenario.model import Scenario

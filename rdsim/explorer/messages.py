@@ -1,10 +1,12 @@
-"""Check what the page sends. Nothing in a message is trusted to be of the right type."""
+"""The messages between the page and the session, and the board on which they wait."""
 
 import json
-from collections.abc import Collection
+import threading
+from collections.abc import Callable, Collection
 from typing import Any
 
 from rdsim.base.errors import InputError
+from rdsim.base.presenting import to_json
 
 MOST_BYTES = 256 * 1024
 _LARGEST = 1e300
@@ -57,3 +59,45 @@ def as_list(value: Any, key: str, least: int, most: int) -> list[Any]:
     if not isinstance(value, list) or not least <= len(value) <= most:
         raise InputError(f"{key}: give a list of {least} to {most} entries.")
     return value
+
+
+class Board:
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._posts: dict[str, str | bytes] = {}
+        self._readers: set[Callable[[], None]] = set()
+
+    @property
+    def is_watched(self) -> bool:
+        return bool(self._readers)
+
+    def post(self, topic: str, content: dict[str, Any] | bytes) -> None:
+        message = content if isinstance(content, bytes) else encoded(topic, content)
+        with self._lock:
+            if self._posts.get(topic) == message:
+                return
+            self._posts[topic] = message
+            for wake in self._readers:
+                wake()
+
+    def posts(self) -> dict[str, str | bytes]:
+        """In the order in which the topics were first posted."""
+        with self._lock:
+            return dict(self._posts)
+
+    def subscribe(self, wake: Callable[[], None]) -> None:
+        with self._lock:
+            self._readers.add(wake)
+
+    def unsubscribe(self, wake: Callable[[], None]) -> None:
+        with self._lock:
+            self._readers.discard(wake)
+
+
+def encoded(topic: str, content: dict[str, Any]) -> str:
+    """Strict JSON, in which null stands for what is not finite."""
+    message = {"type": topic, **content}
+    try:
+        return json.dumps(message, allow_nan=False)
+    except (TypeError, ValueError):
+        return to_json(message)

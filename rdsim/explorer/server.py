@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import functools
+import secrets
 from collections import deque
 from collections.abc import Callable
 from pathlib import Path
@@ -10,16 +11,20 @@ from typing import Any
 
 import numpy as np
 from starlette.applications import Starlette
+from starlette.datastructures import Headers, MutableHeaders
 from starlette.requests import Request
-from starlette.responses import FileResponse, JSONResponse, Response
+from starlette.responses import FileResponse, JSONResponse, PlainTextResponse, Response
 from starlette.routing import Mount, Route, WebSocketRoute
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from rdsim.base.errors import InputError
-from rdsim.explorer.board import Board, encoded
 from rdsim.explorer.engine import Engine
-from rdsim.explorer.messages import read_message
+from rdsim.explorer.messages import Board, encoded, read_message
 from rdsim.model.scenario.loading import builtin_names, load
+
+LOOPBACK = "127.0.0.1"
+_POLICY_VIOLATION = 1008
 
 _PAGE = Path(__file__).parent / "page"
 _THUMBNAILS = Path(__file__).parent.parent / "pictures" / "thumbnails"
@@ -28,6 +33,51 @@ _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".
 _COLOUR_MAPS = ("viridis", "magma", "cividis", "coolwarm", "gray")
 _MOST_IN_FLIGHT = 2  # frames that a page has been sent and has not yet drawn
 _MOST_ANSWERS = 100  # that wait for a page which does not read
+
+
+class Guard:
+    """Another site cannot guess the token, cannot fake its Origin, and by rebinding its own name
+    to the loopback gets only a Host that is refused."""
+
+    def __init__(self, app: ASGIApp, port: int, token: str) -> None:
+        self._app, self._token = app, token.encode()
+        self._hosts = [f"{name}:{port}" for name in (LOOPBACK, "localhost")]
+        sockets = " ".join(f"ws://{host}" for host in self._hosts)
+        self._headers = {
+            "content-security-policy": (
+                "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; "
+                f"connect-src 'self' {sockets}; base-uri 'none'; form-action 'none'"
+            ),
+            "referrer-policy": "same-origin",
+            "x-content-type-options": "nosniff",
+            "cache-control": "no-store",
+        }
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def send_with_headers(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                MutableHeaders(scope=message).update(self._headers)
+            await send(message)
+
+        refusal = self._refusal(scope)
+        if refusal is None:
+            await self._app(scope, receive, send_with_headers)
+        elif scope["type"] == "websocket":
+            await send({"type": "websocket.close", "code": _POLICY_VIOLATION})
+        else:
+            await PlainTextResponse(refusal, 403)(scope, receive, send_with_headers)
+
+    def _refusal(self, scope: Scope) -> str | None:
+        headers = Headers(scope=scope)
+        host = headers.get("host")
+        if host not in self._hosts:
+            return "Refused: a foreign Host. Use the address that rdsim printed."
+        if headers.get("origin", f"http://{host}") != f"http://{host}":
+            return "Refused: a foreign Origin. Use the address that rdsim printed."
+        given = scope["path"].removeprefix("/").partition("/")[0]
+        if not secrets.compare_digest(given.encode(errors="replace"), self._token):
+            return "Refused: the token is wrong. Use the whole address that rdsim printed."
+        return None
 
 
 def application(engine: Engine, board: Board, token: str) -> Starlette:

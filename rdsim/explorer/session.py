@@ -9,11 +9,9 @@ import numpy as np
 
 from rdsim.base.errors import InputError
 from rdsim.explorer import brush, editing, views
-from rdsim.explorer.board import Board
-from rdsim.explorer.live import BlowUp, Live
-from rdsim.explorer.messages import Message, as_index, as_list, as_number, as_one_of
+from rdsim.explorer.live import BlowUp, Live, Pace
+from rdsim.explorer.messages import Board, Message, as_index, as_list, as_number, as_one_of
 from rdsim.explorer.moment import HISTORY_IS_LOST, Array, Moment, first_moment
-from rdsim.explorer.pace import Pace
 from rdsim.explorer.panels import Panels
 from rdsim.explorer.saving import continuing_command, save
 from rdsim.model.scenario.loading import builtin_names, load

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from rdsim.explorer.board import encoded
 from rdsim.explorer.brush import Slice
 from rdsim.explorer.editing import formulas
+from rdsim.explorer.messages import encoded
 from rdsim.explorer.moment import Array, Moment
 from rdsim.measurement.change import is_flat
 from rdsim.measurement.spectrum import cropped, radial_spectrum

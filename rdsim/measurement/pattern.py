@@ -12,12 +12,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from rdsim.base.errors import InputError
 from rdsim.base.presenting import Block, Presentable, Table
-from rdsim.measurement.arrays import as_field, grid_of
 from rdsim.measurement.change import has_vanished, is_flat, is_stationary
 from rdsim.measurement.lattices import Silhouette, is_square
 from rdsim.measurement.layout import Layout
 from rdsim.measurement.spectrum import cropped, radial_spectrum
-from rdsim.measurement.spirals import has_spiral
+from rdsim.measurement.waves import has_spiral
 from rdsim.model.grid import Grid
 
 # The least concentration of the spectrum, for a domain of over two waves and for a smaller one.
@@ -27,6 +26,48 @@ _FEWEST_CELLS = 3  # in a wave
 _GAUSSIAN_SKEWNESS, _GAUSSIAN_KURTOSIS = 0.35, 2.5  # at most and at least; a sine's is 1.5
 _SQUARE_SKEWNESS = 0.5  # beyond it, a square lattice is one of spots or holes
 _LONE_COUNT, _LONE_WAVES = 6, 2.5  # the most that patches number and cover, if not a lattice
+
+
+def grid_of(
+    field: ArrayLike,
+    shape: tuple[int, ...],
+    size: float | Sequence[float] | None,
+    periodic: bool | Sequence[bool],
+) -> Grid:
+    size = _own_size(field, shape) if size is None else size
+    try:
+        lengths = np.broadcast_to(np.asarray(size, dtype=float), len(shape))
+        wraps = np.broadcast_to(np.asarray(periodic, dtype=bool), len(shape))
+        if not (np.isfinite(lengths) & (lengths > 0)).all():
+            raise ValueError
+    except (TypeError, ValueError):
+        raise InputError(
+            f"size, periodic: got {size!r} and {periodic!r}. Give one positive length and one "
+            f"flag, or {len(shape)} of each."
+        ) from None
+    return Grid(tuple(lengths.tolist()), shape[::-1], tuple(wraps.tolist()))
+
+
+def _own_size(field: Any, shape: tuple[int, ...]) -> list[float]:
+    axes = [np.asarray(field[name]) for name in getattr(field, "dims", ())]
+    if not (axes and all(len(x) > 1 and x.dtype.kind in "iuf" for x in axes)):
+        return list(map(float, reversed(shape)))
+    return [abs(x[1] - x[0]) * len(x) for x in reversed(axes)]
+
+
+def as_field(field: ArrayLike, key: str) -> NDArray[np.float64]:
+    array: Any = np.ma.asarray(field)
+    if array.dtype.kind not in "biuf" or not 1 <= array.ndim <= 3:
+        raise InputError(
+            f"{key}: got {array.dtype} in the shape {array.shape}. Give real numbers along one to "
+            "three axes."
+        )
+    values = np.ma.filled(array.astype(float), np.nan)
+    if np.isinf(values).any() or np.isnan(values).all():
+        raise InputError(
+            f"{key}: it is infinite somewhere or has no value at all. Give finite numbers."
+        )
+    return np.asarray(values)
 
 
 @dataclass(frozen=True, repr=False)

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rdsim.measurement.contours import Crossings, crossings, gradients, sharpened
-from rdsim.measurement.edges import Edge
+from rdsim.measurement.edges import Crossings, Edge, crossings, gradients, sharpened
 from rdsim.measurement.history import Array, Cells, History, Mask
 
 _STRAIGHT = 0.95  # the least cosine of the angle by which a marker's normal turns between frames

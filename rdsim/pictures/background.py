@@ -5,9 +5,9 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.font_manager import FontProperties, findfont
 
+from rdsim.pictures.animation import Background, Box, Layout, window
 from rdsim.pictures.colours import LEVELS, colour_table, greys
 from rdsim.pictures.figures import label, new_figure, quiet_about_glyphs
-from rdsim.pictures.layout import Background, Box, Layout, window
 
 _DPI = 100
 _LONGEST_TITLE = 32  # letters, beside the clock

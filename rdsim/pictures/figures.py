@@ -3,7 +3,7 @@
 import contextlib
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -80,3 +80,14 @@ def png_bytes(figure: Figure) -> bytes:
     content = io.BytesIO()
     save(figure, content, format="png", pil_kwargs={"compress_level": 1})
     return content.getvalue()
+
+
+def save_as(draw: Callable[[], Figure], stem: Path, formats: Sequence[str]) -> list[Path]:
+    paths = [Path(f"{stem}.{suffix}") for suffix in formats]
+    if paths:
+        figure = draw()
+        for path in paths:
+            save(figure, path, dpi=200)
+            # Finding the layout costs as much as drawing, and is the same every time.
+            figure.set_layout_engine(None)
+    return paths

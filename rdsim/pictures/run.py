@@ -1,17 +1,17 @@
 """The one figure of a run: the field, and two panels that explain it."""
 
+import itertools
+
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
-from rdsim.pictures.colours import colour_map
+from rdsim.pictures.colours import colour_map, enlarged
 from rdsim.pictures.contents import Contents, FieldImage, Profiles, Spectrum, Totals
 from rdsim.pictures.dispersion import draw_dispersion, shade_band
-from rdsim.pictures.figures import BLUE, RED, label, new_figure
-from rdsim.pictures.interpolation import enlarged
-from rdsim.pictures.totals import draw_totals
+from rdsim.pictures.figures import BLUE, PALETTE, RED, label, new_figure
 
 # In inches. Panels are placed by hand: an automatic layout takes longer than the simulation.
 _HEIGHT, _BOTTOM, _MARGIN, _TITLE = 5.2, 0.55, 0.7, 4.9
@@ -20,6 +20,9 @@ _BAR_GAP, _BAR = 0.12, 0.16
 _PLOT_GAP, _PLOT_WIDTH, _PLOT_HEIGHT, _RIGHT = 1.8, 4.1, 1.85, 0.2
 
 _PIXELS = 512  # along each side of an enlarged field, at least
+
+_MOST_NAMED = 12  # species in the legend
+_DWARFED = 20  # a total that is always this much smaller than another would not be seen beside it
 
 
 def run_figure(contents: Contents, cmap: str) -> Figure:
@@ -111,3 +114,26 @@ def _draw_spectrum(axes: Axes, spectrum: Spectrum) -> None:
         shade_band(axes, spectrum.band, spectrum.k2_limit, "predicted band")
     axes.set(xlabel="k²", xlim=(0, spectrum.k2_limit), ylim=(0, None))
     axes.legend(fontsize="small", frameon=False, loc="upper right")
+
+
+def totals_figure(totals: Totals) -> Figure:
+    figure = new_figure(9, 2.8, layout=None)
+    draw_totals(figure.add_axes((0.1, 0.18, 0.88, 0.74)), totals)
+    return figure
+
+
+def draw_totals(axes: Axes, totals: Totals) -> None:
+    """A dwarfed total is magnified by a power of ten, which the legend gives."""
+    sizes = {name: np.abs(values).max() for name, values in totals.by_species.items()}
+    largest = max(sizes.values())
+    styles = itertools.cycle(itertools.product(("-", "--", ":"), PALETTE))
+    lines, texts = [], []
+    for (name, values), (style, colour) in zip(totals.by_species.items(), styles, strict=False):
+        dwarfed = 0 < _DWARFED * sizes[name] < largest < np.inf
+        factor = 10 ** np.floor(np.log10(largest / sizes[name])) if dwarfed else 1
+        lines += axes.plot(totals.times, factor * values, style, color=colour)
+        texts.append(label(name) + f" × {factor:g}" * bool(dwarfed))
+    axes.update_datalim([(totals.times[0], 0)])  # or round-off in a conserved total would fill it
+    axes.margins(x=0)
+    axes.set(xlabel="t", ylabel="total")
+    axes.legend(lines[:_MOST_NAMED], texts[:_MOST_NAMED], fontsize="small", frameon=False, ncols=3)

@@ -3,8 +3,7 @@
 from rdsim.pictures.background import draw_background as background
 from rdsim.pictures.contents import Contents, Totals
 from rdsim.pictures.figures import new_figure, png_bytes
-from rdsim.pictures.run import run_figure
-from rdsim.pictures.totals import totals_figure
+from rdsim.pictures.run import run_figure, totals_figure
 
 __all__ = ["background", "figures", "warm_up"]
 

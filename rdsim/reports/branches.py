@@ -13,9 +13,8 @@ from rdsim.pictures.branches import branch_colour, measure_label
 from rdsim.pictures.colours import LEVEL_OF_BYTE, colour_table, limits
 from rdsim.reports.page import asset, model_section, notice, page
 from rdsim.simulation.transfer import interpolated
-from rdsim.studies.branches.files import STARTS, has_starts
 from rdsim.studies.branches.records import State
-from rdsim.studies.branches.result import Branches
+from rdsim.studies.branches.result import STARTS, Branches, has_starts
 
 _MOST_CELLS = (600, 64**2)  # of a state on the page, by the number of dimensions
 

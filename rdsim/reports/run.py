@@ -1,12 +1,69 @@
-"""The report of one run."""
+"""Write a run's figure, animation and report. In the report, player.js colours the frames."""
 
+import base64
+import json
+from html import escape
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rdsim.base.errors import InputError
+from rdsim.base.files import write_atomically
 from rdsim.base.presenting import to_html
+from rdsim.measurement.views import views
+from rdsim.model.frames import Frames
+from rdsim.pictures.animation import FRAMES_IN_PAGE, Layout, fitted_size, write_animation
+from rdsim.pictures.colours import LEVEL_OF_BYTE, LEVELS, MISSING, run_limits, to_bytes
+from rdsim.pictures.panels import read_contents, totals
+from rdsim.pictures.renderer import Renderer
 from rdsim.reports.methods import methods_paragraph
 from rdsim.reports.page import asset, model_section, notice, page, picture
-from rdsim.studies.runs import summary
+from rdsim.simulation import folder
+from rdsim.studies.runs import series, summary
 from rdsim.studies.runs.run import Run
 
+_MOST_ACROSS = 256  # cells of a field
+_FIELD, _PROFILE = 512, (800, 480)  # the canvas, in pixels
+
 _SPECTRUM = "The measured spectrum of the fluctuations, over that of linear noise"
+
+
+def player(frames: Frames, species: int, colours: NDArray[np.uint8]) -> str:
+    picks, scale = frames.picks(FRAMES_IN_PAGE), run_limits(frames, species)
+    is_line = len(frames.grid.cells) == 1
+    if is_line:
+        size, place = _PROFILE, ""
+        fields = [frames.thinned(i, species, size[0])[None] for i in picks]
+    else:
+        view = views(frames)[0]
+        size, place = fitted_size(view.proportion, _FIELD), f", {view.title}" * bool(view.title)
+        fields = [view.read(frames, i, species, _MOST_ACROSS)[::-1] for i in picks]
+    data = {
+        "times": [f"{frames.times[i]:.6g}" for i in picks],
+        "shape": fields[0].shape,
+        "size": size,
+        "isLine": is_line,
+        "colours": colours[list(LEVEL_OF_BYTE)].tolist(),
+        "outsideColour": colours[MISSING].tolist(),
+        "missing": _encoded([np.uint8(255) * np.isnan(fields[0])]),
+        "frames": _encoded([to_bytes(field, scale) for field in fields]),
+    }
+    stops = ", ".join(f"rgb({r} {g} {b})" for r, g, b in colours[:LEVELS:5].tolist())
+    return f"""
+<canvas id="field"></canvas>
+<div class="bar" style="background: linear-gradient(to right, {stops})"></div>
+<div class="row"><span>{scale[0]:.4g}</span>
+<span>{escape(frames.names[species])}{place}</span><span>{scale[1]:.4g}</span></div>
+<div class="row"><button id="play">Play</button>
+<input id="slider" type="range" aria-label="time"
+ min="0" max="{len(picks) - 1}" value="{len(picks) - 1}">
+<output id="clock"></output></div>
+<script id="frames" type="application/json">{json.dumps(data)}</script>"""
+
+
+def _encoded(fields: list[NDArray[np.uint8]]) -> str:
+    return base64.b64encode(b"".join(field.tobytes() for field in fields)).decode()
 
 
 def run_page(run: Run, player: str, figure: bytes, totals: bytes, spectrum: bytes | None) -> str:
@@ -26,3 +83,55 @@ def run_page(run: Run, player: str, figure: bytes, totals: bytes, spectrum: byte
         f'<h2>Methods</h2>\n<div id="methods">{to_html([methods_paragraph(run)])}</div>',
     ]
     return page(scenario.name, scenario.description, sections, asset("player.js"))
+
+
+def check_animation(kind: str | None) -> None:
+    if kind not in (None, "gif", "mp4"):
+        raise InputError(f"animation format: got '{kind}'. Choose gif or mp4.")
+
+
+def render(
+    run: Run,
+    target: Path,
+    animation: str | None,
+    species: int = 0,
+    cmap: str = "viridis",
+    renderer: Renderer | None = None,
+) -> list[Path]:
+    check_animation(animation)
+    layout, renderer = Layout(run.frames, species), renderer or Renderer()
+    fetch_background = renderer.submit("background", layout, run.scenario.name, cmap)
+    figure_arguments = (read_contents(run, species), totals(run), cmap)
+    # Each result is fetched before the next request, or two full pipes could wait on each other.
+    background = fetch_background()
+    fetch_figures = renderer.submit("figures", *figure_arguments)
+    paths = [target / folder.FIGURE, target / folder.REPORT]
+    target.mkdir(parents=True, exist_ok=True)
+    _complete_older_folder(run, target)
+    try:
+        if animation:
+            paths.append(target / f"{folder.ANIMATION}.{animation}")
+            write_animation(paths[-1], layout, background)
+    finally:  # a failing encoder costs only the animation
+        controls = player(run.frames, species, background.colours)
+        figure, totals_figure = fetch_figures()
+        write_atomically(paths[0], figure)
+        page = run_page(run, controls, figure, totals_figure, _noise_picture(run))
+        write_atomically(paths[1], page.encode())
+    return paths
+
+
+def _noise_picture(run: Run) -> bytes | None:
+    measured = run.summary.get("noise")
+    if not (measured and measured["spectra"] and run.theory.noise):
+        return None
+    from rdsim.pictures.dispersion import noise_figure
+    from rdsim.pictures.figures import png_bytes
+
+    return png_bytes(noise_figure(run.scenario.name, run.theory.noise, measured))
+
+
+def _complete_older_folder(run: Run, target: Path) -> None:
+    """Release 0.1 wrote no series. Another folder gets none, since it may be another run's."""
+    if run.folder and target.samefile(run.folder) and not (target / folder.SERIES).exists():
+        series.write(target, run.frames, np.transpose(list(run.series_table.values())).tolist())

@@ -5,9 +5,8 @@ from pathlib import Path
 
 from rdsim.base.files import write_atomically
 from rdsim.base.presenting import html_of
-from rdsim.pictures.atlas import atlas_figure
 from rdsim.pictures.figures import png_bytes
-from rdsim.pictures.seeds import statistics_figure
+from rdsim.pictures.sweeps import atlas_figure, statistics_figure
 from rdsim.reports.page import model_section, notice, page, picture
 from rdsim.studies.sweeps import folder
 from rdsim.studies.sweeps.sweeping import Sweep

@@ -7,7 +7,7 @@ from pytest import approx
 from scipy.optimize import brentq
 
 from rdsim import Dispersion
-from rdsim.theory.analysis.criterion import characteristic, stationary_minimum, wave_peak
+from rdsim.theory.analysis.turing import characteristic, stationary_minimum, wave_peak
 
 # An oscillating pair, and a third species that holds it in check until it diffuses away.
 WAVES = np.array([[1.0, -2, -3], [2, -0.5, 0], [3, 0, -3]])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rdsim
-from rdsim.studies.balloon.linear import Uniform
+from rdsim.studies.balloon.ring import Uniform
 from rdsim.studies.balloon.rows import Row
 from rdsim.studies.steady.setting import Axis
 from steady_models import SNAKING, allee_line, klausmeier, one_species

@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 from rdsim import InputError
-from rdsim.cli.ranges import parse_ranges
+from rdsim.cli.common import parse_ranges
 
 
 def rows(path):

@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rdsim
+from rdsim.explorer.live import Pace
 from rdsim.explorer.moment import MOST_CELLS, first_moment
-from rdsim.explorer.pace import Pace
-from rdsim.explorer.records import Thinned
+from rdsim.explorer.panels import Thinned
 from rdsim.explorer.views import OUTSIDE, WALL
 from rdsim.model.inputs.arrays import GivenArray
 from rdsim.model.scenario.loading import builtin_names

@@ -8,8 +8,8 @@ import pytest
 
 import rdsim
 from rdsim.explorer import analyses, editing
-from rdsim.explorer.board import Board
 from rdsim.explorer.live import Live
+from rdsim.explorer.messages import Board
 from rdsim.explorer.moment import first_moment
 from rdsim.explorer.session import Session
 from support import ends, model, state_of

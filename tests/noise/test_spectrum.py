@@ -8,7 +8,7 @@ import rdsim
 from noise_models import single
 from rdsim.measurement.spectrum import modes
 from rdsim.model.grid import Grid
-from rdsim.theory.box_noise import mode_powers
+from rdsim.theory.noise_limits import mode_powers
 from support import model, quiet
 
 

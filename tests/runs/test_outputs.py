@@ -13,10 +13,10 @@ from PIL import Image, ImageSequence
 
 import rdsim
 from rdsim.base.spreadsheets import write_csv
+from rdsim.pictures.animation import Layout
 from rdsim.pictures.background import draw_background
-from rdsim.pictures.layout import Layout
 from rdsim.pictures.renderer import parallel_renderer
-from rdsim.reports.rendering import render
+from rdsim.reports.run import render
 from support import model, quiet, small_allee, tool, values
 
 HOSTILE = '</title><script>document.title = "owned"</script> $\\frac$ [bold]'

@@ -15,11 +15,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 import rdsim
-from rdsim.pictures.colours import LEVELS, MISSING, colour_indices
+from rdsim.pictures.colours import LEVELS, MISSING, colour_indices, enlarged
 from rdsim.pictures.contents import Totals
-from rdsim.pictures.interpolation import enlarged
 from rdsim.pictures.panels import read_contents, totals
-from rdsim.pictures.totals import totals_figure
+from rdsim.pictures.run import totals_figure
 from support import centres, model, quiet, shell, small_allee
 
 

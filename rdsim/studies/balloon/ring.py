@@ -1,23 +1,109 @@
-"""One period of a pattern, as a steady state on a ring in the frame that moves with it."""
+"""One period of a pattern on a ring: the uniform state, the steady wave, and its Bloch waves.
+
+A disturbance e^(iγx/Λ) w(x), with w of the pattern's period Λ, has a spectrum of its own for each
+phase γ from 0 to π. At γ = 0 a shift is neutral, and the sign of its growth at a small γ is that
+of Eckhaus's instability.
+"""
 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
+from scipy.optimize import minimize_scalar
 
+from rdsim.model.scenario.loading import load
 from rdsim.model.scenario.model import Scenario
 from rdsim.studies.steady.family import Family
 from rdsim.studies.steady.interpolant import Interpolant
 from rdsim.studies.steady.matrices import Matrix, Pattern
 from rdsim.studies.steady.setting import Axis, Setting
+from rdsim.studies.steady.spectrum import Spectrum, kinetic_rate, leading, same_mode
 from rdsim.studies.steady.system import Gauge, SteadyStates
+from rdsim.theory.analysis.equilibrium import Equilibrium
+from rdsim.theory.analysis.kinetics import Kinetics
+from rdsim.theory.analysis.theory import Theory
 from rdsim.theory.dynamics.continuation import CurvePoint
 
 Array = NDArray[np.float64]
+
+LONG = 0.004
+# Where two of these fail together, the earlier names the edge.
+PHASES = (0.0, math.pi, LONG, 0.3, 0.9, 1.6, 2.3)
+
+_STILL = 1e-5  # of the rate of the kinetics: a lesser frequency is none
+
+
+def on_ring(scenario: Scenario, state: Array) -> Scenario:
+    """On a ring of length 1, without sides or mask, and starting from a uniform state."""
+    changes: dict[str, Any] = {"domain.size": [1], "domain.boundary": "periodic"}
+    changes["domain.geometry"] = None
+    changes |= {"domain.cells": None, "domain.mask": None, "domain.origin": None}
+    changes |= {"time.start": None, "time.frames": None, "time.end": 1}
+    for name, value in zip(scenario.species_names, state.tolist(), strict=True):
+        changes |= {f"species.{name}.initial": value, f"species.{name}.boundary": None}
+    return load(scenario, **changes)
+
+
+@dataclass(frozen=True, eq=False)
+class Uniform:
+    """``bands`` are the wavelengths that grow on the ``state``, each with the shortest first.
+
+    ``edges`` has the wavelength and the complex amplitudes at each edge where a pattern is born.
+    ``growth`` is that of the ``fastest`` wavelength, and minus infinity if there is no such edge.
+    """
+
+    state: Array
+    bands: list[tuple[float, float]]
+    edges: list[tuple[float, NDArray[np.complex128]]]
+    fastest: float
+    growth: float
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Uniform":
+        """Of the reference state or, if no pattern is born on that, of one with a Turing band."""
+        theory = Theory(scenario)
+        if theory.reference is None:
+            return cls(np.ones(len(scenario.species)), [], [], math.nan, -math.inf)
+        own = cls._on(scenario, theory.reference)
+        others = (cls._on(scenario, e) for e in theory.equilibria[::-1] if e.stable and e.band)
+        return own if own.edges else next((other for other in others if other.edges), own)
+
+    @classmethod
+    def _on(cls, scenario: Scenario, equilibrium: Equilibrium) -> "Uniform":
+        state = np.array(list(equilibrium.state.values()))
+        if scenario.kind.why_not_plain:  # waves across the line are no concern here
+            equilibrium = Equilibrium(Kinetics(on_ring(scenario, state)), state)
+        waves, dispersion = equilibrium.waves, equilibrium.dispersion
+        if waves is None or dispersion is None:
+            return cls(state, [], [], math.nan, -math.inf)
+        edges, middles = [], []
+        for band in dispersion.bands[::-1]:
+            for k2 in (k2 for k2 in band[::-1] if 0 < k2 < math.inf):
+                vector = np.append(math.sqrt(k2), np.zeros(waves.dimension - 1))
+                values, modes = np.linalg.eig(waves.matrix(vector))
+                best = int(values.real.argmax())
+                # The edge of an oscillation of the kinetics gives birth to no pattern.
+                if band[0] > 0 or not values[best].imag or not waves.is_real:
+                    mode = modes[:, best].astype(complex)
+                    edges.append((_wavelength(k2), mode / mode[np.abs(mode).argmax()]))
+                    middles.append((band[0] + min(band[1], 4 * k2)) / 2)
+        bands = [(_wavelength(high), _wavelength(low)) for low, high in dispersion.bands[::-1]]
+        if not edges:
+            return cls(state, bands, [], math.nan, -math.inf)
+        k2, growth = dispersion.fastest
+        return cls(
+            state, bands, edges, _wavelength(k2 if 0 < k2 < math.inf else middles[0]), growth
+        )
+
+
+def _wavelength(k2: float) -> float:
+    return 2 * math.pi / math.sqrt(k2) if k2 else math.inf
 
 
 class Periods(Setting):
@@ -111,3 +197,63 @@ def _derivative(family: Family) -> scipy.sparse.coo_array:
         values.append(np.full(family.size, weight * cells))
     positions = np.concatenate(rows), np.concatenate(columns)
     return scipy.sparse.coo_array((np.concatenate(values), positions), (family.size,) * 2)
+
+
+class Waves:
+    """Those on one pattern."""
+
+    def __init__(self, node: CurvePoint) -> None:
+        assert isinstance(node.system, Ring)
+        self.node, self._ring = node, node.system
+        self._matrix = self._ring.jacobian(node.y)
+        self._rate = kinetic_rate(self._matrix, self._ring.family.count)
+        self._spectra: dict[float, Spectrum] = {}
+
+    def growth(self, phase: float) -> float:
+        """Above zero only if it is so beyond round-off."""
+        spectrum = self._spectrum(phase)
+        pinning = self._pinning if phase else 0.0
+        return float(spectrum.values[0].real) - pinning - 10 * spectrum.noise
+
+    def frequency(self, phase: float) -> float:
+        frequency = abs(float(self._spectrum(phase).values[0].imag))
+        return frequency * (frequency > _STILL * self._rate)
+
+    def first_growing(self, phases: Sequence[float] = PHASES) -> float | None:
+        return next((phase for phase in phases if self.growth(phase) > 0), None)
+
+    def peak_beside(self, phase: float) -> float:
+        """The phase of fastest growth between the neighbours of one of the ``PHASES``."""
+        ordered = sorted(PHASES)
+        place = ordered.index(phase)
+        bounds = ordered[place - 1], ordered[place + 1]
+        found = minimize_scalar(lambda p: -self.growth(p), bounds=bounds, options={"xatol": 0.05})
+        return float(found.x)
+
+    def kind(self, phase: float, turns: bool) -> str:
+        """Of the instability that sets in at this phase. The wavelength ``turns`` at a fold."""
+        if phase == LONG:
+            # A long wave may drift along the pattern, but its frequency then falls with the phase.
+            return "hopf" if self.frequency(phase / 4) > 0.5 * self.frequency(phase) else "eckhaus"
+        if self.frequency(phase):
+            return "hopf"
+        if phase:
+            return "period doubling" if phase == math.pi else "eckhaus"
+        return "fold" if turns else "drift"
+
+    def _spectrum(self, phase: float) -> Spectrum:
+        if phase not in self._spectra:
+            ring = self._ring
+            neutral = ring.neutral(self.node.y)[: 0 if phase else None]
+            matrix = ring.bloch(self._matrix, phase)
+            self._spectra[phase] = leading(matrix, neutral, self._rate, 4, block=1, guard=2)
+        return self._spectra[phase]
+
+    @functools.cached_property
+    def _pinning(self) -> float:
+        """The eigenvalue that the grid gives to a shift, which on the line has none."""
+        shifts, beside = self._ring.shifts(self.node.y), 1e-4 * self._rate
+        if not len(shifts):
+            return 0.0
+        inverse, _ = same_mode(self._matrix.factorised(beside), shifts[0])
+        return (beside + 1 / inverse).real

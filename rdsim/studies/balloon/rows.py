@@ -11,9 +11,7 @@ from numpy.typing import NDArray
 from scipy.optimize import brentq
 
 from rdsim.model.scenario.model import Scenario
-from rdsim.studies.balloon.bloch import LONG, PHASES, Waves
-from rdsim.studies.balloon.linear import Uniform, on_ring
-from rdsim.studies.balloon.ring import Periods, Ring
+from rdsim.studies.balloon.ring import LONG, PHASES, Periods, Ring, Uniform, Waves, on_ring
 from rdsim.studies.branches.following import is_negative
 from rdsim.studies.branches.rays import foot_of
 from rdsim.studies.steady.arcs import Arc, system_of

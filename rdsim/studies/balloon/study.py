@@ -8,13 +8,13 @@ from rdsim.base.errors import InputError, collected_warnings
 from rdsim.base.files import PathLike
 from rdsim.model.scenario.loading import Source, load
 from rdsim.model.scenario.model import Scenario
-from rdsim.studies.balloon.bloch import LONG
 from rdsim.studies.balloon.result import Balloon, Entry
+from rdsim.studies.balloon.ring import LONG
 from rdsim.studies.balloon.rows import LIMIT, LOST, Stretch
 from rdsim.studies.balloon.survey import MOST_ROWS, Survey, chains
 from rdsim.studies.runs.run import Run
-from rdsim.studies.steady.runs import as_run, is_run_folder
 from rdsim.studies.steady.setting import Axis, Setting, refuse_unsteady
+from rdsim.studies.steady.starts import as_run, is_run_folder
 from rdsim.theory.dynamics.inputs import intervals
 
 

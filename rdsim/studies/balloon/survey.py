@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from rdsim.studies.balloon.linear import Uniform
+from rdsim.studies.balloon.ring import Uniform
 from rdsim.studies.balloon.rows import Row, Stretch
 from rdsim.studies.steady.setting import Axis, Setting
 

@@ -5,9 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rdsim.studies.branches import crossings
-from rdsim.studies.branches.crossings import Crossing
-from rdsim.studies.branches.special import BRANCH, FOLD, HOPF, Special, check
+from rdsim.studies.branches.special import (
+    BRANCH,
+    FOLD,
+    HOPF,
+    Crossing,
+    Special,
+    by_rank,
+    check,
+    estimated,
+    located,
+    may_cross_twice,
+)
 from rdsim.studies.steady.arcs import Arc, system_of
 from rdsim.studies.steady.ladder import Ladder
 from rdsim.studies.steady.spectrum import Spectrum, kinetic_rate, leading
@@ -75,16 +84,16 @@ class Inspector:
         if not (first.is_complete and last.is_complete):
             is_beyond = first.is_complete == last.is_complete
             return [special for _, special in found] if must_tell or is_beyond else None
-        guesses = crossings.estimated(first, last, arc.length)
+        guesses = estimated(first, last, arc.length)
         if not must_tell:
             if guesses is None or len(turns) > 1:
                 return None
             if earlier and earlier.node.system is arc.system and earlier.spectrum.is_complete:
                 position = arc.position_of(earlier.node.y)
-                if crossings.may_cross_twice(earlier.spectrum, first, last, position):
+                if may_cross_twice(earlier.spectrum, first, last, position):
                     return None
         if guesses is None:
-            guesses = crossings.by_rank(first, last, arc.length)
+            guesses = by_rank(first, last, arc.length)
         if len(turns) > 1 and not guesses:
             found = []  # the cubic's own wiggle
         for _, fold in found:
@@ -94,7 +103,7 @@ class Inspector:
             guesses = [guess for guess in guesses if guess is not own]
         places = []
         for guess in guesses:
-            crossing = crossings.located(arc, guess)
+            crossing = located(arc, guess)
             if crossing is None or abs(crossing.position - 0.5) > 0.5 + _OUTSIDE:
                 if not must_tell:
                     return None

@@ -20,9 +20,8 @@ from rdsim.studies.branches.steps import MOST_UNSTABLE
 from rdsim.studies.runs.run import Run
 from rdsim.studies.steady.arcs import system_of
 from rdsim.studies.steady.ladder import MOST_CELLS
-from rdsim.studies.steady.runs import as_run, is_run_folder
 from rdsim.studies.steady.setting import Axis, Setting, completed, refuse_unsteady
-from rdsim.studies.steady.starts import INITIAL, RUN, UNIFORM, Start, Starter
+from rdsim.studies.steady.starts import INITIAL, RUN, UNIFORM, Start, Starter, as_run, is_run_folder
 
 MOST_BRANCHES = (12, 6)  # at each depth, by the number of dimensions
 MOST_STEPS = 1000

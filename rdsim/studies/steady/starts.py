@@ -1,14 +1,19 @@
 """The first steady state of a study, and the first grid."""
 
 import math
+import os
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError
 from rdsim.model.frames import Frames
+from rdsim.model.scenario.loading import builtin_names
+from rdsim.simulation.folder import FIELDS
 from rdsim.simulation.problem import Problem
+from rdsim.studies.runs.run import Run, open_run
 from rdsim.studies.steady.family import Family
 from rdsim.studies.steady.ladder import MOST_CELLS, Ladder, carried, first_family
 from rdsim.studies.steady.setting import Setting
@@ -25,6 +30,20 @@ _PROBES = 7  # values of the parameter at which the unstable waves are looked up
 _AT_REST = 1e-7  # of the terms of a rate
 _RELAXATIONS = 400
 _MOST_MODES = 200
+
+
+def is_run_folder(source: Any) -> bool:
+    is_path = isinstance(source, str | os.PathLike) and source not in builtin_names()
+    return is_path and os.path.isdir(os.path.join(source, FIELDS))
+
+
+def as_run(given: Any, key: str, others: str = "") -> Run:
+    """``others`` names what else the option takes."""
+    if isinstance(given, Run):
+        return given
+    if not isinstance(given, str | os.PathLike) or not os.path.isdir(os.path.join(given, FIELDS)):
+        raise InputError(f"{key}: '{given}' is no run. Give {others}the folder of a run.")
+    return open_run(given)
 
 
 @dataclass(frozen=True, eq=False)

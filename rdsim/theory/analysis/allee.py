@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from rdsim.theory.analysis.equilibria import find_equilibria
 from rdsim.theory.analysis.kinetics import Kinetics
-from rdsim.theory.analysis.starts import LARGEST, SMALLEST
+from rdsim.theory.analysis.newton import LARGEST, SMALLEST
 from rdsim_kernels.trees import Tree, number, rewrite
 
 _DENSITIES = 1801  # a hundred in each decade

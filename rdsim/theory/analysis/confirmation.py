@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rdsim.model.scenario.model import Scenario
-from rdsim.theory.analysis.starts import SMALLEST
+from rdsim.theory.analysis.newton import SMALLEST
 from rdsim_kernels.trees import ARITHMETIC, Operations, Tree, array_operations, evaluate, subtrees
 
 Array = NDArray[np.float64]

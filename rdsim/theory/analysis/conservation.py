@@ -19,8 +19,8 @@ from numpy.typing import NDArray
 from rdsim.model.expressions.linear import multiples, plus, times
 from rdsim.model.expressions.operators import OPERATORS, rewrite_within, when_uniform
 from rdsim.model.scenario.model import Scenario
-from rdsim.theory.analysis.points import even_points
 from rdsim.theory.analysis.residuals import rates_with_errors
+from rdsim.theory.analysis.sampling import even_points
 from rdsim_kernels.trees import Tree, number, rewrite
 
 Array = NDArray[np.float64]

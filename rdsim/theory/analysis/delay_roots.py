@@ -13,8 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rdsim.theory.analysis.chebyshev import chebyshev
-from rdsim.theory.analysis.points import even_points
+from rdsim.theory.analysis.sampling import chebyshev, even_points
 from rdsim.theory.analysis.stability import SPLIT, leading_first
 
 Array = NDArray[np.float64]

@@ -13,18 +13,16 @@ from rdsim.base.presenting import Block, Presentable
 from rdsim.theory.analysis import amplitude, report, turing
 from rdsim.theory.analysis.conservation import restricted
 from rdsim.theory.analysis.dispersion import Band, Dispersion
-from rdsim.theory.analysis.fastest import Wave, fastest_wave
 from rdsim.theory.analysis.habitat import Habitat
-from rdsim.theory.analysis.habitat_modes import HabitatModes
+from rdsim.theory.analysis.habitat_modes import HabitatModes, why_not_modes
 from rdsim.theory.analysis.invasion import Invaders, Invasion
 from rdsim.theory.analysis.kinetics import Kinetics
 from rdsim.theory.analysis.linear_terms import linear_terms
 from rdsim.theory.analysis.linearisation import linearise
 from rdsim.theory.analysis.modes import Modes, critical_length, modes_of
 from rdsim.theory.analysis.stability import classify, classify_delayed, spectrum
-from rdsim.theory.analysis.wave_dispersion import WaveDispersion, dispersion_of
+from rdsim.theory.analysis.wave_dispersion import Wave, WaveDispersion, dispersion_of, fastest_wave
 from rdsim.theory.analysis.wave_matrix import WaveMatrix
-from rdsim.theory.analysis.wave_modes import why_not_modes
 
 if TYPE_CHECKING:
     from rdsim.theory.analysis.lyapunov import LyapunovCheck

@@ -2,12 +2,75 @@
 
 import functools
 import math
+from collections.abc import Sequence
 
-from rdsim.model.scenario.model import Domain
+import numpy as np
+from numpy.typing import NDArray
+
+from rdsim.model.grid import fundamental
+from rdsim.model.scenario.model import AXES, Domain
 from rdsim.theory.analysis.dispersion import Band, Dispersion
 from rdsim.theory.analysis.modes import Modes, count_modes
+from rdsim.theory.analysis.sampling import even_points
 from rdsim.theory.analysis.wave_dispersion import WaveDispersion
-from rdsim.theory.analysis.wave_modes import DirectedModes
+from rdsim.theory.analysis.wave_matrix import WaveMatrix
+
+Array = NDArray[np.float64]
+
+_MOST_LISTED = 1_000_000
+_MOST_SOLVED, _MOST_WITH_DELAY = 100_000, 4000
+_NEIGHBOURS = np.arange(-1, 3)
+
+
+def why_not_modes(matrix: WaveMatrix, domain: Domain) -> str | None:
+    """Why the Laplacian's modes are not those of this linearisation, if they are not."""
+    if domain.mask is not None and (matrix.axes or matrix.kernels):
+        return f"{'a kernel' if matrix.kernels else 'a first derivative'} mixes the modes of a mask"
+    for axis in matrix.odd_axes:
+        if not domain.periodic[axis]:
+            return f"what is carried along {AXES[axis]} meets a wall"
+    return None
+
+
+class DirectedModes:
+    """Those in the bands, or an even sample of them if they are too many. The uniform one aside."""
+
+    def __init__(self, matrix: WaveMatrix, domain: Domain, bands: Sequence[Band]) -> None:
+        self._matrix, self._periodic = matrix, np.array(domain.periodic)
+        self._steps = np.array([*map(fundamental, domain.size, domain.periodic)])
+        highest = np.floor(math.sqrt(bands[-1][1] if bands else 0.0) / self._steps)
+        lowest = np.where(self._periodic, -highest, 0)
+        counts = highest - lowest + 1
+        if counts.prod() <= _MOST_LISTED:
+            index = np.indices(tuple(counts.astype(int))).reshape(len(counts), -1).T
+        else:
+            index = np.floor(even_points(len(counts), _MOST_LISTED).T * counts)
+        vectors = (index + lowest) * self._steps
+        k2 = (vectors**2).sum(axis=1)
+        inside = vectors[(np.searchsorted(np.ravel(bands), k2) % 2 == 1) & (k2 > 0)]
+        most = _MOST_WITH_DELAY if len(matrix.delays) else _MOST_SOLVED
+        solved = inside
+        if len(inside) > most:
+            solved = inside[(even_points(1, most)[0] * len(inside)).astype(int)]
+        self._weight = (
+            counts.prod() / len(index) * (len(inside) / len(solved) if len(solved) else 1)
+        )
+        self._rates = matrix.leading(solved).real
+
+    @property
+    def is_estimate(self) -> bool:
+        return bool(self._weight > 1)
+
+    @property
+    def growing(self) -> int:
+        return round(self._weight * int((self._rates > 0).sum()))
+
+    def greatest_growth(self, fastest: Array) -> float:
+        """Among those, the modes beside the ``fastest`` wave vector, and the longest ones."""
+        around = np.stack(np.meshgrid(*[_NEIGHBOURS] * len(fastest)), -1).reshape(-1, len(fastest))
+        index = np.vstack([around, around + np.floor(fastest / self._steps)])
+        rates = self._matrix.leading(index[index.any(axis=1)] * self._steps).real
+        return float(np.append(rates, self._rates).max())
 
 
 class HabitatModes:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from rdsim.base.errors import InputError
 from rdsim.model.scenario.model import Scenario
 from rdsim.theory.analysis.habitat import Habitat
-from rdsim.theory.analysis.points import even_points
+from rdsim.theory.analysis.sampling import even_points
 from rdsim_kernels.trees import Tree, leaves, number, rewrite
 
 Array = NDArray[np.float64]

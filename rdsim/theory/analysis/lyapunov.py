@@ -14,7 +14,7 @@ from rdsim.base.presenting import Block, Presentable
 from rdsim.model.expressions.symbolic import exact
 from rdsim.model.scenario.values import Vocabulary
 from rdsim.theory.analysis.kinetics import Kinetics
-from rdsim.theory.analysis.points import even_points
+from rdsim.theory.analysis.sampling import even_points
 from rdsim.theory.analysis.writing import formula, written
 from rdsim_kernels.trees import number, rewrite
 

@@ -12,9 +12,17 @@ from numpy.typing import NDArray
 
 from rdsim.theory.analysis.confirmation import TOLERANCE, confirmed, polished
 from rdsim.theory.analysis.kinetics import Kinetics
-from rdsim.theory.analysis.newton import TINY, newton, settle
+from rdsim.theory.analysis.newton import (
+    LARGEST,
+    SMALLEST,
+    TINY,
+    lattice,
+    newton,
+    settle,
+    sign_changes,
+    surroundings,
+)
 from rdsim.theory.analysis.residuals import at_rest, rates_with_errors
-from rdsim.theory.analysis.starts import LARGEST, SMALLEST, lattice, sign_changes, surroundings
 
 Array = NDArray[np.float64]
 

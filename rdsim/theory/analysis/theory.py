@@ -2,15 +2,15 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rdsim.base.presenting import Block, Presentable
 from rdsim.model.scenario.loading import Source, load
 from rdsim.model.scenario.model import Scenario
-from rdsim.theory.analysis import coverage, invasion_report, report
+from rdsim.theory.analysis import report
 from rdsim.theory.analysis.allee import AlleeEffect, allee_effect
 from rdsim.theory.analysis.conservation import Conservation
 from rdsim.theory.analysis.dispersion import Band
@@ -19,8 +19,63 @@ from rdsim.theory.analysis.equilibrium import Equilibrium
 from rdsim.theory.analysis.invasion import Invasion
 from rdsim.theory.analysis.persistence import NotCovered, Persistence
 from rdsim.theory.analysis.states import States
+from rdsim.theory.analysis.wave_dispersion import WaveDispersion
 from rdsim.theory.noise import NoiseSpectrum, why_no_spectrum
 from rdsim.theory.noise_limits import limit_note
+
+if TYPE_CHECKING:
+    from rdsim.theory.analysis.equilibrium import Equilibrium
+
+
+def left_out(scenario: Scenario) -> Iterator[str]:
+    """What no deterministic theory of the equations holds."""
+    if noisy := [species.name for species in scenario.species if species.noise]:
+        yield (
+            f"The noise of {' and '.join(noisy)} is left out of the states and their growth rates: "
+            "these are of the equations without it."
+        )
+    if scenario.kind.has_events:
+        yield (
+            "The events are left out: this is the theory of the time between them. Repeated "
+            "events may well change what is stable."
+        )
+
+
+def of_waves(scenario: Scenario) -> Iterator[str]:
+    if scenario.kind.has_nonlocal and scenario.kernels and scenario.domain is None:
+        yield "Kernels are taken on a line, since there is no domain to give the dimension."
+
+
+def of_state(scenario: Scenario, state: "Equilibrium") -> Iterator[str]:
+    """The parts of `analyze` that are for reaction and diffusion alone, or that met a limit."""
+    dispersion, reason = state.dispersion, scenario.kind.why_not_reaction_diffusion
+    if dispersion is None or reason is None:
+        return
+    parts = "the critical diffusivity and the amplitude equations"
+    if len(scenario.species) == 2 and not state.turing_conditions:
+        parts = f"the four Turing conditions, {parts}"
+    yield (
+        f"{parts[0].upper()}{parts[1:]} do not apply, because {reason}. "
+        "'rdsim bifurcate' finds the onset in any parameter."
+    )
+    if not isinstance(dispersion, WaveDispersion):
+        return
+    if scenario.domain and dispersion.waves.odd_axes and state.why_no_modes:
+        yield (
+            "The states and their waves are those of an unbounded habitat. In this one, the sides "
+            "bend the profile, and a current may carry a growing wave out."
+        )
+    if dispersion.untold_from < np.inf:
+        yield (
+            f"From k² = {dispersion.untold_from:.4g} on, a kernel's bands and gaps are too many "
+            "to list, and are given as one band."
+        )
+    k2 = np.linspace(0, 1, 17) ** 2 * dispersion.k2_of_interest
+    if len(dispersion.waves.delays) and not dispersion.waves.resolves(dispersion.vectors(k2)):
+        yield (
+            "A delay spans so many oscillations that only the roots about one frequency are "
+            "examined. Another may grow faster."
+        )
 
 
 def analyze(source: Source) -> "Theory":
@@ -128,9 +183,9 @@ class Theory(Presentable):
     @functools.cached_property
     def notes(self) -> list[str]:
         """The region that was searched, and what could not be done."""
-        notes = [*self._notes_on_kinetics, *coverage.of_waves(self.scenario)]
+        notes = [*self._notes_on_kinetics, *of_waves(self.scenario)]
         if self.scenario.kind.why_not_reaction_diffusion:
-            notes += coverage.of_state(self.scenario, self.reference) if self.reference else []
+            notes += of_state(self.scenario, self.reference) if self.reference else []
             notes += self._bounded[1]
         if self.scenario.kind.has_noise and not self.noise:
             reason = why_no_spectrum(self.scenario, self.reference)
@@ -161,7 +216,7 @@ class Theory(Presentable):
                 f"Linear theory does not apply: {reason}. "
                 "Set what varies to a number to analyse one place and time."
             )
-        return [*notes, *coverage.left_out(self.scenario)]
+        return [*notes, *left_out(self.scenario)]
 
     @functools.cached_property
     def _bounded(self) -> tuple[list[Persistence], list[str]]:
@@ -191,9 +246,9 @@ class Theory(Presentable):
         yield from self.notes
         yield from report.allee_sentences(self.allee_effects)
         if self.invasions:
-            yield from invasion_report.invasion_blocks(self.invasions)
+            yield from report.invasion_blocks(self.invasions)
         if self.persistence:
-            yield from invasion_report.persistence_blocks(self.persistence)
+            yield from report.persistence_blocks(self.persistence)
         if self.reference_note:
             yield self.reference_note
         if self.reference:

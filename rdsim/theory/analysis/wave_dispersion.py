@@ -2,15 +2,17 @@
 
 import functools
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rdsim.theory.analysis.directions import best_vectors
 from rdsim.theory.analysis.dispersion import Band, Dispersion
+from rdsim.theory.analysis.stability import SPLIT
 from rdsim.theory.analysis.wave_matrix import WaveMatrix
 from rdsim.theory.analysis.wavenumbers import (
     RIPPLES,
+    best_vectors,
     k2_ripples,
     k2_scales,
     k2_sweep,
@@ -26,6 +28,8 @@ _MOST_RIPPLES = 8 * RIPPLES
 _REFINED = 12  # summits below zero, and as many troughs above it
 _NEGLIGIBLE = 2e-14  # a real part, over the size of the terms
 _SHOWN_RIPPLES = 24  # samples
+
+_DIGITS = 6  # of a direction, which a flat summit fixes no better
 
 
 def dispersion_of(matrix: WaveMatrix, jacobian: Array) -> Dispersion:
@@ -146,3 +150,47 @@ class WaveDispersion(Dispersion):
     def _stationary_bands(self) -> list[Band]:
         """Where an odd number of real roots is positive. A current leaves none real."""
         return super()._stationary_bands if self.waves.is_real else []
+
+
+@dataclass(frozen=True)
+class Wave:
+    """A plane wave.
+
+    Attributes:
+        k2: The square of its wavenumber.
+        wavenumber: |k|.
+        growth: Its growth rate.
+        frequency: Its angular frequency, which is not negative.
+        drift_speed: That of its crests, frequency/|k|; zero for the uniform mode.
+        direction: A unit vector across the crests, x first. With a current it is the way they
+            move; without one, they may move either way. None if all directions are alike.
+    """
+
+    k2: float
+    wavenumber: float
+    growth: float
+    frequency: float
+    drift_speed: float
+    direction: list[float] | None
+
+
+def fastest_wave(dispersion: Dispersion) -> Wave | None:
+    """None if shorter is always faster."""
+    k2, growth = dispersion.fastest
+    if k2 == math.inf:
+        return None
+    root = complex(growth, dispersion.eigenvalues(dispersion._k2_of_fastest)[0].imag)
+    if isinstance(dispersion, WaveDispersion):
+        return described(dispersion.waves, dispersion.vectors(k2), root)
+    return described(None, np.sqrt([k2]), root)
+
+
+def described(matrix: WaveMatrix | None, vector: np.ndarray, root: complex) -> Wave:
+    """The wave exp(i k·x + λt) of a wave vector and its root."""
+    k = float(np.linalg.norm(vector))
+    frequency = abs(root.imag) if abs(root.imag) > SPLIT * abs(root) else 0.0
+    direction = None
+    if matrix and matrix.axes and k:
+        backwards = frequency and root.imag > 0 and not matrix.is_real
+        direction = (np.round(vector / (-k if backwards else k), _DIGITS) + 0.0).tolist()
+    return Wave(k * k, k, root.real, frequency, frequency / k if k else 0.0, direction)

@@ -10,15 +10,20 @@ from rdsim.theory.dynamics.collocation import (
     MIN_INTERVALS,
     Collocation,
     collocation_of,
+    exponents,
     node_times,
 )
 from rdsim.theory.dynamics.continuation import SLACK, CurvePoint, Stalled, locate, trace
 from rdsim.theory.dynamics.criteria import hopf_mode
+from rdsim.theory.dynamics.cycle_ends import (
+    SMALL,
+    add_loop,
+    margin,
+    reason_to_stop,
+    return_to_range,
+)
 from rdsim.theory.dynamics.cycle_events import CycleEvent, cycle_events
-from rdsim.theory.dynamics.cycle_limits import SMALL, margin, reason_to_stop, return_to_range
 from rdsim.theory.dynamics.cycles import describe, refine, same_cycle
-from rdsim.theory.dynamics.floquet import exponents
-from rdsim.theory.dynamics.loops import add_loop
 from rdsim.theory.dynamics.records import Branch, DiagramBuilder
 from rdsim.theory.dynamics.shooting import confirmed_cycles
 from rdsim.theory.dynamics.vector_field import Array, LogChart

@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rdsim.theory.dynamics.collocation import FINE_ACCURACY, collocation_of
+from rdsim.theory.dynamics.collocation import FINE_ACCURACY, collocation_of, exponents
 from rdsim.theory.dynamics.continuation import CurvePoint, locate, parameter_moves
-from rdsim.theory.dynamics.floquet import exponents
 
 NEUTRAL = 1e-6  # a Floquet exponent, or the angle of a multiplier, below this has no sign
 _CRITICAL = 1e-2  # how near its critical value a multiplier has to be found

@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
+from rdsim.theory.dynamics.collocation import exponents
 from rdsim.theory.dynamics.continuation import CurvePoint
 from rdsim.theory.dynamics.cycles import from_orbit, same_cycle
-from rdsim.theory.dynamics.floquet import exponents
 from rdsim.theory.dynamics.orbits import ROUGH, Arc, Flow, slowest_rate
 from rdsim.theory.dynamics.shooting import confirmed_cycles
 from rdsim.theory.dynamics.vector_field import Array

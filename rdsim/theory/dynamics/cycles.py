@@ -5,9 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from rdsim.theory.dynamics.collocation import MAX_INTERVALS, Collocation, collocation_of, node_times
+from rdsim.theory.dynamics.collocation import (
+    MAX_INTERVALS,
+    Collocation,
+    collocation_of,
+    exponents,
+    node_times,
+)
 from rdsim.theory.dynamics.continuation import CurvePoint
-from rdsim.theory.dynamics.floquet import exponents
 from rdsim.theory.dynamics.orbits import Arc
 from rdsim.theory.dynamics.vector_field import Array
 

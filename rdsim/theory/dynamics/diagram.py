@@ -10,10 +10,9 @@ from rdsim.base.spreadsheets import write_csv
 from rdsim.model.scenario.loading import Source, load
 from rdsim.model.scenario.model import Scenario
 from rdsim.theory.analysis.writing import heading
-from rdsim.theory.dynamics.assembly import in_one_parameter, in_two_parameters
+from rdsim.theory.dynamics.assembly import check_delays, in_one_parameter, in_two_parameters
 from rdsim.theory.dynamics.inputs import check_uniform, intervals
 from rdsim.theory.dynamics.records import Point
-from rdsim.theory.dynamics.spatial_terms import check_delays
 
 _DETAILS = ("criticality", "period", "lyapunov", "k2", "to", "frequency")
 _FURTHER_DETAILS = ("wavenumber", "drift_speed", "direction", "mode")  # where any point has them

@@ -1,13 +1,28 @@
-"""All that a picture of a phase portrait shows, as plain data in the model's own units."""
+"""All that a phase portrait shows, and its window, starts and duration unless they are given."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from rdsim.theory.analysis.equilibrium import Equilibrium
+from rdsim.theory.dynamics.basins import Basins, LimitSet
+from rdsim.theory.dynamics.cycle_search import spread_points
 from rdsim.theory.dynamics.cycles import Cycle
-from rdsim.theory.dynamics.vector_field import Array, Mask
+from rdsim.theory.dynamics.orbits import ROUGH, Arc
+from rdsim.theory.dynamics.vector_field import Array, Mask, VectorField
+
+# Of the window, in typical sizes or relative to what it has to hold.
+_HEADROOM, _ROOM_TO_WIND, _ROOM_ON_LINE, _HALF_WIDTH, _MARGIN = 1.15, 1.5, 1.2, 0.7, 0.04
+# Of the starts.
+_INSET, _SPREAD, _MAX_STARTS = 0.05, 0.85, 6
+_OFFSET, _OFFSET_SHARE = 0.1, 0.3  # from an equilibrium, and of the way to the next limit set
+# Of the duration.
+_TRIAL_ARCS, _MAX_TRIAL_ARCS = 6, 24
+_AWAY, _GROWING = 10, 1.01  # times the start's size, and times that of an arc before
+_SETTLED, _OVERTIME, _MOST_ORBITS = 0.005, 1.2, 0.75
+_FEWEST_LAPS, _MOST_LAPS = 4, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,3 +60,82 @@ class PortraitDrawing:
     cycles: Sequence[Cycle]
     separatrices: Sequence[tuple[str, Orbit]]  # "stable" or "unstable"
     basins: BasinMap | None  # in the plane only
+
+
+def default_window(field: VectorField, sets: Sequence[LimitSet], held: Sequence[Array]) -> Array:
+    """(species, 2), in scaled states: round the limit sets, and the (species, points) ``held``."""
+    points = np.hstack([limit.points for limit in sets] or [np.full((field.n, 1), 0.5)])
+    low, high = points.min(axis=1), points.max(axis=1)
+    middle, half = (low + high) / 2, np.maximum(_HALF_WIDTH * (high - low), 1.0)
+    inner = [s.points[:, 0] for s in sets if s.points.shape[1] == 1 and (s.points > 0).all()]
+    room = _ROOM_TO_WIND if field.n > 1 else _ROOM_ON_LINE
+    top = np.max([_HEADROOM * high, *(room * state for state in inner), np.ones(field.n)], axis=0)
+    low, high = np.where(field.nonnegative, [0 * top, top], [middle - half, middle + half])
+    if held:
+        least, most = np.hstack(held).min(axis=1), np.hstack(held).max(axis=1)
+        margin = _MARGIN * (np.maximum(high, most) - np.minimum(low, least))
+        low, high = np.minimum(low, least - margin), np.maximum(high, most + margin)
+    return np.column_stack([np.where(field.nonnegative, 0.0, low), high])
+
+
+def default_starts(field: VectorField, sets: Sequence[LimitSet], window: Array) -> list[Array]:
+    """Some spread over the window, and one near each inner state that attracts or repels."""
+    low = np.where(field.nonnegative, window[:, 0].clip(0.0), window[:, 0])
+    span = (window[:, 1] - low).clip(0.0)
+    if field.n == 1:
+        rests = sorted(s.points[0, 0] for s in sets if 0 < s.points[0, 0] - low[0] < span[0])
+        edges = [low[0], *rests, low[0] + span[0]]
+        return [
+            np.array([a + share * (b - a)])
+            for a, b in pairwise(edges)
+            for share in (1 - _SPREAD, _SPREAD)
+        ]
+    starts = list(
+        low + span * (_INSET + _SPREAD * spread_points(field.n, 4 if field.n == 2 else 2))
+    )
+    for limit in sets:
+        state = limit.points[:, 0]
+        inner = limit.points.shape[1] == 1 and (state[field.nonnegative] > 0).all()
+        if inner and (limit.attracts or limit.repels) and len(starts) < _MAX_STARTS:
+            gaps = [np.abs(s.points.T - state).max(axis=1).min() for s in sets if s is not limit]
+            starts.append(
+                state + min([_OFFSET, *(_OFFSET_SHARE * gap for gap in gaps)]) * np.eye(field.n)[0]
+            )
+    return starts
+
+
+def trial_orbit(basins: Basins, start: Array) -> tuple[Arc, bool]:
+    """Enough of an orbit to tell its time scale, and whether it grows without bound.
+
+    Being far away is not enough for that: an outbreak is many times its start, and returns.
+    """
+    away = _AWAY * max(1.0, np.abs(start).max())
+    arcs, runs_away = [], False
+    for arc in basins.flow.unbounded().arcs(
+        start, basins.time_weight, _MAX_TRIAL_ARCS, False, ROUGH
+    ):
+        arcs.append(arc)
+        first, last = np.abs(arc.states[:, [0, -1]]).max(axis=0)
+        runs_away = last > away and (last > _GROWING * first or (runs_away and not arc.is_whole))
+        if basins.limit_set_reached(arc) >= 0 or (len(arcs) >= _TRIAL_ARCS and last <= away):
+            break
+    orbit = Arc.joined(arcs)
+    if runs_away:
+        orbit = orbit[: int((np.abs(orbit.states).max(axis=0) > away).argmax())]
+    return orbit, bool(runs_away)
+
+
+def default_duration(trials: Sequence[Arc], periods: Sequence[float], fallback: float) -> float:
+    """Long enough for most orbits to settle, and for a few laps of every cycle."""
+    durations = []
+    for arc in trials:
+        # Each species against its own range, so that a large one does not hide the others.
+        spans = np.ptp(arc.states, axis=1)
+        spans = np.maximum(spans, min(spans.max(), 1.0))
+        moving = (np.abs(arc.states.T - arc.states[:, -1]) > _SETTLED * spans).any(axis=1)
+        if moving.any():
+            durations.append(_OVERTIME * arc.times[moving][-1])
+    duration = float(np.quantile(durations, _MOST_ORBITS)) if durations else 0.0
+    if periods:
+        duration = float(np.clip(duration, _FEWEST_LAPS * max(periods), _MOST_LAPS * max(periods)))
+    return float(f"{duration or fallback:.2g}")

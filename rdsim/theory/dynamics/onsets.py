@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from rdsim.theory.analysis.criterion import characteristic, stationary_minimum, wave_peak
 from rdsim.theory.analysis.linear_terms import linear_terms
+from rdsim.theory.analysis.turing import characteristic, stationary_minimum, wave_peak
 from rdsim.theory.dynamics.continuation import CurvePoint, zeros
 from rdsim.theory.dynamics.criteria import crosses_axis, hopf_test, is_stable, oscillates, pair_sums
 from rdsim.theory.dynamics.vector_field import Array, VectorField

@@ -21,16 +21,18 @@ from rdsim.theory.dynamics import inputs
 from rdsim.theory.dynamics.basins import Basins, LimitSet
 from rdsim.theory.dynamics.cycle_search import CycleSearch
 from rdsim.theory.dynamics.cycles import describe
-from rdsim.theory.dynamics.defaults import (
+from rdsim.theory.dynamics.drawing import (
+    BasinMap,
+    Orbit,
+    PortraitDrawing,
     default_duration,
     default_starts,
     default_window,
     trial_orbit,
 )
-from rdsim.theory.dynamics.drawing import BasinMap, Orbit, PortraitDrawing
 from rdsim.theory.dynamics.level_set import LevelSetField, levels
 from rdsim.theory.dynamics.orbits import Flow, slowest_rate
-from rdsim.theory.dynamics.sizes import most_central, typical_sizes
+from rdsim.theory.dynamics.seeds import most_central, typical_sizes
 from rdsim.theory.dynamics.solutions import orbit_until
 from rdsim.theory.dynamics.vector_field import Array, VectorField
 

@@ -12,12 +12,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rdsim.base.errors import InputError
-from rdsim.theory.analysis.directions import best_vectors
-from rdsim.theory.analysis.fastest import described
 from rdsim.theory.analysis.linear_terms import linear_terms
 from rdsim.theory.analysis.stability import SPLIT
+from rdsim.theory.analysis.wave_dispersion import described
 from rdsim.theory.analysis.wave_matrix import WaveMatrix
-from rdsim.theory.analysis.wavenumbers import k2_ripples, k2_scales, k2_sweep, peaks, summits
+from rdsim.theory.analysis.wavenumbers import (
+    best_vectors,
+    k2_ripples,
+    k2_scales,
+    k2_sweep,
+    peaks,
+    summits,
+)
 from rdsim.theory.dynamics.onsets import Onsets
 from rdsim.theory.dynamics.vector_field import Array, VectorField
 

@@ -1,0 +1,265 @@
+"""``rdsim verify``, ``converge``, ``threshold``, ``sweep``, ``branches`` and ``balloon``."""
+
+import contextlib
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import rdsim
+from rdsim.base.errors import InputError, RdsimError
+from rdsim.base.presenting import to_json
+from rdsim.base.spreadsheets import write_csv
+from rdsim.cli.common import (
+    JsonOption,
+    OutOption,
+    OverwriteOption,
+    ScenarioArgument,
+    SetOption,
+    emit,
+    load_scenario,
+    output_folder,
+    parse_ranges,
+    progress_bar,
+)
+from rdsim.simulation.communicator import launched_communicator
+
+VaryOption = Annotated[
+    list[str] | None, typer.Option(metavar="NAME=LOW:HIGH", help="The parameter, and its range.")
+]
+
+
+def verify(
+    source: ScenarioArgument,
+    assignments: SetOption = None,
+    out: OutOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Measure growth rates by simulation, and check them against the dispersion relation."""
+    scenario = load_scenario(source, assignments)
+    from rdsim.api import checks
+    from rdsim.pictures.figures import save
+
+    result = checks.verify(scenario)
+    emit(result, as_json)
+    path = output_folder(scenario, out) / "verify.png"
+    save(result.plot(), path)
+    print(f"Wrote {path}", file=sys.stderr)
+    if not result.passed:
+        raise typer.Exit(1)
+
+
+def converge(
+    source: ScenarioArgument,
+    assignments: SetOption = None,
+    out: OutOption = None,
+    as_json: JsonOption = False,
+    levels: Annotated[int, typer.Option(help="The runs in each series.")] = 4,
+) -> None:
+    """Refine the grid and the steps apart, and give the errors and the observed orders."""
+    from rdsim.pictures.figures import save
+
+    scenario = load_scenario(source, assignments)
+    with progress_bar("run") as report:
+        study = rdsim.converge(scenario, levels=levels, progress=report)
+    emit(study, as_json)
+    folder = output_folder(scenario, out)
+    save(study.plot(), folder / "convergence.png")
+    write_csv(
+        folder / "convergence.csv",
+        ("refined", "cells", "h", "dt", "tolerance", "error", "order"),
+        (
+            (
+                name,
+                " x ".join(map(str, row.cells)),
+                row.h,
+                row.dt,
+                row.tolerance,
+                row.error,
+                row.order,
+            )
+            for name, series in (("space", study.space), ("time", study.time))
+            for row in series
+        ),
+    )
+    print(f"Wrote {folder}: convergence.png, convergence.csv", file=sys.stderr)
+
+
+def threshold(
+    source: ScenarioArgument,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=LOW:HIGH", help="The parameter, and the range to search."),
+    ] = None,
+    species: Annotated[
+        str | None, typer.Option(help="Whose fate to follow; by default the first species'.")
+    ] = None,
+    assignments: SetOption = None,
+    out: OutOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Find the release size, patch size or other value at which dying out turns to persisting."""
+    scenario = load_scenario(source, assignments)
+    ranges = parse_ranges(vary)
+    if len(ranges) != 1:
+        raise InputError(f"--vary: got {len(ranges)} ranges. Give one, as in --vary a=0.5:8.")
+    from rdsim.api import checks
+    from rdsim.pictures.figures import save
+
+    ends = {entry.name: (entry.low, entry.high) for entry in ranges}
+    try:
+        with progress_bar("run") as report:
+            result = checks.threshold(scenario, ends, species=species, progress=report)
+    except KeyboardInterrupt:
+        raise RdsimError("Interrupted. Nothing was written.") from None
+    emit(result, as_json)
+    folder = output_folder(scenario, out)
+    save(result.plot(), folder / "threshold.png")
+    (folder / "threshold.json").write_text(to_json(result.to_dict()), "utf-8")
+    print(f"Wrote {folder}: threshold.png, threshold.json", file=sys.stderr)
+
+
+def sweep(
+    source: ScenarioArgument,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=LOW:HIGH:COUNT", help="A parameter's values; once or twice."),
+    ] = None,
+    seeds: Annotated[int, typer.Option(help="How many seeds to run at each point.")] = 1,
+    assignments: SetOption = None,
+    out: OutOption = None,
+    as_json: JsonOption = False,
+    overwrite: OverwriteOption = False,
+) -> None:
+    """Make many runs and an atlas of their patterns. Repeat the command to finish a stopped one."""
+    comm = launched_communicator()
+    with contextlib.ExitStack() as stack:
+        executor: Any = None
+        if comm is not None:
+            from mpi4py.futures import MPICommExecutor
+
+            executor = stack.enter_context(MPICommExecutor(comm))
+            if executor is None:  # this rank has been a worker, and the sweep is over
+                return
+        scenario = load_scenario(source, assignments)
+        values = {entry.name: entry.values() for entry in parse_ranges(vary, counted=True)}
+        if not values and seeds == 1:
+            raise InputError("--vary: nothing to sweep. Add --vary s=1.6:3.5:12 or --seeds 8.")
+        from rdsim.api import sweeps
+
+        folder = out or output_folder(scenario, None) / "sweep"
+        try:
+            with progress_bar("run") as report:
+                result = sweeps.sweep(
+                    scenario,
+                    values,
+                    seeds=seeds,
+                    out=folder,
+                    executor=executor,
+                    overwrite=overwrite,
+                    progress=report,
+                )
+        except KeyboardInterrupt:
+            raise RdsimError("Interrupted. The same command goes on from here.") from None
+    emit(result, as_json)
+    tables = "sweep.csv, statistics.csv" if seeds > 1 else "sweep.csv"
+    print(f"Wrote {folder}: {tables}, atlas.png, report.html", file=sys.stderr)
+    failed = sum(run["status"] != "completed" for run in result.runs)
+    if failed:
+        raise RdsimError(f"{failed} of {len(result.runs)} runs failed; sweep.csv gives the causes.")
+
+
+def branches(
+    source: ScenarioArgument,
+    vary: VaryOption = None,
+    depth: Annotated[
+        int, typer.Option(help="1 follows the branches that leave the base state, 2 theirs too.")
+    ] = 1,
+    start: Annotated[
+        str | None,
+        typer.Option(
+            metavar="uniform|initial|RUN",
+            help="The base state: the uniform one, that near `initial`, or a run's last frame.",
+        ),
+    ] = None,
+    max_branches: Annotated[
+        int | None, typer.Option(help="At each depth; by default 12 in 1D and 6 in 2D.")
+    ] = None,
+    max_steps: Annotated[
+        int | None, typer.Option(help="Along a branch in one direction; by default 1000.")
+    ] = None,
+    assignments: SetOption = None,
+    out: OutOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Follow patterned steady states in a parameter: their stability, folds and branches."""
+    scenario, ends = load_scenario(source, assignments), _one_range(vary)
+    from rdsim.api import branches as api
+    from rdsim.studies.steady.starts import is_run_folder
+
+    start = start or (source if is_run_folder(source) else None)
+    options = {"depth": depth, "start": start, "max_branches": max_branches, "max_steps": max_steps}
+    _study(
+        lambda report: api.branches(scenario, ends, **options, progress=report),  # type: ignore[arg-type]
+        "branch",
+        output_folder(scenario, out),
+        as_json,
+    )
+
+
+def balloon(
+    source: ScenarioArgument,
+    vary: VaryOption = None,
+    run: Annotated[
+        list[Path] | None,
+        typer.Option(help="A run's folder, whose measured wavelength is drawn. May be repeated."),
+    ] = None,
+    wavelengths: Annotated[
+        str | None,
+        typer.Option(
+            metavar="LOW:HIGH", help="By default 1/4 to 6 times that which grows fastest."
+        ),
+    ] = None,
+    assignments: SetOption = None,
+    out: OutOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Draw the Busse balloon: the wavelengths at which periodic patterns on a line are stable."""
+    scenario, ends, lengths = load_scenario(source, assignments), _one_range(vary), None
+    if wavelengths is not None:
+        (given,) = parse_ranges([f"wavelength={wavelengths}"], "--wavelengths")
+        lengths = (given.low, given.high)
+    from rdsim.api import balloon as api
+    from rdsim.studies.steady.starts import is_run_folder
+
+    runs = run or [Path(source)] * is_run_folder(source)
+    _study(
+        lambda report: api.balloon(scenario, ends, run=runs, wavelengths=lengths, progress=report),
+        "value",
+        output_folder(scenario, out),
+        as_json,
+    )
+
+
+def _one_range(vary: list[str] | None) -> dict[str, tuple[float, float]]:
+    ranges = parse_ranges(vary)
+    if len(ranges) != 1:
+        raise InputError(f"--vary: got {len(ranges)} ranges. Give one, as in --vary s=1.5:4.")
+    return {entry.name: (entry.low, entry.high) for entry in ranges}
+
+
+def _study(perform: Callable[[Any], Any], unit: str, folder: Path, as_json: bool) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"--out: {folder} is a file. Name a folder.")
+    try:
+        with progress_bar(unit) as report:
+            result = perform(report)
+    except KeyboardInterrupt:
+        raise RdsimError("Interrupted before anything was found. Nothing was written.") from None
+    emit(result, as_json)
+    names = ", ".join(path.name for path in result.save(folder))
+    print(f"Wrote {folder}: {names}", file=sys.stderr)
+    if result.interrupted:
+        raise RdsimError("Interrupted. What had been found is written.")
