@@ -3,18 +3,22 @@
 Walls reflect, so along an axis of n cells the kernel is folded with a period of 2n, and along a
 periodic one with a period of n. An array of weights is indexed by the offset, from 0 to half the
 period along each axis; the other signs of the offsets have the same weights.
+
+A side that absorbs is moved out behind a margin of empty cells, so far that its images are out of
+reach. Along a radius the weights are a matrix between the shells.
 """
 
 import functools
 import itertools
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from rdsim.model.grid import Grid
+from rdsim.base.errors import InputError
+from rdsim.model.grid import Grid, quick_size
 from rdsim.model.radial_kernels import RadialKernel
 from rdsim.model.radial_panels import Array, Panels, between
 from rdsim.model.radial_transforms import radial_transform, tabulated
@@ -24,6 +28,11 @@ _BLEND, _BLENDS = 2.7, 8  # the σ of a step that has none either, in cells; the
 _POINTS, _POINTS_PER_CELL, _MOST_PER_SIDE = 2e5, 8, 16
 _HANDOVERS = 3  # a jump is spread over two cells
 _NODES_SPAN = 12  # the width of a panel, over the widest gap between its nodes
+_SPREAD = 2 + _HANDOVERS  # cells beyond a kernel's reach that may still get a weight
+_ALIASED = 1e-6  # the share of a fat tail that may come back round an absorbing box
+_MOST_ALIASED = 1e-4  # the same, where that would take more than so many weights:
+_MOST_WEIGHTS = 2**23
+_SOURCES, _RAYS = 4, 48  # points across a shell, and directions from each
 
 
 @functools.lru_cache(maxsize=4)
@@ -46,13 +55,106 @@ def cell_weights(kernel: RadialKernel, grid: Grid, sharpened: bool) -> Array:
     return np.asarray(weights / (weights * _copies(grid)).sum())
 
 
+class Margins(NamedTuple):
+    """A wider ``grid``, the ``window`` of the box in it, and the ``weights`` on it."""
+
+    grid: Grid
+    window: tuple[slice, ...]
+    weights: Array
+
+
+def with_margins(
+    kernel: RadialKernel, grid: Grid, absorbs: Sequence[Sequence[bool]], sharpened: bool
+) -> Margins:
+    """``absorbs`` tells for each axis whether its low side does, and whether its high side does."""
+    cells, window, spans = list(grid.cells), [slice(None)] * len(grid.cells), {}
+    for axis, (n, h, (low, high)) in enumerate(zip(grid.cells, grid.spacing, absorbs, strict=True)):
+        if low or high:
+            # The longest way between two cells, which may be by a reflection at the other side.
+            longest = n - 1 if low and high else 2 * n - 1
+            spans[axis] = min(longest, math.ceil(kernel.weighty.high[-1] / h) + _SPREAD)
+            cells[axis] = quick_size(n + (low + high) * (spans[axis] // 2 + 1))
+            first = (cells[axis] - n) * low // (low + high)
+            window[axis] = slice(first, first + n)
+    wider = Grid.of_cells(tuple(cells), grid.spacing, grid.periodic)
+    weights = cell_weights(kernel, _unaliased(kernel, wider, spans), sharpened)
+    for axis, span in spans.items():
+        offsets = np.arange(cells[axis] + 1)
+        weights = weights.take(offsets, -1 - axis) * grid.along(axis, offsets <= span)
+    return Margins(wider, tuple(reversed(window)), weights)
+
+
+def _unaliased(kernel: RadialKernel, grid: Grid, spans: dict[int, int]) -> Grid:
+    """A grid so long, along some axes, that the folded kernel is the true one within a span."""
+    while True:
+        nearest = min((2 * grid.cells[a] - span) * grid.spacing[a] for a, span in spans.items())
+        fraction = math.prod(span / grid.cells[a] for a, span in spans.items())
+        aliased = abs(float(kernel.share_beyond(nearest))) * fraction
+        is_largest = grid.count * 2 ** len(spans) > _MOST_WEIGHTS
+        if aliased < (_MOST_ALIASED if is_largest else _ALIASED):
+            return grid
+        if is_largest:
+            raise InputError(
+                "kernels: a kernel that absorbs reaches too far beyond the box for so many cells. "
+                "Give fewer domain.cells, or cut it off, as by *(r < 5)."
+            )
+        cells = tuple(n * (1 + (axis in spans)) for axis, n in enumerate(grid.cells))
+        grid = Grid.of_cells(cells, grid.spacing, grid.periodic)
+
+
+@functools.lru_cache(maxsize=2)
+def shell_weights(kernel: RadialKernel, grid: Grid, inner: float) -> tuple[Any, Array, Array]:
+    """Along a radius that starts at ``inner``: a sparse matrix of the weights between the shells,
+    and the weight that falls from each within the inner radius, and beyond the outer one.
+
+    The weight that leaves a sphere from a point within is the mean, over the rays from that point,
+    of the share beyond where each ray leaves. The inward weights follow by symmetry.
+    """
+    from scipy import sparse
+
+    (h,), (count,), power = grid.spacing, grid.cells, kernel.dimension
+    band = math.ceil(kernel.weighty.high[-1] / h) + 1
+    hole = min(band, math.ceil(inner / h))  # further shells, within the inner radius
+    radii = (inner + h * np.arange(-hole, count + 1)).clip(min=0)
+    shells, band = len(radii) - 1, min(band, len(radii) - 1)
+    if shells * band > _MOST_WEIGHTS:
+        raise InputError(
+            f"domain.cells: along a radius, a kernel this wide needs too many weights for {count} "
+            "cells. Give fewer, or cut the kernel off, as by *(r < 5)."
+        )
+    # The points crowd towards a shell's outer face, since a narrow kernel leaves only from there.
+    nodes, weights = legendre.leggauss(_SOURCES)
+    points = radii[1:, None] - np.diff(radii)[:, None] * ((1 + nodes) / 2) ** 2
+    masses = weights * (1 + nodes) * points ** (power - 1)
+    volumes = np.diff(radii**power)
+    masses *= (volumes / masses.sum(axis=1))[:, None]
+    nodes, weights = legendre.leggauss(_RAYS)
+    angles = (1 + nodes) * math.pi / 2
+    rays = weights * np.sin(angles) ** (power - 2)
+    along, across = (points[..., None] * f(angles) for f in (np.cos, np.sin))
+    leaving = np.zeros((band + 1, shells))  # from each shell, beyond the face so many further out
+    for offset in range(band):
+        own = slice(shells - offset)
+        ways = np.sqrt(radii[1 + offset :, None, None] ** 2 - across[own] ** 2) - along[own]
+        leaving[offset, own] = (kernel.share_beyond(ways) @ rays * masses[own]).sum(axis=1)
+    leaving /= rays.sum()
+    offsets = range(1, band)
+    landing = [(leaving[k - 1] - leaving[k])[: shells - k] for k in offsets]
+    outward = sparse.diags_array([np.zeros(shells), *landing], offsets=[0, *offsets], format="csr")
+    exchange, volumes = (outward + outward.T)[hole:], volumes[hole:]
+    outside = leaving[np.minimum(np.arange(count)[::-1], band), np.arange(hole, shells)]
+    staying = volumes - exchange.sum(axis=1) - outside
+    matrix = sparse.diags_array(1 / volumes) @ (exchange[:, hole:] + sparse.diags_array(staying))
+    return matrix.tocsr(), exchange[:, :hole].sum(axis=1) / volumes, outside / volumes
+
+
 def factors_of(weights: Array, grid: Grid) -> Array:
     """Indexed like ``exact_factors``."""
     for axis, period in enumerate(_periods(grid)):
         spectrum = np.fft.rfft(_unfolded(weights, axis, period)).real
         modes = _folded(np.arange(grid.cells[axis]), period)
         weights = np.moveaxis(spectrum[..., modes], -1, -1 - axis)
-    return np.asarray(weights / weights.flat[0])
+    return np.asarray(weights)
 
 
 def taps_of(weights: Array, grid: Grid) -> Array:

@@ -22,6 +22,7 @@ from rdsim.model.radial_panels import (
 from rdsim.model.radial_transforms import radial_transform
 from rdsim_kernels.trees import Tree, number, rewrite
 
+_PARTS = 256  # of a panel, between which the share beyond a distance is taken as linear
 _SPHERE = {1: 2.0, 2: 2 * math.pi, 3: 4 * math.pi}
 _MOST_DOUBT = 1e-6
 
@@ -67,6 +68,17 @@ class RadialKernel:
         beyond = np.cumsum(sizes[::-1])[::-1]
         last = max(0, int(np.sum(beyond > share * beyond[0])) - 1)
         return float(self.panels.nodes.flat[last])
+
+    def share_beyond(self, distance: ArrayLike) -> Array:
+        """The share of the integral that lies farther off. A small one keeps its own precision."""
+        return np.asarray(np.interp(distance, *self._shares_beyond))
+
+    @functools.cached_property
+    def _shares_beyond(self) -> tuple[Array, Array]:
+        parts = self.weighty.split(_PARTS)
+        beyond = np.append(np.cumsum(self.shares(parts).sum(axis=1)[::-1])[::-1], 0.0)
+        distances = np.append(0.0, np.column_stack(parts))
+        return distances, np.append(1.0, np.column_stack([beyond[:-1], beyond[1:]]))
 
     def transform(self, k: ArrayLike) -> Array:
         """The factor by which the kernel multiplies a wave of each wavenumber; 1 at k = 0."""

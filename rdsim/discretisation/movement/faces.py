@@ -21,6 +21,7 @@ from rdsim.discretisation.terms.reaction import floored
 from rdsim.model.expressions.derivatives import derivative
 from rdsim.model.expressions.linear import ONE
 from rdsim.model.expressions.operators import DERIVATIVES, NONLOCAL, all_leaves, derivative_order
+from rdsim.model.expressions.switches import switches
 from rdsim.model.scenario.terms import Flux
 from rdsim_kernels.optimiser import optimise
 from rdsim_kernels.terms import ZERO, Term, apply, term, total
@@ -102,9 +103,9 @@ class Face(abc.ABC):
         """Not zero where a potential jumps across the face."""
         return term(0)
 
-    def transmission(self, potential: Tree) -> Term:
-        """The factor on a fitted flux up this potential."""
-        return term(1)
+    def transmission(self, potential: Tree) -> Term | None:
+        """The factor on a fitted flux up this potential, which is 1 unless it steps there."""
+        return None
 
     def outward_slope(self, tree: Tree) -> Term:
         return difference(self.beyond(tree), at_centre(self.lowering, tree)) * self.nearness
@@ -188,10 +189,13 @@ class Face(abc.ABC):
             value = apply("where", fits, fitted - diffusive, limited.value)
             return Inflow(limited.value if fits == ZERO else value, limited.speed)
         fitted = fitting.fitted_flux(velocity, conductance, here, there)
+        whole, transmission = fitted, self.transmission(potential)
         if (near, far) != (here, there):
             taken = velocity * fitting.upstream(velocity, here, there)
-            fitted = fitting.sharpened(fitted, limited.value + diffusive, taken, rise)
-        return Inflow(fitted * self.transmission(potential) - diffusive, limited.speed)
+            whole = fitting.sharpened(fitted, limited.value + diffusive, taken, rise)
+        if transmission is not None:
+            whole = apply("where", apply("eq", transmission, 1), whole, fitted * transmission)
+        return Inflow(whole - diffusive, limited.speed)
 
     def _driven(
         self,
@@ -245,12 +249,16 @@ class UpperFace(Face):
         return ground.conductivity(self.lowering, fixed, self.axis) * self.on(rest, given)
 
     def is_step(self, potential: Tree) -> Term:
+        expanded = self.lowering.scenario.expand(potential)
+        kinds = {leaf[0] for leaf in leaves(expanded)}
+        if not (kinds & {"file", "cell", "species"} or switches(expanded, "coordinate")):
+            return term(0)
         rise = size(self.outward_slope(potential))
         nearby = greatest(self.moved(rise, -2), self.moved(rise, 2))
         return apply("lt", nearby * ground.STEP_RATIO, rise)
 
-    def transmission(self, potential: Tree) -> Term:
-        return ground.transmission(self.lowering, potential, self.axis) or term(1)
+    def transmission(self, potential: Tree) -> Term | None:
+        return ground.transmission(self.lowering, potential, self.axis)
 
 
 class BoundaryFace(Face):

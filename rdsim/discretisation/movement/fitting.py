@@ -7,13 +7,19 @@ u_near/u_far = exp(v/G), however steep the potential is.
 
 from collections.abc import Callable
 
+import numpy as np
+from numpy.polynomial import Legendre
+
 from rdsim.discretisation.movement.shifting import size
 from rdsim_kernels.terms import Term, apply, term, total
 
 _SERIES_BELOW = 0.1  # There four terms of B are right to 3e-11, and the quotient loses digits.
 _STEEPEST = 60.0  # B is negligible from here on, and e^z still fits in single precision.
 _TINY = 1e-30
-_BOOLE = (7 / 90, 32 / 90, 12 / 90, 32 / 90, 7 / 90)  # the weights of five even points
+# Lobatto's rule of nine points for a mean. It has both ends, so a full cell takes in no more.
+_LEGENDRE = Legendre.basis(8)
+_NODES = np.concatenate([[-1], _LEGENDRE.deriv().roots().round(14), [1]])
+_WEIGHTS = 1 / (72 * _LEGENDRE(_NODES) ** 2)
 
 
 def fitted_flux(velocity: Term, conductance: Term, near: Term, far: Term) -> Term:
@@ -47,13 +53,12 @@ def equivalent_ratio(ratio_at: Callable[[Term], Term], near: Term, far: Term) ->
 
     At rest, log(u_near/u_far) is the harmonic mean of v/G over log u between the two densities.
     """
-    low, high = (apply("max", density, _TINY**0.5) for density in (near, far))
-    middle = apply("sqrt", low * high)
-    points = (low, apply("sqrt", low * middle), middle, apply("sqrt", middle * high), high)
-    central = ratio_at(middle)
+    low, high = (apply("log", apply("max", density, _TINY**0.5)) for density in (near, far))
+    ratios = [ratio_at(apply("exp", low + (high - low) * ((1 + x) / 2))) for x in _NODES.tolist()]
+    central = ratios[len(ratios) // 2]
     # A drift that turns round on the way, as in a cell that is overfull, counts as stopped there.
-    shares = (apply("max", ratio_at(point) / _nonzero(central), _TINY**0.25) for point in points)
-    return central / total(term(weight) / s for weight, s in zip(_BOOLE, shares, strict=True))
+    shares = (apply("max", ratio / _nonzero(central), _TINY**0.25) for ratio in ratios)
+    return central / total(term(w) / s for w, s in zip(_WEIGHTS.tolist(), shares, strict=True))
 
 
 def _nonzero(value: Term) -> Term:

@@ -1,7 +1,8 @@
 """``near``, ``mean`` and ``integral`` for finite differences, as auxiliary fields.
 
-At a mask, the weight that falls outside the habitat stays at home:
-near(e) = K∗(χ e) + (1 - K∗χ) e. Like a reflection, that keeps a uniform field and the total of any.
+At a mask that reflects, the weight that falls outside the habitat stays at home:
+near(e) = K∗(χ e) + (K∗1 - K∗χ) e. Like a reflection, that keeps a uniform field and the total of
+any. So it does at the sides of a cylinder or a sphere. Where an edge absorbs, that weight is lost.
 """
 
 import functools
@@ -10,68 +11,150 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rdsim.discretisation.convolution import Convolution, keeping_tails
-from rdsim.discretisation.kernel_weights import cell_weights, exact_factors, factors_of
+from rdsim.discretisation.habitat import Habitat
+from rdsim.discretisation.kernel_weights import (
+    cell_weights,
+    exact_factors,
+    factors_of,
+    shell_weights,
+    with_margins,
+)
 from rdsim.discretisation.lowering import Auxiliary, Fill, Lowering
 from rdsim.discretisation.movement.shifting import size
+from rdsim.discretisation.sampling import Sampler
 from rdsim.model.expressions.derivatives import derivative
 from rdsim.model.expressions.operators import OPERATORS, operands, operators_in
+from rdsim.model.grid import Grid
 from rdsim.model.radial_kernels import RadialKernel, radial_kernel
-from rdsim.model.scenario.model import Scenario
+from rdsim.model.scenario.kernel_edges import absorbing_edges
+from rdsim.model.scenario.model import SHORE, SIDES, Scenario
 from rdsim_kernels.device import Device
 from rdsim_kernels.numpy_device import NumpyDevice
 from rdsim_kernels.terms import ZERO, Term, apply, total
 from rdsim_kernels.trees import Tree
 
+Array = NDArray[np.float64]
+
 
 def kernel_named(scenario: Scenario, name: str) -> RadialKernel:
     assert scenario.domain is not None
-    tree, dimension = scenario.kernels[name], len(scenario.domain.size)
-    return radial_kernel(name, tree, scenario.parameters, dimension)
+    tree = scenario.kernels[name]
+    return radial_kernel(name, tree, scenario.parameters, scenario.domain.dimensions)
+
+
+class _Spreading:
+    """One use of a kernel on a grid, with what happens at each edge."""
+
+    def __init__(self, habitat: Habitat, use: Tree, is_sharpened: bool) -> None:
+        self._habitat, self._grid, self._is_sharpened = habitat, habitat.grid, is_sharpened
+        self._scenario = scenario = habitat.sampler.scenario
+        self._kernel, self._is_delicate = (
+            kernel_named(scenario, use[1]),
+            _is_delicate(scenario, use),
+        )
+        self._absorbing = absorbing_edges(scenario, use)
+
+    def convolution(self, device: Device) -> Callable[[Any], Any]:
+        """A wide stencil gets the kernel's exact transform, unless its ripples could do harm."""
+        grid, kernel = self._grid, self._kernel
+        if self._habitat.is_radial:
+            matrix = self._shells[0]
+            return lambda values: device.xp.asarray(matrix @ device.to_host(values))
+        absorbs = [[self._absorbs(axis, step) for step in (-1, 1)] for axis in self._habitat.axes]
+        if not any(map(any, absorbs)):
+            if self._is_sharpened and not self._is_delicate:
+                return Convolution(device, grid, exact_factors(kernel, grid), in_layers=False)
+            return self._by_weights(device, grid, cell_weights(kernel, grid, self._is_sharpened))
+        wider, window, weights = with_margins(kernel, grid, absorbs, self._is_sharpened)
+        convolve, field = self._by_weights(device, wider, weights), device.xp.zeros(wider.shape)
+
+        def within_margins(values: Any) -> Any:
+            field[window] = values
+            return convolve(field)[window]
+
+        return within_margins
+
+    def home(self) -> Array | None:
+        """The weight that stays in each cell because the edge that it would cross reflects."""
+        if self._habitat.is_radial:
+            beyond = dict(zip(SIDES[0], self._shells[1:], strict=True))
+            kept = (beyond[side] for side in SIDES[0] if side not in self._absorbing)
+            return sum(kept, np.zeros(self._grid.shape))
+        if self._habitat.sampler.inside is None or SHORE in self._absorbing:
+            return None
+        home = np.array(self.convolution(NumpyDevice())(1 - self._habitat.capacities))
+        return home if self._kernel.is_signed else home.clip(min=0)
+
+    def _by_weights(self, device: Device, grid: Grid, weights: Array) -> Callable[[Any], Any]:
+        if self._is_delicate:
+            return keeping_tails(device, grid, weights)
+        return Convolution(device, grid, factors_of(weights, grid), in_layers=False)
+
+    def _absorbs(self, axis: int, step: int) -> bool:
+        """A side that the habitat does not reach lies beyond the shore, and acts as that does."""
+        wall = self._habitat.at_wall(axis, step)
+        is_reached = self._habitat.sampler.volumes[wall].any()
+        edge = SIDES[axis][step > 0] if is_reached else SHORE
+        return bool(wall.any()) and edge in self._absorbing
+
+    @property
+    def _shells(self) -> tuple[Any, Array, Array]:
+        return shell_weights(self._kernel, self._grid, self._scenario.origin[0])
+
+
+def weighted_mean(sampler: Sampler, use: Tree, device: Device) -> Callable[[Array], Array]:
+    """One use of a kernel as a function of its argument's values on the whole grid, for events."""
+    habitat = Habitat(sampler)
+    spreading = _Spreading(habitat, use, is_sharpened=True)
+    convolve, home = spreading.convolution(device), spreading.home()
+    shares = np.ones(sampler.shape) if sampler.inside is None else habitat.capacities
+
+    def mean(argument: Array) -> Array:
+        values = np.where(shares > 0, argument, 0.0)
+        spread = np.array(convolve(values * shares))
+        return spread if home is None else spread + home * values
+
+    return mean
 
 
 def lower_near(lowering: Lowering, leaf: Tree) -> Term:
-    """A wide stencil gets the kernel's exact transform, unless its ripples could do harm."""
     _, name, inner = leaf
-    if inner[0] == "slope" and lowering.inside is None:  # a wall reflects a slope with a new sign
-        return lowering.lower(("slope", inner[1], ("near", name, inner[2])))
     assert lowering.stencil is not None
-    scenario, grid, is_wide = lowering.scenario, lowering.grid, lowering.stencil.order > 2
-    kernel, argument = kernel_named(scenario, name), lowering.lower(inner)
-    is_delicate = _is_delicate(scenario, leaf)
-
-    def convolution(device: Device) -> Callable[[Any], Any]:
-        if is_delicate:
-            return keeping_tails(device, grid, cell_weights(kernel, grid, is_wide))
-        if is_wide:
-            return Convolution(device, grid, exact_factors(kernel, grid), in_layers=False)
-        factors = factors_of(cell_weights(kernel, grid, False), grid)
-        return Convolution(device, grid, factors, in_layers=False)
+    is_mirrored = not (lowering.inside or lowering.habitat.is_radial)
+    if inner[0] == "slope" and is_mirrored and not absorbing_edges(lowering.scenario, leaf):
+        # A wall reflects a slope with a new sign.
+        return lowering.lower(("slope", inner[1], ("near", name, inner[2])))
+    spreading = _Spreading(lowering.habitat, leaf, lowering.stencil.order > 2)
 
     def prepare(device: Device) -> Fill:
-        convolve = convolution(device)
+        convolve = spreading.convolution(device)
         return lambda values, time: convolve(values)
 
+    argument, home = lowering.lower(inner), spreading.home()
     field = _auxiliary(
         lowering, Auxiliary(leaf, _in_habitat(lowering, argument), prepare), argument
     )
-    if lowering.inside is None:
-        return field
-    home = 1 - convolution(NumpyDevice())(lowering.habitat.capacities)
-    return field + lowering.add_map(home if kernel.is_signed else home.clip(min=0)) * argument
+    return field if home is None else field + lowering.add_map(home) * argument
 
 
 def lower_sum(lowering: Lowering, leaf: Tree) -> Term:
     """``mean`` or ``integral``."""
-    cells = lowering.grid.count if lowering.inside is None else lowering.habitat.capacities.sum()
-    share = math.prod(lowering.grid.spacing) if leaf[0] == "integral" else 1 / max(cells, 1)
+    habitat = lowering.habitat
+    is_uniform = lowering.inside is None and not habitat.is_radial
+    cells = lowering.grid.count if is_uniform else habitat.capacities.sum()
+    share = math.prod(lowering.grid.spacing) if leaf[0] == "integral" else 1 / (cells or 1)
 
     def fill(values: Any, time: float) -> Any:
         return values.sum(dtype=np.float64)
 
     argument = lowering.lower(leaf[1])
-    part = _in_habitat(lowering, argument * lowering.add_scalar(float(share)))
+    if habitat.is_radial:
+        part = argument * lowering.add_map(share * habitat.capacities)
+    else:
+        part = _in_habitat(lowering, argument * lowering.add_scalar(float(share)))
     whole = argument * lowering.add_scalar(float(share * cells))
     return _auxiliary(lowering, Auxiliary(leaf, part, lambda device: fill), whole)
 
@@ -112,6 +195,7 @@ def _is_delicate(scenario: Scenario, leaf: Tree) -> bool:
     rates = [scenario.expand(species.rate) for species in scenario.species]
     others = [scenario.expand(s.noise.factor) for s in scenario.species if s.noise]
     users = [(i, rate) for i, rate in enumerate(rates) if leaf in operators_in(rate)]
+    others += [scenario.expand(t) for event in scenario.events for t in event.changes.values()]
     return (
         not users
         or any(leaf in operators_in(tree) for tree in others)

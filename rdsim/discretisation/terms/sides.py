@@ -11,10 +11,13 @@ import itertools
 import numpy as np
 from numpy.typing import NDArray
 
+from rdsim.base.errors import InputError
 from rdsim.discretisation.lowering import Lowering
 from rdsim.discretisation.terms import Summand
 from rdsim.discretisation.terms.shore import faces_of
 from rdsim.model.expressions.linear import ONE, plus, times
+from rdsim.model.expressions.operators import DERIVATIVES, all_leaves, operators_in
+from rdsim.model.scenario.kernel_edges import absorbing_edges, is_lethal, kernel_users
 from rdsim.model.scenario.model import SIDES, Condition
 from rdsim_kernels.trees import Tree, number, rewrite
 
@@ -23,6 +26,7 @@ CLOSED = Condition(number(0), number(0), number(0))
 
 def summands(lowering: Lowering) -> list[Summand]:
     """Their stiffness needs no entry: a wall conducts no more than the face that it replaces."""
+    _check_that_conditions_act(lowering)
     if lowering.scenario.kind.has_transport:  # then the conditions are for the whole flux
         return []
     scenario, count, entries = lowering.scenario, lowering.count, lowering.diffusivities
@@ -66,6 +70,38 @@ def summands(lowering: Lowering) -> list[Summand]:
     return found + [
         Summand(i, lowering.add_map(-loss) * lowering.state[j]) for (i, j), loss in losses.items()
     ]
+
+
+def _check_that_conditions_act(lowering: Lowering) -> None:
+    """A condition needs a derivative to act on, unless it is a plain flux or a kernel absorbs."""
+    scenario = lowering.scenario
+    derivatives = (d for s in scenario.species for d in operators_in(s.rate, DERIVATIVES))
+    differentiated, kernels = set().union(*map(all_leaves, derivatives)), kernel_users(scenario)
+    for i, species in enumerate(scenario.species):
+        if operators_in(species.rate, DERIVATIVES) or ("species", i) in differentiated:
+            continue
+        uses = {use: users for use, users in kernels.items() if ("species", i) in all_leaves(use)}
+        for edge, condition in species.boundary.items():
+            key = f"species.{species.name}.boundary.{edge}"
+            is_plain_flux = condition.transfer == number(0) and not condition.outflow
+            if is_plain_flux and "species" in scenario.depends_on(condition.flux):
+                raise InputError(
+                    f"{key}: this flux depends on the densities at the edge, but {species.name} "
+                    "has no diffusion or current to bring it there. Give it some diffusion."
+                )
+            absorbs = any(edge in absorbing_edges(scenario, use) for use in uses)
+            if is_plain_flux or (absorbs and is_lethal(scenario, species, edge)):
+                continue
+            if any(i in users for users in uses.values()):
+                raise InputError(
+                    f"{key}: {species.name} moves by a kernel alone, which can only absorb or "
+                    'reflect. For a lethal edge give { value = 0 } without edge = "reflect"; '
+                    "otherwise leave this out, or add diffusion."
+                )
+            lowering.warnings.append(
+                f"{key} has no effect, since {species.name} does not move. Leave it out, or give "
+                "the species some diffusion."
+            )
 
 
 def _response(

@@ -45,7 +45,7 @@ def _events(
             raise InputError(
                 f"{key}.set.{name}: got a table. Name the map in [parameters], and use that name."
             )
-        uses = (*STATE, "equilibrium", "mean", "integral")
+        uses = (*STATE, "equilibrium", "near", "mean", "integral")
         changes[names.index(name)] = words.tree(formula, f"{key}.set.{name}", uses)
     every = words.positive(entry["every"], f"{key}.every") if "every" in entry else None
     if every and time and time.duration > MAX_REPEATS * every:
