@@ -58,6 +58,17 @@ def test_which_noise_is_demographic(noise, expected):
         ("laplacian(u) + u", "2*sqrt(u)", [9, 9], True, False),
         ("u*(1 - u)", "1", [9], True, True),
         ("laplacian(u^3 - u - laplacian(u))", "1", [9, 9], False, False),
+        ("(laplacian(u) + u - u^3)/9", "1", [9, 9], True, True),
+        ("laplacian(u) + ddx(u^3)", "1", [9, 9], True, True),
+        ("laplacian(u) + (u > 0.3)", "1", [9, 9], True, True),
+        ("laplacian(u) + (u > 0.3)", "1", [9], False, False),
+        ("laplacian(u) - u*mean(u)", "1", [9, 9], True, False),
+        ("laplacian(u) + 1e-4*ddx(u)^2", "1", [9], False, True),
+        ("laplacian(u) + abs(ddx(u))", "1", [9], False, True),
+        ("(1 + u^2)*laplacian(u)", "1", [9], False, True),
+        ("laplacian(u) - u*ddx(u)", "1", [9], False, False),
+        ("-laplacian(laplacian(u)) - ddx(u)^2", "1", [9], False, False),
+        ("-laplacian(laplacian(u)) - ddx(u)^2", "1", [9, 9], False, True),
     ],
 )
 def test_where_white_noise_has_a_limit(equation, noise, size, is_rough, is_limitless):
@@ -65,6 +76,18 @@ def test_where_white_noise_has_a_limit(equation, noise, size, is_rough, is_limit
     assert (bool(rough_species(scenario)), has_no_limit(scenario)) == (is_rough, is_limitless)
     smooth = rdsim.load(scenario, **{"species.u.noise_length": 1})
     assert not rough_species(smooth)
+
+
+def test_a_rough_interface_has_no_limit_as_the_check_says():
+    """Its mean rises by half its squared slope, which doubles with each halving of the cells."""
+    species = {"h": {"equation": "laplacian(h)/2 + ddx(h)^2/2", "noise": 1, "initial": 0}}
+    species["h"]["signed"] = True
+    coarse, fine, chosen = (
+        quiet(model(species=species, size=[32], cells=cells, end=4)).summary
+        for cells in ([64], [256], None)
+    )
+    assert fine["pattern"]["mean"] > 3 * coarse["pattern"]["mean"] > 0
+    assert "the size of a cell is a part of the model" in chosen["warnings"][0]
 
 
 def test_a_run_says_that_there_is_no_limit_and_gives_no_estimate():
