@@ -22,6 +22,7 @@ from rdsim.model.expressions.operators import (
     operands,
     operators_in,
 )
+from rdsim.model.grid import Grid
 from rdsim.model.scenario.model import Scenario
 from rdsim_kernels.trees import Tree, is_leaf, leaves
 
@@ -29,6 +30,7 @@ Array = NDArray[np.float64]
 
 LIMIT_OPENING = "With white noise"  # of every ``limit_note``
 _NONLINEAR = 2
+_IMAGES = 8.0  # lengths, within which a periodic axis's images count
 _WAVES = np.array([1e6, 1.6e7])  # in the box: so many that the highest derivatives decide
 _SLOW_WAVES = 5e4  # of the state beneath them, which is the same for both
 _FAST_DIRECTION = (1.0, 0.8, 0.6)  # oblique, so that every axis takes part
@@ -46,6 +48,38 @@ _ROUND_OFF = 1e-11  # of a term's size
 class _Limits(NamedTuple):
     rough: tuple[int, ...]  # the species whose variance in a cell has no limit
     diverges: bool
+
+
+def mode_powers(grid: Grid, length: float | None) -> NDArray[np.float64]:
+    """In the shape of a field. White noise has 1 in every mode.
+
+    Far from walls it is (2πℓ²)^(d/2) exp(-k²ℓ²/2). But the noise takes no notice of a wall, while
+    the modes are level there, so in a small box the long waves lose some power to the short ones.
+    """
+    if length is None:
+        return np.ones(grid.shape)
+    axes = zip(grid.cells, grid.spacing, grid.periodic, strict=True)
+    along = [h * (_round if wraps else _between_walls)(n, h / length) for n, h, wraps in axes]
+    return np.asarray(math.prod(grid.along(axis, powers) for axis, powers in enumerate(along)))
+
+
+def _round(count: int, h: float) -> NDArray[np.float64]:
+    most = math.ceil(_IMAGES / (count * h))
+    gaps = np.arange(count) + count * np.arange(-most, most + 1)[:, None]
+    correlation = np.exp(-((gaps * h) ** 2) / 2).sum(axis=0)
+    return np.asarray(np.fft.fft(correlation / correlation[0]).real)
+
+
+def _between_walls(count: int, h: float) -> NDArray[np.float64]:
+    """Cells d apart give the cosine of θ the products (n - d) cos θd - sin θd/sin θ in all."""
+    gaps = np.arange(count)
+    correlation = np.exp(-((gaps * h) ** 2) / 2) * np.where(gaps, 2, 1)
+    cosines, sines = (
+        np.fft.rfft(c, 2 * count)[:count] for c in (correlation * (count - gaps), correlation)
+    )
+    powers = cosines.real
+    powers[1:] += sines.imag[1:] / np.sin(np.pi * gaps[1:] / count)
+    return np.asarray(powers / count)
 
 
 def is_linear(scenario: Scenario) -> bool:
