@@ -140,13 +140,16 @@ def _placement(array: Any) -> tuple[Box | None, Georeference | None]:
     if not all(_axis(n) is not None and n in array.coords and array.sizes[n] > 1 for n in names):
         return None, None
     box, crs = _box([array[name] for name in names]), _system(array)
-    on_map = [c for c in array.coords.values() if c.ndim == 1 and _axis(c.name) in (0, 1)]
-    of_run = sorted((c for c in on_map if c.name not in names), key=lambda c: _axis(c.name) or 0)
-    if len(names) != 2 or not (crs or len(of_run) == 2):
+    # A run's field has x and y, and eastings and northings along them; its export the reverse.
+    others = [c for c in array.coords.values() if c.ndim == 1 and c.name not in names]
+    others = sorted(
+        (c for c in others if _axis(c.name) in (0, 1)), key=lambda c: _axis(c.name) or 0
+    )
+    if len(names) != 2 or not (crs or len(others) == 2):
         return box, None
-    if len(of_run) == 2:
-        corner, size = _box(of_run)
-        crs = crs or WGS84 * _is_longitude(of_run[0])
+    if len(others) == 2:
+        (corner, size), box = (_box(others), box)[:: -1 if str(others[0].name)[0] == "x" else 1]
+        crs = crs or WGS84 * _is_longitude(others[0])
         return box, Georeference(corner[0], corner[1], size[0], size[1], crs)
     place = Georeference(box[0][0], box[0][1], box[1][0], box[1][1], crs)
     unit = array[names[0]].attrs.get("units")

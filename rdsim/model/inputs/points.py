@@ -23,11 +23,13 @@ class Points:
     """Distinct ``places``, indexed [point, column], and the value at each.
 
     ``along`` has the axis of each column, with x as 0. The values do not vary along any other.
+    If the table ``is_graph``, they are from the column of the next coordinate.
     """
 
     places: Array
     values: Array
     along: tuple[int, ...]
+    is_graph: bool = False
 
     @functools.cached_property
     def axes(self) -> list[Array]:

@@ -80,13 +80,15 @@ def _parsed(file: DataFile, copies: tuple[tuple[str, Content], ...]) -> Loaded:
         named = tree.pop("crs", None)
         source, is_default = io.BytesIO(json.dumps(tree).encode()), not named
     with warnings.catch_warnings(action="ignore"):  # that a file in memory has no suffix
-        layers = [name for name, geometry in pyogrio.list_layers(source) if geometry]
-        layer = file.option("layer", layers[0] if len(layers) == 1 else file.name)
-        if layer not in layers:
+        listed = enumerate(pyogrio.list_layers(source))
+        layers = {name: index for index, (name, geometry) in listed if geometry}
+        name = file.option("layer", next(iter(layers)) if len(layers) == 1 else file.name)
+        if name not in layers:
             raise InputError(
-                f"{file.label} has no layer '{layer}'. Name one beside the file, as in "
-                f'layer = "lakes". {suggest(layer, layers)}'
+                f"{file.label} has no layer '{name}'. Name one beside the file, as in "
+                f'layer = "lakes". {suggest(name, layers)}'
             )
+        layer = layers[name]
         header, _, outlines, columns = pyogrio.raw.read(source, layer=layer, force_2d=True)
     shapes = shapely.from_wkb(outlines, on_invalid="fix")
     has_shape = ~(shapely.is_missing(shapes) | shapely.is_empty(shapes))

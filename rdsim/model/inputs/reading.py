@@ -214,6 +214,8 @@ class Inputs:
                 f"{file.label} varies along {AXES[max(points.along)]}, but the domain has "
                 f"{len(coordinates)} dimension(s). Remove or rename that column."
             )
+        if points.is_graph and max(points.along) + 1 < len(coordinates):
+            raise InputError(f"{file.label} has coordinates alone. Add a column of values.")
         if place is None:
             lows, lengths = np.array(points.box)
             lows = lows - np.take(site.origin, points.along)

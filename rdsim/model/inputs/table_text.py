@@ -28,6 +28,7 @@ _SPACED_THOUSANDS = re.compile(r"[\xa0\u202f\u2009'’](?<=\d.)(?=\d{3}(?!\d))")
 # The names of the columns, as numpy.savetxt writes them.
 _HEADER_IN_COMMENT = re.compile(r"^[#%] *(?=(?:time\W+)?x\W+[^\d\n]*\n *[-+.\d])", re.I | re.M)
 _CELLS_AT_ONCE = 2**18  # of which pandas makes a Python string each
+_ROWS_GLANCED_AT = 100  # of a sheet, to tell a table from notes
 _TEXT = np.dtypes.StringDType()
 
 
@@ -139,7 +140,9 @@ def _of_workbook(content: Content, file: DataFile) -> Cells:
                 sheet.title: (sheet.max_row or 2) * (sheet.max_column or 2)
                 for sheet in book.book.worksheets
             }
-            names = [name for name, size in sizes.items() if size > 1] or list(sizes)
+            names = [sheet.title for sheet in book.book.worksheets if _has_numbers(sheet)] or [
+                *sizes
+            ]
             name = file.option("sheet", names[0] if len(names) == 1 else file.name)
             if name not in sizes:
                 raise InputError(
@@ -150,9 +153,17 @@ def _of_workbook(content: Content, file: DataFile) -> Cells:
             frame = book.parse(name, header=None, dtype=object, na_filter=False)
     entries = frame.where(frame.notna(), "#VALUE!").to_numpy()  # pandas has NaN for an error
     # A number is written with an exponent, so that no one can take its point for a group's mark.
-    text = [[f"{e:.17e}" if isinstance(e, float) else str(e) for e in row] for row in entries]
+    text = [
+        [f"{e:.17e}" if isinstance(e, float) else _SPACED_THOUSANDS.sub("", str(e)) for e in row]
+        for row in entries
+    ]
     cells = np.strings.strip(np.array(text or [[""]], _TEXT))
     return Cells(cells, np.arange(len(cells)) + 1, np.full(len(cells), cells.shape[1]), "sheet")
+
+
+def _has_numbers(sheet: Any) -> bool:
+    rows = sheet.iter_rows(max_row=_ROWS_GLANCED_AT, values_only=True)
+    return any(is_number(str(entry)) for row in rows for entry in row)
 
 
 def _check_limit(count: int, limit: int, what: str, file: DataFile) -> None:

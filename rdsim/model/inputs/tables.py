@@ -92,21 +92,20 @@ def _roles(names: list[str]) -> dict[str, int]:
 def _points_in(
     body: Cells, names: list[str], roles: dict[str, int], axes: list[str], file: DataFile
 ) -> Loaded:
+    is_graph = False
     if file.option("variable", file.name) in names:  # a species may be called z, or T
         column = names.index(file.option("variable", file.name))
     else:
-        others = [
-            i
-            for i, name in enumerate(names)
-            if i not in roles.values()
-            and not _ROW_LABELS.fullmatch(name)
-            and not all(map(is_word, body.text[:_MOST_TITLES, i].tolist()))
-        ] or [roles[axes[-1]]] * (axes[-1] in "yz")
+        labels = {i for i, name in enumerate(names) if _ROW_LABELS.fullmatch(name)}
+        named = sorted(set(range(len(names))) - labels - set(roles.values()))
+        others = [i for i in named if any(map(is_number, body.text[:, i]))]
+        is_graph = not named and axes[-1] in "yz"  # of y against x, or of z against both
+        others += [roles[axes[-1]]] * is_graph
         if len(others) != 1 or file.option("variable"):
             wanted = file.option("variable", file.name)
             raise InputError(
                 f"{file.label} has no column '{wanted}'. Name the one with the values beside the "
-                f'file, as in variable = "u". {suggest(wanted, [names[i] for i in others])}'
+                f'file, as in variable = "u". {suggest(wanted, [names[i] for i in others or named])}'
             )
         column = others[0]
     roles = {role: i for role, i in roles.items() if i != column}
@@ -121,7 +120,8 @@ def _points_in(
             f"{file.label}, line {body.lines[row]}: there is no {names[roles[axes[axis]]]}. Give "
             "every row its place, or delete the row."
         )
-    return _points(numbers[:, :-1], numbers[:, -1], body.lines, axes, file)
+    found = _points(numbers[:, :-1], numbers[:, -1], body.lines, axes, file)
+    return dataclasses.replace(found, data=dataclasses.replace(found.data, is_graph=is_graph))
 
 
 def _check_widths(body: Cells, least: int, names: list[str], file: DataFile) -> None:
@@ -286,6 +286,13 @@ def _header(
         names = ["", *names[:-1]] if _counts(cells.text[first : first + 3, left].tolist()) else []
     while len(names) > right - left and not names[-1]:
         names.pop()
+    for column in range(1, min(len(names), right - left)) if right - left > 2 else ():
+        is_unnamed = not names[column] and sum(map(bool, names)) == right - left - 1
+        if is_unnamed and _counts(cells.text[first : first + 3, left + column].tolist()):
+            raise InputError(
+                f"{where}: column {left + column + 1} has no name, and counts the rows. Delete it, "
+                "or name it if it holds values."
+            )
     is_header = bool(names) and all(names[1:]) and len(names) <= max(cells.widths[first], right)
     if file.option("header"):
         return names if is_header else None, []
@@ -382,7 +389,8 @@ def _with_coordinates(body: Cells, file: DataFile) -> Loaded | None:
     text[0, 0] = ""
     numbers = as_numbers(dataclasses.replace(body, text=text), slice(None), file)
     x, y, values = numbers[0, 1:], numbers[1:, 0], numbers[1:, 1:]
-    if corner:
+    down = next(iter(_roles(re.split(r"\s*[\\/]\s*", corner)[:1])), None)
+    if down:
         fits = all(abs(np.sign(np.diff(along)).sum()) == len(along) - 1 for along in (x, y))
     else:  # it could be a gap in a table of values, whose next row would then be like the first
         fits = are_even(x) and are_even(y) and min(len(x), len(y)) > 2
@@ -390,15 +398,14 @@ def _with_coordinates(body: Cells, file: DataFile) -> Loaded | None:
     if not fits:
         return None
     places = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
-    down = next(iter(_roles(re.split(r"\s*[\\/]\s*", corner)[:1])), "y")
     axes = next((list(kind[:2]) for kind in _COORDINATE_SETS if down in kind[:2]), ["x", "y"])
     places = places[:, ::-1] if down == axes[0] else places
     found = _points(places, values.ravel(), body.lines[1:].repeat(len(x)), axes, file)
     note = (
         f"{file.label}, line {body.lines[0]}: the first row is read as x and the first column as "
-        "y. Write y in the empty corner to say so, or add header = false if they are values."
+        "y. Write y in the corner to say so, or add header = false if they are values."
     )
-    return dataclasses.replace(found, notes=found.notes + (note,) * (not corner))
+    return dataclasses.replace(found, notes=found.notes + (note,) * (not down))
 
 
 def _check_for_coordinates(values: Array, body: Cells, file: DataFile) -> None:
