@@ -8,12 +8,14 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
-_OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
+_LIBRARIES_BYTES = 2**30  # of address space, which code and the threads' stacks take
 
 
 def memory_limit() -> float:
-    """In bytes: the machine's memory, or less in a container or a cluster's job."""
-    limits = [_physical_memory()]
+    """In bytes: the machine's memory, or less in a container, a job or under a ulimit."""
+    limits = [_physical_memory(), _address_space()]
     for file in _limit_files():
         with contextlib.suppress(ValueError, OSError):  # "max" stands for no limit
             limits.append(int(file.read_text()))
@@ -29,6 +31,17 @@ def _physical_memory() -> float:
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (ValueError, OSError):
         return math.inf
+
+
+def _address_space() -> float:
+    """What ``ulimit -v`` and ``ulimit -d`` leave, once the libraries have taken their part."""
+    if sys.platform != "linux":  # no other system enforces them
+        return math.inf
+    import resource
+
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    least = min((limit for limit in limits if limit != resource.RLIM_INFINITY), default=math.inf)
+    return max(least - _LIBRARIES_BYTES, least / 10)
 
 
 def _limit_files() -> Iterator[Path]:
