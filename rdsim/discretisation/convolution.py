@@ -4,7 +4,8 @@ A transform's round-off is the same everywhere: some 1e-16 of the largest value.
 that would seed growth, and setting it to zero would cut off the tail that pulls the front. So a
 field is taken apart into layers by magnitude. Each is convolved by itself, and kept only where the
 result stands above its own round-off. A direct sum has no such trouble, and takes the layers'
-place where it is the cheaper: on a line, for a kernel of some hundred cells.
+place where it is the cheaper: on a line, for a kernel of some hundred cells. A kernel with a
+long, faint tail is taken apart in the same way.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rdsim.discretisation.kernel_weights import factors_of, taps_of
+from rdsim.discretisation.kernel_weights import FAINT, factors_of, taps_of
 from rdsim.model.grid import Grid
 from rdsim_kernels.cells import Call, cell, kernel, scalar
 from rdsim_kernels.device import Device
@@ -37,7 +38,9 @@ _ADD = kernel(
 )
 
 
-def keeping_tails(device: Device, grid: Grid, weights: NDArray[np.float64]) -> Callable[[Any], Any]:
+def keeping_tails(
+    device: Device, grid: Grid, weights: NDArray[np.float64], has_long_tail: bool = False
+) -> Callable[[Any], Any]:
     """A convolution whose least values are right too, and which is zero out of reach."""
     if len(grid.cells) == 1 and device.xp is np:
         taps = taps_of(weights, grid)
@@ -45,7 +48,15 @@ def keeping_tails(device: Device, grid: Grid, weights: NDArray[np.float64]) -> C
             images = "wrap" if grid.periodic[0] else "symmetric"
             cells = np.pad(np.arange(grid.count), len(taps) // 2, images)  # type: ignore[call-overload]
             return lambda values: np.convolve(values[cells], taps, "valid")
-    return Convolution(device, grid, factors_of(weights, grid), in_layers=True)
+    if not has_long_tail:
+        return Convolution(device, grid, factors_of(weights, grid), in_layers=True)
+    bounds = [FAINT * _LAYER_SPAN**n for n in range(_LAYERS - 1)]
+    layers = np.digitize(np.abs(weights), bounds)
+    parts = [
+        Convolution(device, grid, factors_of(weights * (layers == n), grid), in_layers=True)
+        for n in np.unique(layers[weights != 0])
+    ]
+    return lambda values: sum(part(values) for part in parts)
 
 
 class Convolution:
@@ -55,6 +66,7 @@ class Convolution:
         self, device: Device, grid: Grid, factors: NDArray[np.float64], in_layers: bool
     ) -> None:
         self._basis = basis = device.basis(grid.cells, grid.periodic, 1, "float64")
+        self._round_off = _ROUND_OFF * float(np.abs(factors).max())
         self._rest = self._result = device.field(basis.space, 1)
         fields = {"modes": basis.carrier, "factors": basis.by_mode(factors[np.newaxis])}
         layer, before, after, self._largest = self._rest, [], [], None
@@ -78,7 +90,7 @@ class Convolution:
     def _by_layers(self, top: float) -> None:
         for layer in range(_LAYERS):
             bottom = top * _LAYER_SPAN * (layer < _LAYERS - 1)
-            self._program.scalars[:] = bottom, top * _ROUND_OFF, layer
+            self._program.scalars[:] = bottom, top * self._round_off, layer
             (top,) = self._program.run()
             if not top > 0:
                 break

@@ -32,6 +32,8 @@ _SPREAD = 2 + _HANDOVERS  # cells beyond a kernel's reach that may still get a w
 _ALIASED = 1e-6  # the share of a fat tail that may come back round an absorbing box
 _MOST_ALIASED = 1e-4  # the same, where that would take more than so many weights:
 _MOST_WEIGHTS = 2**23
+FAINT = 1e-11  # Below this a weight is no longer well above the round-off of a transform.
+_FAINTEST = 1e-54  # of the weights that are kept, as of the densities that layers follow
 _SOURCES, _RAYS = 4, 48  # points across a shell, and directions from each
 
 
@@ -52,7 +54,20 @@ def cell_weights(kernel: RadialKernel, grid: Grid, sharpened: bool) -> Array:
     for axis, period in enumerate(_periods(grid) if sharpened else ()):
         lines = _sharpened(_unfolded(weights, axis, period), blurs[axis], kernel.is_signed)
         weights = np.moveaxis(lines[..., : period // 2 + 1], -1, -1 - axis)
-    return np.asarray(weights / (weights * _copies(grid)).sum())
+    weights = weights / (weights * _copies(grid)).sum()
+    return _with_faint_tail(weights, kernel, grid) if kernel.has_long_tail else weights
+
+
+def _with_faint_tail(weights: Array, kernel: RadialKernel, grid: Grid) -> Array:
+    """Where a transform's round-off would swamp it, the kernel is read at the cells' distances."""
+    ways = []
+    for axis, (period, h) in enumerate(zip(_periods(grid), grid.spacing, strict=True)):
+        offsets = grid.along(axis, np.arange(period // 2 + 1))
+        ways.append([(offsets * h) ** 2, ((period - offsets) * h) ** 2])
+    images = (kernel(np.sqrt(sum(squares))) for squares in itertools.product(*ways))
+    read = np.asarray(math.prod(grid.spacing) * sum(images))
+    is_faint = np.maximum(weights, read) < FAINT
+    return np.where(is_faint, read * (read > _FAINTEST), weights)
 
 
 class Margins(NamedTuple):
@@ -72,7 +87,8 @@ def with_margins(
         if low or high:
             # The longest way between two cells, which may be by a reflection at the other side.
             longest = n - 1 if low and high else 2 * n - 1
-            spans[axis] = min(longest, math.ceil(kernel.weighty.high[-1] / h) + _SPREAD)
+            panels = kernel.panels if kernel.has_long_tail else kernel.weighty
+            spans[axis] = min(longest, math.ceil(panels.high[-1] / h) + _SPREAD)
             cells[axis] = quick_size(n + (low + high) * (spans[axis] // 2 + 1))
             first = (cells[axis] - n) * low // (low + high)
             window[axis] = slice(first, first + n)

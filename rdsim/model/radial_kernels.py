@@ -23,6 +23,8 @@ from rdsim.model.radial_transforms import radial_transform
 from rdsim_kernels.trees import Tree, number, rewrite
 
 _PARTS = 256  # of a panel, between which the share beyond a distance is taken as linear
+_STEEP = 10.0  # over the reach: the decay rate of a profile that an exponential tail outlasts
+_SHALLOW = 0.3  # the same, for a profile that only a fatter tail outlasts
 _SPHERE = {1: 2.0, 2: 2 * math.pi, 3: 4 * math.pi}
 _MOST_DOUBT = 1e-6
 
@@ -61,6 +63,16 @@ class RadialKernel:
     def is_signed(self) -> bool:
         """Whether the scaled weight is negative anywhere."""
         return bool(self.shares(self.panels).min() < -NEGLIGIBLE)
+
+    @functools.cached_property
+    def has_long_tail(self) -> bool:
+        """Whether weights far below round-off may set the pace of a front.
+
+        They do if the tail is fatter than an exponential. Those of an exponential tail count only
+        where jumps are very rare, and are kept on a line, where that costs little.
+        """
+        steepness = (_STEEP if self.dimension == 1 else _SHALLOW) / self.reach()
+        return not self.is_signed and not np.isfinite(self.moment_generating(steepness))
 
     def reach(self, share: float = 0.5) -> float:
         """About the distance beyond which lies this share of the absolute weight."""

@@ -83,7 +83,7 @@ def test_a_rough_interface_has_no_limit_as_the_check_says():
     species = {"h": {"equation": "laplacian(h)/2 + ddx(h)^2/2", "noise": 1, "initial": 0}}
     species["h"]["signed"] = True
     coarse, fine, chosen = (
-        quiet(model(species=species, size=[32], cells=cells, end=4)).summary
+        quiet(model(species=species, size=[32], cells=cells, end=4, frames=100)).summary
         for cells in ([64], [256], None)
     )
     assert fine["pattern"]["mean"] > 3 * coarse["pattern"]["mean"] > 0

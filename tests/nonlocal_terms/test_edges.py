@@ -134,3 +134,17 @@ def test_a_condition_on_a_species_that_does_not_move_is_not_passed_over():
     assert "boundary.left has no effect" in quiet(source(LETHAL)).summary["warnings"][0]
     with pytest.raises(rdsim.InputError, match="no diffusion or current"):
         quiet(source({"flux": "-u"}))
+
+
+@pytest.mark.parametrize(
+    ("size", "cells"), [((9000,), (4501,)), ((4000, 3000), (201, 151))], ids=["line", "plane"]
+)
+def test_a_fat_tail_is_kept_far_below_round_off(size, cells):
+    """Its faintest jumps are those that lead a front which speeds up for ever."""
+    field = np.zeros(cells[::-1])
+    field.flat[0] = 1 / np.prod(np.divide(size, cells))
+    found = mean_of(field, jumping({"weight": "exp(-sqrt(r))", "edge": "absorb"}, size, cells))
+    distance = np.sqrt(sum((x - x.flat[0]) ** 2 for x in centres(size, cells)))
+    exact = np.exp(-np.sqrt(distance)) / (4 if len(size) == 1 else 24 * np.pi)
+    assert exact.min() < 1e-30
+    np.testing.assert_allclose(found[distance > 500], exact[distance > 500], rtol=0.02)

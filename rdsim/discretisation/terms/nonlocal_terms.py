@@ -90,7 +90,7 @@ class _Spreading:
 
     def _by_weights(self, device: Device, grid: Grid, weights: Array) -> Callable[[Any], Any]:
         if self._is_delicate:
-            return keeping_tails(device, grid, weights)
+            return keeping_tails(device, grid, weights, self._kernel.has_long_tail)
         return Convolution(device, grid, factors_of(weights, grid), in_layers=False)
 
     def _absorbs(self, axis: int, step: int) -> bool:
