@@ -26,8 +26,10 @@ def judge_front(findings: Findings) -> Verdict | None:
     """None if the run shows no front, or one of which theory says nothing."""
     front, scenario = findings.front, findings.scenario
     kind = scenario.kind
-    if front is None or kind.why_no_dispersion or kind.has_noise or kind.has_events:
+    if front is None or kind.why_no_dispersion or kind.has_noise:
         return None
+    if kind.has_events:
+        return _of_generations(findings, front) if kind.has_kernel_events else None
     ahead = _state_near(findings, front.ahead)
     if ahead is None or ahead.dispersion is None:
         return None
@@ -38,26 +40,50 @@ def judge_front(findings: Findings) -> Verdict | None:
     invasions = [i for i in ahead.invasions if i.speed and i.invader in front.invaders]
     if invasions:
         fastest = max(invasions, key=lambda i: i.speed or 0.0)
-        return _of_invasion(findings, front, ahead, fastest)
+        speed = ahead.spreading_speed(fastest.invader, _direction(front))
+        return _of_invasion(findings, front, fastest, speed)
     if notes := [i.note for i in ahead.invasions if i.note and i.invader in front.invaders]:
         return Verdict("other-speed", None, f"{_measured(front)} {notes[0]}")
     # The unstable directions of a species that the run lacks do not matter.
     lacking = {i.invader for i in ahead.invasions if i.growth > 0} - set(front.invaders)
     if ahead.bands and not lacking:
         return None
-    first = scenario.species_names[0]
+    return _without_linear_speed(scenario.species_names[0], front)
+
+
+def _of_generations(findings: Findings, front: Front) -> Verdict | None:
+    """A front in an integrodifference model, whose directions must all be alike."""
+    invasions = [
+        invasion
+        for invasion in findings.theory.invasions
+        if invasion.invader in (*front.invaders, *front.retreating)
+        and _distance(findings, invasion.resident, front.ahead) < _SAME_STATE
+    ]
+    if not invasions or not _has_moved(front, front.late_speed, 1):
+        return None
+    fastest = max(invasions, key=lambda invasion: invasion.speed or 0.0)
+    if fastest.note:
+        return Verdict("other-speed", None, f"{_measured(front)} {fastest.note}")
+    if fastest.growth <= 0:
+        return _without_linear_speed(findings.scenario.species_names[0], front)
+    return None if fastest.direction else _of_invasion(findings, front, fastest, fastest.speed)
+
+
+def _without_linear_speed(first: str, front: Front) -> Verdict:
     reason = "Nothing grows ahead of it when rare, so linear theory gives no speed."
     if front.late_speed < 0 and (first in front.retreating or not front.invaders):
         return Verdict("retreating", None, f"{first} is retreating. {_measured(front)} {reason}")
     return Verdict("pushed", None, f"{_measured(front)} It is pushed from behind. {reason}")
 
 
+def _distance(findings: Findings, state: dict[str, float], seen: dict[str, float]) -> float:
+    differences = (abs(state[name] - value) for name, value in seen.items())
+    return max(d / (scale or 1.0) for d, scale in zip(differences, findings.scales, strict=True))
+
+
 def _state_near(findings: Findings, seen: dict[str, float]) -> Equilibrium | None:
     def distance(state: Equilibrium) -> float:
-        differences = (abs(state.state[name] - value) for name, value in seen.items())
-        return max(
-            d / (scale or 1.0) for d, scale in zip(differences, findings.scales, strict=True)
-        )
+        return _distance(findings, state.state, seen)
 
     theory = findings.theory
     nearest = min(filter(None, [theory.background, *theory.equilibria]), key=distance, default=None)
@@ -142,7 +168,7 @@ def _of_lone_species(findings: Findings, front: Front, ahead: Equilibrium) -> Ve
     if _matches(front, predicted):
         return Verdict(outcome, True, f"Theory and simulation agree. {comparison}", predicted)
     if abs(front.speed) > abs(predicted) and _was_seeded_ahead(
-        findings, front, ahead, name, growth
+        findings, front, ahead.state, name, growth
     ):
         return _seeded_ahead(front, predicted)
     if _is_young(front, predicted, diffusivity):
@@ -155,9 +181,8 @@ def _of_lone_species(findings: Findings, front: Front, ahead: Equilibrium) -> Ve
 
 
 def _of_invasion(
-    findings: Findings, front: Front, ahead: Equilibrium, invasion: Invasion
+    findings: Findings, front: Front, invasion: Invasion, speed: float | None
 ) -> Verdict | None:
-    speed = ahead.spreading_speed(invasion.invader, _direction(front))
     if not speed or speed < 0:
         return None
     predicted, way = (
@@ -170,7 +195,9 @@ def _of_invasion(
         text = f"Theory and simulation agree. {comparison} It is pulled by its leading edge."
         return Verdict("pulled", True, text, predicted)
     excess = abs(front.speed) / speed - 1
-    if excess > 0 and _was_seeded_ahead(findings, front, ahead, invasion.invader, invasion.growth):
+    if excess > 0 and _was_seeded_ahead(
+        findings, front, invasion.resident, invasion.invader, invasion.growth
+    ):
         return _seeded_ahead(front, predicted)
     # For one species c = 2√(rD), and the leading edge falls as exp(−λx) with λ = 2r/c.
     diffusivity, decay = speed**2 / (4 * invasion.growth), 2 * invasion.growth / speed
@@ -184,7 +211,7 @@ def _of_invasion(
 
 
 def _was_seeded_ahead(
-    findings: Findings, front: Front, ahead: Equilibrium, invader: str, growth: float
+    findings: Findings, front: Front, ahead: dict[str, float], invader: str, growth: float
 ) -> bool:
     """Whether the start reached further than a pulled front's own tail exp(−λx) does.
 
@@ -192,9 +219,9 @@ def _was_seeded_ahead(
     """
     frames = findings.frames
     first = frames.thinned(frames.elapsed.index(front.time), 0, _SAMPLE_CELLS)
-    change = np.abs(first - ahead.state[frames.names[0]])
+    change = np.abs(first - ahead[frames.names[0]])
     start = frames.thinned(0, frames.names.index(invader), _SAMPLE_CELLS)
-    seeds = np.abs(start - ahead.state[invader])
+    seeds = np.abs(start - ahead[invader])
     faintest = seeds[change >= np.nanmax(change) / 2].min()
     return bool(growth > 0 and faintest > np.nanmax(seeds) * math.exp(-2 * growth * front.time))
 

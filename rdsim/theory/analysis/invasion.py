@@ -26,6 +26,7 @@ Array = NDArray[np.float64]
 
 _RARE = (1e-40, 1e-80)  # densities that stand in for zero where a slope has no value
 _DIRECTION_DIGITS = 7
+FAT_TAIL = "It has no linear speed: a kernel's tail is so fat that its front accelerates."
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class Invaders:
             if self._kinetics.rates[i] == 0:
                 continue
             slopes = self._slopes
-            group = _coupled(slopes != 0, i)
+            group = coupled(slopes != 0, i)
             block = slopes[np.ix_(group, group)]
             if slopes[np.ix_(group, ~absent)].any() or not is_cooperative(block):
                 continue  # zero is just one value of a signed species, not its absence
@@ -135,7 +136,7 @@ class Invaders:
         return wave_matrix(terms, len(scenario.domain.size) if scenario.domain else 1)
 
     def _moving(self, species: int) -> NDArray[np.bool_]:
-        return _coupled(np.any([term.matrix != 0 for term in self._matrix.terms], axis=0), species)
+        return coupled(np.any([term.matrix != 0 for term in self._matrix.terms], axis=0), species)
 
     def _growth(self, group: NDArray[np.bool_]) -> float:
         if not self._scenario.kind.why_not_reaction_diffusion:
@@ -157,13 +158,11 @@ class Invaders:
         speeds = [self.speed_along(species, direction) for direction in directions]
         known = [speed for speed in speeds if speed is not None]
         if len(known) < len(speeds):
-            fat = "It has no linear speed: a kernel's tail is so fat that its front accelerates."
-            return _Spread(None, note=fat if block.kernels else None)
+            return _Spread(None, note=FAT_TAIL if block.kernels else None)
         if not block.axes:
             return _Spread(known[0])
         best = directions[int(np.argmax(known))]
-        direction = (np.round(best, _DIRECTION_DIGITS) + 0.0).tolist()
-        return _Spread(max(known), self.speed_along(species, -best), direction)
+        return _Spread(max(known), self.speed_along(species, -best), heading_of(best))
 
     def _why_no_speed(self, moving: NDArray[np.bool_], block: WaveMatrix) -> str | None:
         if not self._scenario.kind.why_not_reaction_diffusion:
@@ -181,7 +180,12 @@ class Invaders:
         return None
 
 
-def _coupled(influences: NDArray[np.bool_], species: int) -> NDArray[np.bool_]:
+def heading_of(direction: Array) -> list[float]:
+    """A unit vector as it is reported: without round-off, and without a negative zero."""
+    return [float(part) for part in np.round(direction, _DIRECTION_DIGITS) + 0.0]
+
+
+def coupled(influences: NDArray[np.bool_], species: int) -> NDArray[np.bool_]:
     """The species that act on this one and that it acts on, directly or through others."""
     reach = influences | np.eye(len(influences), dtype=bool)
     for _ in range(len(reach).bit_length()):

@@ -16,6 +16,7 @@ from rdsim.theory.analysis.conservation import Conservation
 from rdsim.theory.analysis.dispersion import Band
 from rdsim.theory.analysis.equilibria import Continuum
 from rdsim.theory.analysis.equilibrium import Equilibrium
+from rdsim.theory.analysis.generations import Generations
 from rdsim.theory.analysis.invasion import Invasion
 from rdsim.theory.analysis.persistence import NotCovered, Persistence
 from rdsim.theory.analysis.states import States
@@ -148,7 +149,12 @@ class Theory(Presentable):
 
     @functools.cached_property
     def invasions(self) -> list[Invasion]:
-        """How each absent species fares when rare, at each state that lacks one."""
+        """How each absent species fares when rare, at each state that lacks one.
+
+        Where events disperse the species, the states are those of whole generations.
+        """
+        if self.scenario.kind.has_kernel_events:
+            return self._by_generations[0]
         residents, background = list(self.equilibria), self.background
         if background and background.invasions and background not in residents:
             # A release adds to the totals, but its front meets the state that was there before.
@@ -172,7 +178,7 @@ class Theory(Presentable):
     @functools.cached_property
     def allee_effects(self) -> dict[str, AlleeEffect]:
         """For each population, judged with the other species absent."""
-        if self._states is None:
+        if self._states is None or self.scenario.kind.has_kernel_events:
             return {}
         effects = {
             name: allee_effect(self._states.kinetics, i)
@@ -187,6 +193,8 @@ class Theory(Presentable):
         if self.scenario.kind.why_not_reaction_diffusion:
             notes += of_state(self.scenario, self.reference) if self.reference else []
             notes += self._bounded[1]
+        if self.scenario.kind.has_kernel_events:
+            notes.append(self._by_generations[1])
         if self.scenario.kind.has_noise and not self.noise:
             reason = why_no_spectrum(self.scenario, self.reference)
             notes.append(f"There is no linear-noise spectrum, because {reason}.")
@@ -219,10 +227,22 @@ class Theory(Presentable):
         return [*notes, *left_out(self.scenario)]
 
     @functools.cached_property
+    def _by_generations(self) -> tuple[list[Invasion], str]:
+        """The invasions of an integrodifference model, and a note on what they cover."""
+        try:
+            return Generations(self.scenario).invasions(), (
+                "The invasions do count the events. Their rates and speeds are means over a whole "
+                "period, and a resident is listed only if it is at rest between the events."
+            )
+        except NotCovered as reason:
+            return [], f"Invasions are not worked out, because {reason}."
+
+    @functools.cached_property
     def _bounded(self) -> tuple[list[Persistence], list[str]]:
         """With a note for each invader that the theory of a box does not cover."""
         found, notes = [], []
-        for state in self.equilibria if self.scenario.domain else ():
+        is_covered = self.scenario.domain and not self.scenario.kind.has_kernel_events
+        for state in self.equilibria if is_covered else ():
             for name in (invasion.invader for invasion in state.invasions if invasion.growth > 0):
                 try:
                     if box := state._invaders.bounded(list(state.state).index(name)):
