@@ -1,243 +1,391 @@
-"""The mean of an expression over each cell, with its jumps and small features.
+"""Quadrature over cells and faces, for formulas, polygons and rasters alike.
 
-Interval bounds tell which cells a jump crosses, and in which a peak may lie between the sample
-points. Those cells are divided until the jump is nearly flat in each box that it crosses, which is
-then shared between the values on its two sides. Other boxes take Gauss's two-point rule. A cell's
-mean depends on that cell alone, and so not on how a grid is divided among processes.
-
-A plain cell mean forgets where in the cell a jump lies, which is an error of second order that no
-stencil mends. Means weighted by quadratic B-splines keep the mass, the centre and the spread of
-whatever lies between the points, but for a known variance of h²/4 along each axis. They come from
-the moments within each cell: the means of u ξ^p η^q ζ^r, with powers up to 2 and with ξ, η and ζ
-from -1/2 to 1/2 across the cell.
+An expression is always evaluated at the nodes and averaged afterwards, so a cell holds the mean of
+1/K and never one over the mean of K. Plain boxes take Gauss's two-point rule. Those with a jump or
+a small feature take it in each of their parts, and a raster has a node in each of its pixels.
 """
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rdsim.discretisation.boxes import GAUSS, Boxes, Cut, part_centres
-from rdsim_kernels.trees import Tree, is_leaf, leaves, number
+from rdsim.discretisation.boxes import (
+    GAUSS,
+    Map,
+    Search,
+    TooManyParts,
+    Values,
+    at_points,
+    gauss_points,
+    gauss_signs,
+    picked,
+    shapes_in,
+)
+from rdsim.model.expressions.intervals import Interval
+from rdsim.model.expressions.numeric import compute
+from rdsim.model.inputs.pixels import Pixels
+from rdsim.model.inputs.polygons import Polygons
+from rdsim_kernels.trees import Tree, leaves, number
 
 Array = NDArray[np.float64]
+Indices = NDArray[np.int64]
 
-_FINEST = 2**24  # a box is no smaller than a cell over this
-_MOST_BOXES = 8192  # of one cell at one depth
-_CELLS_AT_ONCE = 256
-# Along each axis, by their number. Fewer rounds take less time, unless they make very many boxes.
-_PARTS = (4, 16, 4, 2)
-# As parts of the expression's range:
-_BENT_CELL, _BENT_BOX = 0.1, 0.004  # what has its mean further from its centre's value is divided
-_UNRESOLVED = 0.05  # by which a cell's mean differs from what the centres foretell
-_SEEN = 0.25  # what the centres must see of it
-POWERS = 3  # of each coordinate in the moments, from 0 up
+_BOXES_AT_ONCE = 4096  # fewer are taken if they have too many parts
+_PIECES_AT_ONCE = 2**18  # of pixels
+_MOST_KEPT = 2**17  # parts of boxes, which are kept for the next expression with the same shapes
+_SLIVER = 1e-4  # of the smaller of a pixel and a box: nearer edges differ by a header's rounding
 
 
-class Means:
-    """Whether a jump crosses a cell is known at once, and the rest is worked out on demand."""
+@dataclass(frozen=True)
+class Raster(Map):
+    """Pixels, laid on a domain of this size."""
 
-    def __init__(self, jumps: bool, work: Callable[[], tuple[Array, float, float]]) -> None:
-        self.jumps, self._found = jumps, functools.cache(work)
+    pixels: Pixels
+    size: tuple[float, ...]
 
-    @classmethod
-    def given(cls, values: Array) -> "Means":
-        return cls(False, lambda: (values, values.min(), values.max()))
+    def at(self, points: Sequence[Array]) -> Array:
+        # The nudge puts a line along an edge of pixels on one side of it throughout.
+        return self.pixels.at([p / s + 1e-12 for p, s in zip(points, self.size, strict=True)])
 
-    def without_values(self) -> "Means":
-        return Means(self.jumps, lambda: (np.empty(0), self.least, self.greatest))
+    def over(self, ranges: Sequence[Interval]) -> Interval:
+        """These bounds hold within two pixels only. Wider boxes are cut into pieces instead."""
+        ends = [self.at(corner) for corner in zip(*ranges, strict=True)]
+        return Interval(np.fmin(*ends), np.fmax(*ends))
 
-    @property
-    def values(self) -> Array:
-        return self._found()[0]
+    def range(self, domain: Sequence[Interval]) -> Interval:
+        strips = (self.pixels[strip] for strip in self.pixels.strips())
+        ends = [f.reduce(strip, axis=None) for strip in strips for f in (np.fmin, np.fmax)]
+        spans = zip(self.pixels.spans, self.pixels.shape, strict=True)
+        ends += [self.pixels.outside] * any(low < 0 or high > n for (low, high), n in spans)
+        return Interval(np.fmin.reduce(ends), np.fmax.reduce(ends))
 
-    @property
-    def least(self) -> float:
-        """Of all the samples taken."""
-        return self._found()[1]
+    def edges(self, axis: int) -> Array:
+        low, high = self.pixels.spans[-1 - axis]
+        width = self.size[axis] / (high - low)
+        return (np.arange(self.pixels.shape[-1 - axis] + 1) - low) * width
 
-    @property
-    def greatest(self) -> float:
-        return self._found()[2]
-
-
-class _Round(NamedTuple):
-    """The boxes of one size. Those that ``are_final`` are divided no further."""
-
-    boxes: Boxes
-    centres: Sequence[Array]
-    owners: NDArray[np.int64]
-    width: float  # as a part of a cell's
-    are_final: NDArray[np.bool_]
-    means: Array
-    cuts: list[Cut]
+    def splits(self, cells: tuple[int, ...]) -> bool:
+        """Whether some cell of a grid holds more than one pixel."""
+        for axis, count in enumerate(cells):
+            half = self.size[axis] / count / 2
+            centres = np.linspace(half, self.size[axis] - half, count)
+            if len(Pieces([self], axis, centres, half).owners) > count:
+                return True
+        return False
 
 
-def cell_means(
-    tree: Tree,
-    centres: Sequence[Array],
-    halves: Sequence[float],
-    values: Mapping[Tree, Any],
-    scale: float,
-    with_moments: bool = False,
-) -> Means:
-    """Over boxes with these half widths, any of which may be zero, about a grid of points.
+@dataclass(frozen=True)
+class Outlines(Map):
+    """Polygons, with their exact edges."""
 
-    The centres broadcast to the grid, and so do the other leaves' ``values``. ``scale`` is the
-    range of the expression over the domain; if it is infinite, only jumps are looked into.
-    ``with_moments``, the values have first an index for the power of x, then of y and of z.
+    polygons: Polygons
+
+    def at(self, points: Sequence[Array]) -> Array:
+        return np.asarray(self.polygons.at(*points))
+
+    def over(self, ranges: Sequence[Interval]) -> Interval:
+        return Interval(*self.polygons.bounds(*ranges[0], *ranges[1]))
+
+
+class Pieces:
+    """Intervals along one axis, cut at every edge of some rasters' pixels.
+
+    The pieces of interval i are those from ``starts[i]`` up to ``starts[i + 1]``.
     """
-    whole = Boxes(tree, centres, halves, values)
-    work = functools.partial(_worked_out, whole, tree, centres, halves, values, scale, with_moments)
-    return Means(bool(np.any(whole.crossings)), work)
+
+    def __init__(self, rasters: Sequence[Raster], axis: int, centres: Array, half: float) -> None:
+        edges = np.sort(np.concatenate([raster.edges(axis) for raster in rasters]))
+        slack = _SLIVER * min(2 * half, *(np.diff(r.edges(axis)[:2])[0] for r in rasters))
+        edges = edges[np.diff(edges, prepend=-np.inf) > slack]
+        first = np.searchsorted(edges, centres - half + slack, "right")
+        last = np.searchsorted(edges, centres + half - slack, "left").clip(min=first)
+        self.starts = np.concatenate([[0], np.cumsum(last - first + 1)])
+        self.owners = owners = np.arange(len(centres)).repeat(last - first + 1)
+        index = np.arange(len(owners)) - self.starts[owners] + first[owners]
+        padded = np.concatenate([[-np.inf], edges, [np.inf]])
+        self.lows = np.where(index == first[owners], centres[owners] - half, padded[index])
+        highs = np.where(index == last[owners], centres[owners] + half, padded[index + 1])
+        self.centres = (self.lows + highs) / 2
+        self.weights = (highs - self.lows) / (2 * half) if half else np.ones(len(owners))
+
+
+def tiles(pieces: Sequence[Pieces]) -> Iterator[tuple[slice, ...]]:
+    """Yield ranges of intervals along each axis, which hold few enough pieces together."""
+    room, ranges = float(_PIECES_AT_ONCE), []
+    for axis, along in enumerate(pieces):
+        count = len(along.starts) - 1
+        each = len(along.owners) / count
+        step = min(count, max(1, int(room ** (1 / (len(pieces) - axis)) / each)))
+        ranges.append([slice(i, min(i + step, count)) for i in range(0, count, step)])
+        room /= step * each
+    return itertools.product(*ranges)
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Weighted points in some ``boxes``, given by flat index. The other arrays broadcast together.
+
+    ``owners`` count within ``boxes``, and the ``weights`` of each box add up to 1.
+    """
+
+    boxes: Indices
+    owners: Indices
+    weights: Array
+    points: Sequence[Array]
+    values: Values  # of the leaves
+    switches: dict[Tree, Any] = field(default_factory=dict)  # held to the side of their jumps
+    are_pixels: bool = False
+
+    def of(self, tree: Tree) -> Array:
+        values = compute(tree, self.values, dict(self.switches))
+        if self.switches and np.isnan(values).any():  # a branch may end at its jump
+            values = np.where(np.isnan(values), compute(tree, self.values), values)
+        return np.asarray(values)
+
+    def total(self, values: Any) -> Array:
+        owners, values = np.broadcast_arrays(self.owners, values)
+        return np.asarray(np.bincount(owners.ravel(), values.ravel(), len(self.boxes)), float)
+
+    def mean(self, values: Array, weights: Any = 1.0) -> Array:
+        """Return each box's mean over the nodes that have a value, or NaN if none has."""
+        return _weighted(values, self.weights * weights, self.total)
 
 
 @np.errstate(all="ignore")
-def _worked_out(
-    whole: Boxes,
-    tree: Tree,
-    centres: Sequence[Array],
-    halves: Sequence[float],
-    values: Mapping[Tree, Any],
-    scale: float,
-    with_moments: bool,
-) -> tuple[Array, float, float]:
-    shape, origin = np.broadcast_shapes(*(axis.shape for axis in centres)), [0.0] * len(centres)
-    first = moments_of(whole.samples, origin, [1.0] * len(origin)) if with_moments else whole.gauss
-    means = np.array(np.broadcast_to(first, (POWERS,) * len(origin) * with_moments + shape))
-    jumps = np.broadcast_to(whole.crossings > 0, shape)
-    doubtful = np.flatnonzero(jumps | whole.is_doubtful(scale, _BENT_CELL, 0.0))
-    extremes = list(whole.extremes)
-    for start in range(0, len(doubtful), _CELLS_AT_ONCE):
-        picks = np.unravel_index(doubtful[start : start + _CELLS_AT_ONCE], shape)
-
-        def pick(array: Any, picks: Any = picks) -> Any:
-            return np.broadcast_to(array, shape)[picks] if np.ndim(array) else array
-
-        given, middles = {k: pick(v) for k, v in values.items()}, list(map(pick, centres))
-        count, totals = len(picks[0]), np.zeros(())
-        for found in _rounds(tree, middles, halves, given, scale, pick(whole.width)):
-            parts = _moments(found, middles, halves) if with_moments else found.means
-            rows = np.where(found.are_final, parts, 0.0).reshape(-1, len(found.owners))
-            sums = np.array([np.bincount(found.owners, row, count) for row in rows])
-            totals = totals + found.width ** np.count_nonzero(halves) * sums
-            extremes += found.boxes.extremes
-        picked: tuple[Any, ...] = (..., *picks)
-        means[picked] = totals.reshape(*means.shape[: -len(shape)], count)
-    return means, np.fmin.reduce(extremes), np.fmax.reduce(extremes)
+def _weighted(values: Array, weights: Array, total: Callable[[Array], Array]) -> Array:
+    weights = np.where(np.isnan(values), 0.0, weights)
+    return total(np.where(weights, weights * values, 0.0)) / total(weights)
 
 
-def _rounds(
-    tree: Tree,
-    centres: Sequence[Array],
-    halves: Sequence[float],
-    values: Mapping[Tree, Any],
-    scale: float,
-    widths: Array,
-) -> Iterator[_Round]:
-    count = len(centres[0])
-    owners = np.arange(count)
-    parts = _PARTS[np.count_nonzero(halves)]
-    deepest = round(math.log(_FINEST, parts))
-    for depth in range(1, deepest + 1):
-        halves = [half / parts for half in halves]
-        offsets = part_centres(tuple(halves), parts)
-        centres = [(c[:, None] + o).ravel() for c, o in zip(centres, offsets, strict=True)]
-        owners = np.repeat(owners, offsets.shape[1])
-        given = {leaf: v[owners] if np.ndim(v) else v for leaf, v in values.items()}
-        boxes = Boxes(tree, centres, halves, given)
-        means, bent, cuts = boxes.across_jumps()
-        crossed = np.broadcast_to(boxes.crossings > 0, owners.shape)
-        is_doubtful = boxes.is_doubtful(scale, _BENT_BOX, np.repeat(widths, offsets.shape[1]))
-        again = np.where(crossed, bent, is_doubtful)
-        crowded = np.bincount(owners, again, count) * offsets.shape[1] > _MOST_BOXES
-        again &= ~crowded[owners] & (depth < deepest)
-        yield _Round(boxes, centres, owners, 1 / parts**depth, ~again, means, cuts)
-        if not again.any():
-            break
-        centres, owners, widths = [c[again] for c in centres], owners[again], boxes.width[again]
+class Quadrature:
+    """A rule for some trees, in boxes with these half widths about a grid of centres.
+
+    A half width may be zero. The centres and the leaves' ``values`` broadcast to the grid. Means
+    are weighted by the tree ``weight``, such as a mask, whose jumps are followed only in the boxes
+    that the trees need divided. ``kept`` is where the parts of these same boxes may be cached.
+    """
+
+    def __init__(
+        self,
+        trees: Sequence[Tree],
+        centres: Sequence[Array],
+        halves: Sequence[float],
+        values: Values,
+        size: tuple[float, ...],
+        weight: Tree | None = None,
+        kept: dict[Any, Any] | None = None,
+    ) -> None:
+        self.trees, self._weight, self._values = trees, weight, values
+        self._centres = [c.reshape((1,) * (centres[-1].ndim - c.ndim) + c.shape) for c in centres]
+        self.halves = halves
+        self.shape = np.broadcast_shapes(*(along.shape for along in centres))
+
+        def search(trees: Sequence[Tree]) -> Search:
+            shapes = tuple(dict.fromkeys(shape for tree in trees for shape in shapes_in(tree)))
+            used = {leaf for shape in shapes for leaf in leaves(shape)}
+            return Search(shapes, {k: v for k, v in values.items() if k in used}, size)
+
+        self._own = search(trees)
+        self._search = search([*trees, weight]) if weight else self._own
+        is_fixed = all(leaf[0] in ("parameter", "file") for leaf in self._search.values)
+        self._kept = kept if kept is not None and is_fixed else {}
+
+    @functools.cached_property
+    def _screened(self) -> tuple[Indices, bool]:
+        key = ("screened", self._own.shapes)
+        if key not in self._kept:
+            found = self._own.screen(self._centres, self.halves) if key[1] else (False, False)
+            doubtful = np.flatnonzero(np.broadcast_to(found[0], self.shape))
+            self._kept[key] = doubtful, np.any(found[1])
+        screened: tuple[Indices, bool] = self._kept[key]
+        return screened
+
+    @property
+    def has_jumps(self) -> bool:
+        return bool(self._screened[1])
+
+    @functools.cached_property
+    def _pieces(self) -> list[Pieces]:
+        """Those of the rasters along each axis; or none, if the trees have one pixel to a box."""
+
+        def cut_by(used: set[Tree]) -> list[Pieces]:
+            rasters = [v for k, v in self._values.items() if k in used and isinstance(v, Raster)]
+            axes = enumerate(zip(self._centres, self.halves, strict=True))
+            return [Pieces(rasters, axis, c.ravel(), half) for axis, (c, half) in axes if rasters]
+
+        own = cut_by({leaf for tree in self.trees for leaf in leaves(tree)})
+        return cut_by(set(self._values)) if any(p.weights.min() < 1 - _SLIVER for p in own) else []
+
+    @property
+    def pixel_count(self) -> int:
+        return math.prod(len(along.owners) for along in self._pieces) if self._pieces else 0
+
+    def in_pixels(self, every: int = 1) -> Iterator[Nodes]:
+        """Yield a node for each piece of a pixel, tile by tile, or in ``every`` nth tile."""
+        flat = np.arange(math.prod(self.shape)).reshape(self.shape)
+        for tile in itertools.islice(tiles(self._pieces) if self._pieces else (), 0, None, every):
+            owners: Any = 0
+            weights: Any = 1.0
+            points, index, stride = [], [], 1
+            for axis, (along, part) in enumerate(zip(self._pieces, tile, strict=True)):
+                own, shape = slice(*along.starts[[part.start, part.stop]]), (-1,) + (1,) * axis
+                points.append(along.centres[own].reshape(shape))
+                index.append(along.owners[own].reshape(shape))
+                owners = owners + stride * (index[-1] - part.start)
+                weights = weights * along.weights[own].reshape(shape)
+                stride *= part.stop - part.start
+            values = at_points(picked(self._values, tuple(index[::-1]), self.shape), points)
+            yield Nodes(flat[tile[::-1]].ravel(), owners, weights, points, values, are_pixels=True)
+
+    def in_parts(self, boxes: Indices | None = None, for_moments: bool = False) -> Iterator[Nodes]:
+        """Yield the nodes of the boxes that a formula needs divided, or else of these ``boxes``."""
+        has_maps = any(isinstance(value, Map) for value in self._values.values())
+        needs_one = self._search.features.is_stepped and not (has_maps or for_moments)
+        signs = gauss_signs([0.0] * len(self.halves) if needs_one else self.halves)
+        for some, parts in self._divided(boxes, for_moments):
+            points = parts.centres[:, None] + GAUSS * signs[:, :, None] * parts.halves[:, None]
+            index = np.unravel_index(some[parts.owners], self.shape)
+            values = at_points(picked(self._values, index, self.shape), list(points))
+            owners = np.broadcast_to(parts.owners, points.shape[1:])
+            switches = self._search.forced(parts.sides, values)
+            yield Nodes(some, owners, parts.weights / len(owners), list(points), values, switches)
+
+    def _divided(self, boxes: Indices | None, overlaid: bool) -> Iterator[tuple[Indices, Any]]:
+        key = ("parts", self._own.shapes, self._search.shapes, overlaid)
+        if boxes is None and key in self._kept:
+            yield self._kept[key]
+            return
+        left, step = self._screened[0] if boxes is None else boxes, _BOXES_AT_ONCE
+        while len(left):
+            centres, index = self.centres_of(left[:step]), np.unravel_index(left[:step], self.shape)
+            values = picked(self._search.values, index, self.shape)
+            try:
+                parts = self._search.divide(centres, self.halves, values, overlaid)
+            except TooManyParts:
+                step = max(1, min(step, len(left)) // 8)
+                continue
+            is_all = boxes is None and step >= len(self._screened[0])
+            if is_all and len(parts.owners) <= _MOST_KEPT:
+                self._kept[key] = left, parts
+            yield left[:step], parts
+            left = left[step:]
+
+    def centres_of(self, boxes: Indices) -> Array:
+        """Return those of some boxes, indexed [axis, box]."""
+        index = np.unravel_index(boxes, self.shape)
+        return np.array([np.broadcast_to(along, self.shape)[index] for along in self._centres])
+
+    def plain_samples(self, tree: Tree) -> Array:
+        """Return the values at Gauss's nodes in the undivided boxes, indexed [node, box...]."""
+        points = gauss_points(self._centres, self.halves)
+        used = {leaf: self._values[leaf] for leaf in leaves(tree) & self._values.keys()}
+        samples = compute(tree, at_points(used, points))
+        return np.broadcast_to(samples, (len(points[0]), *self.shape))
+
+    def plain_means(self, tree: Tree) -> Array:
+        samples = self.plain_samples(tree)
+        if self._weight is None:
+            with np.errstate(all="ignore"):
+                return np.asarray(samples.mean(axis=0))
+        return _weighted(samples, self.plain_samples(self._weight), lambda a: a.sum(axis=0))
+
+    def weights_at(self, nodes: Nodes) -> Array:
+        return nodes.of(self._weight or number(1))
+
+    def means(self, counts: Callable[[Nodes], Any] = lambda nodes: 1.0) -> list[Array]:
+        """Return each tree's mean in every box, over the nodes that ``counts`` picks out."""
+        found = [np.empty(self.shape) if self._pieces else self.plain_means(t) for t in self.trees]
+        for nodes in itertools.chain(self.in_pixels(), self.in_parts()):
+            weights = self.weights_at(nodes) * counts(nodes)
+            for tree, means in zip(self.trees, found, strict=True):
+                means.flat[nodes.boxes] = nodes.mean(nodes.of(tree), weights)
+        return found
+
+    def extremes(self) -> tuple[float, float]:
+        """Return the least and the greatest sample of the first tree."""
+        tree = self.trees[0]
+        samples = itertools.chain([self.plain_samples(tree)], (n.of(tree) for n in self.in_parts()))
+        ends = np.array([[f.reduce(s, axis=None) for f in (np.fmin, np.fmax)] for s in samples])
+        return float(np.fmin.reduce(ends[:, 0])), float(np.fmax.reduce(ends[:, 1]))
+
+    def spline_means(self, periodic: Sequence[bool]) -> Array:
+        """Return the first tree's means over the cells, weighted by quadratic B-splines.
+
+        A plain mean forgets where in the cell a jump lies, which is an error of second order that
+        no stencil mends. These keep the mass, the centre and the spread of whatever lies between
+        the points, but for a known variance of h²/4 along each axis. Walls reflect.
+        """
+        tree, dimensions = self.trees[0], len(self.shape)
+        samples = self.plain_samples(tree)
+        means = samples.reshape(*[2] * dimensions, *self.shape)
+        for axis, wraps in enumerate(periodic):
+            lower, upper = (np.moveaxis(half, -1 - axis, 0) for half in means)
+            mean, odd = (lower + upper) / 2, (upper - lower) * (GAUSS / 8)
+            up, down = mean / 6 + odd, mean / 6 - odd  # what each cell gives to its neighbours
+            gains = np.roll(up, 1, 0) - down, np.roll(down, -1, 0) - up
+            if not wraps:
+                gains[0][0] = gains[1][-1] = 0
+            # In this form level ground keeps its value to the last bit.
+            means = np.moveaxis(mean + (gains[0] + gains[1]), 0, -1 - axis)
+        batches = [self._spline_gains(nodes, samples) for nodes in self.in_parts(for_moments=True)]
+        if batches:
+            index, gains_at = np.unravel_index(self._screened[0], self.shape), np.hstack(batches)
+            for gain, steps in zip(gains_at, np.ndindex(*[3] * dimensions), strict=True):
+                moved = zip(index, steps[::-1], self.shape, periodic[::-1], strict=True)
+                to = [(i + s - 1) % n if p else (i + s - 1).clip(0, n - 1) for i, s, n, p in moved]
+                np.add.at(means, tuple(to), gain)
+        return means
+
+    def _spline_gains(self, nodes: Nodes, samples: Array) -> Array:
+        """What divided cells give to the 3^d cells around them, beyond what Gauss's nodes gave."""
+        index, centres = np.unravel_index(nodes.boxes, self.shape), self.centres_of(nodes.boxes)
+
+        def spread(amounts: Array, places: Sequence[Array]) -> list[Array]:
+            shares = [amounts]
+            for place in places:  # in half widths from the centre
+                down, up = (1 - place) ** 2 / 8, (1 + place) ** 2 / 8
+                shares = [share * part for share in shares for part in (down, 1 - down - up, up)]
+            return shares
+
+        places = [
+            (along - middles[nodes.owners]) / half
+            for along, middles, half in zip(nodes.points, centres, self.halves, strict=True)
+        ]
+        exact = spread(nodes.weights * nodes.of(self.trees[0]), places)
+        signs = gauss_signs(self.halves)[:, :, None]
+        plain = spread(np.moveaxis(samples, 0, -1)[index].T / len(samples), list(GAUSS * signs))
+        return np.array([nodes.total(a) - b.sum(axis=0) for a, b in zip(exact, plain, strict=True)])
 
 
-def _moments(found: _Round, middles: Sequence[Array], halves: Sequence[float]) -> Array:
-    """Of each box, about the middle of its cell."""
-    places = [
-        (centre - middle[found.owners]) / (2 * half)
-        for centre, middle, half in zip(found.centres, middles, halves, strict=True)
-    ]
-    moments = moments_of(found.boxes.samples, places, [found.width] * len(places))
-    for cut in found.cuts:
-        moments = np.where(cut.here, moments_across(cut, places, found.width), moments)
-    return moments
+class Means:
+    """A field's means over a whole grid, and the least and greatest of its samples.
 
+    Each is worked out when it is first read.
+    """
 
-def moments_of(samples: Array, places: Sequence[Any], widths: Sequence[Any]) -> Array:
-    """Of boxes at these places in their cells, from the samples at their Gauss nodes."""
-    found = samples.reshape(*[2] * len(places), *samples.shape[1:])
-    for axis, (place, width) in enumerate(zip(places, widths, strict=True)):
-        lower, upper = np.moveaxis(found, axis, 0)
-        step = GAUSS * width / 2
-        mean, tilt = (lower + upper) / 2, (upper - lower) * (step / 2)
-        first = place * mean + tilt
-        found = np.stack([mean, first, place * (first + tilt) + step**2 * mean], axis)
-    return found
+    def __init__(
+        self, values: Callable[[], Array], extremes: Callable[[], tuple[float, float]]
+    ) -> None:
+        self._values, self._extremes = functools.cache(values), functools.cache(extremes)
 
+    @classmethod
+    def given(cls, values: Array) -> "Means":
+        return cls(lambda: values, lambda: (values.min(), values.max()))
 
-def moments_across(cut: Cut, places: Sequence[Array], width: float) -> Array:
-    """The lesser side of the jump counts as a box, which is exact for a jump along an axis."""
+    @property
+    def values(self) -> Array:
+        return self._values()
 
-    def uniform(values: Array, places: Sequence[Any], widths: Sequence[Any]) -> Array:
-        shape = (2 ** len(places), *places[0].shape)
-        return moments_of(np.broadcast_to(values, shape), places, widths)
+    @property
+    def least(self) -> float:
+        return self._extremes()[0]
 
-    is_on, share = cut.part < 1 / 2, np.minimum(cut.part, 1 - cut.part)
-    with np.errstate(all="ignore"):
-        shifts = cut.normals * np.where(is_on, 1, -1) * (1 - share) * width / 2
-        greater = np.where(is_on, cut.off, cut.on)
-        excess = np.where(share, share * (np.where(is_on, cut.on, cut.off) - greater), 0.0)
-        lesser = uniform(excess, list(places + shifts), list(width - 2 * np.abs(shifts)))
-        return uniform(greater, places, [width] * len(places)) + lesser
-
-
-def spline_means(moments: Array, periodic: Sequence[bool]) -> Array:
-    """Walls reflect. Level ground keeps its value to the last bit."""
-    for axis, wraps in enumerate(periodic):
-        mean, first, second = (np.moveaxis(part, -1 - axis, 0) for part in moments)
-        even, odd = mean / 8 + second / 2, first / 2
-        up, down = even + odd, even - odd  # what each cell gives to its neighbours
-        gains = np.roll(up, 1, 0) - down, np.roll(down, -1, 0) - up
-        if not wraps:
-            gains[0][0] = gains[1][-1] = 0
-        moments = np.moveaxis(mean + (gains[0] + gains[1]), 0, -1 - axis)
-    return moments
-
-
-def misrepresents(points: Array, found: Means) -> bool:
-    """Whether the values at the centres miss something that the means have."""
-    least, greatest = (f.reduce(points, axis=None) for f in (np.fmin, np.fmax))
-    spread = found.greatest - found.least
-    # The mean of a resolved field is its centre's value plus h² u''/24 along each axis.
-    foretold = points + sum(_second_difference(points, a) for a in range(points.ndim)) / 24
-    missed = np.fmax.reduce(np.abs(found.values - foretold), axis=None)
-    hidden = greatest - least < _SEEN * spread and points.size > 1
-    is_flat = not spread > 1e3 * np.finfo(float).eps * abs(found.greatest)
-    return not is_flat and bool(hidden or missed > _UNRESOLVED * spread)
-
-
-def can_peak(node: Tree) -> bool:
-    """Sums and products of waves and polynomials vary all over, or nowhere."""
-    if is_leaf(node) or node[0] in ("add", "sub", "mul", "neg", "sin", "cos", "lt", "le", "where"):
-        return False
-    if node[0] == "pow" and node[2] in map(number, (2, 3, 4)):
-        return False
-    return any(leaf[0] == "coordinate" for leaf in leaves(node[2] if node[0] == "div" else node))
-
-
-def _second_difference(values: Array, axis: int) -> Any:
-    """At a wall, that of the next cell in."""
-    if values.shape[axis] < 3:
-        return 0.0
-    inner = np.clip(np.arange(values.shape[axis]) - 1, 0, values.shape[axis] - 3)
-    return np.diff(values, 2, axis).take(inner, axis)
+    @property
+    def greatest(self) -> float:
+        return self._extremes()[1]

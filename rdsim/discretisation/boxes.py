@@ -1,9 +1,17 @@
-"""What an expression does within boxes: its samples, its bounds, and the jumps that cross them."""
+"""Divide boxes until formulas are simple within each part, however small their features.
 
+Interval bounds tell which boxes a jump crosses, and in which a peak or a short wave may lie between
+sample points. Those boxes are divided until the jump is nearly flat in each part that it crosses,
+and that part is then shared between the jump's two sides. What becomes of a box depends on that box
+alone, and so not on how a grid is divided among processes.
+"""
+
+import abc
 import functools
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,156 +20,401 @@ from numpy.typing import NDArray
 from rdsim.model.expressions.intervals import Interval, bounds
 from rdsim.model.expressions.numeric import compute
 from rdsim.model.expressions.switches import Switch, switches
-from rdsim_kernels.trees import Tree, subtrees
+from rdsim_kernels.trees import Tree, is_leaf, leaves, number, subtrees
 
 Array = NDArray[np.float64]
+Values = Mapping[Tree, Any]  # for each leaf a number, an array with an entry for each box, or a Map
 
-GAUSS = 1 / math.sqrt(3)  # the nodes, in half widths from the centre
-_TOUCH = 1e-9  # of a box: a jump so near its edge lies on it
+GAUSS = 1 / math.sqrt(3)  # the nodes of the two-point rule, in half widths from the centre
+
+_DIVISIONS = (1, 16, 4, 2)  # along each axis in one round, by the number of axes
+_FINEST = 2**24  # a part is no narrower than its box over this
+_FINEST_FOR_POLYGONS = 64  # likewise at a polygon's edge, where points stand in for a plane
+_MOST_PARTS = 8192  # of one box in one round
+_MOST_AT_ONCE = 2**18  # parts of all boxes in one round, which bounds the memory
+_TOUCH = 1e-9  # of a part: a jump so near its edge lies on it
 _LEAST_RISE = 1e-4  # of a plane along one axis, over its whole rise
-_FLAT = 6e-3  # a jump's bend within a box, over the box's width
-_STEEP_PER_BENT = 8  # what varies by this many times the bend allowed is in doubt too
-_LEAST_PEAK, _GENTLE = 0.01, 0.2  # of the expression's range
+_FLAT = 6e-3  # a jump's bend within a part, over the part's width
+_MOST_PHASE = math.pi / 2  # of a wave across a part; Gauss's rule is then within 1e-3
+_BENT_BOX = 0.1  # of a formula's range: a box whose mean is further from its centre's value
+_BENT_PART = 0.004  # likewise for a part of a box
+_STEEP_PER_BENT = 8  # what varies by this many times the bend allowed is divided too
+_LEAST_PEAK = 0.01  # of a formula's range: a lower peak is not looked for
+_GENTLE = 0.2  # of a formula's range: a plane that rises less across a box hides nothing
 _SHRUNK = 0.6  # bounds that shrink so much with a division were only too wide, and hid nothing
 _HIDDEN = 4  # bounds this many times wider than the samples' spread may hide a peak
 
 
-class Cut(NamedTuple):
-    """A jump through the boxes marked ``here``. The value is ``on`` in a ``part`` of each, and
-    else ``off``. The ``normals``, by [axis, box] in a box's own units, point into that part.
-    """
+class Map(abc.ABC):
+    """Data that have a value at every point of the domain. Coordinates come x first."""
 
-    here: Any
-    on: Array
-    off: Array
-    part: Array
-    normals: Array
+    @abc.abstractmethod
+    def at(self, points: Sequence[Array]) -> Array: ...
+
+    @abc.abstractmethod
+    def over(self, ranges: Sequence[Interval]) -> Interval: ...
+
+    def range(self, domain: Sequence[Interval]) -> Interval:
+        return self.over(domain)
+
+
+def at_points(values: Values, points: Sequence[Any]) -> dict[Tree, Any]:
+    """Return the value of each leaf, the coordinates included, at some points."""
+    found = {leaf: v.at(points) if isinstance(v, Map) else v for leaf, v in values.items()}
+    return found | {("coordinate", axis): along for axis, along in enumerate(points)}
+
+
+def over_ranges(values: Values, ranges: Sequence[Interval]) -> dict[Tree, Any]:
+    """Return bounds on each leaf, the coordinates included, over some boxes."""
+    found = {leaf: v.over(ranges) if isinstance(v, Map) else v for leaf, v in values.items()}
+    return found | {("coordinate", axis): along for axis, along in enumerate(ranges)}
+
+
+def picked(values: Values, index: Any, shape: tuple[int, ...] | None = None) -> dict[Tree, Any]:
+    """Return the values for some of the boxes, which form an array of this shape."""
+    return {
+        leaf: (np.broadcast_to(v, shape) if shape else v)[index] if np.ndim(v) else v
+        for leaf, v in values.items()
+    }
+
+
+def is_polygons(leaf: Tree) -> bool:
+    return leaf[0] == "file" and leaf[1].kind == "polygons"
+
+
+def is_formula(tree: Tree) -> bool:
+    """Whether its value follows from the place and the time, without a raster or the state."""
+    known = ("coordinate", "parameter", "equilibrium", "time")
+    return all(leaf[0] in known or is_polygons(leaf) for leaf in leaves(tree))
 
 
 @functools.lru_cache(maxsize=256)
-def part_centres(halves: tuple[float, ...], parts: int) -> Array:
-    """The centres of so many parts along each axis, with these half widths: [axis, part]."""
-    along = (h * np.arange(1 - parts, parts, 2) if h else (0.0,) for h in halves)
+def shapes_in(tree: Tree) -> tuple[Tree, ...]:
+    """Return the largest parts of a tree that are formulas of the place, or that jump with it."""
+    if not any(leaf[0] == "coordinate" or is_polygons(leaf) for leaf in leaves(tree)):
+        return ()
+    if is_formula(tree):
+        return (tree,)
+    own = ("lt", *tree[1:]) if tree[0] in ("min", "max") else tree  # a kink is found like a jump
+    found = (own,) * any(switch.node == own for switch in switches(own, "coordinate"))
+    return tuple(dict.fromkeys(found + sum(map(shapes_in, tree[1:]), ())))
+
+
+class _Features(NamedTuple):
+    """What may hide within a box."""
+
+    jumps: tuple[tuple[Switch, ...], ...]  # x < 1 and x >= 1 are one jump; inner ones come first
+    peaks: tuple[Tree, ...]
+    phases: tuple[Tree, ...]  # of waves
+    polygons: tuple[Tree, ...]
+    is_stepped: bool  # whether the formulas are constant between their jumps
+
+
+@functools.lru_cache(maxsize=256)
+def _features(shapes: tuple[Tree, ...]) -> _Features:
+    jumps: dict[frozenset[Tree], list[Switch]] = {}
+    for switch in dict.fromkeys(s for shape in shapes for s in switches(shape, "coordinate")):
+        jumps.setdefault(frozenset(switch[1:]), []).append(switch)
+    nodes = list(dict.fromkeys(node for shape in shapes for node in subtrees(shape)))
+    phases = [node[1] for node in nodes if node[0] in ("sin", "cos") and shapes_in(node[1])]
+    summands = dict.fromkeys(term for shape in shapes for term in _summands(shape))
+    return _Features(
+        tuple(map(tuple, jumps.values())),
+        tuple(term for term in summands if is_formula(term) and _can_peak(term)),
+        tuple(phase for phase in phases if not switches(phase, "coordinate")),
+        tuple(filter(is_polygons, nodes)),
+        all(map(is_stepped, shapes)),
+    )
+
+
+def _summands(tree: Tree) -> list[Tree]:
+    is_sum = tree[0] in ("add", "sub", "neg")
+    return [term for operand in tree[1:] for term in _summands(operand)] if is_sum else [tree]
+
+
+def _can_peak(tree: Tree) -> bool:
+    """Sums and products of waves and polynomials vary all over, or nowhere."""
+    if is_stepped(tree) or is_leaf(tree):
+        return False
+    is_plain = (
+        tree[0] in ("add", "sub", "mul", "neg", "sin", "cos", "where")
+        or (tree[0] == "pow" and tree[2] in map(number, (2, 3, 4)))
+        or (tree[0] == "div" and is_stepped(tree[2]))
+    )
+    return not is_plain or any(map(_can_peak, tree[1:]))
+
+
+def is_stepped(tree: Tree) -> bool:
+    """Whether it is constant in space between its jumps."""
+    if is_leaf(tree):
+        return tree[0] != "coordinate"
+    return tree[0] in ("lt", "le", "heaviside") or all(map(is_stepped, tree[1:]))
+
+
+class Parts(NamedTuple):
+    """Small boxes, each with its ``weight`` in the box that owns it. Arrays end in [part]."""
+
+    owners: NDArray[np.int64]
+    weights: Array
+    centres: Array  # [axis, part]
+    halves: Array  # [axis, part]
+    sides: NDArray[np.int64]  # 2 j + 1 above the jump j that cut it out, 2 j below; or else -1
+
+
+class TooManyParts(Exception):
+    """The boxes must be divided in smaller batches."""
+
+
+@dataclass(frozen=True)
+class Search:
+    """A search for the features of some formulas in a domain of this size."""
+
+    shapes: tuple[Tree, ...]
+    values: Values
+    size: tuple[float, ...]
+
+    @functools.cached_property
+    def features(self) -> _Features:
+        return _features(self.shapes)
+
+    @functools.cached_property
+    def ranges(self) -> dict[Tree, float]:
+        """The range over the domain of each formula that may have a narrow peak."""
+        if not self.features.peaks:
+            return {}
+        whole = over_ranges(self.values, [Interval(0.0, length) for length in self.size])
+        found = {peak: bounds(peak, whole) for peak in self.features.peaks}
+        return {
+            peak: float(np.max(high) - np.min(low))
+            for peak, (low, high) in found.items()
+            if -math.inf < np.min(low) < np.max(high) < math.inf
+        }
+
+    def forced(self, sides: NDArray[np.int64], values: Values) -> dict[Tree, Any]:
+        """Return each switch's value at some points, held to the side of their parts."""
+        known: dict[Tree, Any] = {}
+        for index, same in enumerate(self.features.jumps):
+            for switch in same:
+                is_on = (sides % 2 == 1) == (switch.above == same[0].above)
+                free = compute(switch.node, values, known)
+                known[switch.node] = np.where(sides // 2 == index, is_on, free)
+        return known
+
+    @np.errstate(all="ignore")
+    def screen(self, centres: Sequence[Array], halves: Sequence[float]) -> tuple[Any, Any]:
+        """Return which boxes need dividing, and which of them a jump crosses."""
+        boxes = _Boxes(self, centres, halves, self.values)
+        is_crossed = (boxes.crossings > 0) | boxes.has_polygon_edge
+        return is_crossed | boxes.has_short_wave | boxes.has_peak(_BENT_BOX, {}), is_crossed
+
+    @np.errstate(all="ignore")
+    def divide(
+        self, centres: Array, halves: Sequence[float], values: Values, overlaid: bool = False
+    ) -> Parts:
+        """Divide the boxes about these centres, which are indexed [axis, box].
+
+        With ``overlaid``, a cut part is its larger side's value all over, with the smaller side's
+        laid on it by a positive and a negative weight. That keeps the higher moments exact.
+        """
+        count, axes = centres.shape[1], int(np.count_nonzero(halves))
+        owners, divisions, found = np.arange(count), _DIVISIONS[axes], list[Parts]()
+        whole = _Boxes(self, list(centres), halves, values)
+        widths = {peak: whole.width(peak) * np.ones(count) for peak in self.ranges}
+        for depth in itertools.count(1):
+            halves, fineness = [half / divisions for half in halves], divisions**depth
+            offsets = _part_centres(tuple(halves), divisions)
+            each = offsets.shape[1]
+            if len(owners) * each > _MOST_AT_ONCE and count > 1:
+                raise TooManyParts
+            centres = (centres[:, :, None] + offsets[:, None]).reshape(len(centres), -1)
+            owners = owners.repeat(each)
+            boxes = _Boxes(self, list(centres), halves, picked(values, owners), 1 - _TOUCH)
+            parents = {peak: width.repeat(each) for peak, width in widths.items()}
+            again = boxes.is_intricate(parents, fineness) & (axes > 0) & (fineness < _FINEST)
+            again = again & (np.bincount(owners, again, count) * each <= _MOST_PARTS)[owners]
+            found += boxes.parts(~again, owners, 1 / fineness**axes, overlaid)
+            if not again.any():
+                break
+            centres, owners = centres[:, again], owners[again]
+            widths = {peak: boxes.width(peak)[again] for peak in widths}
+        return Parts(*(np.concatenate(arrays, axis=-1) for arrays in zip(*found, strict=True)))
+
+
+@functools.lru_cache(maxsize=256)
+def _part_centres(halves: tuple[float, ...], divisions: int) -> Array:
+    """Return the centres of so many parts along each axis, with these half widths: [axis, part]."""
+    along = (h * np.arange(1 - divisions, divisions, 2) if h else (0.0,) for h in halves)
     return np.array(list(itertools.product(*along))).T
 
 
-@functools.lru_cache(maxsize=64)
-def _switches_of(tree: Tree) -> list[Switch]:
-    return switches(tree, "coordinate")
+def gauss_signs(halves: Sequence[float]) -> Array:
+    """Return on which side of a box's centre each of Gauss's nodes lies: [axis, node]."""
+    return _part_centres(tuple(float(half > 0) for half in halves), 2)
 
 
-class Boxes:
-    """``samples`` are the values at Gauss's nodes, by [node, box], and ``gauss`` their mean."""
+def gauss_points(centres: Sequence[Array], halves: Sequence[float]) -> list[Array]:
+    """Return each coordinate of Gauss's nodes in some boxes, indexed [node, box...]."""
+    signs = gauss_signs(halves).reshape(len(halves), -1, *[1] * centres[0].ndim)
+    return [c + s * (GAUSS * h) for c, s, h in zip(centres, signs, halves, strict=True)]
+
+
+class _Boxes:
+    """The bounds and samples of a search's formulas in boxes of one size."""
 
     def __init__(
         self,
-        tree: Tree,
+        search: Search,
         centres: Sequence[Array],
         halves: Sequence[float],
-        values: Mapping[Tree, Any],
+        values: Values,
+        reach: float = 1.0,
     ) -> None:
-        self._tree, self._halves, self._known = tree, halves, dict[Tree, Interval]()
-        axes = [("coordinate", axis) for axis in range(len(centres))]
-        self._at_centres = {**values, **dict(zip(axes, centres, strict=True))}
-        ranges = (Interval(c - h, c + h) for c, h in zip(centres, halves, strict=True))
-        self._over_boxes = {**values, **dict(zip(axes, ranges, strict=True))}
-        offsets = GAUSS * part_centres(tuple(halves), 2).reshape(
-            len(axes), -1, *[1] * centres[0].ndim
-        )
-        nodes = dict(zip(axes, map(np.add, centres, offsets), strict=True))
-        self._at_nodes, self._signs = {**values, **nodes}, np.sign(offsets)
-        self.samples = compute(tree, self._at_nodes)
-        self.gauss = self.samples.mean(axis=0)
-        self.extremes = [f.reduce(self.samples, axis=None) for f in (np.fmin, np.fmax)]
-        # Where each jump is the innermost one that crosses a box. x < 1 and x >= 1 are one jump.
-        self._crossed: dict[frozenset[Tree], Any] = {}
-        self._switches = _switches_of(tree)
-        for switch in self._switches:
-            bounds(switch.node, self._over_boxes, self._known)
-        for switch in self._switches:
-            crossed = self._known[switch.node].low != self._known[switch.node].high
-            for inner in self._switches:
-                if inner.node in _parts(switch.margin):
-                    crossed = crossed & (
-                        self._known[inner.node].low == self._known[inner.node].high
-                    )
-            self._crossed.setdefault(frozenset(switch[1:]), crossed)
-        self.crossings = sum(self._crossed.values(), np.zeros((), int))
+        self._search, self._features = search, search.features
+        self._centres, self._halves, self._values = centres, halves, values
+        ranges = [
+            Interval(c - reach * h, c + reach * h) for c, h in zip(centres, halves, strict=True)
+        ]
+        self._over, self._known = over_ranges(values, ranges), dict[Tree, Interval]()
+
+    def width(self, tree: Tree) -> Any:
+        low, high = bounds(tree, self._over, self._known)
+        return high - low
 
     @functools.cached_property
-    def width(self) -> Any:
-        low, high = bounds(self._tree, self._over_boxes, self._known)
-        with np.errstate(all="ignore"):
-            return high - low
+    def _at_centres(self) -> Values:
+        return at_points(self._values, self._centres)
 
-    def is_doubtful(self, scale: float, bent: float, parents_width: Any) -> Any:
-        if scale == math.inf:
-            return False
-        with np.errstate(all="ignore"):
-            bend = np.abs(self.gauss - compute(self._tree, self._at_centres))
-            spread = np.ptp(self.samples, axis=0)
-            least = np.maximum(_HIDDEN * spread, _SHRUNK * parents_width)
-            # The range of a gentle plane hides nothing.
-            is_gentle = self.width < _GENTLE * scale
-            unexplained = np.abs(self.width - np.where(is_gentle, spread / GAUSS, 0))
-            return (
-                (self.width > np.maximum(least, _LEAST_PEAK * scale))
-                | (bend > bent * scale)
-                | (unexplained > _STEEP_PER_BENT * bent * scale)
-            )
+    @functools.cached_property
+    def _at_nodes(self) -> Values:
+        return at_points(self._values, gauss_points(self._centres, self._halves))
 
-    def across_jumps(self) -> tuple[Array, Any, list[Cut]]:
-        """The means, and where a jump is too bent, or too near another, for them to be exact."""
-        cuts = []
-        means, bent, taken = self.gauss, self.crossings > 1, np.zeros((), bool)
-        for pair, crossed in self._crossed.items():
-            here, taken = crossed & ~taken, taken | crossed
-            if not here.any():
+    @functools.cached_property
+    def _varies(self) -> Any:
+        """False where a jump or a wave has no effect, as on a branch that is not taken."""
+        return functools.reduce(np.logical_or, (self.width(s) != 0 for s in self._search.shapes))
+
+    @functools.cached_property
+    def _crossed(self) -> list[Any]:
+        """For each jump, the boxes in which it is the innermost one that crosses."""
+        jumps, found = self._features.jumps, []
+        for same in jumps:
+            crossed = (self.width(same[0].node) != 0) & self._varies
+            for inner in _inner_switches(same[0].margin):
+                crossed = crossed & (self.width(inner) == 0)
+            found.append(crossed)
+        return found
+
+    @functools.cached_property
+    def crossings(self) -> Any:
+        return sum(self._crossed, np.zeros((), int))
+
+    @property
+    def has_short_wave(self) -> Any:
+        found = [self.width(phase) > _MOST_PHASE for phase in self._features.phases]
+        return functools.reduce(np.logical_or, found) & self._varies if found else False
+
+    @property
+    def has_polygon_edge(self) -> Any:
+        found = [self.width(leaf) > 0 for leaf in self._features.polygons]
+        return functools.reduce(np.logical_or, found) & self._varies if found else False
+
+    def has_peak(self, bent: float, parents_widths: Mapping[Tree, Array]) -> Any:
+        """Whether a formula bends too much for Gauss's rule, or may peak between its nodes."""
+        found: Any = False
+        for peak, scale in self._search.ranges.items():
+            samples, width = compute(peak, self._at_nodes), self.width(peak)
+            bend = np.abs(samples.mean(axis=0) - compute(peak, self._at_centres))
+            spread = np.ptp(samples, axis=0)
+            least = np.maximum(_HIDDEN * spread, _SHRUNK * parents_widths.get(peak, 0.0))
+            unexplained = np.abs(width - np.where(width < _GENTLE * scale, spread / GAUSS, 0))
+            found = found | (width > np.maximum(least, _LEAST_PEAK * scale))
+            found = found | (bend > bent * scale) | (unexplained > _STEEP_PER_BENT * bent * scale)
+        return found
+
+    def is_intricate(self, parents_widths: Mapping[Tree, Array], fineness: int) -> Any:
+        """Whether a part needs dividing again."""
+        is_bent = (self.crossings > 1) | self._is_steep_beside_jump()
+        for same, crossed in zip(self._features.jumps, self._crossed, strict=True):
+            if crossed.any():
+                low, high = bounds(same[0].margin, self._over, self._known)
+                bend = np.abs(compute(same[0].margin, self._at_centres) - (low + high) / 2)
+                is_bent = is_bent | (crossed & ~(bend <= _FLAT * (high - low)))
+        found = np.where(self.crossings > 0, is_bent, self.has_peak(_BENT_PART, parents_widths))
+        found = found | self.has_short_wave
+        if fineness < _FINEST_FOR_POLYGONS:
+            found = found | self.has_polygon_edge
+        return np.broadcast_to(found, self._centres[0].shape)
+
+    def _is_steep_beside_jump(self) -> Any:
+        found: Any = False
+        for side in (0, 1) if self._search.ranges and self.crossings.any() else ():
+            held = {}
+            for same, crossed in zip(self._features.jumps, self._crossed, strict=True):
+                for switch in same:
+                    is_on = side == (switch.above == same[0].above)
+                    ends = bounds(switch.node, self._over, self._known)
+                    held[switch.node] = Interval(*(np.where(crossed, is_on, end) for end in ends))
+            for peak, scale in self._search.ranges.items():
+                low, high = bounds(peak, self._over, held)
+                found = found | (high - low > _STEEP_PER_BENT * _BENT_PART * scale)
+        return found
+
+    def parts(
+        self, are_final: NDArray[np.bool_], owners: NDArray[np.int64], weight: float, overlaid: bool
+    ) -> Iterator[Parts]:
+        """Yield the final boxes. Each side of a jump is a box about that side's centroid."""
+        centres, halves = np.array(self._centres), np.array(self._halves)[:, None]
+
+        def side(which: Any, sides: Any, share: Any, normals: Any, sign: float = 1.0) -> Parts:
+            ones = np.ones(len(which), int)
+            shifts = halves * normals * (1 - share) * ones
+            box = centres[:, which] + shifts, halves - np.abs(shifts)
+            return Parts(owners[which], sign * weight * share * ones, *box, sides * ones)
+
+        are_whole = are_final.copy()
+        for index, crossed in enumerate(self._crossed):
+            which = np.flatnonzero(crossed & are_final & (self.crossings == 1))
+            if not len(which):
                 continue
-            same = [switch for switch in self._switches if frozenset(switch[1:]) == pair]
-            low, high = bounds(same[0].margin, self._over_boxes, self._known)
-            centre, middle = compute(same[0].margin, self._at_centres), (low + high) / 2
-            with np.errstate(all="ignore"):
-                (part, normals), touch = self._part_above(same[0].margin), _TOUCH * (high - low)
-                part = np.where(low >= -touch, 1.0, np.where(high <= touch, 0.0, part))
-                on = self._on_one_side(same, True, normals * (1 - part))
-                off = self._on_one_side(same, False, -normals * part)
-                mixed = np.where(part == 1, on, np.where(part == 0, off, off + part * (on - off)))
-                cuts.append(Cut(here & np.isfinite(mixed), on, off, part, normals))
-                means = np.where(cuts[-1].here, mixed, means)
-                bent = bent | (here & ~(np.abs(centre - middle) <= _FLAT * (high - low)))
-        return means, bent, cuts
+            share, normals = self._share_above(self._features.jumps[index][0].margin, which)
+            is_cut = np.isfinite(share)
+            which, share, normals = which[is_cut], share[is_cut], normals[:, is_cut]
+            are_whole[which] = False
+            is_above = share < 1 / 2  # whether the smaller side is
+            smaller, larger = 2 * index + is_above, 2 * index + ~is_above
+            share, normals = np.minimum(share, 1 - share), np.where(is_above, normals, -normals)
+            yield side(which, smaller, share, normals)
+            if overlaid:
+                yield side(which, larger, 1.0, 0.0)
+                yield side(which, larger, share, normals, -1.0)
+            else:
+                yield side(which, larger, 1 - share, -normals)
+        yield side(np.flatnonzero(are_whole), -1, 1.0, 0.0)
 
-    def _on_one_side(self, same: list[Switch], side: bool, shifts: Array) -> Any:
-        """The value at about that side's centroid, so many half widths from the centre."""
-        values, axes = dict(self._at_centres), np.flatnonzero(self._halves).tolist()
-        for axis, shift in zip(axes, shifts, strict=True):
-            values["coordinate", axis] = values["coordinate", axis] + shift * self._halves[axis]
-        forced = {s.node: np.float64((s.above == same[0].above) == side) for s in same}
-        return compute(self._tree, values, forced)
-
-    def _part_above(self, margin: Tree) -> tuple[Array, Array]:
-        """Of each box, where the plane through the margin's values at the nodes is above zero;
-        and that plane's normal.
+    def _share_above(self, margin: Tree, which: NDArray[np.int64]) -> tuple[Array, Array]:
+        """Return the share of some boxes in which the plane through the margin's values at the
+        nodes is above zero, and that plane's normal in a box's own units.
 
         With w the plane's rise along each of d axes, that is Σ ± max(0, corner)^d / (d! Π w).
         """
-        values = compute(margin, self._at_nodes) * np.ones(self._signs.shape[1:])
-        signs = self._signs[self._signs.reshape(len(self._signs), -1).any(axis=1)]
-        signed = (signs * values).mean(axis=1) * (2 / GAUSS)
-        rises, length = np.abs(signed), np.sqrt((signed**2).sum(axis=0))
-        normals = np.where(length > 0, signed / length, 0.0)
+        points = gauss_points([along[which] for along in self._centres], self._halves)
+        values = compute(margin, at_points(picked(self._values, which), points))
+        signs = gauss_signs(self._halves)[:, :, None]
+        slopes = (signs * values).mean(axis=1) * (2 / GAUSS)
+        length = np.sqrt((slopes**2).sum(axis=0))
+        axes = np.flatnonzero(self._halves)
+        signs, rises = signs[axes], np.abs(slopes[axes])
         whole = rises.sum(axis=0)
-        rises, level = (
-            np.maximum(rises / whole, _LEAST_RISE),
-            (values.mean(axis=0) / whole).clip(-1, 1),
-        )
+        rises = np.maximum(rises / whole, _LEAST_RISE)
+        level = (values.mean(axis=0) / whole).clip(-1, 1)
         corners = level + (signs * rises[:, None]).sum(axis=0) / 2
-        volume = (signs.prod(axis=0) * corners.clip(min=0) ** len(signs)).sum(axis=0)
-        part = volume / (math.factorial(len(signs)) * rises.prod(axis=0))
-        return np.where(level >= rises.sum(axis=0) / 2, 1.0, part.clip(0, 1)), normals
+        volume = (signs.prod(axis=0) * corners.clip(min=0) ** len(axes)).sum(axis=0)
+        share = volume / (math.factorial(len(axes)) * rises.prod(axis=0))
+        share = np.where(level >= rises.sum(axis=0) / 2, 1.0, share.clip(0, 1))
+        return share, np.where(length > 0, slopes / length, 0.0)
 
 
 @functools.lru_cache(maxsize=256)
-def _parts(tree: Tree) -> frozenset[Tree]:
-    return frozenset(subtrees(tree))
+def _inner_switches(margin: Tree) -> list[Tree]:
+    inner = [switch.node for switch in switches(margin, "coordinate")]
+    return inner + list(filter(is_polygons, leaves(margin)))

@@ -25,7 +25,7 @@ class EarlierStates:
         self._sampler, self._species = sampler, species
         tree = sampler.scenario.expand(sampler.scenario.species[species].initial or ())
         self._fixed: dict[Tree, Any] = {}
-        self._takes_means = sampler.unresolved(tree) is not None
+        self._takes_means = sampler.is_uneven(tree)
         # An edge that moves has other cell means at each time.
         is_quick = not self._takes_means or _is_separable(tree)
         self._short = rewrite(tree, self._hoisted) if is_quick else None

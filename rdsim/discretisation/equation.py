@@ -16,6 +16,7 @@ from rdsim.discretisation.movement.pace import pace_terms
 from rdsim.discretisation.sampling import Sampler
 from rdsim.discretisation.spectral.terms import spectral_terms
 from rdsim.discretisation.stencils import Stencil
+from rdsim.discretisation.subcell import subcell_errors
 from rdsim.discretisation.switching import Timetable
 from rdsim.discretisation.terms import (
     Summand,
@@ -104,6 +105,13 @@ class Equation:
     def diffusion(self) -> Array:
         """D, where it is the same everywhere."""
         return self.scenario.diffusion_matrix()
+
+    def subcell_errors(self, times: Sequence[float], states: Sequence[Array]) -> Array:
+        """Return each species' r.m.s. error from what varies unseen within the cells.
+
+        It is that of the last of some states of the whole grid, the first being the start.
+        """
+        return subcell_errors(self.sampler, times, states)
 
 
 def discretise(sampler: Sampler, stencil: Stencil | None) -> Equation:

@@ -1,22 +1,27 @@
 """What an event makes of the state in the cells."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rdsim.discretisation.boxes import shapes_in
 from rdsim.discretisation.equation import Equation
-from rdsim.model.expressions.numeric import compute
-from rdsim.model.expressions.operators import all_leaves
+from rdsim.discretisation.sampling import Sampler
+from rdsim.discretisation.terms.nonlocal_terms import weighted_mean
+from rdsim.model.expressions.operators import NONLOCAL
 from rdsim.model.scenario.terms import Event
 from rdsim_kernels.device import Device
-from rdsim_kernels.trees import Tree, number, rewrite
+from rdsim_kernels.numpy_device import NumpyDevice
+from rdsim_kernels.trees import Tree, leaves, number, rewrite
 
 Array = NDArray[np.float64]
 
 _ROUND_OFF = 100  # times the machine's precision and a species' greatest size
+_TIME = ("time",)
 
 
 class Unfit(Exception):
@@ -26,14 +31,14 @@ class Unfit(Exception):
 class Changes:
     """The events of an equation, worked out on the host in float64.
 
-    Whatever does not depend on the state is taken by its cell means, as in the initial state, so
-    a release smaller than a cell adds the right amount.
+    A cell gets the mean of the event's result over its ground, so a release or a cull smaller than
+    a cell changes the total by the right amount.
     """
 
     def __init__(self, equation: Equation, device: Device) -> None:
         self._equation, self._device, self._sampler = equation, device, equation.sampler
         self._scenario = equation.scenario
-        self._fixed: dict[Tree, Array] = {}
+        self._kernels: dict[Tree, Callable[[Array], Array]] = {}
 
     def after(self, event: Event, state: NDArray[Any], time: float) -> Array:
         """States are indexed [species, z, y, x]. Every formula reads the old one."""
@@ -41,49 +46,42 @@ class Changes:
         new = old.copy()
         for i, given in event.changes.items():
             tree = self._scenario.expand(given)
-            new[i] = self._values(tree, old, time)
+            new[i] = self._values(i, tree, old, time)
             least = -math.inf if self._scenario.species[i].signed else 0.0
             if self._anywhere(~np.isfinite(new[i]) | (new[i] < least)):
                 # The ripples that a method leaves below zero are not the event's fault.
                 floors = [-math.inf if s.signed else 0.0 for s in self._scenario.species]
                 clean = np.array([np.maximum(u, low) for u, low in zip(old, floors, strict=True)])
-                mended = self._values(tree, clean, time)
+                mended = self._values(i, tree, clean, time)
                 self._check(event, i, mended, old[i], time)
                 new[i] = np.where(np.isfinite(new[i]), new[i], mended)
         return new
 
-    def _values(self, tree: Tree, state: Array, time: float) -> Array:
-        values = np.broadcast_to(self._evaluate(tree, state, time), self._sampler.shape)
+    def _values(self, species: int, tree: Tree, state: Array, time: float) -> Array:
+        values = self._evaluate(tree, state, time, self._sampler.of_species(species))
         with np.errstate(over="ignore"):
             stored = values.astype(self._equation.formulas.precision)
         return self._sampler.usable(np.where(np.isinf(stored), stored, values))
 
-    def _evaluate(self, node: Tree, state: Array, time: float) -> Any:
-        if node[0] == "species":
-            return state[node[1]]
-        if node[0] in ("mean", "integral"):
-            amount = self._total(self._evaluate(node[1], state, time))
-            if node[0] == "mean":
-                return amount / self._total(1.0)
-            return amount * math.prod(self._sampler.grid.spacing)
-        if _is_given(node):
-            return self._in_cells(node, time)
-        if node[0] == "where" and _is_given(node[1]):
-            # A cell that the condition's edge crosses has its share of each branch.
-            part = self._in_cells(("lt", number(0), ("abs", node[1])), time)
-            a, b = (self._evaluate(branch, state, time) for branch in node[2:])
-            with np.errstate(all="ignore"):
-                return np.where(part >= 1, a, np.where(part > 0, b + part * (a - b), b))
-        operands = {("operand", k): self._evaluate(x, state, time) for k, x in enumerate(node[1:])}
-        return compute((node[0], *operands), operands)
+    def _evaluate(self, tree: Tree, state: Array, time: float, sampler: Sampler) -> Any:
+        """Return the mean of a tree over each cell, in which the state is taken to be level."""
+        given: dict[Tree, Any] = {("species", i): field for i, field in enumerate(state)}
+        for leaf in (leaf for leaf in leaves(tree) if leaf[0] in NONLOCAL):
+            given[leaf] = self._nonlocal(leaf, self._evaluate(leaf[-1], state, time, sampler))
+        if any(_TIME in leaves(shape) for shape in shapes_in(tree)):
+            tree = rewrite(tree, {_TIME: number(time)}.get)
+            sampler = replace(sampler, inspected={}, glances={}, shared={})
+        return sampler.in_cells(tree, given | {_TIME: time})
 
-    def _in_cells(self, tree: Tree, time: float) -> Array:
-        if ("time",) in all_leaves(tree):
-            now = rewrite(tree, lambda node: number(time) if node[0] == "time" else None)
-            return replace(self._sampler, inspected={}).in_cells(now)
-        if tree not in self._fixed:
-            self._fixed[tree] = self._sampler.in_cells(tree)
-        return self._fixed[tree]
+    def _nonlocal(self, leaf: Tree, values: Array) -> Any:
+        if leaf[0] == "near":
+            if leaf not in self._kernels:
+                self._kernels[leaf] = weighted_mean(self._sampler, leaf, NumpyDevice())
+            return self._kernels[leaf](self._sampler.usable(values))
+        amount = self._total(values)
+        if leaf[0] == "mean":
+            return amount / self._total(1.0)
+        return amount * math.prod(self._sampler.grid.spacing)
 
     def _total(self, values: Any) -> Any:
         """Slab by slab, so that it is the same however the slabs are shared among ranks."""
@@ -115,8 +113,3 @@ class Changes:
                 f"{what} the population {name} negative, down to {lowest:.3g}. Write "
                 "max(..., 0) to take no more than there is, or give the species signed = true."
             )
-
-
-def _is_given(tree: Tree) -> bool:
-    """Whether it is known without the state."""
-    return all(leaf[0] not in ("species", "mean", "integral") for leaf in all_leaves(tree))

@@ -8,16 +8,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.discretisation.habitat import Habitat
+from rdsim.discretisation.mixtures import (
+    KINDS,
+    as_products,
+    ground_of,
+    is_fixed,
+    is_spatial,
+    mixture_of,
+    replace_ground,
+)
 from rdsim.discretisation.sampling import Sampler
 from rdsim.discretisation.stencils import Stencil
 from rdsim_kernels.cells import cell, cells, scalar
 from rdsim_kernels.device import Device
-from rdsim_kernels.terms import ZERO, Term, apply, term
+from rdsim_kernels.terms import ZERO, Term, apply, term, total
 from rdsim_kernels.trees import Tree, leaves, number, rewrite
 
 HELD = "held"  # a leaf (HELD, operator) is left as it is, for the caller to lower
 Operator = Callable[["Lowering", Tree], Term]  # lowers one kind of operator leaf
-_FIXED = ("parameter", "coordinate", "file", "equilibrium", "noise")  # leaves that never change
 AUXILIARY = "auxiliary"  # the name of their array
 TIME = 0  # the slot of the time among the scalars
 
@@ -113,15 +121,63 @@ class Lowering:
     def add_stiffness(self, i: int, j: int, rate: Any) -> None:
         self.stiffness[i, j] = self.stiffness.get((i, j), 0.0) + rate
 
-    def lower(self, tree: Tree) -> Term:
-        """The term of one of the scenario's trees. Kernel terms within it are left as they are."""
+    def lower(self, tree: Tree, species: int | None = None) -> Term:
+        """Return the mean of one of the scenario's trees over a cell, as a term.
+
+        Kernel terms within it are left as they are. If it is the rate of a ``species``, ground
+        behind a barrier to that species does not count.
+        """
         tree = self.scenario.expand(tree)
         for leaf in leaves(tree):
             if leaf[0] == "file":
                 self.sampler.checked(self.sampler.sample(leaf), leaf[1].key)
         if ("time",) in leaves(tree):
             self.timed.append(tree)
-        return term(rewrite(tree, self._hoist))
+        sampler = self.sampler if species is None else self.sampler.of_species(species)
+        return self._averaged(tree, sampler)
+
+    def _averaged(self, tree: Tree, sampler: Sampler) -> Term:
+        """A tree that is linear in each map keeps its form, and so its kernels, on every grid."""
+
+        def is_even(part: Tree) -> bool:
+            return not any(map(sampler.is_uneven, ground_of(part)))
+
+        if is_even(tree):
+            return term(rewrite(tree, self._hoist))
+        if is_fixed(tree):
+            return self._fix(tree, sampler)
+        if tree[0] == "div" and is_fixed(tree[2]):
+            return self._averaged(("mul", tree[1], ("div", number(1), tree[2])), sampler)
+        if (
+            tree[0] in ("add", "sub", "neg")
+            or (tree[0] == "mul" and any(map(is_even, tree[1:])))
+            or (tree[0] == "div" and is_even(tree[2]))
+            or (tree[0] == "where" and is_even(tree[1]) and not is_fixed(tree[1]))
+        ):
+            return term((tree[0], *(self._averaged(operand, sampler) for operand in tree[1:])))
+        if products := as_products(tree, sampler.is_uneven):
+            pairs = [(self._fix(g, sampler), rewrite(r, self._hoist)) for r, g in products.items()]
+        else:
+            pairs = self._by_kind_of_ground(tree, sampler)
+        # A branch may have no value on ground that does not take it.
+        return total(apply("where", weight, weight * term(rest), 0) for weight, rest in pairs)
+
+    def _by_kind_of_ground(self, tree: Tree, sampler: Sampler) -> list[tuple[Term, Tree]]:
+        """Return the share of each kind of ground in a cell, and the tree on that ground."""
+        uneven = list(filter(sampler.is_uneven, ground_of(tree)))
+        mixture = mixture_of(sampler.quadrature(uneven), sampler.region.holds)
+        means, found = [sampler.usable(sampler.in_cells(ground)) for ground in uneven], []
+
+        def mapped(elsewhere: Any, where_mixed: NDArray[np.float64]) -> Term:
+            values = np.array(np.broadcast_to(elsewhere, sampler.shape), float)
+            values.flat[mixture.cells] = where_mixed
+            return self.add_map(values)
+
+        for kind in range(KINDS):
+            maps = dict(zip(uneven, map(mapped, means, mixture.values[:, kind]), strict=True))
+            on_kind = replace_ground(tree, lambda ground, maps=maps: maps.get(ground, ground))  # type: ignore[misc]
+            found.append((mapped(kind == 0, mixture.shares[kind]), rewrite(on_kind, self._hoist)))
+        return found
 
     def _hoist(self, node: Tree) -> Tree | None:
         if node[0] == "species":
@@ -134,33 +190,21 @@ class Lowering:
             if node not in self._fixed:
                 self._fixed[node] = self._operators[node[0]](self, node)
             return self._fixed[node]
-        if not _changes(node):
+        if is_fixed(node):
             return self._fix(node)
-        if node[0] == "div" and not _changes(node[2]):
+        if node[0] == "div" and is_fixed(node[2]):
             return ("mul", rewrite(node[1], self._hoist), self._fix(("div", number(1), node[2])))
-        if node[0] == "where" and not _changes(node[1]) and _is_spatial(node[1]):
-            # A cell that the condition's edge crosses has its share of each branch.
-            part = self._fix(("lt", number(0), ("abs", node[1])))
-            a, b = (term(rewrite(branch, self._hoist)) for branch in node[2:])
-            mixed = apply("where", apply("lt", part, 1), b + part * (a - b), a)
-            return apply("where", part, mixed, b)
         return None
 
-    def _fix(self, tree: Tree) -> Term:
-        if tree not in self._fixed:
-            if _is_spatial(tree):
-                self._fixed[tree] = self.add_map(self.sampler.usable(self.sampler.in_cells(tree)))
+    def _fix(self, tree: Tree, sampler: Sampler | None = None) -> Term:
+        sampler = sampler or self.sampler
+        key = (*tree, sampler.diffusivity) if sampler.diffusivity else tree
+        if key not in self._fixed:
+            if is_spatial(tree):
+                self._fixed[key] = self.add_map(sampler.usable(sampler.in_cells(tree)))
             elif leaves(tree):
-                self._fixed[tree] = self.add_scalar(float(self.sampler.sample(tree).flat[0]))
-                self.constants.add(self._fixed[tree])
+                self._fixed[key] = self.add_scalar(float(sampler.sample(tree).flat[0]))
+                self.constants.add(self._fixed[key])
             else:
-                self._fixed[tree] = term(float(self.sampler.sample(tree).flat[0]))
-        return self._fixed[tree]
-
-
-def _changes(tree: Tree) -> bool:
-    return any(leaf[0] not in _FIXED for leaf in leaves(tree))
-
-
-def _is_spatial(tree: Tree) -> bool:
-    return any(leaf[0] in ("coordinate", "file") for leaf in leaves(tree))
+                self._fixed[key] = term(float(sampler.sample(tree).flat[0]))
+        return self._fixed[key]

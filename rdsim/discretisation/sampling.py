@@ -1,7 +1,8 @@
 """The values of a scenario's expressions in the cells of a grid."""
 
+import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,24 +11,46 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError
-from rdsim.discretisation.averages import Means, can_peak, cell_means, misrepresents, spline_means
+from rdsim.discretisation.averages import Means, Outlines, Quadrature, Raster
+from rdsim.discretisation.boxes import (
+    Map,
+    at_points,
+    is_formula,
+    is_polygons,
+    is_stepped,
+    shapes_in,
+)
+from rdsim.discretisation.regions import (
+    FormulaRegion,
+    RasterRegion,
+    Region,
+    Shape,
+    beside,
+    conditions_of,
+)
 from rdsim.model.expressions.intervals import Interval, bounds
+from rdsim.model.expressions.linear import ONE, times
 from rdsim.model.expressions.numeric import compute
 from rdsim.model.grid import Grid
 from rdsim.model.inputs.reading import Inputs
 from rdsim.model.scenario.model import AXES, Scenario
-from rdsim_kernels.trees import Tree, leaves, number, rewrite, subtrees
+from rdsim_kernels.trees import Tree, is_leaf, leaves, number, rewrite, subtrees
 
 Array = NDArray[np.float64]
 
-_CELLS_PER_BLOCK = 2**17
-_GLANCED_AT, _MOST_INSPECTED = 2**12, 2**15  # cells; what so many resolve, a finer grid does too
-_SLIVER = 1e-4  # a cell with less than this part in the habitat is left out
+_CELLS_PER_BLOCK = 2**17  # few enough for the temporaries of an expression not to matter
+_GLANCED_AT = 2**12  # cells; a formula that so few resolve needs no look on a finer grid
+_MOST_INSPECTED = 2**15  # cells; a finer grid is treated like one of so many
+_UNRESOLVED = 0.05  # of a field's range, by which a mean may differ from what the centres foretell
+_SEEN = 0.25  # of a field's range, which the centres must see
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """Covers the cells whose index along the last axis of the domain is in ``window``, or all."""
+    """Covers the cells whose index along the last axis of the domain is in ``window``, or all.
+
+    With a ``diffusivity``, ground where that vanishes is a barrier, as ground outside the mask is.
+    """
 
     scenario: Scenario
     grid: Grid
@@ -39,6 +62,9 @@ class Sampler:
     # Whether a tree is resolved on a small grid; the samplers of one scenario may share it.
     glances: dict[Tree, bool] = field(default_factory=dict, compare=False)
     for_wide_stencil: bool = False
+    diffusivity: Tree | None = None
+    # Geometry of whole grids, which copies of this sampler share.
+    shared: dict[Any, Any] = field(default_factory=dict, compare=False)
 
     @cached_property
     def slabs(self) -> NDArray[np.int64]:
@@ -78,104 +104,275 @@ class Sampler:
 
         return {leaf: value(leaf) for leaf in leaves(tree)}
 
+    def _mapped(self, tree: Tree, given: Mapping[Tree, Any] | None = None) -> dict[Tree, Any]:
+        """As ``leaf_values``, but with files at their own resolution, and without coordinates."""
+        maps = {leaf: found for leaf in leaves(tree) if (found := self._map(leaf))}
+        values = self.leaf_values(tree, {**maps, **(given or {})})
+        return {leaf: value for leaf, value in values.items() if leaf[0] != "coordinate"}
+
+    def _map(self, leaf: Tree) -> Map | None:
+        """None for data that are interpolated to the centres, as a picture is on a finer grid."""
+        if leaf[0] != "file" or not self.averages:
+            return None
+        if polygons := self.inputs.polygons(leaf[1]):
+            return Outlines(polygons)
+        pixels = self.inputs.pixels(leaf[1])
+        if pixels is None or (pixels.is_picture and math.prod(pixels.shape) <= self.grid.count):
+            return None
+        return Raster(pixels, self.grid.size)
+
+    def _splits_cells(self, tree: Tree) -> bool:
+        """Whether the tree reads a raster with more than one pixel in some cell."""
+        maps = map(self._map, leaves(tree))
+        return any(isinstance(m, Raster) and m.splits(self.grid.cells) for m in maps)
+
+    def is_uneven(self, tree: Tree) -> bool:
+        """Whether an expanded tree varies within cells in a way that their centres would miss."""
+        if not self.averages or _picks_centres(tree):
+            return False
+        if any(map(is_polygons, leaves(tree))) or self._splits_cells(tree):
+            return True
+        return any(map(self.unresolved, shapes_in(tree)))
+
     def in_cells(self, tree: Tree, given: Mapping[Tree, Any] | None = None) -> Array:
-        """Cell means if the expression has jumps or small features, and else ``sample``."""
+        """Return the mean over each cell's own ground if the tree is uneven, and else ``sample``.
+
+        ``given`` has leaves that are not the scenario's, as numbers or with a value for each cell.
+        """
         tree = self.scenario.expand(tree)
-        found = self.unresolved(tree)
-        if found is None:
+        if not self.is_uneven(tree):
             return self.sample(tree, given)
-        is_own = self.grid.count <= _MOST_INSPECTED and self.window is None and not given
-        if is_own and found.values.shape == self.shape:
-            means = found.values
-        else:
-            means = self.means(tree, given).values
-        return np.where(np.isfinite(means), means, self.sample(tree, given))
+        (means,) = self.quadrature([tree], given).means(self.region.holds)
+        is_known = np.isfinite(means)
+        return means if is_known.all() else np.where(is_known, means, self.sample(tree, given))
 
-    def means(
+    def quadrature(
         self,
-        tree: Tree,
+        trees: Sequence[Tree],
         given: Mapping[Tree, Any] | None = None,
-        centres: list[Array] | None = None,
-        halves: list[float] | None = None,
-        with_moments: bool = False,
-    ) -> Means:
-        """Over the cells, or over other boxes, of an expanded tree."""
-        values = {k: v for k, v in self.leaf_values(tree, given).items() if k[0] != "coordinate"}
+        centres: Sequence[Array] | None = None,
+        halves: Sequence[float] | None = None,
+    ) -> Quadrature:
+        """Return a rule for expanded trees in the habitat, within the cells or other boxes."""
+        domain, weight = self.scenario.domain, self._cutting_mask
+        assert domain is not None
+        if domain.radial_power:
+            radius = ("add", ("coordinate", 0), number(domain.origin[0]))
+            weight = ("pow", radius, number(2)) if domain.radial_power == 2 else radius
+        values = self._mapped(functools.reduce(_both, trees, weight or ONE), given)
+        kept = None if centres else self._parts
         centres = centres or [self.coordinates(axis) for axis in range(len(self.shape))]
-        centres = [c.reshape((1,) * (len(self.shape) - c.ndim) + c.shape) for c in centres]
         halves = halves or [h / 2 for h in self.grid.spacing]
-        return cell_means(tree, centres, halves, values, self._range(tree, values), with_moments)
+        return Quadrature(trees, centres, halves, values, self.grid.size, weight, kept)
 
-    def _range(self, tree: Tree, values: dict[Tree, Any]) -> float:
-        """Over the domain; or infinity, if there is no call to look for narrow peaks."""
-        if tree == self.mask or not any(map(can_peak, subtrees(tree))):
-            return math.inf
-        low, high = self._bounds(tree, values)
-        return float(high - low) if -math.inf < low < high < math.inf else math.inf
+    @cached_property
+    def _parts(self) -> dict[Any, Any]:
+        key = ("divided cells", self.grid)
+        found: dict[Any, Any] = self.shared.setdefault(key, {}) if self.window is None else {}
+        return found
 
-    def _bounds(self, tree: Tree, values: dict[Tree, Any]) -> Interval:
-        anywhere = {leaf: Interval(-1.0, 1.0) for leaf in values if leaf[0] in ("noise", "file")}
-        anywhere |= {("coordinate", a): Interval(0.0, s) for a, s in enumerate(self.grid.size)}
-        return bounds(tree, values | anywhere)
+    def conductivity(self, tree: Tree, axis: int, step: int = -1) -> Array:
+        """Return a diffusivity at each cell's lower face, or with ``step = 1`` its upper one.
+
+        It is the harmonic mean along the line between two centres and the arithmetic mean across
+        it, which is exact for layers in series and side by side. It is zero if the two cells lie
+        on different sides of a barrier. At a wall the line ends half way.
+        """
+        key = (tree, axis)
+        if key not in self._conductivities:
+            self._conductivities[key] = self._conductivity(self.scenario.expand(tree), axis)
+        return self._conductivities[key][step > 0]
+
+    @cached_property
+    def _conductivities(self) -> dict[tuple[Tree, int], tuple[Array, Array]]:
+        return {}
+
+    @np.errstate(all="ignore")
+    def _conductivity(self, tree: Tree, axis: int) -> tuple[Array, Array]:
+        is_uneven, in_cells = self.is_uneven(tree), self.usable(self.in_cells(tree), least=0)
+        box = [h / 2 / (1 + (a == axis)) for a, h in enumerate(self.grid.spacing)]
+        line = [half * (a == axis) for a, half in enumerate(box)]
+
+        def in_half(step: int) -> Array:
+            """The means of 1/D and of D on half the line, and that of D in half the cell."""
+            found = [1 / in_cells, in_cells, in_cells]
+            if is_uneven or (self.averages and shapes_in(tree) and not _picks_centres(tree)):
+                centres = [self.coordinates(a) for a in range(len(box))]
+                centres[axis] = centres[axis] + step * box[axis]
+                trees = [("div", ONE, tree), tree][: 1 + is_uneven]
+                means = self.quadrature(trees, None, centres, line).means()
+                if is_uneven:
+                    means += self.quadrature([tree], None, centres, box).means()
+                # The formula need have no meaning beyond a shore.
+                is_known = np.all(np.greater_equal(means, 0), axis=0)
+                found[: len(means)] = np.where(is_known, means, found[: len(means)])
+            return np.array(found)
+
+        def combined(resistance: Array, on_line: Array, in_box: Array) -> Array:
+            if not is_uneven:
+                return 1 / resistance
+            return np.where(resistance < np.inf, in_box / on_line / resistance, in_box)
+
+        lower, upper = in_half(-1), in_half(1)
+        inner = combined(*(lower + beside(upper, axis, -1)) / 2)
+        walls = [combined(*lower), combined(*upper)]
+        if (barriers := self.with_barriers_of(tree)) is not self:
+            is_open = [aperture > 0 for aperture in barriers.region.apertures(axis)]
+            inner = inner * (is_open[0] & beside(is_open[1], axis, -1))
+            walls = [wall * is_open for wall, is_open in zip(walls, is_open, strict=True)]
+        faces = (inner, beside(inner, axis, 1))
+        lower, upper = map(np.where, (self.at_wall(axis, -1), self.at_wall(axis, 1)), walls, faces)
+        return np.nan_to_num(lower), np.nan_to_num(upper)
+
+    def at_wall(self, axis: int, step: int) -> NDArray[np.bool_]:
+        edge = self.indices(axis) == (self.grid.cells[axis] - 1) * (step > 0)
+        return np.broadcast_to(edge & (not self.grid.periodic[axis]), self.shape)
+
+    def of_species(self, index: int) -> "Sampler":
+        """Return a sampler to which the ground that a species cannot cross is a barrier."""
+        own = self.scenario.species[index].diffusion.get(index)
+        return self.with_barriers_of(self.scenario.expand(own)) if own else self
+
+    def with_barriers_of(self, diffusivity: Tree) -> "Sampler":
+        if diffusivity not in self._with_barriers:
+            may_vanish = self.is_uneven(diffusivity) and not self._bounds(diffusivity).low > 0
+            found = replace(self, diffusivity=diffusivity) if may_vanish else None
+            self._with_barriers[diffusivity] = found
+        return self._with_barriers[diffusivity] or self
+
+    @cached_property
+    def _with_barriers(self) -> dict[Tree, "Sampler | None"]:
+        return {}
+
+    def _bounds(self, tree: Tree) -> Interval:
+        """Return bounds on an expanded tree over the whole domain."""
+        ranges = [Interval(0.0, length) for length in self.grid.size]
+        known: dict[Tree, Any] = {("coordinate", axis): along for axis, along in enumerate(ranges)}
+        for leaf in (leaf for leaf in leaves(tree) if leaf[0] == "file"):
+            found = self._map(leaf)
+            known[leaf] = found.range(ranges) if found else Interval(-math.inf, math.inf)
+        return bounds(tree, self.leaf_values(tree, known))
 
     def unresolved(self, tree: Tree) -> Means | None:
-        """An expanded tree's means over the whole grid, if its centres would misrepresent it."""
-        # A test for equality picks out centres, and has no mean.
-        picks = any(node[0] in ("eq", "ne") for node in subtrees(tree))
-        if not self.averages or picks or all(leaf[0] != "coordinate" for leaf in leaves(tree)):
+        """Return an expanded tree's means, if its formulas of the place are not resolved."""
+        if not self.averages or _picks_centres(tree) or ("coordinate" not in _kinds(tree)):
             return None
         if tree not in self.inspected:
-            whole = replace(self, grid=self.grid.coarsened(_MOST_INSPECTED), window=None)
-            self.inspected[tree] = None if self._is_plainly_resolved(tree) else whole._inspect(tree)
+            grid = self.grid.coarsened(_MOST_INSPECTED)
+            is_resolved = self._is_plainly_resolved(tree)
+            self.inspected[tree] = None if is_resolved else self._inspect(tree, grid)
         return self.inspected[tree]
 
     def _is_plainly_resolved(self, tree: Tree) -> bool:
-        """On a coarser grid of square cells, which is the same for all that are finer."""
+        """Whether it is resolved on a coarser grid, which is the same for all that are finer."""
         size = self.grid.size
         h = (math.prod(size) / _GLANCED_AT) ** (1 / len(size))
         cells = tuple(max(round(length / h), 1) for length in size)
         if any(m > n for m, n in zip(cells, self.grid.cells, strict=True)) or min(cells) < 3:
             return False
         if tree not in self.glances:
-            small = replace(self, grid=Grid(size, cells, self.grid.periodic), window=None)
-            self.glances[tree] = small._inspect(tree) is None
+            self.glances[tree] = self._inspect(tree, Grid(size, cells, self.grid.periodic)) is None
         return self.glances[tree]
 
-    def _inspect(self, tree: Tree) -> Means | None:
-        # Noise and files are constant within a cell, so any value of theirs shows the features.
-        plain = rewrite(tree, lambda n: number(0.5) if n[0] in ("noise", "file") else None)
-        with np.errstate(all="ignore"):
-            found = self.means(plain)
-            if not (found.jumps or misrepresents(self.sample(plain), found)):
-                return None
-        return found if plain == tree else found.without_values()
+    @np.errstate(all="ignore")
+    def _inspect(self, tree: Tree, grid: Grid) -> Means | None:
+        # Any value of the other leaves shows the formula's own features.
+        known = ("number", "coordinate", "parameter", "equilibrium", "time")
+        plain = rewrite(tree, lambda n: number(0.5) if is_leaf(n) and n[0] not in known else None)
+        whole = replace(self, grid=grid, window=None)
+        rule = whole.in_whole_cells(plain)
+        found = Means(lambda: rule.means()[0], rule.extremes)
+        return found if rule.has_jumps or _misrepresents(whole.sample(plain), found) else None
+
+    def in_whole_cells(self, tree: Tree) -> Quadrature:
+        """Return a rule for whole cells, whatever the habitat."""
+        centres = [self.coordinates(axis) for axis in self._axes]
+        halves, values = [h / 2 for h in self.grid.spacing], self._mapped(tree)
+        return Quadrature([tree], centres, halves, values, self.grid.size, kept=self._parts)
 
     @cached_property
     def mask(self) -> Tree | None:
         """1 in the habitat and 0 outside, expanded."""
+        conditions = self._mask_conditions
+        return functools.reduce(times, conditions) if conditions else None
+
+    @cached_property
+    def _mask_conditions(self) -> list[Tree]:
         domain = self.scenario.domain
-        if domain is None or domain.mask is None:
-            return None
-        return ("lt", number(0), self.scenario.expand(domain.mask))
+        return conditions_of(self.scenario.expand(domain.mask)) if domain and domain.mask else []
+
+    def _kind_of(self, condition: Tree) -> str:
+        """Return how a condition on the ground meets the cells."""
+        files = [leaf for leaf in leaves(condition) if leaf[0] == "file"]
+        if not self.averages or _picks_centres(condition) or not all(map(self._map, files)):
+            return "staircase"
+        if self._splits_cells(condition):
+            return "rasters"
+        return "formulas" if shapes_in(condition) else "staircase"
+
+    @cached_property
+    def _cutting_mask(self) -> Tree | None:
+        cutting = [c for c in self._mask_conditions if self._kind_of(c) != "staircase"]
+        return functools.reduce(times, cutting) if cutting else None
 
     @property
     def cuts_cells(self) -> bool:
-        """Whether the shore is followed within the cells. That of a file is a staircase."""
-        if self.mask is None or not self.averages:
-            return False
-        return all(node[0] not in ("file", "eq", "ne") for node in subtrees(self.mask))
+        """Whether the shore is followed within the cells, and is no staircase of whole cells."""
+        return self._cutting_mask is not None
+
+    @cached_property
+    def shore(self) -> Shape:
+        """The habitat, as far as its shore cuts cells."""
+        return self._shape(self._cutting_mask or ONE)
+
+    def _shape(self, tree: Tree) -> Shape:
+        return Shape(tree, self._mapped(tree), self.grid)
+
+    @cached_property
+    def region(self) -> Region:
+        """The habitat, less any ground on which the ``diffusivity`` vanishes."""
+        conditions = self._mask_conditions + conditions_of(self.diffusivity or ONE)
+        trees = {
+            kind: functools.reduce(times, (c for c in conditions if self._kind_of(c) == kind), ONE)
+            for kind in ("staircase", "formulas", "rasters")
+        }
+        key = (self.grid, *trees.values())
+        if self.window is None and key in self.shared:
+            found: Region = self.shared[key]
+            return found
+        formulas = rasters = None
+        if trees["formulas"] != ONE:
+            indices = [self.indices(axis) for axis in self._axes]
+            formulas = FormulaRegion(self._shape(trees["formulas"]), indices)
+        if (tree := trees["rasters"]) != ONE:
+            if (self.grid, tree) not in self.shared:
+                self.shared[self.grid, tree] = RasterRegion(self._shape(tree))
+            rasters = self.shared[self.grid, tree]
+        found = Region(self.sample(trees["staircase"]) > 0, formulas, rasters, self.slabs)
+        if self.window is None:
+            self.shared[key] = found
+        return found
+
+    @property
+    def _axes(self) -> range:
+        return range(len(self.grid.cells))
 
     @cached_property
     def centre_inside(self) -> NDArray[np.bool_]:
-        return np.ones(self.shape, bool) if self.mask is None else self.sample(self.mask) > 0
+        if self.mask is None:
+            return np.ones(self.shape, bool)
+        centres = [self.coordinates(axis) for axis in self._axes]
+        values = at_points(self._mapped(self.mask), centres)
+        return np.broadcast_to(compute(self.mask, values) > 0, self.shape)
 
-    @cached_property
+    @property
     def volumes(self) -> Array:
         """The part of each cell that is in the habitat."""
-        if self.mask is None or not self.cuts_cells:
-            return self.centre_inside.astype(float)
-        parts = self.means(self.mask).values
-        return np.where(parts < _SLIVER, 0.0, snapped(parts))
+        return self._without_barriers.region.volumes
+
+    @cached_property
+    def _without_barriers(self) -> "Sampler":
+        return replace(self, diffusivity=None) if self.diffusivity else self
 
     @cached_property
     def inside(self) -> NDArray[np.bool_] | None:
@@ -195,9 +392,10 @@ class Sampler:
         bad = ~np.isfinite(values) | (values < least)
         if bad.any():
             index = np.unravel_index(bad.argmax(), self.shape)
+            places = (self.coordinates(a) + self.scenario.origin[a] for a in self._axes)
             place = ", ".join(
-                f"{name} = {np.broadcast_to(self.coordinates(axis), self.shape)[index]:.4g}"
-                for axis, name in enumerate(AXES[: len(self.shape)])
+                f"{name} = {np.broadcast_to(along, self.shape)[index]:.4g}"
+                for name, along in zip(AXES, places, strict=False)
             )
             need = "finite" if least == -math.inf else f"finite and at least {least:g}"
             raise InputError(
@@ -224,7 +422,8 @@ class Sampler:
         given: dict[Tree, Any] = {("time",): time} if time else {}
         if ("noise",) in leaves(tree):
             given["noise",] = self._noise(index)
-        return self.checked(self.in_cells(tree, given), f"{key} at t = {time:g}" if time else key)
+        key = f"{key} at t = {self.scenario.clock(time):g}" if time else key
+        return self.checked(self.of_species(index).in_cells(tree, given), key)
 
     def starts_by_splines(self, index: int) -> bool:
         """Whether a species' start is sharp, and its own diffusion can take back some smoothing."""
@@ -232,19 +431,16 @@ class Sampler:
         if not self.for_wide_stencil or scenario.kind.has_cross_diffusion or not species.initial:
             return False
         tree = scenario.expand(species.initial)
-        is_formula = all(leaf[0] not in ("noise", "file") for leaf in leaves(tree))
         diffuses = index in species.diffusion and scenario.constant(species.diffusion[index])
-        return bool(diffuses and is_formula and self.unresolved(tree))
+        return bool(diffuses and is_formula(tree) and self.is_uneven(tree))
 
     def _by_splines(self, tree: Tree) -> Array:
         tree, values = self.scenario.expand(tree), np.empty(self.shape)
         for part, block in self.blocks():
             wide, window = block.widened(1)
-            moments = wide.means(tree, with_moments=True).values
-            values[part] = spline_means(moments, self.grid.periodic)[window]
+            values[part] = wide.in_whole_cells(tree).spline_means(self.grid.periodic)[window]
         # A slanting jump's corner is placed only nearly, which could leave a trace below zero.
-        low = self._bounds(tree, self.leaf_values(tree)).low
-        return values.clip(min=0) if low >= 0 else values
+        return values.clip(min=0) if self._bounds(tree).low >= 0 else values
 
     def widened(self, margin: int) -> tuple["Sampler", slice]:
         """With up to so many more slabs at each end, and where this window lies among them."""
@@ -275,9 +471,39 @@ class Sampler:
         return (bits >> np.uint64(11)) * 2.0**-52 - 1.0
 
 
-def snapped(parts: Array) -> Array:
-    """Parts that fall short of the whole only by what a corner's smallest box holds."""
-    return np.where(parts > 1 - 1e-6, 1.0, parts)
+def _both(one: Tree, other: Tree) -> Tree:
+    return ("add", one, other)
+
+
+def _kinds(tree: Tree) -> set[str]:
+    return {leaf[0] for leaf in leaves(tree)}
+
+
+@functools.lru_cache(maxsize=256)
+def _picks_centres(tree: Tree) -> bool:
+    """A test of a coordinate for equality picks out centres, and has no mean."""
+    sides = (side for node in subtrees(tree) if node[0] in ("eq", "ne") for side in node[1:])
+    return not all(map(is_stepped, sides))
+
+
+def _misrepresents(points: Array, found: Means) -> bool:
+    """Whether the values at the centres miss something that the means have."""
+    least, greatest = (f.reduce(points, axis=None) for f in (np.fmin, np.fmax))
+    spread = found.greatest - found.least
+    # The mean of a resolved field is its centre's value plus h² u''/24 along each axis.
+    foretold = points + sum(_second_difference(points, a) for a in range(points.ndim)) / 24
+    missed = np.fmax.reduce(np.abs(found.values - foretold), axis=None)
+    hidden = greatest - least < _SEEN * spread and points.size > 1
+    is_flat = not spread > 1e3 * np.finfo(float).eps * abs(found.greatest)
+    return not is_flat and bool(hidden or missed > _UNRESOLVED * spread)
+
+
+def _second_difference(values: Array, axis: int) -> Any:
+    """At a wall, it is that of the next cell in."""
+    if values.shape[axis] < 3:
+        return 0.0
+    inner = np.clip(np.arange(values.shape[axis]) - 1, 0, values.shape[axis] - 3)
+    return np.diff(values, 2, axis).take(inner, axis)
 
 
 def _split_mix(seed: NDArray[np.uint64], position: Any) -> NDArray[np.uint64]:

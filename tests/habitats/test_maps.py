@@ -280,7 +280,7 @@ def block_means(values, shape):
     blocks = fine.reshape([n for pair in zip(shape, values.shape, strict=True) for n in pair])
     within = tuple(range(1, blocks.ndim, 2))
     known = (~np.isnan(blocks)).mean(within)
-    return np.where(known >= 0.5, np.nan_to_num(blocks).mean(within) / known.clip(0.1), np.nan)
+    return np.where(known > 0, np.nan_to_num(blocks).mean(within) / known.clip(1e-9), np.nan)
 
 
 @pytest.mark.parametrize("cells", [(3, 2), (12, 8), (5, 7), (1, 1), (17, 3)])
@@ -297,7 +297,7 @@ def test_a_view_resamples_tables_too(old, new):
     loaded = scenario(table, {"size": [1] * len(old)})
     assert_same(start(loaded, new[::-1], resampling=True), block_means(table, new))
     with pytest.raises(rdsim.InputError, match="shape"):
-        start(loaded, new[::-1])
+        start(scenario(table, {"size": [1] * len(old), "cells": new[::-1]}))
 
 
 def test_a_resampled_table_has_no_gap_in_the_habitat():

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from rdsim.discretisation.habitat import beside
 from rdsim.discretisation.lowering import Lowering
-from rdsim.discretisation.terms.diffusion import _between_cells
 from rdsim.model.expressions.linear import ONE, split_product, times
 from rdsim.model.scenario.terms import Flux
 from rdsim_kernels.terms import Term
@@ -52,7 +51,7 @@ def conductivity(lowering: Lowering, tree: Tree, axis: int) -> Term:
         with np.errstate(all="ignore"):
             product, mean = before * here, (before + here) / 2
             of_either_sign = np.where(product > 0, product / mean, mean * (product < 0))
-            lower = _between_cells(sampler, tree, here, axis)
+            lower = sampler.conductivity(tree, axis)
         lower = np.where((before > 0) & (here > 0), lower, of_either_sign)
         lowering.shared["conductivity", tree, axis] = lowering.add_map(beside(lower, axis, 1))
     found: Term = lowering.shared["conductivity", tree, axis]
@@ -114,7 +113,7 @@ def _drift(lowering: Lowering, potential: Tree, steepness: float) -> Term:
         for axis in axes:
             rise = steepness * (values - beside(values, axis, -1))
             nearby = np.maximum(*(np.abs(beside(rise, axis, step)) for step in (-2, 2)))
-            ratio = _between_cells(sampler, density, shares, axis) * np.expm1(rise) / rise / shares
+            ratio = sampler.conductivity(density, axis) * np.expm1(rise) / rise / shares
             ratios[axis] = np.where(np.abs(rise) > STEP_RATIO * nearby, _finite_or(ratio, 1.0), 1.0)
     found = lowering.add_map(sampler.usable(values))
     for axis, ratio in enumerate(ratios):

@@ -15,16 +15,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rdsim.discretisation.habitat import Faces, beside
+from rdsim.discretisation.habitat import Faces
 from rdsim.discretisation.lowering import TIME, Lowering
-from rdsim.discretisation.sampling import Sampler
 from rdsim.discretisation.stencils import Stencil, neighbour
 from rdsim.discretisation.terms import Summand
 from rdsim.discretisation.terms.shore import faces_of
 from rdsim.model.expressions.switches import switches
 from rdsim_kernels.cells import scalar
 from rdsim_kernels.terms import Term, apply, total
-from rdsim_kernels.trees import Tree, leaves, number
+from rdsim_kernels.trees import Tree
 
 Array = NDArray[np.float64]
 
@@ -71,7 +70,7 @@ def _through_faces(lowering: Lowering, i: int, j: int, diffusivity: Any) -> Summ
     key = ("faces", faces, i if varies else None)
     if key not in lowering.shared:
         tree = lowering.scenario.expand(lowering.scenario.species[i].diffusion[j])
-        lowering.shared[key] = _face_maps(lowering, faces, tree, diffusivity if varies else None)
+        lowering.shared[key] = _face_maps(lowering, faces, tree if varies else None)
     maps, inverse_capacity, rate = lowering.shared[key]
     lowering.add_stiffness(i, j, rate if varies else diffusivity * rate)
     flux = total(
@@ -86,45 +85,20 @@ def _through_faces(lowering: Lowering, i: int, j: int, diffusivity: Any) -> Summ
 
 
 def _face_maps(
-    lowering: Lowering, faces: Faces, tree: Tree, in_cells: Array | None
+    lowering: Lowering, faces: Faces, tree: Tree | None
 ) -> tuple[list[Term], Term | None, Array]:
     """The maps, and Gershgorin's bound for each cell."""
     habitat, maps, rate = lowering.habitat, [], np.zeros(())
     for axis, h in enumerate(lowering.grid.spacing):
         lower, upper = faces.lower[axis] / h**2, faces.upper[axis] / h**2
-        if in_cells is not None:
-            between = _between_cells(lowering.sampler, tree, in_cells, axis)
-            lower = lower * np.where(habitat.at_wall(axis, -1), in_cells, between)
-            upper = upper * np.where(habitat.at_wall(axis, 1), in_cells, beside(between, axis, 1))
+        if tree is not None:
+            lower = lower * lowering.sampler.conductivity(tree, axis, -1)
+            upper = upper * lowering.sampler.conductivity(tree, axis, 1)
         maps.append(lowering.add_map(lower))
         rate = rate + 2 * (lower + upper)
     is_common = faces is habitat.faces and not habitat.is_radial
     inverse_capacity = lowering.inside if is_common else lowering.add_map(faces.inverse_capacity)
     return maps, inverse_capacity, rate * faces.inverse_capacity
-
-
-def _between_cells(sampler: Sampler, tree: Tree, in_cells: Array, axis: int) -> Array:
-    """D at each lower face: the harmonic mean along the axis, and the arithmetic one across it.
-
-    These are exact for layers in series and side by side.
-    """
-    before = beside(in_cells, axis, -1)
-    both = before + in_cells
-    of_centres = 2 * before * (in_cells / np.where(both, both, 1))
-    if not sampler.averages or any(leaf[0] == "file" for leaf in leaves(tree)):
-        return of_centres
-    centres = [sampler.coordinates(a) for a in range(in_cells.ndim)]
-    box = [h / 2 for h in sampler.grid.spacing]
-    line = [half * (a == axis) for a, half in enumerate(box)]
-    centres[axis] = centres[axis] - box[axis]
-    with np.errstate(all="ignore"):
-        means = 1 / sampler.means(("div", number(1), tree), None, centres, line).values
-        if sampler.unresolved(tree):
-            wide, thin = (sampler.means(tree, None, centres, b).values for b in (box, line))
-            means = np.where(thin > 0, means * wide / thin, wide)
-    # The expression need have no meaning beyond a shore, or across a periodic edge.
-    whole = (sampler.volumes == 1) & beside(sampler.volumes == 1, axis, -1)
-    return np.where(whole & (sampler.indices(axis) > 0) & (means >= 0), means, of_centres)
 
 
 class _Phases(NamedTuple):
@@ -147,7 +121,7 @@ def _starts_sharp(lowering: Lowering, species: int) -> bool:
     if initial is None or not sampler.averages or lowering.scenario.kind.has_cross_diffusion:
         return False
     tree = lowering.scenario.expand(initial)
-    return bool(switches(tree, "noise") or sampler.unresolved(tree))
+    return bool(switches(tree, "noise") or sampler.is_uneven(tree))
 
 
 def _narrow_at_first(

@@ -15,7 +15,7 @@ def summands(lowering: Lowering) -> list[Summand]:
     sources = [local_and_rest(lowering.scenario, i)[0] for i in range(lowering.count)]
     if has_spectral_terms(lowering):
         sources = [species.reaction for species in lowering.scenario.species]
-    found = [Summand(i, lowering.lower(floored(lowering, s))) for i, s in enumerate(sources)]
+    found = [Summand(i, lowering.lower(floored(lowering, s), i)) for i, s in enumerate(sources)]
     lowering.shared["reaction"] = found
     return found
 

@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError
-from rdsim.discretisation.habitat import STIFFEST_CUT, Faces, Habitat, beside, way_to_shore
+from rdsim.discretisation.habitat import STIFFEST_CUT, Faces, Habitat, beside
 from rdsim.discretisation.lowering import Lowering
 from rdsim.discretisation.terms import Summand
 from rdsim.model.expressions.operators import DERIVATIVES, operators_in
@@ -199,9 +199,7 @@ def shore_in_cells(habitat: Habitat) -> tuple[Array, Array, list[Array]]:
     )
     if sampler.cuts_cells:
         reach = _SEARCHED * widths * normals
-        found = (
-            (2 * way_to_shore(habitat.sampler, centres - reach, 2 * reach) - 1) * _SEARCHED * widths
-        )
+        found = (2 * sampler.shore.way_out(centres - reach, 2 * reach) - 1) * _SEARCHED * widths
         beyond = np.where(np.abs(found) <= widths / 2, found, beyond)
     distances = np.zeros(sampler.shape)
     points = [
@@ -223,7 +221,7 @@ def _along_axes(habitat: Habitat, slip: Array) -> _Contact:
         blurred = (beside(blurred, axis, -1) + 2 * blurred + beside(blurred, axis, 1)) / 4
     slopes = [(beside(blurred, a, 1) - beside(blurred, a, -1)) / spacing[a] for a in habitat.axes]
     steepness = np.maximum(np.sqrt(sum(slope**2 for slope in slopes)), 1e-300)
-    ways = {side: _way(habitat, inner, *side) for side in habitat.sides}
+    ways = _ways_to_shore(habitat, inner)
     conductances, pulls = {}, {}
     shifts = [np.zeros(sampler.shape) for _ in habitat.axes]
     for (axis, step), way in ways.items():
@@ -246,17 +244,23 @@ def _along_axes(habitat: Habitat, slip: Array) -> _Contact:
     return _Contact(faces, pull, np.nan_to_num(pull * slip), points, nearness)
 
 
-def _way(habitat: Habitat, inner: NDArray[np.bool_], axis: int, step: int) -> Array:
-    """The part of the way to the next centre at which the shore lies; NaN if it does not."""
-    volumes, at_wall = habitat.sampler.volumes, habitat.at_wall(axis, step)
-    ways = np.where(inner & ~at_wall & ~beside(inner, axis, step), 0.5, np.nan)
-    if habitat.sampler.cuts_cells:
-        near = inner & ((volumes < 1) | (~at_wall & (beside(volumes, axis, step) < 1)))
+def _ways_to_shore(habitat: Habitat, inner: NDArray[np.bool_]) -> dict[tuple[int, int], Array]:
+    """Return, by axis and direction, the part of the way to the next centre at which the shore
+    lies; or NaN if it does not.
+    """
+    sampler, ways, lines = habitat.sampler, {}, []
+    for axis, step in habitat.sides:
+        at_wall = habitat.at_wall(axis, step)
+        ways[axis, step] = np.where(inner & ~at_wall & ~beside(inner, axis, step), 0.5, np.nan)
+        is_cut = sampler.volumes < 1
+        near = inner & (is_cut | (~at_wall & beside(is_cut, axis, step))) & sampler.cuts_cells
         # A habitat that ends exactly at a wall touches the wall, and has no shore there.
         lengths = np.where(at_wall[near], 0.5 - _NEAREST, 1.0)
-        centres = habitat.centres(near)
-        vectors = np.zeros_like(centres)
-        vectors[axis] = step * habitat.grid.spacing[axis] * lengths
-        found = way_to_shore(habitat.sampler, centres, vectors) * lengths
-        ways[near] = np.where(np.isnan(found), ways[near], found)
+        direction = np.eye(len(habitat.axes))[axis] * step * habitat.grid.spacing[axis]
+        lines.append((near, lengths, habitat.centres(near), np.outer(direction, lengths)))
+    cells, lengths_of, starts, vectors = zip(*lines, strict=True)
+    found = sampler.shore.way_out(np.hstack(starts), np.hstack(vectors)) * np.hstack(lengths_of)
+    by_side = np.split(found, np.cumsum(list(map(len, lengths_of)))[:-1])
+    for way, near, parts in zip(ways.values(), cells, by_side, strict=True):
+        way[near] = np.where(np.isnan(parts), way[near], parts)
     return ways
