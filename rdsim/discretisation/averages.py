@@ -168,7 +168,8 @@ class Quadrature:
 
     A half width may be zero. The centres and the leaves' ``values`` broadcast to the grid. Means
     are weighted by the tree ``weight``, such as a mask, whose jumps are followed only in the boxes
-    that the trees need divided. ``kept`` is where the parts of these same boxes may be cached.
+    that the trees need divided, as are those of ``barriers``. ``kept`` is where the parts of these
+    same boxes may be cached.
     """
 
     def __init__(
@@ -179,6 +180,7 @@ class Quadrature:
         values: Values,
         size: tuple[float, ...],
         weight: Tree | None = None,
+        barriers: Sequence[Tree] = (),
         kept: dict[Any, Any] | None = None,
     ) -> None:
         self.trees, self._weight, self._values = trees, weight, values
@@ -192,7 +194,7 @@ class Quadrature:
             return Search(shapes, {k: v for k, v in values.items() if k in used}, size)
 
         self._own = search(trees)
-        self._search = search([*trees, weight]) if weight else self._own
+        self._search = search([*trees, weight or number(1), *barriers])
         is_fixed = all(leaf[0] in ("parameter", "file") for leaf in self._search.values)
         self._kept = kept if kept is not None and is_fixed else {}
 

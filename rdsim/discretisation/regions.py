@@ -340,7 +340,11 @@ class Region:
         return self._rasters.is_severed[self._slabs] if self._rasters else False
 
     def holds(self, nodes: Nodes) -> Any:
-        return math.prod(part.holds(nodes) for part in (self._formulas, self._rasters) if part)
+        """Return whether each node of some cells is on its cell's own ground, if that has any."""
+        if not (self._formulas or self._rasters):
+            return True
+        found = math.prod(part.holds(nodes) for part in (self._formulas, self._rasters) if part)
+        return (self.volumes.flat[nodes.boxes] == 0)[nodes.owners] | (found > 0)
 
     def apertures(self, axis: int) -> tuple[Array, Array]:
         """Return the open part of each cell's lower and upper face, whatever lies beyond it."""

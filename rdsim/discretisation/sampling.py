@@ -159,11 +159,12 @@ class Sampler:
         if domain.radial_power:
             radius = ("add", ("coordinate", 0), number(domain.origin[0]))
             weight = ("pow", radius, number(2)) if domain.radial_power == 2 else radius
-        values = self._mapped(functools.reduce(_both, trees, weight or ONE), given)
+        barriers = conditions_of(self.diffusivity) if self.diffusivity else []
+        values = self._mapped(functools.reduce(_both, [*trees, *barriers], weight or ONE), given)
         kept = None if centres else self._parts
         centres = centres or [self.coordinates(axis) for axis in range(len(self.shape))]
         halves = halves or [h / 2 for h in self.grid.spacing]
-        return Quadrature(trees, centres, halves, values, self.grid.size, weight, kept)
+        return Quadrature(trees, centres, halves, values, self.grid.size, weight, barriers, kept)
 
     @cached_property
     def _parts(self) -> dict[Any, Any]:
