@@ -70,16 +70,18 @@ class Run(run.Run):
             FRAMES_IN_FILE,
             FRAMES_IN_PAGE,
             Layout,
-            gif_chunks,
+            gif_bytes,
             write_animation,
         )
         from rdsim.pictures.background import draw_background
 
+        if self.frames.is_well_mixed:
+            raise InputError("A run with no [domain] has no field to animate. Use plot() instead.")
         most_frames = FRAMES_IN_PAGE if path is None else FRAMES_IN_FILE
-        layout = Layout(self.frames, self._index(species), most_frames)
+        layout = Layout(self, self._index(species), most_frames)
         background = draw_background(layout, self.scenario.name, cmap)
         if path is None:
-            return Animation(b"".join(gif_chunks(layout, background)))
+            return Animation(gif_bytes(layout, background))
         write_animation(Path(path), layout, background)
         return Path(path)
 

@@ -86,6 +86,8 @@ class Pattern(Presentable):
         skewness: Of the values: positive for spots, negative for holes.
         euler_characteristic: Of the high ground: its pieces less its holes.
         stationary: Whether the field has come to rest; None if it was seen only once.
+        regime: Of a run: `steady`, `periodic`, `irregular` or `transient`, judged from its trace.
+        period: Of a periodic regime.
     """
 
     kind: str
@@ -97,6 +99,8 @@ class Pattern(Presentable):
     skewness: float | None = None
     euler_characteristic: int | None = None
     stationary: bool | None = None
+    regime: str | None = None
+    period: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes by name, ready for JSON."""

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 from rdsim.model.georeference import Georeference
 from rdsim.model.grid import Grid
 from rdsim.model.scenario.model import AXES
+from rdsim.model.trace import Trace
 
 if TYPE_CHECKING:
     import xarray
@@ -51,7 +53,13 @@ class Frames(abc.ABC):
         self.checkpoint = Checkpoint()
         self.georeference: Georeference | None = None
         self.origin: tuple[float, ...] = (0.0,) * len(AXES)
+        self.observables: tuple[str, ...] = ()  # the names of the trace's further columns
         self.is_well_mixed = False  # the grid is then one cell, which has no place
+
+    @functools.cached_property
+    def trace(self) -> Trace:
+        """It reaches to the last frame. It is empty for frames that were stored without one."""
+        return Trace(self.names, self.observables)
 
     @property
     def elapsed(self) -> list[float]:
@@ -101,8 +109,8 @@ class Frames(abc.ABC):
     def write(self, state: NDArray[Any], first_slab: int) -> None:
         """A part of the next frame, indexed [species, z, y, x]. It starts at a chunk's edge."""
 
-    def publish(self, time: float, checkpoint: Checkpoint) -> None:  # noqa: B027
-        """Show the next frame to other readers, now that all of it is written."""
+    def publish(self) -> None:  # noqa: B027
+        """Show the last frame to other readers, with the checkpoint and the trace up to it."""
 
     def finish(self) -> None:  # noqa: B027
         """Bring up to date whatever may lag behind the frames while they are being written."""
@@ -151,6 +159,12 @@ class MemoryFrames(Frames):
 
     def write(self, state: NDArray[Any], first_slab: int) -> None:
         self._values[:, len(self.times), first_slab : first_slab + state.shape[1]] = state
+
+    def make_room(self, count: int) -> None:
+        """Allow so many frames in all."""
+        stored = self._values[:, : len(self.times)]
+        self._values = np.empty((len(self.names), count, *self.grid.shape), self.dtype)
+        self._values[:, : len(self.times)] = stored
 
     def read(self, index: int, species: int, region: Region = (slice(None),)) -> NDArray[Any]:
         return self._values[species, : len(self.times)][index][region]

@@ -7,6 +7,7 @@ the shapes of all arrays and the checkpoint, so however a run is ended, they agr
 little-endian numbers; simulated fields hardly compress.
 """
 
+import contextlib
 import functools
 import json
 import math
@@ -24,6 +25,7 @@ from rdsim.model.frames import Checkpoint, Frames, Region
 from rdsim.model.georeference import Georeference
 from rdsim.model.grid import Grid
 from rdsim.model.scenario.model import FORMAT_VERSION, check_format
+from rdsim.model.trace import Trace
 
 if TYPE_CHECKING:
     import xarray
@@ -48,6 +50,7 @@ class StoredFrames(Frames):
         self._chunk = (thickness, *grid.shape[1:])
         self._stored_as = np.dtype(dtype).newbyteorder("<")
         self._listed_at = -math.inf
+        self._stored_rows = 0  # of the trace
 
     @functools.cached_property
     def _nodes(self) -> list[str]:
@@ -64,6 +67,8 @@ class StoredFrames(Frames):
             frames = cls(path, tuple(own["species"]), grid, own["precision"], own["chunk"])
             frames._nodes = own.get("nodes", own["species"])
             frames.origin = tuple(own.get("origin", frames.origin))
+            frames.observables = tuple(own.get("observables", ()))
+            frames._stored_rows = own.get("trace_rows", 0)
             frames.is_well_mixed = own.get("well_mixed", False)
             if "georeference" in own:
                 frames.georeference = Georeference.from_dict(own["georeference"])
@@ -93,14 +98,25 @@ class StoredFrames(Frames):
                     file.write(part.data)
                     file.write(bytes((self.thickness - len(part)) * part[0].nbytes))
 
-    def publish(self, time: float, checkpoint: Checkpoint) -> None:
-        index = len(self.times)
+    @functools.cached_property
+    def trace(self) -> Trace:
+        """If its file is lost or cut short, the frames still open."""
+        trace = Trace(self.names, self.observables)
+        with contextlib.suppress(OSError, ValueError):
+            shape = (self._stored_rows, trace.width)
+            trace.append(np.fromfile(self._trace_file, "<f8", math.prod(shape)).reshape(shape))
+        self._stored_rows = len(trace)
+        return trace
+
+    def publish(self) -> None:
+        index = len(self.times) - 1
         if index == 0:
             (self.path / self.dimensions[0]).mkdir(exist_ok=True)
             for name, (_, values) in self._coordinates.items():
                 (self.path / name).mkdir(exist_ok=True)
                 (self.path / name / "c.0").write_bytes(values.astype("<f8").tobytes())
-        self._write_time(index, time)
+        self._write_time(index, self.times[-1])
+        self._write_trace()
         arrays = self._arrays(index + 1)
         own = {
             "species": self.names,
@@ -111,7 +127,9 @@ class StoredFrames(Frames):
             "precision": self.dtype,
             "chunk": self.thickness,
             "frames": index + 1,
-            "checkpoint": checkpoint.to_dict(),
+            "checkpoint": self.checkpoint.to_dict(),
+            "observables": self.observables,
+            "trace_rows": len(self.trace),
         }
         if self.georeference:
             own["georeference"] = vars(self.georeference)
@@ -148,11 +166,23 @@ class StoredFrames(Frames):
             file.seek(index % _TIMES_PER_CHUNK * entry.nbytes)
             file.write(entry.tobytes())
 
+    def _write_trace(self) -> None:
+        """Append the new rows. The file lies within an array, where Zarr's readers ignore it."""
+        trace = self.trace
+        with self._trace_file.open("r+b" if self._stored_rows else "wb") as file:
+            file.seek(self._stored_rows * trace.width * np.dtype("<f8").itemsize)
+            file.write(trace.rows_from(self._stored_rows).astype("<f8").tobytes())
+        self._stored_rows = len(trace)
+
+    @property
+    def _trace_file(self) -> Path:
+        return self.path / self.dimensions[0] / "trace"
+
     def _list_arrays(self, arrays: dict[str, dict[str, Any]]) -> None:
         """For readers that ignore the group's copy of the metadata. They may see fewer frames."""
         self._listed_at = monotonic()
         for name, metadata in arrays.items():
-            if not self.times or name not in self._coordinates:
+            if len(self.times) == 1 or name not in self._coordinates:
                 write_atomically(self.path / name / "zarr.json", json.dumps(metadata).encode())
 
     @property

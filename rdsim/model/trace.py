@@ -46,16 +46,23 @@ class Trace:
             self._parts = [np.concatenate(self._parts)]
         return self._parts[0]
 
+    def rows_from(self, first: int) -> Array:
+        """The same from one row on, which is quick if those were appended last."""
+        return (
+            self._parts[-1] if self._length - first == len(self._parts[-1]) else self.rows[first:]
+        )
+
     @property
     def times(self) -> Array:
         return self.rows[:, 0]
 
-    def of(self, quantity: str) -> Array:
-        """One of the ``QUANTITIES`` or ``SIGNALS``, indexed [row, species]."""
+    def of(self, quantity: str, rows: Array | None = None) -> Array:
+        """One of the ``QUANTITIES`` or ``SIGNALS`` in these rows or all, indexed [row, species]."""
+        rows = self.rows if rows is None else rows
         if quantity in SIGNALS:
-            return self.rows[:, len(self.columns) + SIGNALS.index(quantity) :: len(SIGNALS)]
+            return rows[:, len(self.columns) + SIGNALS.index(quantity) :: len(SIGNALS)]
         first, end = 1 + QUANTITIES.index(quantity), 1 + len(QUANTITIES) * len(self.species)
-        return self.rows[:, first : end : len(QUANTITIES)]
+        return rows[:, first : end : len(QUANTITIES)]
 
     def rows_at(self, frame_times: Sequence[float]) -> NDArray[np.intp]:
         """The index of each frame's row."""
@@ -67,7 +74,7 @@ class Trace:
         return dict(zip(self.columns, rows.T, strict=False))
 
 
-def thinned(rows: Array, most: int) -> Array:
+def thinned(rows: Array, most: float) -> Array:
     """Keep at most so many rows, or the few that hold each column's extremes.
 
     The rows are parted into runs of equal length, as short as the limit allows. Each run keeps the

@@ -3,16 +3,19 @@
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import GifImagePlugin, Image, ImageDraw, ImageFont
+from PIL import Image, ImageDraw, ImageFont
 
 from rdsim.base.errors import InputError, RdsimError
+from rdsim.measurement.oscillation import pictured
 from rdsim.measurement.views import views
-from rdsim.model.frames import Frames
-from rdsim.pictures.colours import CLEAR, colour_indices, enlarged, greys, run_limits
+from rdsim.pictures.colours import colour_indices, enlarged, greys, run_limits
+
+if TYPE_CHECKING:
+    from rdsim.studies.runs.run import Run
 
 Box = tuple[int, int, int, int]  # left, top, width and height, in pixels
 
@@ -29,8 +32,6 @@ _OVERSAMPLING = 2  # Pillow draws lines with hard edges, so a profile is drawn l
 _WHITE = 255
 
 _MILLISECONDS_PER_FRAME = 80
-_KEEP = 1  # GIF's disposal method that draws the next frame over this one
-_END_OF_GIF = b";"
 
 
 class Background(NamedTuple):
@@ -42,8 +43,10 @@ class Background(NamedTuple):
 class Layout:
     """Where everything goes. A 1D field has no views, and is drawn as a line in the one box."""
 
-    def __init__(self, frames: Frames, species: int, most_frames: int = FRAMES_IN_FILE) -> None:
-        self.frames, self.species, self._picks = frames, species, frames.picks(most_frames)
+    def __init__(self, run: "Run", species: int, most_frames: int = FRAMES_IN_FILE) -> None:
+        frames = run.frames
+        self.frames, self.species = frames, species
+        self._picks = pictured(frames, most_frames, run.scenario.kind.has_noise)
         self.views = views(frames) if len(frames.grid.cells) > 1 else []
         low, high = run_limits(frames, species)
         margin = 0.0 if self.views else 0.05 * (high - low)
@@ -124,48 +127,31 @@ def write_animation(path: Path, layout: Layout, background: Background) -> None:
 
 
 def _write_gif(path: Path, layout: Layout, background: Background) -> None:
-    with path.open("wb") as file:
-        file.writelines(gif_chunks(layout, background))
+    path.write_bytes(gif_bytes(layout, background))
 
 
-def gif_chunks(layout: Layout, background: Background) -> Iterator[bytes]:
-    """A GIF file piece by piece. Pillow's save_all would hold every frame in memory."""
-    previous = None
-    for picture in layout.pictures(background):
-        if previous is None:
-            image, box = Image.fromarray(picture), (0, 0, *layout.size)
-            image.putpalette(background.colours.tobytes())
-            yield from GifImagePlugin.getheader(image, info={"loop": 0, "optimize": False})[0]
-        else:
-            # Pixels that stay as they were are left transparent, which packs far better.
-            changed = picture != previous
-            box = Image.fromarray(changed).getbbox() or (0, 0, 1, 1)
-            image = Image.fromarray(CLEAR + changed * (picture - CLEAR)).crop(box)
-        previous = picture
-        chunks = GifImagePlugin.getdata(
-            image, box[:2], duration=_MILLISECONDS_PER_FRAME, transparency=CLEAR, disposal=_KEEP
-        )
-        yield from chunks
-        chunks.clear()  # the list belongs to a class, and would linger until a collection
-    yield _END_OF_GIF
+def gif_bytes(layout: Layout, background: Background) -> bytes:
+    import imageio.v3
+
+    return imageio.v3.imwrite(
+        "<bytes>",
+        list(layout.pictures(background)),
+        plugin="pillow",
+        extension=".gif",
+        is_batch=True,
+        mode="P",
+        palette=background.colours.tobytes(),
+        duration=_MILLISECONDS_PER_FRAME,
+        loop=0,
+    )
 
 
 def _write_mp4(path: Path, layout: Layout, background: Background) -> None:
-    import imageio_ffmpeg
+    import imageio.v2
 
-    encoder = imageio_ffmpeg.write_frames(
-        str(path),
-        layout.size,
-        fps=1000 / _MILLISECONDS_PER_FRAME,
-        quality=7,
-        macro_block_size=2,
-        ffmpeg_log_level="error",
-    )
-    try:
-        encoder.send(None)
+    options = {"fps": 1000 / _MILLISECONDS_PER_FRAME, "quality": 7, "macro_block_size": 2}
+    with imageio.v2.get_writer(path, "FFMPEG", ffmpeg_log_level="error", **options) as writer:
         for picture in layout.pictures(background):
-            encoder.send(background.colours[picture].tobytes())
-    finally:
-        encoder.close()
+            writer.append_data(background.colours[picture])
     if not path.exists() or not path.stat().st_size:
         raise RuntimeError("ffmpeg wrote nothing")

@@ -18,7 +18,6 @@ Size = tuple[int, int]  # width and height, in pixels
 
 LEVELS, GREYS = 96, 32  # more levels would not be seen, and would swell a GIF
 MISSING = LEVELS + GREYS - 4  # a light grey
-CLEAR = LEVELS + GREYS
 LEVEL_OF_BYTE = bytes(round(byte * (LEVELS - 1) / 255) for byte in range(256))
 
 _NARROWEST = 1e-4  # of a colour scale, as a share of its values
@@ -75,10 +74,10 @@ def colour_map(name: str) -> "Colormap":
 
 
 def colour_table(name: str) -> NDArray[np.uint8]:
-    """Rows of red, green and blue: the colour map, greys for text and missing cells, and CLEAR."""
+    """Rows of red, green and blue: the colour map, and greys for text and missing cells."""
     shades = np.linspace(0, 255, GREYS).round()[:, None].repeat(3, axis=1)
     colours = colour_map(name)(np.linspace(0, 1, LEVELS), bytes=True)[:, :3]
-    return np.vstack([colours, shades, shades[-1:]]).astype(np.uint8)
+    return np.vstack([colours, shades]).astype(np.uint8)
 
 
 def limits(low: float, high: float) -> tuple[float, float]:

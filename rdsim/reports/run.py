@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from rdsim.base.errors import InputError
 from rdsim.base.files import write_atomically
 from rdsim.base.presenting import to_html
+from rdsim.measurement.oscillation import pictured
 from rdsim.measurement.views import views
-from rdsim.model.frames import Frames
 from rdsim.pictures.animation import FRAMES_IN_PAGE, Layout, fitted_size, write_animation
 from rdsim.pictures.colours import LEVEL_OF_BYTE, LEVELS, MISSING, run_limits, to_bytes
 from rdsim.pictures.panels import read_contents, totals
@@ -20,7 +20,7 @@ from rdsim.pictures.renderer import Renderer
 from rdsim.reports.methods import methods_paragraph
 from rdsim.reports.page import asset, model_section, notice, page, picture
 from rdsim.simulation import folder
-from rdsim.studies.runs import series, summary
+from rdsim.studies.runs import summary
 from rdsim.studies.runs.run import Run
 
 _MOST_ACROSS = 256  # cells of a field
@@ -29,8 +29,12 @@ _FIELD, _PROFILE = 512, (800, 480)  # the canvas, in pixels
 _SPECTRUM = "The measured spectrum of the fluctuations, over that of linear noise"
 
 
-def player(frames: Frames, species: int, colours: NDArray[np.uint8]) -> str:
-    picks, scale = frames.picks(FRAMES_IN_PAGE), run_limits(frames, species)
+def player(run: Run, species: int, colours: NDArray[np.uint8]) -> str:
+    frames = run.frames
+    picks, scale = (
+        pictured(frames, FRAMES_IN_PAGE, run.scenario.kind.has_noise),
+        run_limits(frames, species),
+    )
     is_line = len(frames.grid.cells) == 1
     if is_line:
         size, place = _PROFILE, ""
@@ -75,14 +79,14 @@ def run_page(run: Run, player: str, figure: bytes, totals: bytes, spectrum: byte
         notice(verdict["text"], verdict["agrees"]),
         *(notice(text, False) for text in (entries["error"], *entries["warnings"]) if text),
         f'<div class="columns"><div>{player}</div><div>{to_html(details)}</div></div>',
-        picture(figure, "The field, and two panels that explain it"),
+        *([picture(figure, "The field, and two panels that explain it")] if player else []),
         *(["<h2>Noise</h2>", picture(spectrum, _SPECTRUM)] if spectrum else []),
         "<h2>Totals</h2>",
         picture(totals, "Each species' total over the habitat, against time"),
         model_section(scenario),
         f'<h2>Methods</h2>\n<div id="methods">{to_html([methods_paragraph(run)])}</div>',
     ]
-    return page(scenario.name, scenario.description, sections, asset("player.js"))
+    return page(scenario.name, scenario.description, sections, asset("player.js") if player else "")
 
 
 def check_animation(kind: str | None) -> None:
@@ -99,21 +103,23 @@ def render(
     renderer: Renderer | None = None,
 ) -> list[Path]:
     check_animation(animation)
-    layout, renderer = Layout(run.frames, species), renderer or Renderer()
+    renderer, layout = renderer or Renderer(), Layout(run, species)
     fetch_background = renderer.submit("background", layout, run.scenario.name, cmap)
     figure_arguments = (read_contents(run, species), totals(run), cmap)
     # Each result is fetched before the next request, or two full pipes could wait on each other.
     background = fetch_background()
     fetch_figures = renderer.submit("figures", *figure_arguments)
-    paths = [target / folder.FIGURE, target / folder.REPORT]
+    paths, has_field = (
+        [target / folder.FIGURE, target / folder.REPORT],
+        not run.frames.is_well_mixed,
+    )
     target.mkdir(parents=True, exist_ok=True)
-    _complete_older_folder(run, target)
     try:
-        if animation:
+        if animation and has_field:
             paths.append(target / f"{folder.ANIMATION}.{animation}")
             write_animation(paths[-1], layout, background)
     finally:  # a failing encoder costs only the animation
-        controls = player(run.frames, species, background.colours)
+        controls = player(run, species, background.colours) if has_field else ""
         figure, totals_figure = fetch_figures()
         write_atomically(paths[0], figure)
         page = run_page(run, controls, figure, totals_figure, _noise_picture(run))
@@ -129,9 +135,3 @@ def _noise_picture(run: Run) -> bytes | None:
     from rdsim.pictures.figures import png_bytes
 
     return png_bytes(noise_figure(run.scenario.name, run.theory.noise, measured))
-
-
-def _complete_older_folder(run: Run, target: Path) -> None:
-    """Release 0.1 wrote no series. Another folder gets none, since it may be another run's."""
-    if run.folder and target.samefile(run.folder) and not (target / folder.SERIES).exists():
-        series.write(target, run.frames, np.transpose(list(run.series_table.values())).tolist())

@@ -5,13 +5,17 @@ import copy
 import json
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from rdsim.base.errors import InputError
+import numpy as np
+
+from rdsim.base.errors import InputError, warn
 from rdsim.base.files import portable_names, retrying, write_atomically
 from rdsim.base.presenting import to_json
+from rdsim.base.spreadsheets import csv_bytes
+from rdsim.model.frames import Frames
 from rdsim.model.inputs.loaded import COPIES
 from rdsim.model.inputs.reading import Inputs
 from rdsim.model.scenario.datafiles import data_entries, data_files
@@ -21,10 +25,10 @@ from rdsim.model.scenario.model import Scenario, check_format, toml_text
 
 SCENARIO, SUMMARY, FIELDS = "scenario.toml", "summary.json", "fields.zarr"
 FIGURE, REPORT, ANIMATION = "pattern.png", "report.html", "animation"
-SERIES = "series.csv"
+SERIES, TRACE = "series.csv", "trace.csv"
 
 _PICTURES = (FIGURE, REPORT, f"{ANIMATION}.gif", f"{ANIMATION}.mp4")
-_OWN = (*_PICTURES, SERIES, SUMMARY, FIELDS, COPIES, SCENARIO)
+_OWN = (*_PICTURES, SERIES, TRACE, SUMMARY, FIELDS, COPIES, SCENARIO)
 
 
 @contextlib.contextmanager
@@ -74,10 +78,10 @@ def check_vacant(path: Path, overwrite: bool) -> None:
         )
 
 
-def clear(path: Path) -> None:
+def clear(path: Path, names: Sequence[str] = _OWN) -> None:
     """Remove a run. The group's metadata goes first, so that no half-removed frame is on show."""
     retrying(_remove, path / FIELDS / "zarr.json")
-    for name in _OWN:
+    for name in names:
         retrying(_remove, path / name)
 
 
@@ -95,7 +99,7 @@ def copy_run(source: Path, target: Path) -> None:
         if any(os.path.lexists(target / name) for name in _OWN):
             raise InputError(f"out: {target} holds results already. Choose another folder.")
         with locked(source) if os.access(source, os.W_OK) else contextlib.nullcontext():
-            for name in (SCENARIO, COPIES, SUMMARY, SERIES, FIELDS):
+            for name in (SCENARIO, COPIES, SUMMARY, SERIES, TRACE, FIELDS):
                 if (source / name).is_dir():
                     partial = target / f".{name}.partial"
                     shutil.rmtree(partial, ignore_errors=True)
@@ -131,6 +135,18 @@ def read_scenario(path: Path) -> Scenario:
 
 def write_summary(path: Path, summary: dict[str, Any]) -> None:
     write_atomically(path / SUMMARY, to_json(summary).encode() + b"\n")
+
+
+def write_tables(path: Path, frames: Frames) -> None:
+    """Write the series and the trace, unless a spreadsheet has one of them open."""
+    for name, times in ((SERIES, frames.times), (TRACE, None)):
+        table = frames.trace.table(times)
+        try:
+            write_atomically(
+                path / name, csv_bytes(list(table), np.transpose([*table.values()]).tolist())
+            )
+        except PermissionError:
+            warn(f"{name} is open in another program, and was left as it is.")
 
 
 def read_summary(path: Path) -> dict[str, Any]:

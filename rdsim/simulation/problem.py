@@ -24,7 +24,7 @@ from rdsim.model.scenario.loading import load
 from rdsim.model.scenario.model import Domain, Scenario, Time
 from rdsim.model.scenario.solver import DEFAULT_ACCURACY, SCHEMES
 from rdsim.theory.analysis.theory import Theory
-from rdsim_kernels.trees import Tree
+from rdsim_kernels.trees import Tree, leaves
 
 _CELLS_FOR_MEANS = (4096, 128, 40)  # along each axis, by the number of dimensions
 _MOST_CELLS_FOR_MEANS = 2**20
@@ -206,7 +206,12 @@ def _trees(scenario: Scenario, under_way: bool) -> list[Tree]:
     conditions = [c for species in scenario.species for c in species.boundary.values()]
     starts = [species.initial for species in scenario.species if species.initial and not under_way]
     changes = [tree for event in scenario.events for tree in event.changes.values()]
-    return [*starts, *changes, *(part for c in conditions for part in (c.value, c.flux))]
+    observed = [
+        leaf[-1] if leaf[0] == "point" else leaf
+        for tree in scenario.observables.values()
+        for leaf in leaves(tree)
+    ]
+    return [*starts, *changes, *observed, *(part for c in conditions for part in (c.value, c.flux))]
 
 
 def simulated_parts(scenario: Scenario) -> tuple[Domain, Time]:

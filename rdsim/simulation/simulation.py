@@ -292,9 +292,3 @@ class PlannedSimulation(Simulation):
 
     def restore(self, blocks: Blocks, memory: Mapping[str, Any], index: int) -> None:
         self._restore(blocks, Memory.from_dict(memory), self._plan.time.of_frame(index))
-
-    def to_frame(self, index: int) -> Iterator[float]:
-        """From the one before, yielding the time reached every so often."""
-        return self._steps(
-            self._plan.time.between(index - 1, index), self._plan.time.of_frame(index)
-        )

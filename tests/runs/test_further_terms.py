@@ -5,7 +5,7 @@ import math
 import pytest
 
 import rdsim
-from rdsim.studies.runs.assessment import measurements
+from rdsim.studies.runs.summary import measurements
 from rdsim.theory.analysis.theory import Theory
 from support import quiet
 

@@ -66,7 +66,7 @@ def test_every_frame_of_the_gif_is_the_field_on_one_colour_scale(lake, tmp_path)
             Image.open(lake.animate(tmp_path / "a.gif", cmap="gray"))
         )
     ]
-    layout = Layout(lake.frames, 0)
+    layout = Layout(lake, 0)
     background = draw_background(layout, lake.scenario.name, "gray")
     np.testing.assert_array_equal(
         decoded, [background.colours[picture] for picture in layout.pictures(background)]

@@ -1,7 +1,8 @@
 """Take a simulation from frame to frame, and sum up however the run ends."""
 
-import collections
 import contextlib
+import functools
+import math
 import shutil
 from collections.abc import Callable
 from pathlib import Path
@@ -11,104 +12,150 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError, warn
-from rdsim.model.frames import Checkpoint, Frames
+from rdsim.discretisation.observing import Observer
+from rdsim.measurement import oscillation
+from rdsim.model.frames import Checkpoint, Frames, MemoryFrames
+from rdsim.model.grid import Grid
 from rdsim.model.occasions import occasions
-from rdsim.model.store import StoredFrames
+from rdsim.model.scenario.loading import load
+from rdsim.model.scenario.model import Scenario, Time
+from rdsim.model.store import StoredFrames, chunk_slabs
+from rdsim.model.trace import MOST_ROWS, thinned
 from rdsim.simulation import folder
 from rdsim.simulation.archive import Archive
 from rdsim.simulation.assembly import gigabytes, state_bytes
 from rdsim.simulation.communicator import Communicator
 from rdsim.simulation.failures import explanation
-from rdsim.simulation.planning import Plan
+from rdsim.simulation.planning import Plan, make_plan
+from rdsim.simulation.problem import simulated_parts
 from rdsim.simulation.simulation import PlannedSimulation
-from rdsim.stepping.delays.history import History
 from rdsim.stepping.state import Breakdown, Refusal
-from rdsim.studies.runs import series
+from rdsim.studies.runs import summary
 from rdsim.studies.runs.errors import error_entries
-from rdsim.studies.runs.run import Run, RunFailed
-from rdsim.studies.runs.summary import assessed, outline
+from rdsim.studies.runs.run import Run, RunFailed, ensure_trace
 
 Progress = Callable[[float, float], None]
+
+# Where `time.frames` is left out, the trace is searched for cycles after so many frames.
+_REVIEWS = (3, 6, 12, 25, 50, 75, 90)
+_LATEST_RESTART = 25  # up to this frame, the run starts again so that its frames are all even
+_MOST_FRAMES = 1000
+_MOST_FURTHER_BYTES = 2**28  # of the frames beyond the usual number
+_LEAST_FURTHER_FRAMES = 3 * oscillation.FRAMES_PER_CYCLE  # however large they are
+_SUBDIVISIONS = np.outer(10 ** np.arange(9), [1, 2, 4, 5, 8]).ravel()  # which keep times round
 
 _STOPPED_EARLY = "The run stopped early, because it is stationary."
 
 
+def new_frames(scenario: Scenario, grid: Grid, path: Path | None, world: Communicator) -> Frames:
+    domain, time = simulated_parts(scenario)
+    layout = (scenario.species_names, grid, scenario.solver.precision)
+    frames = (
+        MemoryFrames(*layout, time.frames + 1)
+        if path is None
+        else StoredFrames(path / folder.FIELDS, *layout, chunk_slabs(grid, world.size))
+    )
+    frames.georeference, frames.origin = domain.georeference, domain.origin
+    frames.is_well_mixed, frames.observables = scenario.domain is None, tuple(scenario.observables)
+    return frames
+
+
+def frames_for_cycle(time: Time, done: int, cycle: float, frame_bytes: int) -> int | list[float]:
+    """The ``time.frames`` that show a cycle of this length, once so many frames are stored.
+
+    That is a number if the run is to start again, and else a list that keeps the stored frames.
+    Where the bound on storage allows no more, only a late stretch gets further frames.
+    """
+    needed = oscillation.FRAMES_PER_CYCLE * time.interval / cycle
+    parts = int(_SUBDIVISIONS[:-1][np.searchsorted(_SUBDIVISIONS[:-2], 0.9 * needed)])
+    further = max(_MOST_FURTHER_BYTES // frame_bytes, _LEAST_FURTHER_FRAMES)
+    further, total = min(further, _MOST_FRAMES - time.frames), parts * time.frames
+    if done <= _LATEST_RESTART and total <= time.frames + further:
+        return total
+    dense = range(max(total - further, parts * done) + 1, total)
+    early = map(time.clock_of_frame, range(1, dense.start // parts + 1))
+    return [*early, *(time.clock(time.duration * i / total) for i in dense)]
+
+
 class Driver:
-    def __init__(self, plan: Plan, frames: Frames, path: Path | None, world: Communicator) -> None:
-        self._plan, self._frames, self._path, self._world = plan, frames, path, world
+    """It is made before the simulation starts, so that the trace has the start too."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        simulation: PlannedSimulation,
+        frames: Frames,
+        path: Path | None,
+        world: Communicator,
+    ) -> None:
+        self._plan, self._simulation, self._stepper = plan, simulation, simulation.stepper
+        self._frames, self._path, self._world, self._time = frames, path, world, plan.time
         # The complete scenario differs in nothing that the theory depends on.
         self._theory = plan.problem.theory
         self._theory.scenario = plan.scenario
         self._notes = [note for note in plan.notes if note != _STOPPED_EARLY]
-        self._rows: list[list[float]] = []
+        given = plan.problem.scenario.solver
+        has_steps = bool(given.dt or given.tolerance or given.scheme == "euler")
+        self._estimates_late = has_steps and plan.problem.cells is not None
         self._stop: BaseException | None = None
         self._archive: Archive | None = None
+        equation = self._stepper.equation
+        self._sampler, self._own = equation.sampler, self._stepper.space.device.own
+        self._observer = Observer(equation.sampler, equation.weights, plan.choice.order != 2)
+        self._stepper.observe(self._observer.kernel, self._observer.maps, self._observer.scalars)
+        # For each frame that the trace and the checkpoint have yet to take in, its samples.
+        self._samples: list[NDArray[np.float64]] = []
+        self._memory: dict[str, Any] = {}
 
-    def drive(self, simulation: PlannedSimulation, progress: Progress | None) -> None:
+    def drive(self, progress: Progress | None) -> None:
         """Store every frame that is missing, or as many as can be."""
-        time, frames, stepper = self._plan.time, self._frames, simulation.stepper
-        self._warnings, self._sampler = simulation.warnings, stepper.equation.sampler
-        self._own, self._weights = stepper.space.device.own, stepper.equation.weights
-        rehearsed = self._plan.rehearsed
-        self._take_up_history(simulation)
+        self._open_archive()
         try:
             with self._world.together():
-                if self._world.leads:
-                    self._prepare()
-            for index in range(len(frames.times), time.frames + 1):
-                if time.stop_when_stationary and index and self._is_stationary():
+                self._prepare()
+            while (index := len(self._frames.times)) <= self._time.frames:
+                if index - 1 in _REVIEWS and self._review_frames():
+                    continue
+                if self._time.stop_when_stationary and index and self._is_stationary():
                     self._notes.append(_STOPPED_EARLY)
                     break
-                if index < len(rehearsed):
-                    frame = rehearsed[index]
-                    if index and progress is not None:
-                        progress(time.of_frame(index), time.duration)
-                    self._store(frame.state, frame.memory, frame.history)
-                    if index == len(rehearsed) - 1 < time.frames:
-                        simulation.restore([(slice(None), frame.state)], frame.memory, index)
-                    continue
-                for reached in simulation.to_frame(index) if index else ():
-                    if progress is not None:
-                        progress(reached, time.duration)
-                self._store(stepper.space.read(), stepper.memory.to_dict(), stepper.memory.history)
+                if index:
+                    self._advance(index, progress)
+                self._store()
         except (Breakdown, OSError, KeyboardInterrupt) as stop:
             if not (isinstance(stop, Breakdown) or self._world.is_shared(stop)):
                 raise  # the ranks may be at different steps
             self._stop = stop
-        self._plan.trials.keep_frames_of(None)
-        rehearsed.clear()
+        if self._path is None and not isinstance(self._stop, KeyboardInterrupt):
+            self._catch_up()
 
-    def _take_up_history(self, simulation: PlannedSimulation) -> None:
-        frames, stepper, rehearsed = self._frames, simulation.stepper, self._plan.rehearsed
-        if not (stepper.past and stepper.past.recorder.lags):
+    def _advance(self, index: int, progress: Progress | None) -> None:
+        time = self._time
+        for reached in self._stepper.advance(
+            time.of_frame(index - 1), time.between(index - 1, index)
+        ):
+            if progress is not None:
+                progress(reached, time.duration)
+
+    def _open_archive(self) -> None:
+        """A delay's history is stored with the frames of a folder."""
+        frames, stepper = self._frames, self._stepper
+        if not (stepper.past and stepper.past.recorder.lags and isinstance(frames, StoredFrames)):
             return
-        if isinstance(frames, StoredFrames):
-            firsts = self._world.gather(int(self._sampler.slabs[self._own][0]))
-            self._archive = Archive(frames, stepper.space, [*firsts, frames.grid.cells[-1]])
-            if frames.times and "history" not in frames.checkpoint.memory:
-                self._replay(simulation)
-            elif frames.times:
-                with self._world.together():
-                    stepper.memory.history = self._archive.read()
-        # Of a trial's frames only the run's last has its history, to go on from.
-        if rehearsed and rehearsed[-1].history is None:
-            rehearsed.clear()
-            simulation.start()
-
-    def _replay(self, simulation: PlannedSimulation) -> None:
-        """The run was ended while it stored a trial's frames. A trial is quick to repeat."""
-        simulation.start()
-        for index in range(1, len(self._frames.times)):
-            collections.deque(simulation.to_frame(index), maxlen=0)
-        if simulation.stepper.memory.steps != self._frames.checkpoint.memory["steps"]:
-            raise InputError(
-                f"{self._path}: the run was ended before it stored the history of its delay, and "
-                "its steps cannot be repeated here. Run it again."
-            )
+        firsts = self._world.gather(int(self._sampler.slabs[self._own][0]))
+        self._archive = Archive(frames, stepper.space, [*firsts, frames.grid.cells[-1]])
+        if frames.times and "history" not in frames.checkpoint.memory:
+            self._start_again()  # release 0.2 stored a quick run's history with its last frame only
+        elif frames.times:
+            with self._world.together():
+                stepper.memory.history = self._archive.read()
 
     def _prepare(self) -> None:
         plan, frames = self._plan, self._frames
-        for warning in self._warnings:
+        ensure_trace(frames, plan.scenario)
+        if not self._world.leads:
+            return
+        for warning in self._simulation.warnings:
             warn(warning)
         if self._path is None:
             return
@@ -119,104 +166,163 @@ class Driver:
                 f"The frames need {gigabytes(needed)} and {self._path} has {gigabytes(free)} free. "
                 "The run will stop when the disk is full."
             )
-        self._rows = series.rows_of(frames, plan.scenario, self._path)
         # Should the process be killed, this is what remains.
-        folder.write_summary(self._path, outline(frames, plan.scenario, "interrupted", self._notes))
+        entries = summary.outline(frames, plan.scenario, "interrupted", self._notes)
+        folder.write_summary(self._path, entries)
+
+    def _review_frames(self) -> bool:
+        """Choose more frames if the usual ones would miss a cycle, and return whether it did."""
+        scenario, time, done = self._plan.scenario, self._time, len(self._frames.times) - 1
+        if "frames" in scenario.table["time"]:
+            return False
+        self._catch_up()
+        turns = oscillation.visible_turns(self._frames.trace, scenario.kind.has_noise)
+        cycle = oscillation.cycle_time(turns) if len(turns) else math.inf
+        if not 0 < cycle < (oscillation.LEAST_FRAMES_PER_CYCLE + 1) * time.interval:
+            return False
+        chosen = frames_for_cycle(
+            time, done, cycle, state_bytes(self._plan.problem, self._plan.grid)
+        )
+        with self._world.together():
+            scenario = load(scenario, **{"time.frames": chosen})
+            self._plan = make_plan(scenario, self._world.size, measured=False)
+        self._theory.scenario, self._time = self._plan.scenario, self._plan.time
+        if isinstance(chosen, int):
+            self._start_again()
+        elif isinstance(self._frames, MemoryFrames):
+            self._frames.make_room(self._time.frames + 1)
+        with self._world.together():
+            if self._path is not None and self._world.leads:
+                folder.write_scenario(self._path, self._plan.scenario, self._plan.problem.inputs)
+        return True
+
+    def _start_again(self) -> None:
+        with self._world.together():
+            if self._path is not None and self._world.leads:
+                folder.clear(self._path, [folder.FIELDS])
+        self._frames = new_frames(self._plan.scenario, self._plan.grid, self._path, self._world)
+        self._open_archive()
+        self._simulation.start()
 
     def _is_stationary(self) -> bool:
         from rdsim.studies.runs.findings import Findings
 
-        scenario, now = self._plan.scenario, self._plan.time.of_frame(len(self._frames.times) - 1)
-        if any(occasions(scenario.events, now, self._plan.time.duration)):
+        now = self._time.of_frame(len(self._frames.times) - 1)
+        if any(occasions(self._plan.scenario.events, now, self._time.duration)):
             return False
+        self._catch_up()
         with self._world.together():
             found = self._world.leads and Findings(self._frames, self._theory).stationary
         return any(self._world.gather(found))
 
-    def _store(
-        self, state: NDArray[Any], memory: dict[str, Any], history: History | None = None
-    ) -> None:
-        frames, world, own, inside = self._frames, self._world, self._own, self._sampler.inside
-        state = state[:, own] if inside is None else np.where(inside[own], state[:, own], np.nan)
+    def _store(self) -> None:
+        frames, world, time, memory = self._frames, self._world, self._time, self._stepper.memory
+        state, inside = self._stepper.space.read()[:, self._own], self._sampler.inside
+        index, self._memory = len(frames.times), memory.to_dict()
         with world.together():
-            frames.write(state, int(self._sampler.slabs[own][0]))
-            if self._archive and history:
-                memory = memory | {"history": self._archive.write(history)}
-        weights = None if self._weights is None else self._weights[own]
-        parts = world.gather(series.slab_sums(state, weights, inside is not None))
-        time = self._plan.time.clock_of_frame(len(frames.times))
-        row = series.row_of(frames, time, parts)
-        _, _, lows, highs = np.reshape(row[1:], (-1, len(series.QUANTITIES))).T
-        if frames.times:
-            lows, highs = (
-                np.fmin(lows, frames.checkpoint.low),
-                np.fmax(highs, frames.checkpoint.high),
-            )
-        checkpoint = Checkpoint(memory, lows.tolist(), highs.tolist())
-        with world.together():
-            if world.leads:
-                frames.publish(time, checkpoint)
-        frames.times.append(time)
-        frames.checkpoint = checkpoint
-        self._rows.append(row)
-        if self._archive:
+            state = state if inside is None else np.where(inside[self._own], state, np.nan)
+            frames.write(state, int(self._sampler.slabs[self._own][0]))
+            if self._archive and memory.history:
+                self._memory["history"] = self._archive.write(memory.history)
+        samples = self._stepper.take_samples()
+        # The last interval may have to show the period on its own.
+        share = time.between(index - 1, index) / time.duration if index else 1.0
+        most = MOST_ROWS * (max(share, 0.25) if index == time.frames else share)
+        self._samples.append(thinned(samples, most) if len(samples) > most else samples)
+        frames.times.append(time.clock_of_frame(index))
+        if self._path is not None:
+            self._catch_up()
             with world.together():  # no rank may write its next file meanwhile
                 if world.leads:
-                    self._archive.tidy()
+                    frames.publish()
+                    if self._archive:
+                        self._archive.tidy()
+
+    def _catch_up(self) -> None:
+        """Bring the trace and the checkpoint up to the last frame. In memory that can wait."""
+        if not self._samples:
+            return
+        frames, counts = self._frames, list(map(len, self._samples))
+        rows, times = (
+            self._observer.rows(np.concatenate(self._samples)),
+            frames.times[-len(counts) :],
+        )
+        ends = np.cumsum(counts) - 1
+        rows[:, 0] = np.minimum(rows[:, 0], np.repeat(times, counts))  # against round-off
+        rows[ends, 0] = times
+        low, high = (frames.trace.of(extreme, rows[ends]) for extreme in ("min", "max"))
+        if len(frames.times) > len(counts):
+            low, high = (
+                np.vstack([low, frames.checkpoint.low]),
+                np.vstack([high, frames.checkpoint.high]),
+            )
+        frames.trace.append(rows)
+        frames.checkpoint = Checkpoint(
+            self._memory, low.min(axis=0).tolist(), high.max(axis=0).tolist()
+        )
+        self._samples = []
 
     def conclude(self) -> Run:
         stop, entries = self._stop, {}
+        if self._path is None and isinstance(stop, KeyboardInterrupt):
+            raise stop
+        if self._path is None and stop is None:
+            return self._unassessed_run()
         with self._world.together():
-            if stop is not None and isinstance(self._frames, StoredFrames) and self._frames.times:
-                # The stop may have come between publishing a frame and counting it.
-                self._frames = StoredFrames.open(self._frames.path)
+            if stop is not None and self._path is not None:
+                self._frames = self._published_frames(self._path)
             if self._world.leads:
                 entries = self._summarise()
-        entries = self._world.gather(entries)[0]
-        run = Run(self._frames, self._theory, entries, self._path, self._rows)
-        if entries["error"]:
-            raise RunFailed(entries["error"], run)
+        run = Run(self._frames, self._theory, self._world.gather(entries)[0], self._path)
+        if run.summary["error"]:
+            raise RunFailed(run.summary["error"], run)
         if stop is not None:
             raise stop
         return run
 
-    def _summarise(self) -> dict[str, Any]:
-        plan, stop = self._plan, self._stop
-        status = (
-            "completed"
-            if stop is None
-            else "interrupted"
-            if isinstance(stop, KeyboardInterrupt)
-            else "failed"
-        )
-        self._keep_what_is_there()
-        entries = outline(self._frames, plan.scenario, status, self._notes)
-        entries = assessed(entries, self._frames, self._theory)
-        if status == "completed":
-            errors, warnings = error_entries(plan, self._frames, self._world.size)
-            entries |= errors | {"warnings": [*warnings, *entries["warnings"]]}
-        for warning in entries["warnings"]:
+    def _published_frames(self, path: Path) -> Frames:
+        """A stop may have come between counting a frame and publishing it."""
+        try:
+            frames: Frames = StoredFrames.open(path / folder.FIELDS)
+        except InputError:
+            return new_frames(self._plan.scenario, self._plan.grid, path, self._world)
+        ensure_trace(frames, self._plan.scenario)
+        return frames
+
+    def _outline(self, status: str) -> dict[str, Any]:
+        entries = summary.outline(self._frames, self._plan.scenario, status, self._notes)
+        own = summary.negative_warnings(self._frames, self._plan.scenario)
+        for warning in own:
             warn(warning)
-        entries["warnings"] = [*self._warnings, *entries["warnings"]]
+        return entries | {"warnings": [*self._simulation.warnings, *own]}
+
+    def _unassessed_run(self) -> Run:
+        """A run in memory, whose summary is completed when it is first read."""
+        estimate = functools.partial(error_entries, self._plan, self._frames, 1)
+        entries = self._outline("completed")
+        if self._estimates_late:
+            return Run(self._frames, self._theory, entries, None, estimate)
+        return Run(self._frames, self._theory, summary.with_errors(entries, *estimate()), None)
+
+    def _summarise(self) -> dict[str, Any]:
+        stop, frames, path = self._stop, self._frames, self._path
+        is_interrupted = isinstance(stop, KeyboardInterrupt)
+        status = "completed" if stop is None else "interrupted" if is_interrupted else "failed"
+        # After a failure, that is the one to report.
+        unless_stopped = contextlib.suppress(OSError) if stop else contextlib.nullcontext()
+        if path is not None and frames.times:
+            with unless_stopped:
+                frames.finish()
+                folder.write_tables(path, frames)
+        entries = summary.assessed(self._outline(status), frames, self._theory)
+        if status == "completed":
+            found = error_entries(self._plan, frames, self._world.size)
+            entries = summary.with_errors(entries, *found)
         entries["error"] = self._explain() if status == "failed" else None
-        with self._unless_stopped():
-            if self._path is not None:
-                folder.write_summary(self._path, entries)
+        if path is not None:
+            with unless_stopped:
+                folder.write_summary(path, entries)
         return entries
-
-    def _keep_what_is_there(self) -> None:
-        if self._path is None or not self._frames.times:
-            return
-        with self._unless_stopped():
-            self._frames.finish()
-            try:
-                series.write(self._path, self._frames, self._rows)
-            except PermissionError:
-                warn(f"{folder.SERIES} is open in another program, and was left as it is.")
-
-    def _unless_stopped(self) -> contextlib.AbstractContextManager[None]:
-        """After a failure, that is the one to report."""
-        return contextlib.suppress(*[OSError] * (self._stop is not None))
 
     def _explain(self) -> str:
         stop, times = self._stop, self._frames.times

@@ -1,7 +1,9 @@
 """What the frames of a run show."""
 
+import bisect
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from rdsim.measurement.change import has_vanished, is_flat, is_stationary
 from rdsim.measurement.fronts import Front, find_circling_pulse, find_front
 from rdsim.measurement.history import History
 from rdsim.measurement.motion import Circumstances, in_motion
+from rdsim.measurement.oscillation import Regime, regime_of
 from rdsim.measurement.pattern import Appearance, Pattern
 from rdsim.measurement.spectrum import cropped, tail
 from rdsim.model.expressions.operators import operators_in
@@ -27,6 +30,7 @@ NEAR = 0.01  # a distance from the reference equilibrium within which a run is a
 _MOST_CELLS = 2**20  # larger fields are measured on a part of their cells
 _COARSE_TAIL = 0.02  # of the variation, in the shortest waves: thinning has blurred the field
 _WATCH = 1 / 30  # of the time so far: the least span over which a state must stay put
+_EARLIER = 0.75  # of the run: the time whose pace the last is compared with
 _LONGEST_WATCH = 100  # times the run so far
 _ROUND_OFF = 1e3  # times the machine's precision
 _GLANCE = 2**16  # cells that suffice for a field's extremes
@@ -63,7 +67,7 @@ class Findings:
         appearance = Appearance(*self.sample(-1), scale, self.scenario.species[0].signed)
         circumstances = Circumstances(
             rate=self._rate,
-            is_stationary=self.stationary,
+            is_stationary=self.is_slow,
             is_forced=lambda: self._allows_no_uniform_state,
             has_band=self.theory.band is not None,
             diffuse_alike=len(set(self._diffusivities)) == 1
@@ -72,7 +76,27 @@ class Findings:
             drifts=current(self.scenario) is not None,
         )
         found = in_motion(appearance, self._history, circumstances)
-        return dataclasses.replace(found, stationary=self.stationary)
+        kind, period, _ = self.regime or (None, None, None)
+        return dataclasses.replace(found, stationary=self.stationary, regime=kind, period=period)
+
+    @functools.cached_property
+    def regime(self) -> Regime | None:
+        """None for frames that come without a trace of the steps between them."""
+        trace = self.frames.trace
+        if self.stationary:
+            return Regime("steady", None, self.frames.times[-1])
+        return regime_of(trace) if len(trace) else None
+
+    def _ranges(self) -> dict[str, list[float]] | None:
+        """The least and greatest value of each species and column, while the run oscillates."""
+        if self.regime is None or self.regime.kind not in ("periodic", "irregular"):
+            return None
+        table = self.frames.trace.table()
+        is_late = table.pop("time") >= self.regime.since
+        found = {
+            key: [float(x[is_late].min()), float(x[is_late].max())] for key, x in table.items()
+        }
+        return {n: [found[f"{n}_min"][0], found[f"{n}_max"][1]] for n in self.frames.names} | found
 
     @functools.cached_property
     def noise(self) -> dict[str, Any] | None:
@@ -112,9 +136,40 @@ class Findings:
 
     @functools.cached_property
     def stationary(self) -> bool:
+        """Whether no species would change visibly if the run went on for as long again."""
+        return self.is_slow and all(
+            self.has_vanished(i) or is_stationary(field, field, 1.0, self._change_to_come(i))
+            for i, field in enumerate(self.last)
+        )
+
+    def _change_to_come(self, species: int) -> float:
+        """The r.m.s. change in as long again, if the pace goes on falling as a power of the time.
+
+        That overstates an exponential approach a little, and holds for slow coarsening too.
+        """
+        history, end = self._history, self._history.times[-1]
+        earlier = bisect.bisect(history.times, _EARLIER * end) - 1
+        if earlier < 2:
+            return end * self.frames.checkpoint.speeds[species]
+        times, paces = [], []
+        for index in (earlier, history.last):
+            step = history.field(index, species) - history.field(index - 1, species)
+            before, after = history.times[index - 1 : index + 1]
+            times.append((before + after) / 2)
+            paces.append(float(np.sqrt(np.nanmean(step**2))) / (after - before))
+        if not paces[0] > paces[1] > 0:
+            return end * paces[1]
+        power = math.log(paces[0] / paces[1]) / math.log(times[1] / times[0])
+        return (
+            end * paces[1] * float(np.mean((np.linspace(end, 2 * end, 1000) / times[1]) ** -power))
+        )
+
+    @functools.cached_property
+    def is_slow(self) -> bool:
         """Whether no species would change much, at its present pace, in the time that matters.
 
         That is the time in which the leading mode grows or decays by a factor e, where known.
+        A pattern is then fully formed, though it may yet be rearranged.
         """
         times, reference = self._history.times, self.theory.reference
         if len(times) < 2:
@@ -124,7 +179,11 @@ class Findings:
             _WATCH * times[-1], min(1 / rate, _LONGEST_WATCH * times[-1]) if rate else times[-1]
         )
         round_off = self._round_off
-        if self._is_kept_astir or any(map(self.is_recovering, range(len(self.last)))):
+        if (
+            self._has_recurring_events
+            or self._moves_between_frames
+            or any(map(self.is_recovering, range(len(self.last))))
+        ):
             return False
         # Faint noise on an unstable state fades at first, before the waves in the band take over.
         is_disturbed = np.nanstd(self.last[0]) > round_off * self.scales[0]
@@ -132,7 +191,7 @@ class Findings:
             return False
         if not self._has_quiet_past(span):
             return False
-        is_slow = all(
+        barely_changes = all(
             self.has_vanished(i)
             or is_stationary(
                 field,
@@ -145,7 +204,7 @@ class Findings:
                 zip(self.last, self.frames.checkpoint.speeds, strict=True)
             )
         )
-        return is_slow and not self._is_travelling
+        return barely_changes and not self._is_travelling
 
     def _has_quiet_past(self, span: float) -> bool:
         """Whether nothing that a delay has yet to bring back differs much from the present."""
@@ -164,12 +223,25 @@ class Findings:
         )
 
     @property
-    def _is_kept_astir(self) -> bool:
-        """By events, which the frames may all meet in the same phase, or not have seen yet."""
+    def _has_recurring_events(self) -> bool:
+        """The frames may all meet events in the same phase, or not have seen their effect yet."""
         events, times = self.scenario.events, self._history.times
         if any(occasions(events, times[-2], times[-1])) or any(e.every for e in events):
             return not all(map(self.has_vanished, range(len(self.last))))
         return False
+
+    @property
+    def _moves_between_frames(self) -> bool:
+        """The frames may all meet a cycle in the same phase, and even at its turning point."""
+        trace, times = self.frames.trace, self.frames.times
+        if not len(trace):
+            return False
+        recent = trace.rows[trace.times >= times[-1] - _WATCH * (times[-1] - times[0])]
+        swings = np.ptp(trace.of("mean", recent), axis=0)
+        return not all(
+            self.has_vanished(i) or is_stationary(field, field, 1.0, swings[i])
+            for i, field in enumerate(self.last)
+        )
 
     @property
     def _is_travelling(self) -> bool:
@@ -246,6 +318,7 @@ class Findings:
         entries = pattern.to_dict() | {"in_band": self.is_in_band(pattern.k2_peak)}
         front = self.front
         return entries | {
+            "ranges": self._ranges(),
             "front_speed": front and front.speed,
             "front_speed_uncertainty": front and front.uncertainty,
             "front_late_speed": front and front.late_speed,

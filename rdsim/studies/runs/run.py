@@ -1,7 +1,7 @@
 """The result of a simulation."""
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,17 +9,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.base.errors import RdsimError
+from rdsim.base.files import PathLike
 from rdsim.base.presenting import Block, Presentable
+from rdsim.discretisation.habitat import Habitat
+from rdsim.discretisation.observing import Observer
 from rdsim.model.frames import Frames
+from rdsim.model.scenario.model import Scenario
 from rdsim.model.store import StoredFrames
+from rdsim.model.trace import Trace
 from rdsim.simulation import folder
-from rdsim.studies.runs import series, summary
+from rdsim.simulation.problem import Problem
+from rdsim.studies.runs import summary
 from rdsim.theory.analysis.theory import Theory
+from rdsim_kernels.device import combine
 
 if TYPE_CHECKING:
     import xarray
-
-from rdsim.base.files import PathLike
 
 
 class Run(Presentable):
@@ -27,7 +32,6 @@ class Run(Presentable):
 
     Attributes:
         scenario: Complete, with every choice of grid and method written in.
-        summary: What `summary.json` holds, as a dict.
         folder: Where the run is kept, or None if it is in memory.
         theory: What `analyze` gives for the scenario.
         frames: The stored states as pictures and reports read them. Scripts should use `fields`.
@@ -39,25 +43,47 @@ class Run(Presentable):
         theory: Theory,
         entries: dict[str, Any],
         path: Path | None,
-        rows: Sequence[list[float]] = (),
+        estimate: Callable[[], tuple[dict[str, Any], list[str]]] | None = None,
     ) -> None:
-        self.frames, self.theory, self._rows = frames, theory, list(rows)
-        self.scenario, self.summary, self.folder = theory.scenario, entries, path
+        self.frames, self.theory, self.scenario, self.folder = frames, theory, theory.scenario, path
+        self._entries, self._estimate = entries, estimate
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """What `summary.json` holds, as a dict. In memory it is worked out when first read."""
+        if self._with_errors()["pattern"] is None and self.frames.times:
+            self._entries = summary.assessed(self._entries, self.frames, self.theory)
+        return self._entries
+
+    @property
+    def error_estimate(self) -> float | None:
+        """That of the `summary`, without the work for the pattern and the verdict."""
+        found: float | None = self._with_errors()["error_estimate"]
+        return found
+
+    def _with_errors(self) -> dict[str, Any]:
+        if self._estimate is not None:
+            found, self._estimate = self._estimate(), None
+            self._entries = summary.with_errors(self._entries, *found)
+        return self._entries
 
     @functools.cached_property
     def series_table(self) -> dict[str, NDArray[np.float64]]:
         """The columns of `series.csv`: `time`, `u_total`, `u_mean`, `u_min`, `u_max` and so on."""
-        if len(self._rows) != len(self.frames.times):
-            self._rows = series.rows_of(self.frames, self.scenario, self.folder)
-        names = series.columns(self.frames)
-        return dict(zip(names, np.reshape(self._rows, (-1, len(names))).T, strict=True))
+        return ensure_trace(self.frames, self.scenario).table(self.frames.times)
 
     @functools.cached_property
     def series(self) -> "xarray.Dataset":
         """The same over the dimension `time`. A total is the integral over the habitat."""
-        import xarray
+        return _over_time(self.series_table)
 
-        return xarray.Dataset({name: ("time", v) for name, v in self.series_table.items()})
+    @functools.cached_property
+    def trace(self) -> "xarray.Dataset":
+        """The same columns at times taken from the steps, close enough to show every oscillation.
+
+        The time of an event appears twice: with the values before it, and with those after it.
+        """
+        return _over_time(ensure_trace(self.frames, self.scenario).table())
 
     @functools.cached_property
     def fields(self) -> "xarray.Dataset":
@@ -100,6 +126,33 @@ def open_run(path: PathLike) -> Run:
     if not entries.get("pattern") or entries.get("time") != frames.times[-1]:
         # The process was killed before it could sum up.
         entries = summary.outline(frames, theory.scenario, "interrupted", entries.get("notes", ()))
-        entries = summary.assessed(entries, frames, theory)
-    older = {"error_estimate": None, "error_parts": None, "error_note": None}
-    return Run(frames, theory, older | entries, path)
+        entries["warnings"] = summary.negative_warnings(frames, theory.scenario)
+        return Run(frames, theory, entries, path)
+    # Folders of earlier releases lack these keys.
+    entries = dict.fromkeys(("error_estimate", "error_parts", "error_note")) | entries
+    entries["pattern"] |= {
+        key: entries["pattern"].get(key) for key in ("regime", "period", "ranges")
+    }
+    return Run(frames, theory, entries, path)
+
+
+def ensure_trace(frames: Frames, scenario: Scenario) -> Trace:
+    """Return the frames' trace. If they were stored without one, it has a row for each frame."""
+    if frames.times and not len(frames.trace):
+        problem = Problem(scenario, under_way=True)
+        sampler = problem.sampler(frames.grid.cells, scenario.solver.sampling or "means")
+        habitat, species = Habitat(sampler), range(len(frames.names))
+        weights = habitat.capacities if habitat.has_weights else None
+        observer = Observer(sampler, weights, scenario.solver.order != 2)
+        for index, time in enumerate(frames.elapsed):
+            slabs = observer.slab_samples(np.array([frames.read(index, i) for i in species]), time)
+            row = observer.rows(np.append(time, combine(observer.kernel, slabs))[None])
+            row[0, 0] = frames.times[index]
+            frames.trace.append(row)
+    return frames.trace
+
+
+def _over_time(table: dict[str, NDArray[np.float64]]) -> "xarray.Dataset":
+    import xarray
+
+    return xarray.Dataset({name: ("time", values) for name, values in table.items()})

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError, warn
 from rdsim.base.files import PathLike
-from rdsim.model.frames import Frames, MemoryFrames
+from rdsim.model.frames import Frames
 from rdsim.model.scenario.loading import Source, load
 from rdsim.model.scenario.model import Scenario
-from rdsim.model.store import StoredFrames, chunk_slabs
+from rdsim.model.store import StoredFrames
 from rdsim.simulation import folder
 from rdsim.simulation.assembly import check_memory
 from rdsim.simulation.communicator import Communicator
@@ -23,7 +23,7 @@ from rdsim.simulation.planning import Plan, make_plan
 from rdsim.simulation.problem import simulated_parts
 from rdsim.simulation.simulation import PlannedSimulation
 from rdsim.stepping.stepper import Stepper
-from rdsim.studies.runs.driver import Driver, Progress
+from rdsim.studies.runs.driver import Driver, Progress, new_frames
 from rdsim.studies.runs.run import Run
 
 
@@ -35,8 +35,10 @@ def simulate(
     progress: Progress | None = None,
     comm: Any = None,
 ) -> Run:
-    """Run a scenario to its end, measure what it shows, and estimate its error.
+    """Run a scenario to its end, and estimate its error.
 
+    The theory, the pattern and the verdict are worked out when the run's `summary` is first read,
+    or at once for a folder. If the scenario gives both the grid and the steps, so is the estimate.
     A blow-up raises `RunFailed`.
 
     Args:
@@ -66,19 +68,18 @@ def simulate(
             heartbeat = progress and partial(progress, 0.0, duration)
             plan = make_plan(scenario, world.size, (), heartbeat, before_trials=claim_folder)
         check_memory(plan.problem, plan.choice, plan.time.frames + 1 if path is None else 0, world)
-        frames = _new_frames(plan, path, world)
+        frames = new_frames(plan.scenario, plan.grid, path, world)
         with PlannedSimulation(plan, world, frames.thickness) as simulation:
             # Every refusal comes before an earlier run is cleared away.
-            if not plan.rehearsed:
-                with world.together():
-                    simulation.start()
-                simulation.stepper.check_start()
+            driver = Driver(plan, simulation, frames, path, world)
+            with world.together():
+                simulation.start()
+            simulation.stepper.check_start()
             with world.together():
                 if path is not None and world.leads:
                     folder.clear(path)
                     folder.write_scenario(path, plan.scenario, plan.problem.inputs)
-            driver = Driver(plan, frames, path, world)
-            driver.drive(simulation, progress)
+            driver.drive(progress)
         return driver.conclude()
 
 
@@ -106,6 +107,7 @@ def resume(
             frames = _stored_frames(plan, path, world)
         check_memory(plan.problem, plan.choice, 0, world)
         with PlannedSimulation(plan, world, frames.thickness) as simulation:
+            driver = Driver(plan, simulation, frames, path, world)
             with world.together():
                 if frames.times:
                     blocks = _latest_state(simulation.stepper, frames)
@@ -114,8 +116,7 @@ def resume(
                     simulation.start()
                 if end is not None and world.leads:
                     folder.write_scenario(path, plan.scenario, plan.problem.inputs)
-            driver = Driver(plan, frames, path, world)
-            driver.drive(simulation, progress)
+            driver.drive(progress)
         return driver.conclude()
 
 
@@ -138,27 +139,16 @@ def _extended(scenario: Scenario, end: Any) -> Scenario:
     )
 
 
-def _new_frames(plan: Plan, path: Path | None, world: Communicator) -> Frames:
-    layout = (plan.scenario.species_names, plan.grid, plan.scenario.solver.precision)
-    frames = (
-        MemoryFrames(*layout, plan.time.frames + 1)
-        if path is None
-        else StoredFrames(path / folder.FIELDS, *layout, chunk_slabs(plan.grid, world.size))
-    )
-    frames.georeference, frames.origin = plan.problem.domain.georeference, plan.scenario.origin
-    frames.is_well_mixed = plan.scenario.domain is None
-    return frames
-
-
 def _stored_frames(plan: Plan, path: Path, world: Communicator) -> Frames:
-    expected = _new_frames(plan, path, world)
+    expected = new_frames(plan.scenario, plan.grid, path, world)
     if not (path / folder.FIELDS / "zarr.json").exists():  # it ended before its first frame
         return expected
     frames = StoredFrames.open(path / folder.FIELDS)
     due = [plan.time.clock_of_frame(index) for index in range(len(frames.times))]
     on_time = np.allclose(frames.times, due, rtol=1e-12, atol=1e-9 * plan.time.duration)
     if not on_time or any(
-        getattr(frames, a) != getattr(expected, a) for a in ("names", "grid", "origin", "dtype")
+        getattr(frames, a) != getattr(expected, a)
+        for a in ("names", "grid", "origin", "dtype", "observables")
     ):
         raise InputError(
             f"{path}: the frames do not fit the {folder.SCENARIO} beside them. Undo the changes to "

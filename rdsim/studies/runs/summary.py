@@ -1,18 +1,30 @@
 """The summary of a run: its JSON, and the same in words."""
 
+import dataclasses
 import functools
 import importlib.metadata
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from rdsim.base.presenting import Block
+from rdsim.base.errors import warn
+from rdsim.base.presenting import Block, Table
 from rdsim.base.version import VERSION
+from rdsim.measurement.oscillation import LEAST_FRAMES_PER_CYCLE
 from rdsim.model.frames import Frames
 from rdsim.model.scenario import kernel_edges
 from rdsim.model.scenario.model import FORMAT_VERSION, SHORE, SIDES, Scenario
-from rdsim.studies.runs.assessment import comparison, measurements, prediction
+from rdsim.model.scenario.solver import DEFAULT_ACCURACY
 from rdsim.studies.runs.errors import NO_ESTIMATE
 from rdsim.theory.analysis.theory import Theory
+
+_UNDERSHOOT = 0.1  # of the accuracy, times a population's greatest value: ripples, not a fault
+_CHANGING = {
+    None: "still changing",
+    "transient": "still changing",
+    "periodic": "periodic",
+    "irregular": "irregular in time",
+}
 
 
 def outline(
@@ -43,15 +55,75 @@ def outline(
         "minimum": dict(zip(frames.names, frames.checkpoint.low, strict=False)),
         "notes": list(notes),
         "warnings": [],
+        "versions": {"rdsim": VERSION},
+    }
+
+
+def with_errors(
+    entries: dict[str, Any], errors: dict[str, Any], warnings: list[str]
+) -> dict[str, Any]:
+    """Add the error estimate to a summary, and give its warnings."""
+    for warning in warnings:
+        warn(warning)
+    return entries | errors | {"warnings": [*entries["warnings"], *warnings]}
+
+
+def assessed(entries: dict[str, Any], frames: Frames, theory: Theory) -> dict[str, Any]:
+    """Add the theory, the measurements and the verdict to a summary."""
+    applies = theory.reference and not theory.scenario.kind.why_no_dispersion
+    entries = entries | measurements(frames, theory, entries["status"])
+    notes = [theory.reference_note, *entries["notes"], _aliasing_note(frames, entries["pattern"])]
+    return entries | {
+        "prediction": theory.reference.to_dict() if theory.reference and applies else None,
+        "notes": list(dict.fromkeys(filter(None, notes))),
         "versions": _versions(),
     }
 
 
-def assessed(entries: dict[str, Any], frames: Frames, theory: Theory) -> dict[str, Any]:
-    """An outline with the theory, the measurements and the verdict filled in."""
-    notes = dict.fromkeys(filter(None, [theory.reference_note, *entries["notes"]]))
-    found = {"prediction": prediction(theory), "notes": list(notes)}
-    return entries | found | measurements(frames, theory, entries["status"])
+def measurements(frames: Frames, theory: Theory, status: str) -> dict[str, Any]:
+    """The summary's ``pattern``, ``noise`` and ``verdict``."""
+    # Imported here, since SciPy would delay the first step.
+    from rdsim.studies.runs.findings import Findings
+    from rdsim.studies.runs.outcome import Verdict
+    from rdsim.studies.runs.verdict import judge
+
+    if not frames.times:
+        return {}
+    findings = Findings(frames, theory)
+    verdict = (
+        judge(findings)
+        if status == "completed"
+        else Verdict("unfinished", None, "No verdict: the run did not finish.")
+    )
+    return {
+        "pattern": findings.to_dict(),
+        "noise": findings.noise,
+        "verdict": dataclasses.asdict(verdict),
+    }
+
+
+def _aliasing_note(frames: Frames, pattern: dict[str, Any] | None) -> str | None:
+    period = pattern and pattern["period"]
+    if not period or period >= (LEAST_FRAMES_PER_CYCLE - 1) * (frames.times[-1] - frames.times[-2]):
+        return None
+    return (
+        f"The frames are too far apart for the period of {period:.4g}, so pictures of the field "
+        "in time show a false cycle. The trace has the true one. Leave time.frames out, or give "
+        "more."
+    )
+
+
+def negative_warnings(frames: Frames, scenario: Scenario) -> list[str]:
+    """A warning for each population that some frame has clearly below zero."""
+    tolerance = _UNDERSHOOT * (scenario.solver.accuracy or DEFAULT_ACCURACY)
+    extremes = zip(scenario.species, frames.checkpoint.low, frames.checkpoint.high, strict=False)
+    return [
+        f"The population {species.name} fell to {low:.3g} (its greatest value is {high:.3g}), and "
+        "rdsim never clips. Check the initial state and that the reaction vanishes at zero; then "
+        "try more cells or smaller steps. If it may be negative, set signed = true."
+        for species, low, high in extremes
+        if not species.signed and low < -tolerance * max(high, 0)
+    ]
 
 
 def boundaries(scenario: Scenario) -> str:
@@ -112,7 +184,49 @@ def blocks(summary: dict[str, Any]) -> Iterator[Block]:
     if summary["status"] == "completed" and summary.get("error_note"):
         yield summary["error_note"]
     if summary["pattern"]:
-        yield comparison(summary["prediction"] or {}, summary["pattern"])
+        yield _comparison(summary["prediction"] or {}, summary["pattern"])
         if summary.get("noise") and summary["noise"]["text"] not in summary["verdict"]["text"]:
             yield summary["noise"]["text"]
         yield summary["verdict"]["text"]
+
+
+def _comparison(predicted: dict[str, Any], pattern: dict[str, Any]) -> Table:
+    def number(value: float | None) -> str:
+        return "" if value is None else f"{value:.4g}"
+
+    band, fastest = predicted.get("band"), predicted.get("k2_max")
+    round_ones = (
+        f" ({pattern['count']} round)" if pattern["count"] and pattern["kind"] != "stripes" else ""
+    )
+    instability = {None: "", "none": "no instability"}.get(
+        predicted.get("instability"), f"{predicted.get('instability')} instability"
+    )
+    rows = [
+        ("pattern", instability, pattern["kind"] + round_ones),
+        (
+            "k²",
+            f"{number(band[0])} to {number(band[1]) or 'inf'}, fastest {number(fastest)}"
+            if band
+            else "",
+            number(pattern["k2_peak"]),
+        ),
+        (
+            "wavelength",
+            number(2 * math.pi / math.sqrt(fastest)) if band and fastest else "",
+            number(pattern["wavelength"]),
+        ),
+        (
+            "mean",
+            number(next(iter(predicted.get("state", {}).values()), None)),
+            number(pattern["mean"]),
+        ),
+        ("amplitude", "", number(pattern["amplitude"])),
+        ("front speed", "", number(pattern["front_speed"])),
+        ("at the end", "", "stationary" if pattern["stationary"] else _CHANGING[pattern["regime"]]),
+        ("period", "", number(pattern["period"])),
+    ]
+    span = "in a cycle" if pattern["period"] else "in the later half"
+    for column, (low, high) in (pattern["ranges"] or {}).items():
+        if not column.endswith(("_mean", "_min", "_max")):
+            rows.append((f"{column} {span}", "", f"{low:.4g} to {high:.4g}"))
+    return Table(("", "linear theory", "measured"), [row for row in rows if any(row[1:])])

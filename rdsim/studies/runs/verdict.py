@@ -71,7 +71,7 @@ def _of_state(case: Case) -> Verdict:
 
 
 def _of_stable_state(case: Case) -> Verdict:
-    disturbance, stationary = case.disturbance, case.findings.stationary
+    disturbance, stationary = case.disturbance, case.findings.is_slow
     start, end = disturbance.rms(0), disturbance.rms(-1)
     if case.stability == "neutral":
         return case.untested("neutral", ", so the nonlinear terms decide what happens.")
@@ -117,7 +117,7 @@ def _without_growth(case: Case) -> Verdict:
 
 def _uniform_elsewhere(case: Case) -> Verdict:
     findings, disturbance = case.findings, case.disturbance
-    if findings.stationary:
+    if findings.is_slow:
         greatest = max(map(disturbance.unevenness, disturbance.earlier_frames), default=0.0)
         was_uneven = greatest > max(CLEAR_FACTOR * disturbance.unevenness(0), NEAR)
         course = "grew uneven for a while, and " * was_uneven

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError, RdsimError, collected_warnings, suggest
+from rdsim.measurement.oscillation import pictured
 from rdsim.model.scenario.loading import load
 from rdsim.model.scenario.model import Scenario
 from rdsim.studies.runs.run import RunFailed
@@ -122,7 +123,9 @@ def on_one_grid(design: Design) -> Scenario:
     finest = max(plans, key=lambda plan: (plan.problem.theory.band is not None, plan.grid.count))
     with contextlib.suppress(Exception), PlannedSimulation(finest, Communicator(), 1) as simulation:
         simulation.start()
-        next(simulation.to_frame(1))  # a run will report any failure
+        next(
+            simulation.stepper.advance(0.0, finest.time.of_frame(1))
+        )  # a run will report any failure
     is_rough = any(rough_species(plan.problem.scenario) for plan in plans)
     is_shared = is_rough or design.scenario.kind.starts_from_noise
     if len({plan.grid.size for plan in plans}) > 1 or not is_shared:
@@ -179,7 +182,9 @@ def carry_out(scenario: Scenario, job: Job) -> Outcome:
             return failure(scenario, job, str(error))
         frames = run.frames
         if len(frames.grid.cells) == 1:
-            picture = np.array([frames.thinned(i, 0, _THUMBNAIL) for i in frames.picks(_THUMBNAIL)])
+            picture = np.array(
+                [frames.thinned(i, 0, _THUMBNAIL) for i in pictured(frames, _THUMBNAIL)]
+            )
         else:
             from rdsim.measurement.views import views
 

@@ -17,7 +17,18 @@ from rdsim.studies.sweeps import folder, statistics
 from rdsim.studies.sweeps.jobs import Design, Job, Outcome, carry_out, failure, on_one_grid, planned
 from rdsim.theory.noise_limits import LIMIT_OPENING
 
-_MEASURED = ("kind", "k2_peak", "wavelength", "in_band", "stationary", "count", "amplitude", "mean")
+_MEASURED = (
+    "kind",
+    "k2_peak",
+    "wavelength",
+    "in_band",
+    "stationary",
+    "count",
+    "amplitude",
+    "mean",
+    "regime",
+    "period",
+)
 _MOST_LISTED = 60  # runs, where statistics over the seeds stand for them
 
 
