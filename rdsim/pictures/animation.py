@@ -32,6 +32,7 @@ _OVERSAMPLING = 2  # Pillow draws lines with hard edges, so a profile is drawn l
 _WHITE = 255
 
 _MILLISECONDS_PER_FRAME = 80
+_UNUSED_COLOUR = bytes([1, 2, 3])  # which stands for transparent pixels
 
 
 class Background(NamedTuple):
@@ -139,8 +140,10 @@ def gif_bytes(layout: Layout, background: Background) -> bytes:
         plugin="pillow",
         extension=".gif",
         is_batch=True,
-        mode="P",
-        palette=background.colours.tobytes(),
+        palette=background.colours.tobytes() + _UNUSED_COLOUR,
+        # Pixels that stay as they were are left transparent, which packs far better.
+        optimize=True,
+        transparency=len(background.colours),
         duration=_MILLISECONDS_PER_FRAME,
         loop=0,
     )

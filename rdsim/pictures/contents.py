@@ -40,10 +40,12 @@ class Profiles(NamedTuple):
 class Totals(NamedTuple):
     times: Array
     by_species: dict[str, Array]
+    observables: dict[str, Array]
+    label: str
 
 
 class Contents(NamedTuple):
     title: str
     images: list[FieldImage]
-    upper: Spectrum | Profiles | FieldImage
+    upper: Spectrum | Profiles | FieldImage | None  # a well-mixed run has only its totals
     lower: Dispersion | Totals

@@ -1,10 +1,12 @@
 """Choose what the figure of a run shows, and read it from the run."""
 
+import bisect
 import math
 
 import numpy as np
 
 from rdsim.measurement.change import is_flat
+from rdsim.measurement.oscillation import pictured
 from rdsim.measurement.spectrum import radial_spectrum
 from rdsim.measurement.views import views
 from rdsim.model.frames import Frames
@@ -12,7 +14,7 @@ from rdsim.model.scenario.model import AXES
 from rdsim.pictures.colours import limits, run_limits
 from rdsim.pictures.contents import Contents, FieldImage, Profiles, Spectrum, Totals
 from rdsim.studies.runs.findings import Findings
-from rdsim.studies.runs.run import Run
+from rdsim.studies.runs.run import Run, ensure_trace
 
 _FAINT = 1e-6  # of the run's range: what varies less is drawn flat, as what has died out must be
 _MOST_ACROSS = 1024  # cells of a picture
@@ -32,27 +34,44 @@ def read_contents(run: Run, species: int) -> Contents:
     space-time plot, and their fate in the totals.
     """
     frames, theory, kind = run.frames, run.theory, (run.summary["pattern"] or {}).get("kind", "")
+    if frames.is_well_mixed:
+        return Contents(run.scenario.name, [], None, totals(run))
     is_line = len(frames.grid.cells) == 1
+    picks = pictured(frames, _MOST_TIMES, run.scenario.kind.has_noise)
     title = f"{run.scenario.name}: {frames.names[species]}"
     title += "" if is_line else f" at t = {frames.times[-1]:g}"
-    images = [_space_time(frames, species, 0, [0])] if is_line else _last_frame(frames, species)
+    images = (
+        [_space_time(frames, picks, species, 0, [0])] if is_line else _last_frame(frames, species)
+    )
     upper: Spectrum | Profiles | FieldImage
     if theory.band or kind.endswith(_WITH_WAVELENGTH):
         upper = _spectrum(run, species)
     elif is_line:
-        upper = _profiles(frames, species)
+        upper = _profiles(frames, species, run.summary["pattern"]["period"])
     else:
-        upper = _space_time(frames, species, *_liveliest_line(frames, species))
+        upper = _space_time(frames, picks, species, *_liveliest_line(frames, species))
     applies = theory.reference and not run.scenario.kind.why_no_dispersion
     dispersion = theory.reference.dispersion if theory.reference and applies else None
     # That no wave grows is what explains a flat end, if the species could have made a pattern.
     explains = theory.band or (kind == "uniform" and len(frames.names) > 1)
-    return Contents(title, images, upper, dispersion if dispersion and explains else totals(run))
+    oscillates = run.summary["pattern"]["regime"] in ("periodic", "irregular")
+    if dispersion and explains and (is_line or not oscillates):
+        return Contents(title, images, upper, dispersion)
+    return Contents(
+        title, images, upper, totals(run, picks[0] if 2 * picks[0] > picks[1 % len(picks)] else 0)
+    )
 
 
-def totals(run: Run) -> Totals:
-    table = run.series_table
-    return Totals(table["time"], {name: table[f"{name}_total"] for name in run.frames.names})
+def totals(run: Run, first_frame: int = 0) -> Totals:
+    """The totals and the observables in the trace, from one frame on."""
+    frames, table = run.frames, ensure_trace(run.frames, run.scenario).table()
+    shown = table["time"] >= frames.times[first_frame]
+    return Totals(
+        table["time"][shown],
+        {name: table[f"{name}_total"][shown] for name in frames.names},
+        {name: table[name][shown] for name in frames.observables},
+        "density" if frames.is_well_mixed else "total",
+    )
 
 
 def _last_frame(frames: Frames, species: int) -> list[FieldImage]:
@@ -88,9 +107,11 @@ def _liveliest_line(frames: Frames, species: int) -> tuple[int, list[int]]:
     return axis, [int(kept[i]) for kept, i in zip(cells, best, strict=True)][::-1]
 
 
-def _space_time(frames: Frames, species: int, axis: int, through: list[int]) -> FieldImage:
+def _space_time(
+    frames: Frames, picks: list[int], species: int, axis: int, through: list[int]
+) -> FieldImage:
     """Along an axis, through the cell with the given indices in x, y and z."""
-    grid, picks = frames.grid, frames.picks(_MOST_TIMES)
+    grid = frames.grid
     step = math.ceil(grid.cells[axis] / _MOST_ACROSS)
     region = [slice(i, i + 1) for i in through]
     region[axis] = slice(step // 2, None, step)
@@ -114,8 +135,14 @@ def _space_time(frames: Frames, species: int, axis: int, through: list[int]) -> 
     )
 
 
-def _profiles(frames: Frames, species: int) -> Profiles:
+def _profiles(frames: Frames, species: int, period: float | None) -> Profiles:
+    """Some frames of the whole run or, if it is periodic and they are there, of its last cycle."""
     picks, step = frames.picks(_PROFILES), frames.stride(_MOST_ACROSS)
+    first = bisect.bisect(frames.times, frames.times[-1] - (period or 0.0))
+    if (count := len(frames.times) - first) >= _PROFILES:
+        picks = range(len(frames.times))[
+            : first - 1 if first else None : -math.ceil(count / _PROFILES)
+        ][::-1]
     return Profiles(
         frames.names[species],
         frames.coordinates(0)[step // 2 :: step],

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from rdsim.pictures.colours import colour_map, enlarged
-from rdsim.pictures.contents import Contents, FieldImage, Profiles, Spectrum, Totals
+from rdsim.pictures.contents import Array, Contents, FieldImage, Profiles, Spectrum, Totals
 from rdsim.pictures.dispersion import draw_dispersion, shade_band
 from rdsim.pictures.figures import BLUE, PALETTE, RED, label, new_figure
 
@@ -26,6 +26,8 @@ _DWARFED = 20  # a total that is always this much smaller than another would not
 
 
 def run_figure(contents: Contents, cmap: str) -> Figure:
+    if contents.upper is None and isinstance(contents.lower, Totals):
+        return totals_figure(contents.lower)
     count = len(contents.images)
     side = _FIELD if count == 1 else _SLICE
     left = count * (side + _MARGIN)
@@ -61,7 +63,7 @@ def run_figure(contents: Contents, cmap: str) -> Figure:
             low, high = image.scale
             upper.set_title(f"along {image.title}; colours from {low:.3g} to {high:.3g}", size=10)
     if isinstance(contents.lower, Totals):
-        draw_totals(lower, contents.lower)
+        _draw_columns(lower, contents.lower.times, contents.lower.by_species, contents.lower.label)
     else:
         draw_dispersion(lower, contents.lower, k2_limit)
     return figure
@@ -117,23 +119,28 @@ def _draw_spectrum(axes: Axes, spectrum: Spectrum) -> None:
 
 
 def totals_figure(totals: Totals) -> Figure:
-    figure = new_figure(9, 2.8, layout=None)
-    draw_totals(figure.add_axes((0.1, 0.18, 0.88, 0.74)), totals)
+    """The totals against time and, below them, the observables."""
+    panels = [(totals.by_species, totals.label), (totals.observables, "observable")]
+    panels = [panel for panel in panels if panel[0]]
+    figure = new_figure(9, 2.8 * len(panels), layout=None)
+    for row, (columns, name) in enumerate(reversed(panels)):
+        axes = figure.add_axes((0.1, (row + 0.18) / len(panels), 0.88, 0.74 / len(panels)))
+        _draw_columns(axes, totals.times, columns, name)
     return figure
 
 
-def draw_totals(axes: Axes, totals: Totals) -> None:
-    """A dwarfed total is magnified by a power of ten, which the legend gives."""
-    sizes = {name: np.abs(values).max() for name, values in totals.by_species.items()}
+def _draw_columns(axes: Axes, times: Array, columns: dict[str, Array], title: str) -> None:
+    """A column that others dwarf is magnified by a power of ten, which the legend gives."""
+    sizes = {name: np.abs(np.nan_to_num(values)).max() for name, values in columns.items()}
     largest = max(sizes.values())
     styles = itertools.cycle(itertools.product(("-", "--", ":"), PALETTE))
     lines, texts = [], []
-    for (name, values), (style, colour) in zip(totals.by_species.items(), styles, strict=False):
+    for (name, values), (style, colour) in zip(columns.items(), styles, strict=False):
         dwarfed = 0 < _DWARFED * sizes[name] < largest < np.inf
         factor = 10 ** np.floor(np.log10(largest / sizes[name])) if dwarfed else 1
-        lines += axes.plot(totals.times, factor * values, style, color=colour)
+        lines += axes.plot(times, factor * values, style, color=colour, lw=1.2)
         texts.append(label(name) + f" × {factor:g}" * bool(dwarfed))
-    axes.update_datalim([(totals.times[0], 0)])  # or round-off in a conserved total would fill it
+    axes.update_datalim([(times[0], 0)])  # or round-off in a conserved total would fill it
     axes.margins(x=0)
-    axes.set(xlabel="t", ylabel="total")
-    axes.legend(lines[:_MOST_NAMED], texts[:_MOST_NAMED], fontsize="small", frameon=False, ncols=3)
+    axes.set(xlabel="t", ylabel=title)
+    axes.legend(lines[:_MOST_NAMED], texts[:_MOST_NAMED], fontsize="small", framealpha=0.9, ncols=3)

@@ -32,7 +32,12 @@ def in_one_cell(scenario: Scenario) -> Scenario:
             key = f"species.{species.name}.boundary"
             raise InputError(f"domain.size is missing, but {key} sets a condition. {_REMEDY}")
     species_at_rest = tuple(map(_without_movement, scenario.species))
-    return dataclasses.replace(scenario, domain=ONE_CELL, species=species_at_rest, kernels={})
+    solver = scenario.solver
+    if not (solver.method or solver.scheme):  # one cell has nothing to transform
+        solver = dataclasses.replace(solver, method="fd", order=solver.order or 2)
+    return dataclasses.replace(
+        scenario, domain=ONE_CELL, solver=solver, species=species_at_rest, kernels={}
+    )
 
 
 def refuse_well_mixed(scenario: Scenario, command: str) -> None:
