@@ -166,15 +166,15 @@ def _has_trend(trace: Trace, quarter: float) -> bool:
 
 
 class _Course:
-    """Signals as functions of the time, by Akima's interpolation, which does not ring at a jump."""
+    """Signals as functions of the time, by monotone cubics, which do not ring at a jump."""
 
     def __init__(self, times: Array, signals: Array) -> None:
-        from scipy.interpolate import Akima1DInterpolator
+        from scipy.interpolate import PchipInterpolator
 
         self._signals, self._duration = signals, times[-1] - times[0]
         # The two rows of an event are moved a trifle apart.
         self._times = times - times[-1] - 1e-13 * self._duration * np.arange(len(times))[::-1]
-        self._at = Akima1DInterpolator(self._times, signals, method="makima")
+        self._at = PchipInterpolator(self._times, signals)
 
     def period(self, column: int, quarter: float) -> float | None:
         """The least time between rises of one signal after which all signals repeat."""

@@ -270,11 +270,11 @@ class Time:
     listed: tuple[float, ...] = ()
 
     def elapsed(self, clock: float) -> float:
-        """The time since the start, when the clock shows this."""
+        """Convert a reading of the `clock` to the time since the start."""
         return _decimal_sum(clock, -self.start)
 
     def clock(self, elapsed: float) -> float:
-        """What the clock shows so long after the start."""
+        """Convert the time `elapsed` since the start to a reading of the clock."""
         return _decimal_sum(self.start, elapsed)
 
     @functools.cached_property
@@ -282,28 +282,32 @@ class Time:
         """The time from the start to the end."""
         return self.elapsed(self.end)
 
-    @property
+    @functools.cached_property
     def interval(self) -> float:
-        """The mean time between two frames."""
+        """The time between two frames; if they are listed, the longest."""
+        if self.listed:
+            return max(self.between(index, index + 1) for index in range(self.frames))
         return self.duration / self.frames
 
     def of_frame(self, index: int) -> float:
         """The time elapsed at a frame, from ``index`` 0 for the start to ``frames`` for the end.
 
-        Beyond the end, frames would follow at the mean interval.
+        Beyond the end, frames would follow at the ``interval``.
         """
-        if 0 < index <= len(self.listed):
-            return self.elapsed(self.listed[index - 1])
-        return self.duration if index == self.frames else self.interval * index
+        if not self.listed:
+            return self.duration if index == self.frames else self.interval * index
+        if index > self.frames:
+            return self.duration + self.interval * (index - self.frames)
+        return self.elapsed(self.listed[index - 1]) if index else 0.0
 
     def clock_of_frame(self, index: int) -> float:
-        """The same on the clock, exactly as the scenario gives it."""
+        """Return the clock's time at the frame with this `index`, exactly as it was given."""
         if 0 < index <= len(self.listed):
             return self.listed[index - 1]
         return self.end if index == self.frames else self.clock(self.of_frame(index))
 
     def between(self, first: int, last: int) -> float:
-        """The time from one frame to a later one.
+        """Return the time from the frame `first` to the later frame `last`.
 
         Gaps that are the same whole fraction of the run are equal to the bit, listed or not.
         """
@@ -314,10 +318,12 @@ class Time:
         return even if abs(gap - even) < _TIME_ROUND_OFF * self.of_frame(last) else gap
 
     def latest_frame(self, elapsed: float) -> int:
-        """The index of the last frame that is no later than this time, but for round-off."""
+        """Return the index of the last frame by the time `elapsed`, allowing for round-off."""
         elapsed *= 1 + _TIME_ROUND_OFF
         if self.listed and elapsed < self.duration:
             return bisect.bisect(self.listed, elapsed, key=self.elapsed)
+        if self.listed:
+            return self.frames + math.floor((elapsed - self.duration) / self.interval)
         return math.floor(elapsed / self.interval)
 
 
@@ -385,7 +391,7 @@ class Scenario:
         return self.domain.origin if self.domain else Domain.origin
 
     def clock(self, elapsed: float) -> float:
-        """What the scenario's clock shows so long after its start."""
+        """Convert the time `elapsed` since the start to a reading of the scenario's clock."""
         return self.time.clock(elapsed) if self.time else elapsed
 
     def expand(self, tree: Tree, free: Collection[str] = ()) -> Tree:
