@@ -14,7 +14,8 @@ from rdsim.studies.runs.summary import measurements, negative_warnings
 from rdsim.theory.analysis.dispersion import Dispersion
 from rdsim.theory.analysis.theory import Theory
 
-_CURVE_POINTS, _PLANE_POINTS = 300, 120
+_CURVE_POINTS = 300  # on the dispersion curve
+_PLANE_POINTS = 120  # along each axis of the phase plane
 _REAL = 1e-7  # an eigenvalue whose imaginary part is a smaller share of it is real
 _NEARBY = 4  # times the cells' reach: equilibria within it are brought into view
 _MARGIN = 0.04

@@ -13,14 +13,17 @@ from rdsim.model.frames import Checkpoint
 
 Entry = TypeVar("Entry")
 
-_MOST_FRAMES, _FEWEST_FRAMES = 32, 8
+_MOST_FRAMES = 32  # that are kept for a verdict
+_FEWEST_FRAMES = 8  # however large they are
 _FRAME_BYTES = 32 * 2**20  # for all of them
 
 _MOST_TOTALS = 300
-_TRACE_GAP, _VERDICT_GAP = 0.2, 1.0  # in seconds
+_TRACE_GAP = 0.2  # seconds between updates of the totals
+_VERDICT_GAP = 1.0  # the least seconds between verdicts
 _VERDICT_REST = 3  # times what the last verdict cost
 _LONGEST_REST = 4.0
-_HEADROOM, _SLACK = 1.2, 3.0  # of the phase plane beyond the cells: when new, and at most
+_HEADROOM = 1.2  # of a new phase plane, over the range of the cells
+_SLACK = 3.0  # the same, beyond which the plane is drawn anew
 
 
 class Thinned(Generic[Entry]):

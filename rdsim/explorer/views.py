@@ -14,7 +14,8 @@ from rdsim.measurement.spectrum import cropped, radial_spectrum
 from rdsim.model.scenario.mathml import equations
 from rdsim.model.scenario.model import AXES, Scenario
 
-OUTSIDE, WALL = 65535, 65534  # the levels below these span a field's range
+OUTSIDE = 65535  # the level of a cell outside the habitat
+WALL = 65534  # that of a wall. The levels below it span a field's range
 _MOST_SHELLS = 600
 
 

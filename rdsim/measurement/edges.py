@@ -17,20 +17,22 @@ Reader = Callable[[Cells], Array]  # a field's values at cells [..., axis]
 _NODES = np.arange(-3, 5)
 _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True).astype(float)).T
 _NEWTON_STEPS = 3
-# f' = (f(-2) - 8 f(-1) + 8 f(1) - f(2)) / 12h
-_OFFSETS, _DERIVATIVE = np.array([0, -2, -1, 1, 2]), np.array([1, -8, 8, -1]) / 12
+_OFFSETS = np.array([0, -2, -1, 1, 2])  # of a cell, and of the four that its derivative reads
+_DERIVATIVE = np.array([1, -8, 8, -1]) / 12  # f' = (f(-2) - 8 f(-1) + 8 f(1) - f(2)) / 12h
 
 _MARKERS = 16  # points of the edge that are followed
 _SAMPLE = 256  # cells that stand for a region
-# As parts of the field's range: how far beyond the level a cell must have been, to count as
-# crossed; how far from the level the ground ahead is, at least; and how uniform it is.
-_MARGIN, _AWAY, _LEVEL_GROUND = 0.1, 0.2, 0.02
-_LEVEL_SHARE, _LEVEL_SHARE_AHEAD = 0.04, 0.1  # the least, of the whole field and of that ground
+_MARGIN = 0.1  # how far beyond the level a crossed cell has been, over the field's range
+_AWAY = 0.2  # the least distance of the ground ahead from the level, likewise
+_LEVEL_GROUND = 0.02  # the most that this ground varies, likewise
+_LEVEL_SHARE = 0.04  # the least share of the whole field that is level ground
+_LEVEL_SHARE_AHEAD = 0.1  # the least share of the ground ahead that is level
 _MOVING = 0.3  # of the greatest change at the edge; the rest of it is held by a boundary
 _PASSED = 0.3  # of the range: the least change somewhere, since half the time, if it moves
 _SQUARELY = 0.9  # of the gradient's largest component
-# A wall acts as the front's mirror image. In widths, the way to that or any other must be free.
-_FREE_WAY, _SHORT_WAY = np.arange(2, 13) / 4, 2.0
+# The distances, in widths, that must be free of walls and other fronts.
+_FREE_WAY = np.arange(2, 13) / 4
+_SHORT_WAY = 2.0  # widths, within which an obstacle is close. A wall acts as a mirror image
 
 
 @dataclass(frozen=True)

@@ -31,9 +31,11 @@ _ITERATIONS = 4  # c is on both sides of the pulled law
 
 _LOOKS = 8  # frames in which an edge is sought, if the last has none
 _INTERVALS = 5  # over which it is followed, in the later half of its time
-_FREE, _ROOMY = 0.95, 0.6  # shares of an edge
+_FREE = 0.95  # the share of an edge whose way must be free
+_ROOMY = 0.6  # the share of an edge that must have room ahead
 _GOOD_ENOUGH = 0.005  # an uncertainty, of the speed
-_RETRIES, _EARLIER = 2, 0.65  # else earlier times are tried too
+_RETRIES = 2  # earlier frames that are tried if too little has
+_EARLIER = 0.65  # the time of each, over that of the one before
 _FEWEST = 4  # frames up to an edge, for a sound fit
 _SAME_SHAPE = 0.15  # the most by which its slope may change meanwhile
 _ABSENT = 0.01  # of a species' greatest value across the front

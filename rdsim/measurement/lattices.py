@@ -8,14 +8,17 @@ from rdsim.measurement.history import Array, Mask
 from rdsim.measurement.shapes import euler_characteristic, islands
 from rdsim.model.grid import Grid
 
-# The shares of round islands at which they make the name, a part of it, or a part if skewed.
-_PURE, _MIXED, _TRACE = 0.75, 0.2, 0.05
+_PURE = 0.75  # the share of round islands at which a pattern is spots or holes
+_MIXED = 0.2  # the share at which they are a part of its name
+_TRACE = 0.05  # the same in a clearly skewed field
 _SKEWED = 0.2
-_CELLS_PER_WAVE, _MOST_CELLS = 20, 2**20  # of the picture in which shapes are judged
+_CELLS_PER_WAVE = 20  # of the picture in which shapes are judged
+_MOST_CELLS = 2**20  # of that picture
 _MOST_SWEEPS = 20  # in search of the dividing level
 # Of cos x + cos y, mean |det H| / mean (tr H)² is 4/π², with H the Hessian. Stripes have 0.
 _CROSSED = 0.28
-_FOURFOLD, _TWOFOLD = 0.7, 0.4  # the least and the most of these harmonics of the power, by angle
+_FOURFOLD = 0.7  # the least fourth harmonic of the power over the angle, in a square lattice
+_TWOFOLD = 0.4  # the greatest second harmonic
 
 
 class Silhouette:

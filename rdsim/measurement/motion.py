@@ -12,13 +12,14 @@ from rdsim.measurement.history import Array, History, spread_sample
 from rdsim.measurement.pattern import Appearance, Pattern
 from rdsim.measurement.waves import correlation, loop
 
-# Of the turnover: the r.m.s. rate of change times the run's length, over the standard deviation.
-# For a wave that is the angle through which its phase has turned.
-_OSCILLATING, _MOVING = 3 * math.pi, 0.5
+# The least turnover of an oscillation: the angle through which its phase turns.
+_OSCILLATING = 3 * math.pi
+_MOVING = 0.5  # the least of a front. The turnover is the r.m.s. rate × the time/the deviation
 _SAME_PLACES = 0.7  # a correlation between frames, above which the crests have not moved
-# The most scatter about the loop in waves that have order; spirals' cores add to it.
-_THIN, _THIN_WITH_CORES = 0.12, 0.17
-_BARE, _BARE_SHARE = 0.05, 0.3  # of the greatest density, and of the cells: ground between patches
+_THIN = 0.12  # the most scatter about the loop in waves that have order
+_THIN_WITH_CORES = 0.17  # the same in spirals, whose cores add to it
+_BARE = 0.05  # the density of the ground between patches, over the greatest
+_BARE_SHARE = 0.3  # the share of the cells that is such ground in a sparse field
 _LEVEL_GROUND = 0.08  # the least share of the cells, for a front to run into
 _MOST_FRONTS = 4  # patches that spread, beyond which they make a patchwork
 _MOST_CRESTS = 30  # in the wake of a front

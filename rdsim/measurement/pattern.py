@@ -19,13 +19,15 @@ from rdsim.measurement.spectrum import cropped, radial_spectrum
 from rdsim.measurement.waves import has_spiral
 from rdsim.model.grid import Grid
 
-# The least concentration of the spectrum, for a domain of over two waves and for a smaller one.
-_REGULAR, _REGULAR_IF_FEW = 0.55, 0.92
+_REGULAR = 0.55  # the least concentration of the spectrum of a pattern with one wavelength
+_REGULAR_IF_FEW = 0.92  # the same in a domain of only a few waves
 _FEW_WAVES = 2
 _FEWEST_CELLS = 3  # in a wave
-_GAUSSIAN_SKEWNESS, _GAUSSIAN_KURTOSIS = 0.35, 2.5  # at most and at least; a sine's is 1.5
+_GAUSSIAN_SKEWNESS = 0.35  # the most that Gaussian values have
+_GAUSSIAN_KURTOSIS = 2.5  # the least that they have; a sine's is 1.5
 _SQUARE_SKEWNESS = 0.5  # beyond it, a square lattice is one of spots or holes
-_LONE_COUNT, _LONE_WAVES = 6, 2.5  # the most that patches number and cover, if not a lattice
+_LONE_COUNT = 6  # the most patches that are not a lattice
+_LONE_WAVES = 2.5  # the most wavelengths that they cover
 
 
 def grid_of(

@@ -11,7 +11,8 @@ from rdsim.measurement.history import Array
 from rdsim.model.grid import Grid, fundamental
 
 _MOST_SHELLS = 1e5
-_PEAK_WIDTH, _PEAK_SKIRT = 0.1, 0.35  # of its wavenumber: what locates a peak, and what it holds
+_PEAK_WIDTH = 0.1  # the shells that locate a peak, over its wavenumber
+_PEAK_SKIRT = 0.35  # those whose power counts as the peak's
 _FILTER_POWER = 4
 
 

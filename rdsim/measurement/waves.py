@@ -22,8 +22,10 @@ _RESTING = 0.25  # a share of the cells in one state, beyond which they are left
 _COLLINEAR = 0.98  # a correlation at which two species span no plane
 
 _PITCHES = np.array([0.7, 0.82, 0.92, 1, 1.1, 1.25, 1.5, 2])  # tried, as parts of the wavelength
-_CORE, _REACH = 0.2, 1.7  # the radii between which an arm is sought, in pitches
-_CELLS_PER_WAVE, _FEWEST_CELLS = 12, 7  # among fewer, noise holds a chance likeness
+_CORE = 0.2  # the least radius at which a spiral's arm is sought, in pitches
+_REACH = 1.7  # the greatest
+_CELLS_PER_WAVE = 12  # to which a field is thinned for that search
+_FEWEST_CELLS = 7  # to a wave; among fewer, noise may resemble a spiral by accident
 _LIKENESS = 0.7  # the least correlation with a perfect arm
 _CHIRAL = 2.5  # how many times better it must be than that with rings or the mirror image
 

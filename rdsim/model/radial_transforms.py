@@ -15,7 +15,8 @@ from numpy.polynomial import legendre
 from rdsim.model.radial_panels import NODES, TO_LEGENDRE, WEIGHTS, Array, Panels, between
 
 _GAUSS_PHASE = 8.0  # k times a panel's half width, up to which Gauss's rule follows the waves
-_SERIES_PHASE, _SERIES_TERMS = 2.0, 13  # the kr up to which S is its Taylor series to round-off
+_SERIES_PHASE = 2.0  # the kr up to which S is its Taylor series to round-off
+_SERIES_TERMS = 13  # of that series
 _BLOCK = 20000  # pairs of a panel and a wavenumber at a time
 _FEW = 2 * len(NODES)  # wavenumbers, which are not worth a polynomial
 _SMOOTH = 1e-13  # the last coefficients of a polynomial that stands for a transform

@@ -19,15 +19,24 @@ if TYPE_CHECKING:
 
 Box = tuple[int, int, int, int]  # left, top, width and height, in pixels
 
-FRAMES_IN_FILE, FRAMES_IN_PAGE = 400, 101  # at most; a page or a notebook holds its frames itself
+FRAMES_IN_FILE = 400  # at most
+FRAMES_IN_PAGE = 101  # at most, since a page or a notebook holds its frames itself
 
-_LEFT, _TOP, _BOTTOM, _RIGHT = 84, 40, 52, 110  # margins
+_LEFT = 84  # margin, in pixels like all sizes here
+_TOP = 40  # margin
+_BOTTOM = 52  # margin
+_RIGHT = 110  # margin
 _RIGHT_WITHOUT_BAR = 30
-_FIELD, _SLICE, _PROFILE = 400, 320, (560, 300)
+_FIELD = 400  # the side of a square field
+_SLICE = 320  # the side of each of three slices
+_PROFILE = (560, 300)  # the width and height of a line's plot
 _WIDEST = 1.6  # of a field, over the side that a square one gets
-_BAR_GAP, _BAR = 14, 18
+_BAR_GAP = 14  # between the field and the colour bar
+_BAR = 18  # the width of that bar
 _HEADING = 470  # the least width that holds the title and the clock
-_CLOCK_TOP, _CLOCK_SIZE, _CLOCK_FONT = 10, (130, 24), 16
+_CLOCK_TOP = 10  # the margin above the clock
+_CLOCK_SIZE = (130, 24)  # its width and height
+_CLOCK_FONT = 16  # the size of its letters
 _OVERSAMPLING = 2  # Pillow draws lines with hard edges, so a profile is drawn larger and reduced
 _WHITE = 255
 

@@ -70,9 +70,12 @@ _LINES = {
     "wave, of an unstable state": (PURPLE, ":"),
 }
 _MAX_SPECIES = 4
-_WIDTH, _PLANE_HEIGHT = 7.2, 5.8  # inches
-_POLE, _SHOWN = 30, 5  # typical sizes: a branch beyond the first is cut at the second
-_LOGARITHMIC, _CONSTANT = 30, 1e-3  # the periods' ratio, and their relative range
+_WIDTH = 7.2  # inches
+_PLANE_HEIGHT = 5.8  # inches, of a diagram in two parameters
+_POLE = 30  # typical sizes, beyond which a branch runs to infinity
+_SHOWN = 5  # typical sizes, at which such a branch is cut
+_LOGARITHMIC = 30  # the ratio of the periods beyond which their axis is logarithmic
+_CONSTANT = 1e-3  # their relative range, below which they are drawn as constant
 
 
 def bifurcation_figure(

@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 _REACH = 2  # cells that a cubic looks at on either side
 Size = tuple[int, int]  # width and height, in pixels
 
-LEVELS, GREYS = 96, 32  # more levels would not be seen, and would swell a GIF
+LEVELS = 96  # of the colour map; more would not be seen, and would swell a GIF
+GREYS = 32  # for text and for missing cells
 MISSING = LEVELS + GREYS - 4  # a light grey
 LEVEL_OF_BYTE = bytes(round(byte * (LEVELS - 1) / 255) for byte in range(256))
 

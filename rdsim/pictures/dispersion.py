@@ -17,8 +17,10 @@ if TYPE_CHECKING:
 
 
 _REAL = 1e-7  # an eigenvalue whose imaginary part is a smaller share of it is real
-_POINTS, _POINTS_WITH_DELAY = 1200, 300
-_ACROSS, _ACROSS_WITH_DELAY = 161, 41  # wave vectors along each axis of their plane
+_POINTS = 1200  # on the curve
+_POINTS_WITH_DELAY = 300  # where each costs far more
+_ACROSS = 161  # wave vectors along each axis of their plane
+_ACROSS_WITH_DELAY = 41  # likewise
 _NAMED_BANDS = 3
 _DEEPEST = 8  # times the greatest growth rate: stronger damping would flatten what matters
 

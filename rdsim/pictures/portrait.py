@@ -43,8 +43,11 @@ _CRIMSON = "#C00020"
 _ORBITS = (BLUE, PURPLE, SKY, "#332288", "#8855BB", "#557788")
 _MAX_SERIES = 6
 _SIZE = (10.5, 5.8)  # inches
-_ARROWS, _NULLCLINE_POINTS = 19, 300  # across the window
-_MARGIN, _SHORTEST, _TO_ARROWHEAD = 0.015, 0.05, 0.15  # shares of the window
+_ARROWS = 19  # across the window
+_NULLCLINE_POINTS = 300  # across the window
+_MARGIN = 0.015  # round the window, as a share of it
+_SHORTEST = 0.05  # orbit that gets an arrowhead, as a share of the window
+_TO_ARROWHEAD = 0.15  # its distance from the orbit's start, likewise
 
 
 def portrait_figure(portrait: PortraitDrawing, ax: Axes | None = None) -> Figure:

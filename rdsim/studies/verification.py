@@ -30,8 +30,9 @@ Array = NDArray[np.float64]
 
 _RATE_TOLERANCE = {"spectral": 1e-4, "fd": 1e-3}  # of the largest rate's size
 _WAVES_IN_BOX = 20  # of the shortest wave of interest, if the scenario has no domain
-# The fewest modes of the box up to the shortest wave of interest, up to an edge, and in the band.
-_MODES_IN_ALL, _MODES_TO_EDGE, _MODES_IN_BAND = 12, 5, 3
+_MODES_IN_ALL = 12  # the fewest modes of the box up to the shortest wave of interest
+_MODES_TO_EDGE = 5  # the fewest up to an edge of the band
+_MODES_IN_BAND = 3  # the fewest within the band
 _MODES_IN_LINE = 20  # evenly spaced, besides those at the edges and in the band
 _ALONG_AXIS = 1e-3  # a smaller part of the fastest wave's vector is taken as none
 _FEWEST_CELLS = 8

@@ -22,9 +22,11 @@ from rdsim.theory.dynamics.continuation import CurvePoint, Stalled, trace
 
 Array = NDArray[np.float64]
 
-LIMIT, LOST = "limit", "lost"  # ends of a stretch that are no instability
+LIMIT = "limit"  # a stretch ends at the limit of the search, and not by an instability
+LOST = "lost"  # or where its pattern can no longer be followed
 
-_MOST_STEPS, _MOST_LEVELS = 200, 9
+_MOST_STEPS = 200  # along one row
+_MOST_LEVELS = 9  # of refinement of the grid
 _CHECKED_EVERY = 3  # steps
 _FIRST_CELLS = {2: 64, 4: 48}  # by the order of the stencil
 _TESTED_EVERY = 2  # steps, in a stretch that a neighbouring row has too

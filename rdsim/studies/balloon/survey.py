@@ -12,10 +12,13 @@ from rdsim.studies.balloon.rows import Row, Stretch
 from rdsim.studies.steady.setting import Axis, Setting
 
 MOST_ROWS = 160
-SHORTEST, LONGEST = 1 / 4, 6  # times the wavelength that grows fastest
+SHORTEST = 1 / 4  # wavelength surveyed, over the one that grows fastest
+LONGEST = 6  # wavelength surveyed, likewise
 
-_FIRST_ROWS, _LINEAR_ROWS = 13, 49
-_TIP, _CORNER = 1 / 1500, 1 / 200  # of the range: how closely these are bracketed
+_FIRST_ROWS = 13  # values of the parameter that the survey begins with
+_LINEAR_ROWS = 49  # values at which the uniform state's band is found
+_TIP = 1 / 1500  # the share of the range to which a tip of the balloon is bracketed
+_CORNER = 1 / 200  # the same for a corner, where the kind of instability changes
 _BENT = 0.005  # of a stretch: the error of a straight edge between two rows
 
 

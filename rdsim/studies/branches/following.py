@@ -13,8 +13,14 @@ from rdsim.studies.steady.arcs import Arc, system_of
 from rdsim.studies.steady.ladder import Ladder
 from rdsim.theory.dynamics.continuation import CurvePoint, Stalled, trace
 
-RANGE, JOINS, NEGATIVE, CLOSES = "range", "joins", "negative", "closes"
-UNBOUNDED, STEPS, GRID, STALLED = "unbounded", "steps", "grid", "stalled"
+RANGE = "range"
+JOINS = "joins"
+NEGATIVE = "negative"
+CLOSES = "closes"
+UNBOUNDED = "unbounded"
+STEPS = "steps"
+GRID = "grid"
+STALLED = "stalled"
 INTERRUPTED = "interrupted"
 
 _CHECKED_EVERY = 3  # steps

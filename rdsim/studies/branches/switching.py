@@ -15,7 +15,8 @@ Array = NDArray[np.float64]
 FIRST_STEP = 2e-3
 _FIRST_SHARE = 0.02  # of the range: the most that the first step may cover
 _STRAIGHT = 0.2  # the angle between the first step and the tangent at its end
-_STARTS_PER_MODE, _ITERATIONS = 6, 400
+_STARTS_PER_MODE = 6  # random directions from which the leaving branches are sought
+_ITERATIONS = 400  # from each
 _SKEWED = 0.05
 
 

@@ -10,9 +10,9 @@ from rdsim.model.scenario.model import Scenario
 
 RARE = 1e-3  # of a species' own greatest density, or of any species'
 
-# The least relative gain, at the present pace over the whole run, that counts as growth: in a
-# species that has collapsed, and in one that may only be counted in other units than the rest.
-_RECOVERY, _BOOM = 1e-3, 0.5
+# The least relative gain over the run, at the present pace, of a collapsed species.
+_RECOVERY = 1e-3
+_BOOM = 0.5  # the same for a species that may only be counted in other units than the rest
 
 
 def is_recovering(

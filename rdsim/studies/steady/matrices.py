@@ -14,7 +14,8 @@ Values = NDArray[Any]  # real or complex
 Solve = Callable[[Values], Values]  # for a vector, or for columns
 
 _PIVOT = 1e-3  # of its column, below which a diagonal entry is passed over at the cost of more fill
-_REFINEMENTS, _REFINED = 3, 1e-4
+_REFINEMENTS = 3  # rounds of iterative refinement, with the factors of an earlier matrix
+_REFINED = 1e-4  # the relative change at which those stop
 
 
 class Pattern:

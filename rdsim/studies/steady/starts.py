@@ -22,7 +22,9 @@ from rdsim.theory.dynamics.continuation import CurvePoint
 
 Array = NDArray[np.float64]
 
-UNIFORM, INITIAL, RUN = "uniform", "initial", "run"
+UNIFORM = "uniform"
+INITIAL = "initial"
+RUN = "run"
 
 _FEWEST = {2: (64, 32), 4: (32, 16), 8: (24, 12)}  # along the longest axis, by order and dimensions
 _PHASE = {2: (0.15, 0.4), 4: (0.4, 0.6), 8: (0.8, 0.8)}  # of the shortest unstable wave, per cell

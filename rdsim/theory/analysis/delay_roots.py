@@ -20,14 +20,20 @@ Array = NDArray[np.float64]
 Complex = NDArray[np.complex128]
 
 _POINTS = np.array([12, 16, 24, 32, 48, 64, 96])
-_POINTS_PER_RADIAN, _SPARE_POINTS = 0.7, 9  # for a wave's phase over the longest delay
+# Collocation points for each radian of a root's phase over the longest delay.
+_POINTS_PER_RADIAN = 0.7
+_SPARE_POINTS = 9  # added to those
 _MOST_IF_DAMPED = 32  # points, where no root can grow whatever the delays are
 _HOPELESS = 2  # times the most points: beyond that, a few roots have to stand for the rest
 _PHASES = 8  # for each delay
-_PASSES, _NEWTON_STEPS, _PATIENCE, _SPARE_ROOTS = 3, 40, 5, 2
+_PASSES = 3  # attempts at finding the roots
+_NEWTON_STEPS = 40  # at most, to polish a root
+_PATIENCE = 5  # Newton steps, after which only the leading guess is still followed
+_SPARE_ROOTS = 2  # guesses beyond the roots asked for, since some may coincide
 _DEEPEST_SHIFT = 200.0  # times 1/τ, beyond which the exponentials would overflow
-# Relative to |λ| and a typical rate. A double root is fixed only to the square root of round-off.
-_POLISHED, _ACCEPTED, _STAYS = 1e-13, 1e-6, 1e-3
+_POLISHED = 1e-13  #  and a typical rate
+_ACCEPTED = 1e-6  # the same, for a double root, which round-off fixes only to its square root
+_MAX_POLISH_SHIFT = 1e-3  # the relative distance by which polishing may move a guess
 _NO_EFFECT = 1e-14
 _MISSING = complex(-np.inf)
 
@@ -58,7 +64,7 @@ def rightmost_roots(matrices: NDArray[np.number], delays: Array, count: int) -> 
             polished = polish(matrices[chosen], delays, starts)
             rates = _rates(matrices[chosen], delays)[:, None]
             with np.errstate(invalid="ignore"):
-                stays = np.abs(polished - starts) < _STAYS * (np.abs(starts) + rates)
+                stays = np.abs(polished - starts) < _MAX_POLISH_SHIFT * (np.abs(starts) + rates)
             stays[:, guesses.shape[1] :] = False
             roots[chosen] = _first(_without_repeats(polished, stays, rates), count)
             pending[chosen[stays[:, 0]]] = False
@@ -168,7 +174,7 @@ def polish(matrices: NDArray[np.number], delays: Array, starts: Complex) -> Comp
     with np.errstate(all="ignore"):
         for count in range(_NEWTON_STEPS):
             if count == _PATIENCE:  # only the leading start may still be far from its root
-                errors[:, 1:][errors[:, 1:] > _STAYS] = np.nan
+                errors[:, 1:][errors[:, 1:] > _MAX_POLISH_SHIFT] = np.nan
             active = np.nonzero(errors > _POLISHED)
             if not active[0].size:
                 break
@@ -190,7 +196,8 @@ def _without_repeats(roots: Complex, trusted: NDArray[np.bool_], rates: Array) -
     """Trusted roots keep their multiplicity. Any other counts only if it is new."""
     with np.errstate(invalid="ignore"):
         same = (
-            np.abs(roots[..., None] - roots[:, None]) < _STAYS * (np.abs(roots) + rates)[..., None]
+            np.abs(roots[..., None] - roots[:, None])
+            < _MAX_POLISH_SHIFT * (np.abs(roots) + rates)[..., None]
         )
     earlier = np.tri(roots.shape[1], k=-1, dtype=bool) | trusted[:, None]
     return np.where(~trusted & (same & earlier).any(axis=-1), _MISSING, roots)

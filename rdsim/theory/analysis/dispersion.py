@@ -15,15 +15,20 @@ Array = NDArray[np.float64]
 Band = tuple[float, float]
 
 _NEGLIGIBLE = 1e-14  # a real part, over the largest eigenvalue
-_BELOW_SCALES, _ABOVE_SCALES = 1e-6, 1e7  # the range of k² that is sampled
+_BELOW_SCALES = 1e-6  # the least k² that is sampled, over the model's least scale
+_ABOVE_SCALES = 1e7  # the greatest, over its greatest scale
 _SAMPLES_PER_DECADE = 12
 _ASYMPTOTE = 100  # a maximum within this factor of the last sample is one at infinity
 _UNBOUNDED = 10  # times the growth rate of waves a hundred times as long
 _PEAKS = 4  # that are refined
 _SHIFT = -1.2345  # times a typical k²: negative and no round number, so hardly a pencil's root
 _EDGE_STEP = 1e-6  # relative, for a secant step at a band's edge
-_MARGIN, _OPEN_MARGIN, _PEAK_MARGIN = 1.6, 6, 3  # beyond a band's end, an open band's start, a peak
-_HALVINGS, _HALVINGS_AT_ONCE, _FEW_EDGES = 52, 4, 4  # of an edge's interval, down to round-off
+_MARGIN = 1.6  # the k² of interest, over the end of the last band
+_OPEN_MARGIN = 6  # the same, over the start of a band that has no end
+_PEAK_MARGIN = 3  # the same, over a typical k² where there is no band
+_HALVINGS = 52  # of the interval round a band's edge, which reach round-off
+_HALVINGS_AT_ONCE = 4  # in one vectorised evaluation, where edges are few
+_FEW_EDGES = 4  # up to which that is quicker
 _ZOOM = 17  # points across an interval that is being narrowed
 _SUMMIT_ZOOMS = 9  # each by a factor of 8: a maximum is flat, so half the digits are all there are
 

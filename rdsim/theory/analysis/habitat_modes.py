@@ -18,7 +18,8 @@ from rdsim.theory.analysis.wave_matrix import WaveMatrix
 Array = NDArray[np.float64]
 
 _MOST_LISTED = 1_000_000
-_MOST_SOLVED, _MOST_WITH_DELAY = 100_000, 4000
+_MOST_SOLVED = 100_000  # wave vectors whose eigenvalues are found
+_MOST_WITH_DELAY = 4000  # the same with a delay, where each costs far more
 _NEIGHBOURS = np.arange(-1, 3)
 
 

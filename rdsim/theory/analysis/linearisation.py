@@ -12,7 +12,8 @@ _DOUBTFUL = 1e-9  # a difference this small beside its terms may be round-off
 _NEARBY = 0.1  # a relative step at which an entry that vanishes by chance has its usual size
 _LAST_DIGITS = 1e-14
 _IMAGINARY_STEP = 1e-120  # its cube underflows, so u³ has a slope of exactly zero at zero
-_NEAR, _FAR = 1e-13, 1e-7  # steps over which a rate with a limit of zero shrinks a hundredfold
+_SHORT_STEP = 1e-13  # from a state, at which a rate with a limit of zero is tested
+_LONG_STEP = 1e-7  # at which such a rate is over a hundred times as large
 _KINK_STEPS = (1e-11, 1e-7, 1e-3)
 _LONG_DIGITS = 250
 _OPERATIONS = array_operations(np)
@@ -68,7 +69,9 @@ def _by_complex_step(scenario: Scenario, states: NDArray[np.float64]) -> NDArray
 def tends_to_rest(kinetics: Kinetics, state: NDArray[np.float64]) -> bool:
     """Whether rates that have no value at a state tend to zero there, as u v/(u + v) does."""
     directions = _directions(kinetics, state)[:, len(state) :]
-    near, far = (np.abs(kinetics.rate(state[:, None] + h * directions)) for h in (_NEAR, _FAR))
+    near, far = (
+        np.abs(kinetics.rate(state[:, None] + h * directions)) for h in (_SHORT_STEP, _LONG_STEP)
+    )
     return bool(np.all(near <= 1e-2 * far) and np.isfinite(far).all())
 
 

@@ -20,7 +20,8 @@ Array = NDArray[np.float64]
 # By the number of dimensions. A factorisation in 3D fills in far more than one in 2D.
 _FEWEST_CELLS = {1: 1000, 2: 1500, 3: 1200}
 _MOST_CELLS = {1: 12_000, 2: 12_000, 3: 4000}
-_FINE, _COARSEST = 0.4, 0.8  # k h: k² is off by about (k h)²/48, by the wave's direction
+_WANTED_KH = 0.4  # k h, at which k² is off by about (k h)²/48, by the wave's direction
+_LARGEST_KH = 0.8  # beyond which the modes are not worth computing
 _SURVEY_SAMPLES = 2**18
 _MOST_SAMPLES = 2**20
 _SAMPLES_ACROSS_CELL = 4
@@ -92,10 +93,10 @@ class MaskModes:
             (volume / cells[self._dimension]) ** (1 / self._dimension)
             for cells in (_FEWEST_CELLS, _MOST_CELLS)
         )
-        spacing = widest if k * widest <= _FINE else max(_FINE / k, finest)
+        spacing = widest if k * widest <= _WANTED_KH else max(_WANTED_KH / k, finest)
         extent = (self._bounds[1] - self._bounds[0]) * self._size
         spacing = max(spacing, (extent.prod() / _MOST_SAMPLES) ** (1 / self._dimension))
-        return None if k * spacing > _COARSEST else tuple(map(math.ceil, extent / spacing))
+        return None if k * spacing > _LARGEST_KH else tuple(map(math.ceil, extent / spacing))
 
     def _laplacian(self, k2: float) -> "_Laplacian | None":
         cells = self._cells(k2)

@@ -16,7 +16,8 @@ from rdsim.theory.analysis.sampling import even_points
 
 Array = NDArray[np.float64]
 
-SMALLEST, LARGEST = 1e-9, 1e9
+SMALLEST = 1e-9  # density that is searched
+LARGEST = 1e9  # density that is searched
 _USUAL = 300.0  # most species lie between this and its reciprocal
 _GRID_SIDES = {1: 4000, 2: 180, 3: 30}
 _MAX_CELLS = 256
@@ -26,10 +27,14 @@ _STARTS_PER_DISTANCE = 4
 
 TINY = 1e-300  # keeps a divisor from zero
 _ITERATIONS = 90
-_LONGEST_STEP, _CONVERGED = 2.0, 1e-14  # in a logarithm
-_SHORTER, _LONGER = 0.5, 1.2  # the longest step, after a reversal and otherwise
-_ON_EDGE, _STRAYED = 1.001, 1e3  # factors beyond the region searched: still in it, and given up
-_NO_SLOPE, _NO_COLUMN = 1e-30, 1e-100  # the least scales of a row, over its rate, and of a column
+_LONGEST_STEP = 2.0  # in the logarithm of a density
+_CONVERGED = 1e-14  # the step in that logarithm at which the iteration stops
+_SHORTER = 0.5  # factor on the longest step, after the direction has reversed
+_LONGER = 1.2  # factor on it otherwise
+_ON_EDGE = 1.001  # factor beyond the region searched, within which a root still counts
+_STRAYED = 1e3  # factor beyond that region, at which a start is given up
+_NO_SLOPE = 1e-30  # the least scale of a row of the Jacobian, over its rate
+_NO_COLUMN = 1e-100  # the least scale of a column
 _DAMPING = 1e-14  # of the normal equations, as in Levenberg's method
 
 

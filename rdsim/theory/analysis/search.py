@@ -30,13 +30,16 @@ MAX_STATES = 200
 _CROWDED = 40  # states on one face, beyond which some are surely missed
 _MAX_FACES = 64
 _FEW_FACES = 16  # with more, each gets fewer starts
-_STARTS, _FEWER_STARTS = 900, 112
+_STARTS = 900  # for Newton's method, on each face
+_FEWER_STARTS = 112  # where there are many faces
 _MAX_SURROUNDED = 20  # states around which the search starts again
 _MAX_POLISHED = 3
-_SAME, _NEAR = 1e-10, 1e-3  # relative gaps between two roots that are one, or may be
+_SAME = 1e-10  # the relative gap within which two roots are one
+_NEAR = 1e-3  # the relative gap within which they may be one
 _PUSH = 0.03  # relative, along a null direction
 _SINGULAR = 1e-4  # a singular value of the scaled Jacobian
-_SECANT_STEP, _SECANT_REACH = 1e-7, 1e-4  # relative, towards det J = 0
+_SECANT_STEP = 1e-7  # relative, of the secant method for det J = 0
+_SECANT_REACH = 1e-4  # how far that may move a root, relatively
 _SMALL = 1e-4  # a value that may be zero but for round-off
 _GOLDEN = 0.382  # of an interval: no simple fraction, so no root falls there by symmetry
 

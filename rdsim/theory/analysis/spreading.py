@@ -17,7 +17,8 @@ from rdsim.theory.analysis.wavenumbers import k2_scales, summits
 
 Array = NDArray[np.float64]
 
-_REACH, _PER_DECADE = 1e3, 8  # of the rates s and κ that are tried, beyond the scales
+_REACH = 1e3  # factor beyond the model's scales, up to which the rates s and κ are tried
+_PER_DECADE = 8  # values tried
 _WAVES_IN_KERNEL = 30.0  # κ times its reach, beyond which its transform has faded
 _STEEP = 1e10  # times the last s, for a speed that is least only in the limit
 _BEYOND = 1.01  # times the best s, where a kernel must still have a finite moment

@@ -23,7 +23,9 @@ from rdsim.theory.analysis.wavenumbers import (
 Array = NDArray[np.float64]
 Complex = NDArray[np.complex128]
 
-_BELOW_SCALES, _ABOVE_SCALES, _PER_DECADE = 1e-7, 1e7, 12
+_BELOW_SCALES = 1e-7  # the least k² that is sampled, over the model's least scale
+_ABOVE_SCALES = 1e7  # the greatest, over its greatest scale
+_PER_DECADE = 12  # samples of k²
 _MOST_RIPPLES = 8 * RIPPLES
 _REFINED = 12  # summits below zero, and as many troughs above it
 _NEGLIGIBLE = 2e-14  # a real part, over the size of the terms

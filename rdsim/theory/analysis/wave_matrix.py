@@ -21,9 +21,11 @@ from rdsim.theory.analysis.stability import SPLIT, leading_first, spectrum
 Array = NDArray[np.float64]
 Complex = NDArray[np.complex128]
 
-_FEWEST_ROOTS, _MOST_ROOTS = 4, 64  # of the uniform mode with a delay
+_FEWEST_ROOTS = 4  # that are found for the uniform mode with a delay
+_MOST_ROOTS = 64  # up to which more are sought while all of them grow
 _ROUND_OFF = 1e-13  # of a real part over its root's size, or of a distance over a kernel's reach
-_PHASE_PER_PANEL, _MOST_SPLITS = 4.0, 64
+_PHASE_PER_PANEL = 4.0  # radians of a wave that one panel of the quadrature can integrate
+_MOST_SPLITS = 64  # of a panel
 
 
 class Term(NamedTuple):

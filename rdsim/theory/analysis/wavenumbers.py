@@ -14,12 +14,15 @@ from rdsim.theory.analysis.wave_matrix import WaveMatrix
 Array = NDArray[np.float64]
 
 RIPPLES = 64  # samples of a kernel's transform, at first
-_PER_RIPPLE, _TAIL = 8, 0.1  # a ripple is 2π over the distance that leaves out this share
-_ZOOM, _ZOOMS = 9, 3
+_PER_RIPPLE = 8  # samples in each ripple of a kernel's transform
+_TAIL = 0.1  # a ripple is 2π over the distance that leaves out this share of the kernel
+_ZOOM = 9  # factor by which each round narrows the bracket of a maximum
+_ZOOMS = 3  # such rounds
 _PARABOLAS = (1.0, 1 / 64)  # their widths, in spacings of the last zoom
 
 _SECTORS = 12  # of half a turn, for the first look
-_PROBE, _FINEST = 1e-3, 1e-7  # angles
+_PROBE = 1e-3  # the angle by which a direction is turned, to see if it is the best
+_FINEST = 1e-7  # the angle at which the search for the best direction stops
 _MOST_MOVES = 80
 _BETTER = 1e-13  # relative: of equally good directions the first is taken, which is an axis
 

@@ -33,7 +33,8 @@ from rdsim.theory.dynamics.wave_onsets import WaveOnsets
 _LINE = (0.487, 0.0013, 0.9987, 0.163, 0.331, 0.659, 0.829)
 _CYCLE_SEARCHES = 3  # the first so many of the above
 _PLANE = (0.367, 0.683, 0.0113, 0.9887)
-_WIDE, _BESIDE = 10, 1.013  # a range so many times the scenario's own value is searched there too
+_WIDE = 10  # a range so many times the scenario's own value is also searched near that value
+_BESIDE = 1.013  # factor on that value, which may itself be degenerate
 _CLEARLY = 1e-8  # of the fastest rate: a state that decays more slowly is at a bifurcation itself
 
 

@@ -10,19 +10,22 @@ from scipy.spatial import KDTree
 from rdsim.theory.dynamics.orbits import ARC_STEPS, ROUGH, Arc, Flow
 from rdsim.theory.dynamics.vector_field import Array
 
-UNDECIDED, ESCAPES = -1, -2
+UNDECIDED = -1  # in place of a limit set's index, for an orbit that has reached none
+ESCAPES = -2  # for an orbit that runs away
 _PIXELS = 400
 _MAX_REGIONS = 12
 _DEPTHS = (2, 8)  # in pixels: the least and the most that a start keeps from a region's border
 _COARSE = slice(10, None, 20)  # the pixels that are tried where a border is not known
-_ORBIT_ARCS, _MANIFOLD_ARCS = 25, 20
+_ORBIT_ARCS = 25  # for which an orbit is followed
+_MANIFOLD_ARCS = 20  # for which a saddle's manifold is followed
 _TAIL = slice(-ARC_STEPS // 2, None, 10)  # the samples that have to be near a limit set
-# In typical sizes, or as shares.
-_CAPTURE, _CAPTURE_SHARE = 0.01, 0.1  # the second of the distance to the next limit set
+_CAPTURE = 0.01  # the distance within which a limit set has captured an orbit, in typical sizes
+_CAPTURE_SHARE = 0.1  # the same, as a share of the distance to the next limit set
 _SPACING = 1e-3  # of the points that stand for a cycle
 _OFF_SADDLE = 1e-5
 _BESIDE = ([1e-9, 1e-12], [1e-12, 1e-9])  # two approaches to a state without a Jacobian
-_SAME_LIMIT, _ROUND_OFF = 1e-3, 1e-11
+_SAME_LIMIT = 1e-3  # the relative difference within which two limits agree
+_ROUND_OFF = 1e-11  # in a distance, in typical sizes
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,8 @@ from rdsim.theory.dynamics.onsets import Onsets
 from rdsim.theory.dynamics.records import DiagramBuilder
 from rdsim.theory.dynamics.vector_field import Array, VectorField
 
-_NEWTON_STEPS, _CONVERGED = 12, 1e-11
+_NEWTON_STEPS = 12  # at most, to locate a crossing
+_CONVERGED = 1e-11  # the Newton step at which that stops
 _FURTHEST = 0.02  # from the guess, in scaled units
 _NEGLIGIBLE = 1e-10  # μ, or an entry of a unit tangent
 _ROUND_OFF = 1e-12  # of a scaled state
@@ -25,7 +26,8 @@ _BESIDE_BRANCH = 0.02  # a singular seed so near a branch is on it
 _DYING = 1e-5
 _AT_CROSSING = {"pitchfork": 1e-3, "transcritical": 1e-6}  # a turn so near is the crossing's own
 _SWITCH = 1e-3  # the first step along a crossing branch
-_TRIAL, _STILL = 0.03, 1e-13  # a step along a continuum, and the parameter's change in it
+_TRIAL = 0.03  # a step along a supposed continuum
+_STILL = 1e-13  # the most that the parameter changes in that step, if it is one
 _UPRIGHT = 1e-8  # the parameter's slope along the prongs of a pitchfork
 
 

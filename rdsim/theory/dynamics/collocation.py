@@ -23,17 +23,21 @@ from rdsim.theory.dynamics.continuation import (
 from rdsim.theory.dynamics.vector_field import Array, LogChart
 
 DEGREE = 6
-MIN_INTERVALS, MAX_INTERVALS = 10, 400
+MIN_INTERVALS = 10  # of a cycle's mesh
+MAX_INTERVALS = 400  # of a cycle's mesh
 # An interval's last Legendre term, as a share of the species' range, stands for its error.
 BRANCH_ACCURACY = 1e-5
 FINE_ACCURACY = 1e-8
 _UNRESOLVED = 2e-3  # with more, the solution may be the mesh's and not the equations'
 _STANDSTILL = 1e-3  # the parameter's slope against log T, below which the fine mesh is needed
-_LEAST_SPAN, _LARGEST_SPAN = 1e-3, 5.0  # the first relative to the species that varies most
+_LEAST_SPAN = 1e-3  # the least scale of a species, over that of the one that varies most
+_LARGEST_SPAN = 5.0  # the greatest scale of a species
 _STRIDE = 0.1  # of the parameter's own value
 _LEAST_SIZE = 1e-3  # of the parameter's range
 _TURN_RESOLUTION = 0.01  # no step is cut below this in search of two turns
-_SHRINKAGE, _PARAMETER_STEP, _LEAST_SLOPE = 0.6, 0.02, 0.05  # bounds of a step
+_SHRINKAGE = 0.6  # the share of its amplitude that a cycle may lose in one step
+_PARAMETER_STEP = 0.02  # the share of the parameter's range that one step may always cover
+_LEAST_SLOPE = 0.05  # of the parameter along the branch, as counted in that bound
 
 _lobatto = np.concatenate([[-1.0], legendre.Legendre.basis(DEGREE).deriv().roots(), [1.0]])
 _gauss, _gauss_weights = legendre.leggauss(DEGREE)

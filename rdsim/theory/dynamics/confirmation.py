@@ -14,7 +14,8 @@ from rdsim.theory.dynamics.onsets import Onsets
 from rdsim.theory.dynamics.records import Branch, DiagramBuilder
 from rdsim.theory.dynamics.vector_field import Array, Mask, VectorField
 
-_REACH, _LEAST_SIZE = 1e-6, 1e-2  # the neighbours' relative distance, down to this scaled size
+_REACH = 1e-6  # the relative distance of the neighbours that a state is compared with
+_LEAST_SIZE = 1e-2  # the scaled size below which that distance no longer shrinks
 _NEGLIGIBLE = (1e-14, 1e-8)  # scaled: the round-off of a simple zero, and of a double one
 _TRACE = 1e-30
 _SAMPLE = 9  # points of a curve

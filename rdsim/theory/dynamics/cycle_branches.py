@@ -30,12 +30,16 @@ from rdsim.theory.dynamics.vector_field import Array, LogChart
 
 # In typical sizes of the states, and shares of the parameter's range.
 _AT_HOPF = 1e-2  # the distance of its centre from that point
-_EXTINCT, _NEGATIVE = 1e-7, -1e-6  # densities
-_SAME_VALUE, _SAME_CROSSING, _SAME_CYCLE = 1e-7, 1e-5, 1e-3
+_EXTINCT = 1e-7  # the scaled density below which a species has left a cycle
+_NEGATIVE = -1e-6  # the scaled density below which a cycle is no population's
+_SAME_VALUE = 1e-7  # the difference in the parameter within which a cycle lies at a given value
+_SAME_CROSSING = 1e-5  # the difference in the parameter within which two crossings are one
+_SAME_CYCLE = 1e-3  # the difference within which two cycles are one
 
 _SAME_PERIOD = 1e-4  # relative
 _ROUND_OFF = 1e-10  # of a Floquet exponent
-_FIRST_STEP, _MAX_STEPS = 0.02, 600
+_FIRST_STEP = 0.02  # along a branch of cycles
+_MAX_STEPS = 600  # along a branch of cycles
 _ON_CHORD = 0.1  # of a step
 _STALLED_SLACK = 300.0  # a branch that can go no further is taken for a loop more readily
 _WHAT = "A branch of cycles"

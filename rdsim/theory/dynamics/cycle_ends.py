@@ -16,19 +16,24 @@ from rdsim.theory.dynamics.shooting import confirmed_cycles
 from rdsim.theory.dynamics.vector_field import Array, VectorField
 
 SMALL = 1e-3  # the amplitude, in typical sizes, at which a branch leaves or joins a Hopf point
-_GROWN, _UNBOUNDED = 0.1, 1e4  # amplitudes too
+_GROWN = 0.1  # the amplitude from which a cycle counts as fully grown
+_UNBOUNDED = 1e4  # the scaled size at which a branch has run away
 _LONGEST = np.log(1e5)  # of the period, relative to the least on the branch
 _LOG_UNDERFLOW = np.log(1e-300)
-_CRAWL_STEPS, _CRAWL = 30, (1.0, 0.01)  # so many steps move log T and the parameter less than this
-_DETOUR, _DETOUR_STEPS = 0.3, 40  # outside the range; the first is a share of the parameter
+_CRAWL_STEPS = 30  # over which the progress of a branch is measured
+_CRAWL = (1.0, 0.01)  # it has stalled if log T and the parameter move less than this in those steps
+_DETOUR = 0.3  # how far a branch is followed outside the range, as a share of the parameter
+_DETOUR_STEPS = 40  # and for how many steps
 
 _PERIOD_GROWTH = 0.2  # in log T: the stretch of the branch over which the parameter is watched
-# Shares of the parameter's range.
-_SETTLING, _STILL = 1e-3, 1e-10  # its movement over that stretch
+_SETTLING = 1e-3  # the share of its range that the parameter may still move near a loop
+_STILL = 1e-10  # the share below which it has stopped
 _REMAINING = 3e-9  # its way still to go to a saddle's loop
 _TO_FOLD = 1e-5  # and to a saddle-node's
-# Shares of the cycle's extent: its distance from an equilibrium.
-_NEAR, _TOUCHES, _TOUCHES_FOLD, _EXTINCT = 0.02, 2e-3, 0.01, 1e-4
+_NEAR = 0.02  # a cycle's distance from an equilibrium that it approaches, over its own extent
+_TOUCHES = 2e-3  # the same, at which it has reached a saddle
+_TOUCHES_FOLD = 0.01  # the same, at which it has reached a saddle-node
+_EXTINCT = 1e-4  # the size of a species that has left the loop, over the cycle's extent
 _SAME_SADDLE = 1e-6
 _EXPONENTIAL = 5  # e-folds in a period; a power law has fewer
 

@@ -16,16 +16,23 @@ from rdsim.theory.dynamics.vector_field import Array
 
 _NEUTRAL = 2e-8  # a return that misses by less is within the error of integration
 _RADII = np.concatenate([np.geomspace(0.002, 0.08, 5), np.geomspace(0.14, 2, 8), [4, 10, 40]])
-_INNER, _CENTRE_RADIUS = 6, 0.05  # round a centre, so many of the radii close, one beyond this
+_INNER_RADII = 6  # of the innermost orbits, which close round a centre
+_CENTRE_RADIUS = 0.05  # beyond which one of those must lie
 _INNERMOST = 1e-4  # a radius at which the linearisation gives the displacement's sign
 _BISECTIONS = 9  # towards the last orbit that returns
-_DIP_RESOLUTION, _CLOSES, _FALLEN = 2e-3, 1e-4, 1e-3  # shares of the radius
+_DIP_RESOLUTION = 2e-3  # to which the least displacement is located, over the radius
+_CLOSES = 1e-4  # the displacement after a lap at which an orbit is closed, over the radius
+_FALLEN = 1e-3  # the distance at which an orbit has fallen into the equilibrium, over the radius
 _NO_RETURN = 9.0  # a displacement above those round a dip
-_NO_EXPONENT, _NO_GROWTH = 1e-7, 1e-9
-_AT_REST, _STOPPED = 1e-4, 1e-5  # the extent of an arc, in typical sizes
-_DYING, _E_FOLDS = 1e-8, 10  # a density that stays below the first, and has fallen by the second
+_NO_EXPONENT = 1e-7  # a Floquet exponent below this is zero
+_NO_GROWTH = 1e-9  # a real part below this, over the largest eigenvalue, is zero
+_AT_REST = 1e-4  # the extent of an arc that has come to rest, in typical sizes
+_STOPPED = 1e-5  # the extent of one that no longer moves at all
+_DYING = 1e-8  # a species is dying out if its density stays below this
+_E_FOLDS = 10  # and if its logarithm has fallen by this
 _LAP_ARCS = 25
-_CHECKS, _RECENT = (8, 16, 32, 64, 96), 16  # after so many arcs, a lap is sought in the last ones
+_CHECKS = (8, 16, 32, 64, 96)  # after so many arcs, a closed lap is sought
+_RECENT_ARCS = 16  # in which it is sought
 _NEARLY = 0.02  # of an orbit's extent: how near it has to come back
 
 
@@ -88,8 +95,8 @@ class CycleSearch:
         ]
         signed = [r for r in returning if abs(displacements[r]) > _NEUTRAL * max(1.0, r)]
         if any(
-            radius > _CENTRE_RADIUS for radius in set(returning[: _INNER + 1]) - set(signed)
-        ) and not (set(returning[:_INNER]) & set(signed)):
+            radius > _CENTRE_RADIUS for radius in set(returning[: _INNER_RADII + 1]) - set(signed)
+        ) and not (set(returning[:_INNER_RADII]) & set(signed)):
             self.centres.append(centre)
             return
         # Two cycles close to their fold show only as a dip between the samples.
@@ -143,7 +150,7 @@ class CycleSearch:
             arcs.append(arc)
             if len(arcs) not in _CHECKS:
                 continue
-            recent = Arc.joined(arcs[-_RECENT:])
+            recent = Arc.joined(arcs[-_RECENT_ARCS:])
             extent = np.ptp(recent.states, axis=1).max()
             if np.ptp(arc.states, axis=1).max() < _AT_REST:
                 return

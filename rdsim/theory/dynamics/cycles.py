@@ -18,11 +18,14 @@ from rdsim.theory.dynamics.vector_field import Array
 
 _SAMPLES = 16  # reported in each mesh interval
 _LOG_OVERFLOW = 700.0
-_REMESHINGS, _NEWTON_STEPS = 6, 12
+_REMESHINGS = 6  # at most, in refining a cycle
+_NEWTON_STEPS = 12  # at most, on each mesh
 _COLLAPSED = 1e-7  # an amplitude at which the solution is an equilibrium
-_FEWEST_POINTS, _EVEN_INTERVALS = 8, 30  # of a rough orbit, and of the first mesh on it
+_FEWEST_POINTS = 8  # of a rough orbit that can be refined
+_EVEN_INTERVALS = 30  # of the first mesh, besides those that follow the orbit's changes
 _FURTHEST = 10  # times the rough orbit's largest state
-_MAX_LAPS, _REPEATS = 24, 1e-5  # the second is a share of the orbit's range
+_MAX_LAPS = 24  # that a closed orbit may turn out to consist of
+_REPEATS = 1e-5  # the difference between two laps of one cycle, over the orbit's range
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,16 +13,25 @@ from rdsim.theory.dynamics.cycles import Cycle
 from rdsim.theory.dynamics.orbits import ROUGH, Arc
 from rdsim.theory.dynamics.vector_field import Array, Mask, VectorField
 
-# Of the window, in typical sizes or relative to what it has to hold.
-_HEADROOM, _ROOM_TO_WIND, _ROOM_ON_LINE, _HALF_WIDTH, _MARGIN = 1.15, 1.5, 1.2, 0.7, 0.04
-# Of the starts.
-_INSET, _SPREAD, _MAX_STARTS = 0.05, 0.85, 6
-_OFFSET, _OFFSET_SHARE = 0.1, 0.3  # from an equilibrium, and of the way to the next limit set
-# Of the duration.
-_TRIAL_ARCS, _MAX_TRIAL_ARCS = 6, 24
-_AWAY, _GROWING = 10, 1.01  # times the start's size, and times that of an arc before
-_SETTLED, _OVERTIME, _MOST_ORBITS = 0.005, 1.2, 0.75
-_FEWEST_LAPS, _MOST_LAPS = 4, 10
+_HEADROOM = 1.15  # the window's top, over the greatest value that it must hold
+_ROOM_TO_WIND = 1.5  # the same over an inner equilibrium, round which orbits wind
+_ROOM_ON_LINE = 1.2  # the same for one species, whose orbits cannot wind
+_HALF_WIDTH = 0.7  # of the window of a signed species, over the range that it must hold
+_MARGIN = 0.04  # round the orbits, as a share of their range
+_INSET = 0.05  # of the starts from the window's edge, as a share of the window
+_SPREAD = 0.85  # the share of the window that they cover
+_MAX_STARTS = 6  # of the orbits that are drawn
+_OFFSET = 0.1  # of a start from an equilibrium, in typical sizes
+_OFFSET_SHARE = 0.3  # the same, as a share of the way to the next limit set
+_TRIAL_ARCS = 6  # for which an orbit is followed to choose the duration
+_MAX_TRIAL_ARCS = 24  # the same, for one that is far away
+_AWAY = 10  # an orbit is far away at so many times the size of its start
+_GROWING = 1.01  # and it runs away if it grows by this factor in an arc
+_SETTLED = 0.005  # the distance from its end at which an orbit has arrived, over its span
+_OVERTIME = 1.2  # the duration, over the time of that arrival
+_MOST_ORBITS = 0.75  # the share of the orbits that are shown until they arrive
+_FEWEST_LAPS = 4  # of the slowest cycle, in the duration
+_MOST_LAPS = 10  # of the slowest cycle, in the duration
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,9 +19,11 @@ from rdsim.theory.dynamics.records import DiagramBuilder
 from rdsim.theory.dynamics.vector_field import Array, Mask, VectorField
 
 _FAR = 1e3  # in typical sizes
-_RELATIVE_STEP, _LEAST_SIZE = 0.4, 1e-4  # no entry changes by more than this share of its own size
+_RELATIVE_STEP = 0.4  # no entry changes in a step by more than this share of its own size
+_LEAST_SIZE = 1e-4  # that an entry is taken to have in that bound
 _TURN_RESOLUTION = 1e-5  # no step is cut below this in search of two turns
-_DIFFERENCE, _DIFFERENCE_FLOOR = 3e-6, 1e-2  # a central difference's relative step, near ∛ε
+_DIFFERENCE = 3e-6  # the relative step of a central difference, near ∛ε
+_DIFFERENCE_FLOOR = 1e-2  # the size below which that step no longer shrinks
 _SINGULAR = 1e-7  # a singular value, of rows of length 1
 _CLOSE = 1e-6  # to a bound, or to a branch
 _ROUND_OFF = 1e-11  # of a Newton step

@@ -18,8 +18,10 @@ from rdsim.theory.dynamics.vector_field import Array, VectorField
 from rdsim.theory.dynamics.wave_onsets import WaveOnsets
 
 MODES = 12  # of the box, with different wavenumbers, the uniform one among them
-_APART, _NEAR = 1e-4, 0.01  # a root is kept as a guess if so far from others, and so near the axis
-_ROUND_OFF, _STILL = 1e-11, 1e-6  # a real part and a frequency, over the typical rate
+_APART = 1e-4  # a root is kept as a guess if it is so far from the others
+_NEAR = 0.01  # and if its real part is less than this share of its frequency
+_ROUND_OFF = 1e-11  # a real part below this, over the typical rate, is zero
+_STILL = 1e-6  # a frequency below this, over the typical rate, is zero
 
 
 class ModeOnsets(WaveOnsets):

@@ -17,11 +17,14 @@ from rdsim.theory.dynamics.vector_field import Array, LogChart, VectorField
 
 _MAX_CALLS = 40_000  # of the rates, for one arc
 _MAX_STEPS = 3000  # between two samples
-ARC_LENGTH, ARC_STEPS = 3.0, 300  # in σ, and in samples
-ROUGH, FINE = 1e-7, 1e-10  # tolerances: to see where an orbit goes, and to report it
+ARC_LENGTH = 3.0  # of one arc of an orbit, in σ
+ARC_STEPS = 300  # samples along it
+ROUGH = 1e-7  # the tolerance for seeing where an orbit goes
+FINE = 1e-10  # the tolerance for an orbit that is reported
 _SAMPLES = np.linspace(0.0, ARC_LENGTH, ARC_STEPS + 1)
 _FITTED = 6  # samples, through which an arc's end is interpolated
-_FAR, _BEYOND_ALL = 300.0, 1e30  # in typical sizes
+_FAR = 300.0  # the distance at which an orbit has escaped, in typical sizes
+_BEYOND_ALL = 1e30  # the same, for an orbit that is to be followed wherever it goes
 _NEGATIVE = -1e-6  # a scaled density that is more than the error of integration
 _ZERO_RATE = 1e-7  # an eigenvalue, relative to the largest
 

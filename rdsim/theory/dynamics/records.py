@@ -9,7 +9,8 @@ import numpy as np
 from rdsim.theory.dynamics.vector_field import Array, VectorField
 
 _ROUND_OFF = 1e-14
-_SAME, _LEAST_SIZE = 1e-5, 1e-2  # points that differ by less than this share of their size are one
+_SAME = 1e-5  # points that differ by less than this share of their size are one
+_LEAST_SIZE = 1e-2  # that a point is taken to have in that test
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,8 @@ from rdsim.theory.dynamics.level_set import LevelSetField, fitted, levels
 from rdsim.theory.dynamics.records import DiagramBuilder
 from rdsim.theory.dynamics.vector_field import Array, VectorField
 
-_MANY_EQUILIBRIA, _KEPT = 32, 7
+_MANY_EQUILIBRIA = 32  # with more than these, only some are followed
+_KEPT = 7  # how many are followed then
 _DISTANCES = np.logspace(-12, 12, 97)  # at which the Jacobian is compared with an equilibrium's
 _BY_CHANCE = 0.3  # of that distance: a smaller value says nothing of the species' size
 

@@ -14,13 +14,16 @@ Mask = NDArray[np.bool_]
 # Scaled densities.
 _TRACE = 1e-100  # stands for zero in a limit
 _FLOORS = (1e-8, 1e-10, _TRACE)  # at which rates per head are compared
-_UNDERFLOW, _LOG_OVERFLOW = 1e-300, 200.0
+_UNDERFLOW = 1e-300  # the least density whose logarithm is taken
+_LOG_OVERFLOW = 200.0  # the greatest logarithm that is turned back into a density
 _ROUND_OFF = 1e-14
 
-_SAME_LIMIT, _SAME_PER_HEAD = 1e-6, 1e-3  # relative differences
+_SAME_LIMIT = 1e-6  # the relative difference within which two limits agree
+_SAME_PER_HEAD = 1e-3  # the same, for two per-capita rates
 _DIFFERENCE = 1e-6  # the step of a central difference
 _PROBES = 16  # random states, from which properties of the rates are read
-_NEWTON_STEPS, _CONVERGED = 40, 1e-11
+_NEWTON_STEPS = 40  # at most
+_CONVERGED = 1e-11  # the Newton step at which the iteration stops
 
 
 class VectorField:

@@ -29,7 +29,9 @@ from rdsim.theory.dynamics.vector_field import Array, VectorField
 
 Merit = Callable[[WaveMatrix, Array], Array]
 
-_REACH, _PER_DECADE, _PEAKS = 1e3, 8, 3
+_REACH = 1e3  # factor beyond the model's scales, up to which k² is sampled
+_PER_DECADE = 8  # samples of k²
+_PEAKS = 3  # the highest maxima among the samples, which are refined
 _LONG = 2e-6  # of the least scale of k²: from there and twice that, the limit at zero is found
 _EXTRAPOLATED = 10 * _LONG  # of the value there: a smaller limit is zero
 _PROMINENT = 1e-11  # a summit that is no higher above its neighbours is round-off
