@@ -24,6 +24,7 @@ from rdsim.discretisation.boxes import (
     at_points,
     gauss_points,
     gauss_signs,
+    is_stepped,
     picked,
     shapes_in,
 )
@@ -169,7 +170,7 @@ class Quadrature:
     A half width may be zero. The centres and the leaves' ``values`` broadcast to the grid. Means
     are weighted by the tree ``weight``, such as a mask, whose jumps are followed only in the boxes
     that the trees need divided, as are those of ``barriers``. ``kept`` is where the parts of these
-    same boxes may be cached.
+    same boxes may be cached. A part is no narrower than its box over ``finest``.
     """
 
     def __init__(
@@ -182,6 +183,7 @@ class Quadrature:
         weight: Tree | None = None,
         barriers: Sequence[Tree] = (),
         kept: dict[Any, Any] | None = None,
+        finest: int = 2**24,
     ) -> None:
         self.trees, self._weight, self._values = trees, weight, values
         self._centres = [c.reshape((1,) * (centres[-1].ndim - c.ndim) + c.shape) for c in centres]
@@ -191,7 +193,7 @@ class Quadrature:
         def search(trees: Sequence[Tree]) -> Search:
             shapes = tuple(dict.fromkeys(shape for tree in trees for shape in shapes_in(tree)))
             used = {leaf for shape in shapes for leaf in leaves(shape)}
-            return Search(shapes, {k: v for k, v in values.items() if k in used}, size)
+            return Search(shapes, {k: v for k, v in values.items() if k in used}, size, finest)
 
         self._own = search(trees)
         self._search = search([*trees, weight or number(1), *barriers])
@@ -202,9 +204,7 @@ class Quadrature:
     def _screened(self) -> tuple[Indices, bool]:
         key = ("screened", self._own.shapes)
         if key not in self._kept:
-            found = self._own.screen(self._centres, self.halves) if key[1] else (False, False)
-            doubtful = np.flatnonzero(np.broadcast_to(found[0], self.shape))
-            self._kept[key] = doubtful, np.any(found[1])
+            self._kept[key] = self._own.screen(self._centres, self.halves)
         screened: tuple[Indices, bool] = self._kept[key]
         return screened
 
@@ -284,8 +284,13 @@ class Quadrature:
         return np.array([np.broadcast_to(along, self.shape)[index] for along in self._centres])
 
     def plain_samples(self, tree: Tree) -> Array:
-        """Return the values at Gauss's nodes in the undivided boxes, indexed [node, box...]."""
-        points = gauss_points(self._centres, self.halves)
+        """Return the values at Gauss's nodes in the undivided boxes, indexed [node, box...].
+
+        One node will do for a tree that is level between its jumps.
+        """
+        has_raster = any(isinstance(value, Raster) for value in self._values.values())
+        is_level = is_stepped(tree) and not has_raster
+        points = gauss_points(self._centres, [half * (not is_level) for half in self.halves])
         used = {leaf: self._values[leaf] for leaf in leaves(tree) & self._values.keys()}
         samples = compute(tree, at_points(used, points))
         return np.broadcast_to(samples, (len(points[0]), *self.shape))
@@ -295,7 +300,8 @@ class Quadrature:
         if self._weight is None:
             with np.errstate(all="ignore"):
                 return np.asarray(samples.mean(axis=0))
-        return _weighted(samples, self.plain_samples(self._weight), lambda a: a.sum(axis=0))
+        samples, weights = np.broadcast_arrays(samples, self.plain_samples(self._weight))
+        return _weighted(samples, weights, lambda values: values.sum(axis=0))
 
     def weights_at(self, nodes: Nodes) -> Array:
         return nodes.of(self._weight or number(1))
@@ -325,9 +331,9 @@ class Quadrature:
         """
         tree, dimensions = self.trees[0], len(self.shape)
         samples = self.plain_samples(tree)
-        means = samples.reshape(*[2] * dimensions, *self.shape)
+        means = samples.reshape(*[min(len(samples), 2)] * dimensions, *self.shape)
         for axis, wraps in enumerate(periodic):
-            lower, upper = (np.moveaxis(half, -1 - axis, 0) for half in means)
+            lower, upper = (np.moveaxis(means[node], -1 - axis, 0) for node in (0, -1))
             mean, odd = (lower + upper) / 2, (upper - lower) * (GAUSS / 8)
             up, down = mean / 6 + odd, mean / 6 - odd  # what each cell gives to its neighbours
             gains = np.roll(up, 1, 0) - down, np.roll(down, -1, 0) - up
@@ -361,7 +367,7 @@ class Quadrature:
         ]
         exact = spread(nodes.weights * nodes.of(self.trees[0]), places)
         signs = gauss_signs(self.halves)[:, :, None]
-        plain = spread(np.moveaxis(samples, 0, -1)[index].T / len(samples), list(GAUSS * signs))
+        plain = spread(np.moveaxis(samples, 0, -1)[index].T / len(signs[0]), list(GAUSS * signs))
         return np.array([nodes.total(a) - b.sum(axis=0) for a, b in zip(exact, plain, strict=True)])
 
 

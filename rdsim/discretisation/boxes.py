@@ -23,15 +23,17 @@ from rdsim.model.expressions.switches import Switch, switches
 from rdsim_kernels.trees import Tree, is_leaf, leaves, number, subtrees
 
 Array = NDArray[np.float64]
+Indices = NDArray[np.int64]
 Values = Mapping[Tree, Any]  # for each leaf a number, an array with an entry for each box, or a Map
 
 GAUSS = 1 / math.sqrt(3)  # the nodes of the two-point rule, in half widths from the centre
 
 _DIVISIONS = (1, 16, 4, 2)  # along each axis in one round, by the number of axes
-_FINEST = 2**24  # a part is no narrower than its box over this
-_FINEST_FOR_POLYGONS = 64  # likewise at a polygon's edge, where points stand in for a plane
+_FINEST_FOR_POLYGONS = 64  # parts across a box at a polygon's edge, where points replace a plane
 _MOST_PARTS = 8192  # of one box in one round
 _MOST_AT_ONCE = 2**18  # parts of all boxes in one round, which bounds the memory
+_FEW_BOXES = 2**13  # in a grid; a larger one is first looked at in blocks
+_BLOCK = 8  # boxes along each side of such a block
 _TOUCH = 1e-9  # of a part: a jump so near its edge lies on it
 _LEAST_RISE = 1e-4  # of a plane along one axis, over its whole rise
 _FLAT = 6e-3  # a jump's bend within a part, over the part's width
@@ -154,11 +156,11 @@ def is_stepped(tree: Tree) -> bool:
 class Parts(NamedTuple):
     """Small boxes, each with its ``weight`` in the box that owns it. Arrays end in [part]."""
 
-    owners: NDArray[np.int64]
+    owners: Indices
     weights: Array
     centres: Array  # [axis, part]
     halves: Array  # [axis, part]
-    sides: NDArray[np.int64]  # 2 j + 1 above the jump j that cut it out, 2 j below; or else -1
+    sides: Indices  # 2 j + 1 above the jump j that cut it out, 2 j below; or else -1
 
 
 class TooManyParts(Exception):
@@ -167,11 +169,15 @@ class TooManyParts(Exception):
 
 @dataclass(frozen=True)
 class Search:
-    """A search for the features of some formulas in a domain of this size."""
+    """A search for the features of some formulas in a domain of this size.
+
+    A part is no narrower than its box over ``finest``.
+    """
 
     shapes: tuple[Tree, ...]
     values: Values
     size: tuple[float, ...]
+    finest: int
 
     @functools.cached_property
     def features(self) -> _Features:
@@ -190,7 +196,7 @@ class Search:
             if -math.inf < np.min(low) < np.max(high) < math.inf
         }
 
-    def forced(self, sides: NDArray[np.int64], values: Values) -> dict[Tree, Any]:
+    def forced(self, sides: Indices, values: Values) -> dict[Tree, Any]:
         """Return each switch's value at some points, held to the side of their parts."""
         known: dict[Tree, Any] = {}
         for index, same in enumerate(self.features.jumps):
@@ -201,11 +207,41 @@ class Search:
         return known
 
     @np.errstate(all="ignore")
-    def screen(self, centres: Sequence[Array], halves: Sequence[float]) -> tuple[Any, Any]:
-        """Return which boxes need dividing, and which of them a jump crosses."""
+    def screen(self, centres: Sequence[Array], halves: Sequence[float]) -> tuple[Indices, bool]:
+        """Return which boxes of a grid need dividing, and whether a jump crosses any."""
+        shape = np.broadcast_shapes(*(along.shape for along in centres))
+        index = self._near_features(centres, halves, shape) if self.shapes else np.empty(0, int)
+        if index is not None and not len(index):
+            return index, False
+        if index is not None:
+            places = np.unravel_index(index, shape)
+            centres = [np.broadcast_to(along, shape)[places] for along in centres]
         boxes = _Boxes(self, centres, halves, self.values)
         is_crossed = (boxes.crossings > 0) | boxes.has_polygon_edge
-        return is_crossed | boxes.has_short_wave | boxes.has_peak(_BENT_BOX, {}), is_crossed
+        found = is_crossed | boxes.has_short_wave | boxes.has_peak(_BENT_BOX, {})
+        if index is None:
+            return np.flatnonzero(np.broadcast_to(found, shape)), bool(is_crossed.any())
+        return index[np.broadcast_to(found, index.shape)], bool(is_crossed.any())
+
+    def _near_features(
+        self, centres: Sequence[Array], halves: Sequence[float], shape: tuple[int, ...]
+    ) -> Indices | None:
+        """Return the boxes in those blocks that may hold a feature, or None to look at them all."""
+        if math.prod(shape) < _FEW_BOXES or any(np.ndim(value) for value in self.values.values()):
+            return None
+        middles, reaches, blocks = [], [], []
+        for axis, (along, half) in enumerate(zip(centres, halves, strict=True)):
+            starts = np.arange(0, along.size, _BLOCK)
+            low, high = (f.reduceat(along, starts, -1 - axis) for f in (np.minimum, np.maximum))
+            middles.append((low + high) / 2)
+            reaches.append((high - low) / 2 * (1 + _TOUCH) + half)
+            blocks.append(len(starts))
+        found = np.broadcast_to(_Boxes(self, middles, reaches, self.values).may_vary, blocks[::-1])
+        if found.mean() > 1 / 2:
+            return None
+        for axis in range(len(shape)):
+            found = found.repeat(_BLOCK, axis)
+        return np.flatnonzero(found[tuple(map(slice, shape))])
 
     @np.errstate(all="ignore")
     def divide(
@@ -218,8 +254,10 @@ class Search:
         """
         count, axes = centres.shape[1], int(np.count_nonzero(halves))
         owners, divisions, found = np.arange(count), _DIVISIONS[axes], list[Parts]()
-        whole = _Boxes(self, list(centres), halves, values)
-        widths = {peak: whole.width(peak) * np.ones(count) for peak in self.ranges}
+        widths = {
+            peak: _Boxes(self, list(centres), halves, values).width(peak) * np.ones(count)
+            for peak in self.ranges
+        }
         for depth in itertools.count(1):
             halves, fineness = [half / divisions for half in halves], divisions**depth
             offsets = _part_centres(tuple(halves), divisions)
@@ -230,7 +268,7 @@ class Search:
             owners = owners.repeat(each)
             boxes = _Boxes(self, list(centres), halves, picked(values, owners), 1 - _TOUCH)
             parents = {peak: width.repeat(each) for peak, width in widths.items()}
-            again = boxes.is_intricate(parents, fineness) & (axes > 0) & (fineness < _FINEST)
+            again = boxes.is_intricate(parents, fineness) & (axes > 0) & (fineness < self.finest)
             again = again & (np.bincount(owners, again, count) * each <= _MOST_PARTS)[owners]
             found += boxes.parts(~again, owners, 1 / fineness**axes, overlaid)
             if not again.any():
@@ -265,7 +303,7 @@ class _Boxes:
         self,
         search: Search,
         centres: Sequence[Array],
-        halves: Sequence[float],
+        halves: Sequence[Any],
         values: Values,
         reach: float = 1.0,
     ) -> None:
@@ -307,6 +345,14 @@ class _Boxes:
     @functools.cached_property
     def crossings(self) -> Any:
         return sum(self._crossed, np.zeros((), int))
+
+    @property
+    def may_vary(self) -> Any:
+        """False only where no box within these has a feature."""
+        features = self._features
+        found = [self.width(same[0].node) != 0 for same in features.jumps]
+        found += [self.width(peak) > _LEAST_PEAK * r for peak, r in self._search.ranges.items()]
+        return functools.reduce(np.logical_or, found, self.has_short_wave | self.has_polygon_edge)
 
     @property
     def has_short_wave(self) -> Any:
@@ -360,7 +406,7 @@ class _Boxes:
         return found
 
     def parts(
-        self, are_final: NDArray[np.bool_], owners: NDArray[np.int64], weight: float, overlaid: bool
+        self, are_final: NDArray[np.bool_], owners: Indices, weight: float, overlaid: bool
     ) -> Iterator[Parts]:
         """Yield the final boxes. Each side of a jump is a box about that side's centroid."""
         centres, halves = np.array(self._centres), np.array(self._halves)[:, None]
@@ -391,7 +437,7 @@ class _Boxes:
                 yield side(which, larger, 1 - share, -normals)
         yield side(np.flatnonzero(are_whole), -1, 1.0, 0.0)
 
-    def _share_above(self, margin: Tree, which: NDArray[np.int64]) -> tuple[Array, Array]:
+    def _share_above(self, margin: Tree, which: Indices) -> tuple[Array, Array]:
         """Return the share of some boxes in which the plane through the margin's values at the
         nodes is above zero, and that plane's normal in a box's own units.
 

@@ -63,12 +63,8 @@ class Habitat:
     @functools.cached_property
     def apertures(self) -> dict[tuple[int, int], Array]:
         """The open part of each face of each cell, by axis and direction."""
-        region, found = self.sampler.region, {}
-        for axis in self.axes:
-            for step, part in zip((-1, 1), region.apertures(axis), strict=True):
-                leads_on = self.at_wall(axis, step) | beside(region.volumes > 0, axis, step)
-                found[axis, step] = part * leads_on
-        return found
+        region = self.sampler.region
+        return {(axis, step): region.apertures(axis)[step > 0] for axis, step in self.sides}
 
     @functools.cached_property
     def capacities(self) -> Array:
@@ -100,6 +96,8 @@ class Habitat:
         # Where no neighbour could lend, as in a ditch along a face, the widest faces are narrowed.
         for widest in (2 * STIFFEST_CUT, STIFFEST_CUT):
             is_stiff = self.exchange(apertures) > STIFFEST_CUT * capacities * (1 + 1e-9)
+            if not is_stiff.any():
+                break
             limit = np.where(is_stiff, widest * capacities, 1.0)
             for side in self.sides:
                 across = np.where(self.at_wall(*side), 1.0, beside(limit, *side))

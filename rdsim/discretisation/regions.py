@@ -7,7 +7,7 @@ from one cell's own ground to the other's.
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ Flags = NDArray[np.bool_]
 
 _SLIVER = 1e-4  # a cell with less than this part in the region is left out
 _ALL_BUT = 1e-6  # of a cell: a corner's smallest part may fall short of the whole by so much
+_FINEST = 2**12  # parts across a cell, beyond which a shore's place no longer matters
 _PIECES = 16  # into which a line is divided in each round of the search for the shore
 _ROUNDS = 5  # which place the shore to a millionth of the line
 _MOST_PIECES = 16  # of one line, in doubt at once
@@ -117,15 +118,18 @@ class FormulaRegion:
         self._moved, self._moved_anchors = np.empty(0, int), np.empty((len(indices), 0))
         self._centres_of = rule.centres_of
         found = [(self._moved, self._moved_anchors)]
+        self.is_cut = np.zeros(volumes.shape, bool)  # a barrier may be too thin to take up room
         for nodes in rule.in_parts():
             inside = nodes.of(shape.tree)
             volumes.flat[nodes.boxes] = nodes.mean(inside)
+            self.is_cut.flat[nodes.boxes] = True
             found.append(self._anchors_off_centre(nodes, inside))
         self._moved, self._moved_anchors = (np.hstack(part) for part in zip(*found, strict=True))
         self.volumes: Array = np.where(volumes < _SLIVER, 0.0, _snapped(volumes))
 
     def _rule(self, centres: Sequence[Array], halves: Sequence[float]) -> Quadrature:
-        return Quadrature([self._shape.tree], centres, halves, self._shape.values, self._grid.size)
+        tree, values = self._shape.tree, self._shape.values
+        return Quadrature([tree], centres, halves, values, self._grid.size, finest=_FINEST)
 
     def _anchors_off_centre(self, nodes: Nodes, inside: Array) -> tuple[Indices, Array]:
         """For cells whose centre is outside, return the inner node nearest to the centroid."""
@@ -148,7 +152,7 @@ class FormulaRegion:
         """Return whether each node of some cells is on its cell's own side of every barrier."""
         if nodes.are_pixels:
             return True
-        is_cut = (self.volumes.flat[nodes.boxes] < 1)[nodes.owners]
+        is_cut = self.is_cut.flat[nodes.boxes][nodes.owners]
         found = np.ones(is_cut.shape, bool)
         anchors = self._anchors(nodes.boxes)[:, nodes.owners[is_cut]]
         points = np.array(nodes.points)[:, is_cut]
@@ -174,7 +178,7 @@ class FormulaRegion:
         """Return which lower faces lead nowhere, though a part of them is in the region."""
         here, before = self.volumes, beside(self.volumes, axis, -1)
         is_inner = (self._indices[axis] > 0) | self._grid.periodic[axis]
-        is_near = (np.minimum(here, before) > 0) & (np.minimum(here, before) < 1)
+        is_near = (here > 0) & (before > 0) & (self.is_cut | beside(self.is_cut, axis, -1))
         cells = np.flatnonzero(is_near & (apertures > 0) & is_inner)
         others = beside(np.arange(here.size).reshape(here.shape), axis, -1).flat[cells]
         step = self._grid.spacing[axis] * np.eye(here.ndim)[axis][:, None]
@@ -327,13 +331,20 @@ class Region:
         formulas: FormulaRegion | None,
         rasters: RasterRegion | None,
         slabs: Indices,
+        walls: Mapping[tuple[int, int], Flags],
     ) -> None:
+        self._walls = walls
         self._formulas, self._rasters, self._slabs = formulas, rasters, slabs
         self._apertures: dict[int, tuple[Array, Array]] = {}
         # The lesser part is right where two shores coincide, and they cross at points only.
         parts = [formulas.volumes] if formulas else []
         parts += [rasters.volumes[slabs]] if rasters else []
         self.volumes: Array = functools.reduce(np.minimum, parts, staircase.astype(float))
+
+    @property
+    def is_cut(self) -> Flags:
+        """The cells that are not wholly inside, be it only for a barrier without width."""
+        return (self.volumes < 1) | (self._formulas.is_cut if self._formulas else False)
 
     @property
     def is_severed(self) -> Any:
@@ -347,9 +358,11 @@ class Region:
         return (self.volumes.flat[nodes.boxes] == 0)[nodes.owners] | (found > 0)
 
     def apertures(self, axis: int) -> tuple[Array, Array]:
-        """Return the open part of each cell's lower and upper face, whatever lies beyond it."""
+        """Return the open part of each cell's lower and upper face."""
         if axis not in self._apertures:
-            lower = upper = np.where(self.volumes > 0, 1.0, 0.0)
+            inside = self.volumes > 0
+            ends = (inside & (self._walls[axis, s] | beside(inside, axis, s)) for s in (-1, 1))
+            lower, upper = (is_open.astype(float) for is_open in ends)
             pairs = [self._formulas.apertures(axis)] if self._formulas else []
             if self._rasters:
                 low, high = self._rasters.apertures(axis)

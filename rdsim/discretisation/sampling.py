@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from rdsim.base.errors import InputError
 from rdsim.discretisation.averages import Means, Outlines, Quadrature, Raster
 from rdsim.discretisation.boxes import (
+    GAUSS,
     Map,
     at_points,
     is_formula,
@@ -179,51 +180,59 @@ class Sampler:
         it, which is exact for layers in series and side by side. It is zero if the two cells lie
         on different sides of a barrier. At a wall the line ends half way.
         """
-        key = (tree, axis)
-        if key not in self._conductivities:
-            self._conductivities[key] = self._conductivity(self.scenario.expand(tree), axis)
-        return self._conductivities[key][step > 0]
+        if (tree, axis) not in self._latest_conductivity:
+            found = self._conductivity(self.scenario.expand(tree), axis)
+            self._latest_conductivity.clear()
+            self._latest_conductivity[tree, axis] = found
+        lower, at_upper_wall = self._latest_conductivity[tree, axis]
+        if step < 0:
+            return lower
+        upper = beside(lower, axis, 1)
+        upper[self.at_wall(axis, 1)] = at_upper_wall
+        return upper
 
     @cached_property
-    def _conductivities(self) -> dict[tuple[Tree, int], tuple[Array, Array]]:
+    def _latest_conductivity(self) -> dict[tuple[Tree, int], tuple[Array, Array]]:
         return {}
 
     @np.errstate(all="ignore")
     def _conductivity(self, tree: Tree, axis: int) -> tuple[Array, Array]:
-        is_uneven, in_cells = self.is_uneven(tree), self.usable(self.in_cells(tree), least=0)
-        box = [h / 2 / (1 + (a == axis)) for a, h in enumerate(self.grid.spacing)]
-        line = [half * (a == axis) for a, half in enumerate(box)]
+        """Return it at the lower faces, and in the cells along the upper wall."""
+        in_cells = self.usable(self.in_cells(tree), least=0)
+        lower, upper = (self._in_half_cells(tree, axis, step, in_cells) for step in (-1, 1))
 
-        def in_half(step: int) -> Array:
-            """The means of 1/D and of D on half the line, and that of D in half the cell."""
-            found = [1 / in_cells, in_cells, in_cells]
-            if is_uneven or (self.averages and shapes_in(tree) and not _picks_centres(tree)):
-                centres = [self.coordinates(a) for a in range(len(box))]
-                centres[axis] = centres[axis] + step * box[axis]
-                trees = [("div", ONE, tree), tree][: 1 + is_uneven]
-                means = self.quadrature(trees, None, centres, line).means()
-                if is_uneven:
-                    means += self.quadrature([tree], None, centres, box).means()
-                # The formula need have no meaning beyond a shore.
-                is_known = np.all(np.greater_equal(means, 0), axis=0)
-                found[: len(means)] = np.where(is_known, means, found[: len(means)])
-            return np.array(found)
-
-        def combined(resistance: Array, on_line: Array, in_box: Array) -> Array:
-            if not is_uneven:
+        def combined(resistance: Array, on_line: Any = None, in_box: Any = None) -> Array:
+            if in_box is None:
                 return 1 / resistance
             return np.where(resistance < np.inf, in_box / on_line / resistance, in_box)
 
-        lower, upper = in_half(-1), in_half(1)
-        inner = combined(*(lower + beside(upper, axis, -1)) / 2)
-        walls = [combined(*lower), combined(*upper)]
+        first, last = self.at_wall(axis, -1), self.at_wall(axis, 1)
+        faces = combined(*(lower + beside(upper, axis, -1)) / 2)
+        faces[first], wall = combined(*lower[:, first]), combined(*upper[:, last])
         if (barriers := self.with_barriers_of(tree)) is not self:
-            is_open = [aperture > 0 for aperture in barriers.region.apertures(axis)]
-            inner = inner * (is_open[0] & beside(is_open[1], axis, -1))
-            walls = [wall * is_open for wall, is_open in zip(walls, is_open, strict=True)]
-        faces = (inner, beside(inner, axis, 1))
-        lower, upper = map(np.where, (self.at_wall(axis, -1), self.at_wall(axis, 1)), walls, faces)
-        return np.nan_to_num(lower), np.nan_to_num(upper)
+            below, above = barriers.region.apertures(axis)
+            faces, wall = faces * (below > 0), wall * (above[last] > 0)
+        return np.where(np.isnan(faces), 0.0, faces), np.nan_to_num(wall)
+
+    def _in_half_cells(self, tree: Tree, axis: int, step: int, in_cells: Array) -> Array:
+        """Return the mean of 1/D on the line from each centre to a face.
+
+        For an uneven D there follow its own means on that line and in that half of the cell. Where
+        the formula has no meaning, as beyond a shore, the value ``in_cells`` stands in.
+        """
+        centres, h = [self.coordinates(a) for a in self._axes], self.grid.spacing[axis]
+        if not self.is_uneven(tree):
+            node = centres[axis] + step * h * (1 - GAUSS) / 2  # of the rule between two centres
+            is_smooth = self.averages and not _picks_centres(tree)
+            values = self.sample(tree, {("coordinate", axis): node}) if is_smooth else in_cells
+            return 1 / np.where(values >= 0, values, in_cells)[None]
+        centres[axis] = centres[axis] + step * h / 4
+        box = [h / 4 if a == axis else width / 2 for a, width in enumerate(self.grid.spacing)]
+        line = [half * (a == axis) for a, half in enumerate(box)]
+        means = self.quadrature([("div", ONE, tree), tree], None, centres, line).means()
+        means += self.quadrature([tree], None, centres, box).means()
+        is_known = np.greater_equal(means, 0).all(axis=0)
+        return np.where(is_known, means, [1 / in_cells, in_cells, in_cells])
 
     def at_wall(self, axis: int, step: int) -> NDArray[np.bool_]:
         edge = self.indices(axis) == (self.grid.cells[axis] - 1) * (step > 0)
@@ -349,7 +358,9 @@ class Sampler:
             if (self.grid, tree) not in self.shared:
                 self.shared[self.grid, tree] = RasterRegion(self._shape(tree))
             rasters = self.shared[self.grid, tree]
-        found = Region(self.sample(trees["staircase"]) > 0, formulas, rasters, self.slabs)
+        staircase = self.sample(trees["staircase"]) > 0
+        walls = {(axis, step): self.at_wall(axis, step) for axis in self._axes for step in (-1, 1)}
+        found = Region(staircase, formulas, rasters, self.slabs, walls)
         if self.window is None:
             self.shared[key] = found
         return found
@@ -369,11 +380,11 @@ class Sampler:
     @property
     def volumes(self) -> Array:
         """The part of each cell that is in the habitat."""
-        return self._without_barriers.region.volumes
+        return (self._without_barriers if self.diffusivity else self).region.volumes
 
     @cached_property
     def _without_barriers(self) -> "Sampler":
-        return replace(self, diffusivity=None) if self.diffusivity else self
+        return replace(self, diffusivity=None)
 
     @cached_property
     def inside(self) -> NDArray[np.bool_] | None:

@@ -249,10 +249,11 @@ def _ways_to_shore(habitat: Habitat, inner: NDArray[np.bool_]) -> dict[tuple[int
     lies; or NaN if it does not.
     """
     sampler, ways, lines = habitat.sampler, {}, []
+    is_cut = sampler.region.is_cut
     for axis, step in habitat.sides:
         at_wall = habitat.at_wall(axis, step)
-        ways[axis, step] = np.where(inner & ~at_wall & ~beside(inner, axis, step), 0.5, np.nan)
-        is_cut = sampler.volumes < 1
+        leads_on = beside(inner, axis, step) & (habitat.apertures[axis, step] > 0)
+        ways[axis, step] = np.where(inner & ~at_wall & ~leads_on, 0.5, np.nan)
         near = inner & (is_cut | (~at_wall & beside(is_cut, axis, step))) & sampler.cuts_cells
         # A habitat that ends exactly at a wall touches the wall, and has no shore there.
         lengths = np.where(at_wall[near], 0.5 - _NEAREST, 1.0)
