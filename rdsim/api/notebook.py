@@ -53,7 +53,7 @@ def _in_notebook() -> bool:
 
 @contextlib.contextmanager
 def _progress_bar(unit: str) -> Iterator[Callable[[float, float], None]]:
-    """It appears once the call has taken a while, so a loop of quick calls shows nothing."""
+    """Show a bar once the call has taken a while, so that a loop of quick calls shows nothing."""
     from IPython.display import DisplayHandle
 
     handle, shown, last_update = DisplayHandle(), False, time.monotonic()

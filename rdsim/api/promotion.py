@@ -21,7 +21,7 @@ def promote(result: object, public: type[Public]) -> Public:
 def returning(
     public: type[Public], function: Callable[Arguments, object]
 ) -> Callable[Arguments, Public]:
-    """The function with its own signature and docstring, and its result promoted."""
+    """Return the function with its own signature and docstring, and its result promoted."""
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Public:

@@ -29,11 +29,11 @@ class Presentable(abc.ABC):
 
     @abc.abstractmethod
     def to_dict(self) -> dict[str, Any]:
-        """The result as plain dicts and lists: what ``--json`` prints."""
+        """Return the result as plain dicts and lists: what ``--json`` prints."""
 
     @abc.abstractmethod
     def _blocks(self) -> Iterable[Block]:
-        """Paragraphs and tables, in reading order."""
+        """Return paragraphs and tables, in reading order."""
 
     def print(self) -> None:
         """Print the result in words and tables, as the command line does."""
@@ -55,7 +55,7 @@ class Presentable(abc.ABC):
 
 
 def html_of(result: Presentable) -> str:
-    """A result as a notebook shows it."""
+    """Return a result as a notebook shows it."""
     return result._repr_html_()
 
 
@@ -73,7 +73,7 @@ def to_html(blocks: Iterable[Block]) -> str:
 
 
 def to_json(value: Any) -> str:
-    """Strict JSON: NumPy's types become Python's, and NaN and infinities null."""
+    """Return strict JSON: NumPy's types become Python's, and NaN and infinities null."""
 
     def plain(entry: Any) -> Any:
         if isinstance(entry, np.generic | np.ndarray):

@@ -84,7 +84,7 @@ def phase(
 
 
 def _parse_start(text: str) -> dict[str, float] | list[float]:
-    """``u=0.5,v=1``, or ``0.5,1`` in the order of the species."""
+    """Return ``u=0.5,v=1``, or ``0.5,1`` in the order of the species."""
     key = f"--start {text}"
     parts = [part.rpartition("=") for part in text.split(",")]
     values = [parse_number(value, key) for _, _, value in parts]

@@ -50,7 +50,7 @@ def verdict_view(
     states: list[tuple[float, Array]],
     checkpoint: Checkpoint,
 ) -> dict[str, Any]:
-    """As for a run that began with ``first`` and stored these states."""
+    """Judge a run that began with ``first`` and stored these states."""
     frames = MemoryFrames(first.model.species_names, first.grid, "float64", len(states))
     for time, state in states:
         frames.write(state, 0)
@@ -71,7 +71,7 @@ def _theory(episode: int, first: Moment, from_model: bool) -> Theory:
 
 
 def _release_memory() -> None:
-    """SymPy keeps the source of each function that it makes, and a theory has cycles."""
+    """Free SymPy's copy of each function's source, and the reference cycles of a theory."""
     linecache.clearcache()
     gc.collect()
     if not gc.get_freeze_count():
@@ -144,7 +144,9 @@ def _rate(model: Scenario, species: int, point: list[Any]) -> Array:
 def _without_poles(
     model: Scenario, species: int, point: list[Any], pair: list[int], curve: Array, rates: Array
 ) -> Array:
-    """A rate also changes its sign through infinity. There the curve gets gaps, as NaN."""
+    """Put gaps into a nullcline, as NaN, where the rate changes its sign through infinity. There
+    the curve gets gaps, as NaN.
+    """
     on_curve = list(point)
     on_curve[pair[0]], on_curve[pair[1]] = curve.T
     is_zero = np.abs(_rate(model, species, on_curve)) <= np.ma.median(np.abs(rates))

@@ -31,7 +31,7 @@ class Slice:
         return min(int(self.position * grid.cells[self.axis]), grid.cells[self.axis] - 1)
 
     def axes(self, grid: Grid) -> list[int]:
-        """Those that are seen: across the page, then up."""
+        """Return the axes that are seen: across the page, then up."""
         axes = range(len(grid.cells))
         return [axis for axis in axes if len(axes) < 3 or axis != self.axis]
 
@@ -40,7 +40,7 @@ class Slice:
 
 
 def coverage(message: Message, grid: Grid, plane: Slice) -> Array:
-    """From 0 to 1 in each cell: how much of a round brush, a ball in 3D, has passed over it.
+    """Return how much of a round brush, a ball in 3D, has passed over each cell, from 0 to 1.
 
     Points are in parts of the plane's sides, and the radius in parts of its longer side.
     """
@@ -91,7 +91,7 @@ def walled(moment: Moment, mode: str, covered: Array) -> NDArray[np.bool_]:
 
 
 def disturbed(moment: Moment, random: np.random.Generator) -> Array:
-    """With uniform noise in proportion to each population, so that empty ground stays empty."""
+    """Add uniform noise in proportion to each population, so that empty ground stays empty."""
     fields = moment.fields.copy()
     for species, field in zip(moment.model.species, fields, strict=True):
         size = max(np.abs(field).max(), 1.0) if species.signed else field

@@ -17,7 +17,7 @@ _NAMED_BY_USER = (("parameters",), ("species",), ("meanings",), ("equilibrium",)
 
 
 def formulas(model: Scenario) -> dict[str, str]:
-    """The text of each formula that the page offers for editing, by its dotted key."""
+    """Return the text of each formula that the page offers for editing, by its dotted key."""
     found: dict[str, Any] = {}
     for name, entry in model.table["species"].items():
         diffusion = entry.get("diffusion", 0)
@@ -57,7 +57,7 @@ def with_formulas(model: Scenario, texts: Any, addition: Any = "") -> Scenario:
 
 
 def from_text(text: Any, first: Scenario) -> Scenario:
-    """A whole scenario, which may name no file but those that the ``first`` one has."""
+    """Return a whole scenario, which may name no file but those that the ``first`` one has."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "scenario.toml"
         path.write_text(as_string(text, "scenario"), encoding="utf-8")
@@ -84,7 +84,7 @@ def from_text(text: Any, first: Scenario) -> Scenario:
 
 
 def _file_entries(table: Mapping[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Every table with the key ``file``, also where a scenario could not use one."""
+    """Yield every table with the key ``file``, also where a scenario could not use one."""
     pending: list[tuple[tuple[str, ...], Any]] = [((), table)]
     while pending:
         key, value = pending.pop()

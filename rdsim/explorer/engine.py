@@ -99,7 +99,7 @@ class Engine:
 
 
 def _joined(earlier: Message, later: Message) -> Message | None:
-    """One message that does the work of two, so that a drag never builds up a queue."""
+    """Return one message that does the work of two, so that a drag never builds up a queue."""
     kind = later["type"]
     if kind != earlier["type"]:
         return None

@@ -80,7 +80,7 @@ class Explorer:
 
     @property
     def time(self) -> float:
-        """That of the present state."""
+        """The time that of the present state."""
         return self._session.live.moment.time
 
     @property
@@ -91,7 +91,9 @@ class Explorer:
 
     @property
     def scenario(self) -> Scenario:
-        """With the page's equations, parameters and walls, and the present state as its start."""
+        """The scenario with the page's equations, parameters and walls, starting from the present
+        state.
+        """
         moment = self._session.live.moment
         if moment.model.kind.has_delay:
             warn(HISTORY_IS_LOST)

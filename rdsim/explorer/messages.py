@@ -81,7 +81,7 @@ class Board:
                 wake()
 
     def posts(self) -> dict[str, str | bytes]:
-        """In the order in which the topics were first posted."""
+        """Return the posts in the order in which the topics were first posted."""
         with self._lock:
             return dict(self._posts)
 
@@ -95,7 +95,7 @@ class Board:
 
 
 def encoded(topic: str, content: dict[str, Any]) -> str:
-    """Strict JSON, in which null stands for what is not finite."""
+    """Return strict JSON, in which null stands for what is not finite."""
     message = {"type": topic, **content}
     try:
         return json.dumps(message, allow_nan=False)

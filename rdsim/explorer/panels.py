@@ -69,7 +69,7 @@ class Episode:
         self.last_two = (self.last_two[1], moment)
 
     def speeds(self) -> list[float]:
-        """Each species' latest r.m.s. rate of change."""
+        """Return each species' latest r.m.s. rate of change."""
         before, now = self.last_two
         if now.time == before.time:
             return []
@@ -90,14 +90,14 @@ class Panels:
         return any(self._is_due.values()) or not (self._theorist.is_idle and self._judge.is_idle)
 
     def start_afresh(self, moment: Moment, generation: int) -> None:
-        """For another model, or the same one from its start."""
+        """Start afresh for another model, or the same one from its start."""
         self._totals: Thinned[Array] = Thinned(_MOST_TOTALS)
         self._reach: Array | None = None
         self._generation, self._first_of_model = generation, self._number + 1
         self._pair = [0, 1][: len(moment.fields)]
 
     def begin(self, moment: Moment, totals: Array, is_own_start: bool) -> None:
-        """After every change by hand."""
+        """Begin an episode, after every change by hand."""
         self._number += 1
         self.episode = Episode(moment, is_own_start)
         self._totals.add(moment.time, totals)
@@ -141,7 +141,7 @@ class Panels:
         self._judge.close()
 
     def _follow(self, extremes: Array) -> bool:
-        """Whether the cells have left the phase plane, or shrunk into a corner of it."""
+        """Return whether the cells have left the phase plane, or shrunk into a corner of it."""
         needed = np.array([np.minimum(extremes[0], 0), np.maximum(extremes[1], 0)])
         reach = self._reach
         if reach is not None:

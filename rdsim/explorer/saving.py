@@ -13,7 +13,9 @@ from rdsim.simulation.folder import write_scenario
 
 
 def save(moment: Moment, folder: Path) -> Path:
-    """Into a new subfolder, whose name nothing from the page has a part in. Returns the file."""
+    """Save into a new subfolder, whose name the page has no part in, and return the file. Returns
+    the file.
+    """
     scenario = moment.continuation()
     folder.mkdir(parents=True, exist_ok=True)
     for number in itertools.count(1):
@@ -29,7 +31,7 @@ def save(moment: Moment, folder: Path) -> Path:
 
 
 def continuing_command(path: Path) -> str:
-    """As it would be typed in the folder in which the explorer was started."""
+    """Return the command as it would be typed in the folder in which the explorer was started."""
     near = path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
     join = subprocess.list2cmdline if os.name == "nt" else shlex.join
     return join(["rdsim", "run", near.as_posix()])

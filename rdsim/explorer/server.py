@@ -135,7 +135,7 @@ class _Connection:
             sender.cancel()
 
     def _wake(self) -> None:
-        """From any thread."""
+        """Wake the sender, from any thread."""
         with contextlib.suppress(RuntimeError):  # the server has stopped
             self._loop.call_soon_threadsafe(self._news.set)
 

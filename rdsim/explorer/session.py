@@ -49,7 +49,7 @@ class Session:
         self.show()
 
     def obey(self, message: Message) -> str | None:
-        """Returns a sentence for the user, if there is something to say."""
+        """Carry out a message, and return a sentence for the user if there is something to say."""
         command = as_one_of(message["type"], "type", COMMANDS)
         notice: str | None = getattr(self, f"_on_{command}")(message)
         return notice
@@ -223,6 +223,6 @@ class Session:
 
 
 def _ground(model: Scenario) -> tuple[Any, ...]:
-    """What must stay for the present state to make sense."""
+    """Return what must stay for the present state to make sense."""
     domain = simulated_parts(model)[0]
     return model.species_names, domain.size, domain.cells

@@ -76,7 +76,7 @@ def frame(moment: Moment, extremes: Array, plane: Slice, notes: dict[str, Any]) 
 
 
 def spectrum_view(moment: Moment) -> dict[str, Any] | None:
-    """The first species' variance by shell of k², as a run measures it."""
+    """Return the first species' variance by shell of k², as a run measures it."""
     field = moment.visible()[0]
     with np.errstate(all="ignore"):
         if is_flat(field) or not np.isfinite(np.nanstd(field)):

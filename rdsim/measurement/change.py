@@ -10,7 +10,7 @@ _ROUND_OFF = 1e-11  # of its size: a spread below this is not a disturbance
 
 
 def extremes(field: NDArray[np.float64]) -> tuple[float, float]:
-    """The least and the greatest value, passing over missing cells."""
+    """Return the least and the greatest value, passing over missing cells."""
     return float(np.fmin.reduce(field, None)), float(np.fmax.reduce(field, None))
 
 
@@ -20,7 +20,7 @@ def is_flat(field: NDArray[np.float64]) -> bool:
 
 
 def has_vanished(field: NDArray[np.float64], scale: float, signed: bool) -> bool:
-    """Whether next to nothing is left of a field that once had the size ``scale``."""
+    """Return whether next to nothing is left of a field that once had the size ``scale``."""
     low, high = extremes(field)
     return (max(-low, high) if signed else high) <= _VANISHED * scale
 
@@ -32,7 +32,7 @@ def is_stationary(
     further_change: float = 0.0,
     round_off: float = _ROUND_OFF,
 ) -> bool:
-    """Whether ``stretch`` times the change since ``earlier`` is slight.
+    """Return whether ``stretch`` times the change since ``earlier`` is slight.
 
     ``further_change`` is another estimate of the same, from the present rate: it catches an
     oscillation that the two fields happen to meet in the same phase.

@@ -59,17 +59,17 @@ class Crossings:
 
     @functools.cached_property
     def position(self) -> Array:
-        """In cells."""
+        """The position in cells."""
         return self.cell + self.fraction[..., None] * self.step
 
     @property
     def ends(self) -> Cells:
-        """[..., end, axis], the high one first."""
+        """The two cells of each crossing, indexed [..., end, axis], the high one first."""
         return np.stack([self.cell, self.cell + self.step], axis=-2)
 
 
 def crossings(field: Array, level: float, history: History) -> Crossings:
-    """By linear interpolation."""
+    """Find the crossings of a level by linear interpolation."""
     high, firsts, seconds = field > level, [], []
     for axis, (n, wraps) in enumerate(zip(field.shape, history.periodic, strict=True)):
         stride = high.strides[axis]
@@ -91,7 +91,9 @@ def crossings(field: Array, level: float, history: History) -> Crossings:
 
 
 def gradients(read: Reader, points: Crossings, spacing: Array) -> Array:
-    """[..., axis], to fourth order in the two cells. Beyond a shore a cell sees its own value."""
+    """Return gradients indexed [..., axis], to fourth order. Beyond a shore a cell sees its own
+    value.
+    """
     arms = np.eye(len(spacing), dtype=int)[:, None] * _OFFSETS[:, None]
     around = read(points.ends[..., None, None, :] + arms)
     rises = around[..., 1:] - around[..., :1]
@@ -101,7 +103,7 @@ def gradients(read: Reader, points: Crossings, spacing: Array) -> Array:
 
 
 def sharpened(read: Reader, level: float, points: Crossings) -> Crossings:
-    """With fractions of eighth order, except next to a shore."""
+    """Locate the crossings to eighth order, except next to a shore."""
     line = points.cell[..., None, :] + _NODES[:, None] * points.step[..., None, :]
     polynomial = (read(line) - level) @ _TO_POWERS
     degrees = np.arange(len(_NODES))
@@ -177,7 +179,7 @@ def leading_edge(history: History, index: int, may_stand: bool = False) -> Edge 
 
 
 def circling_edge(history: History, rate: float) -> Edge | None:
-    """The last frame's edge of a pulse that runs into its own wake, across a periodic side.
+    """Return the last frame's edge of a pulse that runs into its own wake, across a periodic side.
 
     It leads where the other species are nearest to rest. ``rate`` is the r.m.s. of ∂u/∂t, which
     for a wave of the speed c is c times that of |∇u|.
@@ -235,7 +237,7 @@ def _marked(
 
 
 def ray(start: Array, cells_per_length: Array, distances: Array) -> Cells:
-    """The cells [..., distance, axis] at so far along straight lines."""
+    """Return the cells [..., distance, axis] at so far along straight lines."""
     offsets = distances[:, None] * cells_per_length[..., None, :]
     return np.rint(start[..., None, :] + offsets).astype(np.int64)
 

@@ -82,7 +82,9 @@ def _remaining_drift(times: Array, speeds: Array) -> float:
 
 
 def _interval_means(curvatures: Array) -> Array:
-    """By Simpson's rule, with the radius in the middle the mean of those at the ends."""
+    """Average the curvature over each interval by Simpson's rule, with the radius in the middle the
+    mean of those at the ends.
+    """
     first, second = curvatures[:-1], curvatures[1:]
     middle = (first + second) / 2
     np.divide(first * second, middle, out=middle, where=first * second > 0)
@@ -92,7 +94,7 @@ def _interval_means(curvatures: Array) -> Array:
 def _pulled(
     times: Array, flat: Array, curvatures: Array, diffusivity: float
 ) -> tuple[float, float]:
-    """c and the r.m.s. misfit, at the best t₀."""
+    """Fit the pulled law, and return c and the r.m.s. misfit, at the best t₀."""
     ages = times - _ORIGINS * times[0]
     inverse_age = np.diff(np.log(ages)) / np.diff(times)  # the mean of 1/τ
     speed = np.full_like(_ORIGINS, flat[-1])
@@ -141,7 +143,7 @@ class Front:
 
     @property
     def has_travelled(self) -> bool:
-        """By half its width, and not only by its curvature."""
+        """Whether it has moved by half its width, and not only by its curvature."""
         return min(abs(self.speed), abs(self.late_speed)) * self.time > self.width / 2
 
 
@@ -152,7 +154,7 @@ def find_front(
     may_stand: bool = False,
     current: Sequence[float] | None = None,
 ) -> Front | None:
-    """In the first species. ``look_back`` seeks one even if the last frame has none.
+    """Find a front in the first species. ``look_back`` seeks one even if the last frame has none.
 
     ``diffusivities`` are each species' own, or None where that is not one number. Where
     directions differ there is a ``current``, x first, and the fastest side alone is measured.
@@ -180,7 +182,7 @@ def find_front(
 def find_circling_pulse(
     history: History, diffusivities: Sequence[float | None], rate: float
 ) -> Front | None:
-    """``rate`` is the first species' r.m.s. rate of change in the last frame."""
+    """Find a pulse that circles. ``rate`` is the first species' latest r.m.s. rate of change."""
     edge = circling_edge(history, rate) if any(history.periodic) else None
     front = _measured(history, edge, diffusivities, edge) if edge else None
     is_same = edge and front and abs(front.late_speed - edge.pace) < _SAME_SHAPE * edge.pace
@@ -243,7 +245,7 @@ def _measured(
 
 
 def _is_same(history: History, edge: Edge, last: Edge) -> bool:
-    """Whether the last frame's edge is the earlier one, and not a crest in its wake."""
+    """Return whether the last frame's edge is the earlier one, and not a crest in its wake."""
     if last is edge:
         return True
     low, high = extremes(history.field(edge.index))
@@ -252,7 +254,7 @@ def _is_same(history: History, edge: Edge, last: Edge) -> bool:
 
 
 def _freest(history: History, latest: int, latest_edge: Edge | None) -> Edge | None:
-    """The latest edge with a free way, or one with some room if that is much later."""
+    """Return the latest edge with a free way, or one with some room if that is much later."""
     edges = {latest: latest_edge}
 
     def is_free(index: int) -> bool:
@@ -281,13 +283,13 @@ def _later_half(index: int) -> range:
 
 
 def _keeps_shape(track: Track) -> bool:
-    """A step that merely diffuses has a moving contour too, but it flattens."""
+    """Return whether a front keeps its shape. A step that merely diffuses flattens."""
     late = track.slopes[track.times >= min(track.times[-1] / 2, track.times[-2])]
     return bool(np.ptp(late) <= _SAME_SHAPE * late.max())
 
 
 def _ahead(history: History, edge: Edge) -> Array:
-    """The state in the third of the ground ahead that the front has disturbed least."""
+    """Return the state in the third of the ground ahead that the front has disturbed least."""
     cells = np.flatnonzero(edge.ahead)
     cells = cells[spread_sample(len(cells), _SAMPLE)]
     values = np.array([history.field(edge.index, i).take(cells) for i in range(len(history.names))])
@@ -299,7 +301,7 @@ def _ahead(history: History, edge: Edge) -> Array:
 
 
 def _wake(history: History, edge: Edge) -> Array:
-    """[species, point] from a marker backwards, to a wall or halfway to the ground ahead."""
+    """Return [species, point] from a marker backwards, to a wall or halfway to the ground ahead."""
     shape = edge.ahead.shape
     step = float(history.spacing.min())
     distances = step * np.arange(np.linalg.norm(history.spacing * shape) / step)

@@ -37,7 +37,7 @@ class History:
         return self._fields[key]
 
     def flat_index(self, cells: Cells) -> Cells:
-        """For ``take``. Beyond the sides, cells wrap round or are mirrored."""
+        """Return indices for ``take``. Beyond the sides, cells wrap round or are mirrored."""
         index = self._folds[0].take(cells[..., 0], mode="wrap")
         for axis in range(1, len(self.shape)):
             index += self._folds[axis].take(cells[..., axis], mode="wrap")
@@ -55,14 +55,14 @@ class History:
         return folds
 
     def separation(self, a: Array | Cells, b: Array | Cells) -> Array:
-        """a - b, from cells to lengths, the short way round."""
+        """Return a - b, from cells to lengths, the short way round."""
         gaps = a - b
         if any(self.periodic):
             gaps = gaps - np.rint(gaps / self.shape) * np.multiply(self.shape, self.periodic)
         return np.asarray(gaps * self.spacing)
 
     def squared_distances(self, a: Array | Cells, b: Array | Cells) -> Array:
-        """[point of a, point of b], the short way round."""
+        """Return squared distances, indexed [point of a, point of b], the short way round."""
         squares = np.zeros((len(a), len(b)))
         for axis, (n, wraps) in enumerate(zip(self.shape, self.periodic, strict=True)):
             gaps = np.subtract.outer(a[:, axis], b[:, axis], dtype=float)
@@ -75,7 +75,7 @@ class History:
 
 @functools.lru_cache(maxsize=8)
 def spread_sample(size: int, count: int) -> Cells:
-    """Indices into so many cells. The golden ratio keeps them out of step with the rows."""
+    """Return indices into so many cells. The golden ratio keeps them out of step with the rows."""
     if size <= count:
         return np.arange(size)
     return np.sort((np.arange(count) * _GOLDEN % 1 * size).astype(np.int64))

@@ -43,11 +43,11 @@ class Silhouette:
 
     @property
     def euler_characteristic(self) -> int:
-        """Of the high ground."""
+        """That of the high ground."""
         return euler_characteristic(self._high, self._periodic)
 
     def kind_and_count(self, skewness: float) -> tuple[str, int]:
-        """By the minority phase's islands; the count is of the round ones."""
+        """Name the pattern by the minority phase's islands, and count the round ones."""
         name, land, sea = (
             ("spots", self._high, self._low) if skewness > 0 else ("holes", self._low, self._high)
         )
@@ -62,7 +62,9 @@ class Silhouette:
 
 
 def _interpolated(field: Array, zoom: list[float], wraps: bool) -> Array:
-    """Linearly, an axis at a time, which is several times quicker than ``ndimage.zoom``."""
+    """Interpolate linearly, an axis at a time, which is several times quicker than
+    ``ndimage.zoom``.
+    """
     for axis, (n, factor) in enumerate(zip(field.shape, zoom, strict=True)):
         count = round(n * factor)
         if count > n:
@@ -78,7 +80,7 @@ def _interpolated(field: Array, zoom: list[float], wraps: bool) -> Array:
 
 
 def _dividing_level(values: Array) -> float:
-    """The level midway between the means of the values above it and of those below."""
+    """Return the level midway between the means of the values above it and of those below."""
     ordered = np.sort(values)
     departures = ordered - ordered[0]
     sums, count = np.cumsum(departures), len(values)

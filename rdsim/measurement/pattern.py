@@ -105,7 +105,7 @@ class Pattern(Presentable):
     period: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        """The attributes by name, ready for JSON."""
+        """Return the attributes by name, ready for JSON."""
         return dataclasses.asdict(self)
 
     def _blocks(self) -> Iterable[Block]:
@@ -167,7 +167,7 @@ class Appearance:
             self.periodic_pattern = self._by_wavelength(values, mean, amplitude)
 
     def _by_wavelength(self, values: NDArray[np.float64], mean: float, amplitude: float) -> Pattern:
-        """One of the kinds that have a wavelength, or else irregular."""
+        """Return one of the kinds that have a wavelength, or else irregular."""
         field, grid = self._field, self._grid
         spectrum = radial_spectrum(field, grid)
         wavelength = 2 * math.pi / spectrum.k_peak
@@ -218,7 +218,7 @@ class Appearance:
         return dataclasses.replace(found, kind=kind, count=count) if kind else found
 
     def alone(self) -> Pattern:
-        """The pattern, where there are no other frames or species to reveal a spiral."""
+        """Return the pattern, where there are no other frames or species to reveal a spiral."""
         found = self.pattern
         may_turn = found.kind in ("irregular", "patches") or "stripes" in found.kind
         if may_turn and has_spiral(self._field, self._grid, found.wavelength or 0.0):

@@ -24,7 +24,7 @@ class Islands:
 def islands(
     land: Mask, sea: Mask, spacing: tuple[float, ...], periodic: tuple[bool, ...], reach: float
 ) -> Islands:
-    """Tuples are in the order of the array's axes.
+    """Find the islands. Tuples are in the order of the array's axes.
 
     Only ``sea`` limits the ball that fits in an island, so one that a wall or a shore cuts in half
     is as round as its mirror image makes it. ``reach`` is a guess at the greatest radius.
@@ -47,7 +47,7 @@ def islands(
 def squared_depths(
     sea: Mask, land: Mask, spacing: tuple[float, ...], periodic: tuple[bool, ...], reach: float
 ) -> NDArray[np.float32]:
-    """On land, the squared distance to the sea in units of ``reach``.
+    """Return the squared distance from each cell of land to the sea, in units of ``reach``.
 
     An axis at a time, d²(i) = min over j of d²(i + j) + (jh)². Thin islands need only a few j,
     which makes this quicker than SciPy's transform; if one is deeper, the search is widened.

@@ -35,7 +35,9 @@ def modes(values: NDArray[np.floating], periodic: tuple[bool, ...]) -> NDArray[n
 
 
 def cropped(field: Array, grid: Grid) -> tuple[Array, Grid]:
-    """Without the margins that have no value, along the axes that do not wrap round."""
+    """Return the field without the margins that have no value, along the axes that do not wrap
+    round.
+    """
     if np.isfinite(field).all():
         return field, grid
     box = [
@@ -49,7 +51,7 @@ def cropped(field: Array, grid: Grid) -> tuple[Array, Grid]:
 
 
 def radial_spectrum(field: Array, grid: Grid) -> Spectrum:
-    """Of a field that is not uniform. Missing cells take no part."""
+    """Return the spectrum of a field that is not uniform. Missing cells take no part."""
     deviation = np.nan_to_num(field - np.nanmean(field))
     power = (np.abs(modes(deviation / np.abs(deviation).max(), grid.periodic)) ** 2).ravel()
     power /= power.sum()
@@ -67,7 +69,7 @@ def radial_spectrum(field: Array, grid: Grid) -> Spectrum:
 
 
 def tail(field: Array) -> float:
-    """The r.m.s. of the shortest waves over that of all, by the filter sin^2p(kh/2).
+    """Return the r.m.s. of the shortest waves over that of all, by the filter sin^2p(kh/2).
 
     As a difference the filter is local, and passes over missing cells and the sides.
     """

@@ -33,7 +33,7 @@ class Track:
 
 
 def follow(history: History, edge: Edge, indices: Sequence[int]) -> Track | None:
-    """Through the frames ``indices``, which fall from the edge's own, as far back as it is there.
+    """Follow an edge back through the frames ``indices``, for as long as it is there.
 
     Each marker goes to the nearest point of the earlier contour. Between the points p and q with
     the normals m and n, parallel spheres are (p - q)·(m + n) / (1 + m·n) apart.
@@ -79,7 +79,7 @@ def follow(history: History, edge: Edge, indices: Sequence[int]) -> Track | None
 
 
 def _neighbourhoods(history: History, edge: Edge, indices: Sequence[int]) -> list[Crossings]:
-    """For each frame, [marker, neighbour]: the marker's crossing, and then those near it."""
+    """Return [marker, neighbour] for each frame: the marker's crossing, and then those near it."""
     found: list[Crossings] = []
     position, step, time = edge.markers.position, edge.markers.step, history.times[edge.index]
     count, rows = _NEIGHBOURS[len(history.shape)], np.arange(len(position))
@@ -110,6 +110,6 @@ def _curvatures(history: History, positions: Array, normals: Array) -> Array:
 
 
 def _typical(values: Array) -> Mask:
-    """All but the outliers, such as the markers in a corner where two fronts have met."""
+    """Select all but the outliers, such as the markers in a corner where two fronts have met."""
     deviations = np.abs(values - np.sort(values)[len(values) // 2])
     return np.asarray(deviations <= _OUTLIER * np.sort(deviations)[len(values) // 2])

@@ -41,7 +41,7 @@ class Loop:
     fields: tuple[Array, Array]
 
     def tips(self, periodic: tuple[bool, ...]) -> int:
-        """The phase singularities; in 3D, those in the middle slice that has most."""
+        """Count the phase singularities; in 3D, those in the middle slice that has most."""
         first, second = (f - m for f, m in zip(self.fields, self.middle, strict=True))
         x, y = (a * first + b * second for a, b in self.to_plane)
         counts = [0]
@@ -52,7 +52,7 @@ class Loop:
 
 
 def loop(field: Array, others: Sequence[Array]) -> Loop | None:
-    """With whichever of the other fields is least like this one."""
+    """Return the loop with whichever of the other fields is least like this one."""
     flat = field.ravel()
     cells = spread_sample(flat.size, _SAMPLE)
     cells = cells[np.isfinite(flat[cells])]
@@ -87,7 +87,7 @@ def loop(field: Array, others: Sequence[Array]) -> Loop | None:
 
 
 def correlation(first: Array, second: Array) -> float:
-    """Of the cells that have a value; 1 if either field is uniform."""
+    """Return the correlation of the cells that have a value; 1 if either field is uniform."""
     known = np.isfinite(first)
     if not known.any():
         return 1.0
@@ -100,7 +100,7 @@ def correlation(first: Array, second: Array) -> float:
 
 
 def _singularities(x: Array, y: Array, periodic: Sequence[bool]) -> int:
-    """Squares of four cells round which the angle of (x, y) makes a whole turn."""
+    """Count the squares of four cells round which the angle of (x, y) makes a whole turn."""
     phase = np.arctan2(y, x, dtype=np.float32) / np.float32(2 * np.pi)
     phase = np.pad(phase, [(0, int(wraps)) for wraps in periodic], "wrap")
     down, across = (np.rint(np.diff(phase, axis=axis)) for axis in (0, 1))
@@ -108,7 +108,7 @@ def _singularities(x: Array, y: Array, periodic: Sequence[bool]) -> int:
 
 
 def has_spiral(field: Array, grid: Grid, wavelength: float) -> bool:
-    """Whether about some point the field is like cos(θ ± 2πr / pitch + φ)."""
+    """Return whether about some point the field is like cos(θ ± 2πr / pitch + φ)."""
     if field.ndim != 2 or not _FEWEST_CELLS * max(grid.spacing) <= wavelength <= min(grid.size):
         return False
     rows, columns = (max(1, int(wavelength / h / _CELLS_PER_WAVE)) for h in grid.spacing[::-1])

@@ -39,7 +39,7 @@ class Grid:
         return tuple(length / n for length, n in zip(self.size, self.cells, strict=True))
 
     def coarsened(self, most_cells: int) -> "Grid":
-        """The same box in about so many cells, or in as many as it has if that is fewer."""
+        """Return the same box in about so many cells, or in as many as it has if that is fewer."""
         grid = self
         while grid.count > 1.1 * most_cells:
             factor = (most_cells / grid.count) ** (1 / sum(n > 1 for n in grid.cells))
@@ -51,29 +51,29 @@ class Grid:
         return (np.arange(self.cells[axis]) + 0.5) * self.spacing[axis]
 
     def wavenumbers(self, axis: int) -> NDArray[np.float64]:
-        """|k| of each entry of the type-2 cosine transform or, if periodic, of the FFT."""
+        """Return |k| of each entry of the type-2 cosine transform or, if periodic, of the FFT."""
         index = np.arange(self.cells[axis])
         if self.periodic[axis]:
             index = np.minimum(index, self.cells[axis] - index)
         return index.astype(float) * fundamental(self.size[axis], self.periodic[axis])
 
     def along(self, axis: int, values: NDArray[Any]) -> NDArray[Any]:
-        """Values along one axis, shaped to broadcast against a field."""
+        """Return values along one axis, shaped to broadcast against a field."""
         return values.reshape((-1,) + (1,) * axis)
 
     def k2(self) -> NDArray[np.float64]:
-        """k² of every mode, in the shape of a field."""
+        """Return k² of every mode, in the shape of a field."""
         squares = (self.along(axis, self.wavenumbers(axis) ** 2) for axis in range(len(self.cells)))
         return sum(squares, np.zeros(self.shape))
 
 
 def fundamental(length: float, periodic: bool) -> float:
-    """The least wavenumber above zero that fits along an axis."""
+    """Return the least wavenumber above zero that fits along an axis."""
     return (2 if periodic else 1) * math.pi / length
 
 
 def quick_size(least: float) -> int:
-    """The next count of cells that fills whole vectors, and that transforms quickly."""
+    """Return the next count of cells that fills whole vectors, and that transforms quickly."""
     step = _WIDEST_VECTOR if least > _WIDEST_VECTOR else _WIDEST_VECTOR // 2
     size = step * max(1, math.ceil(least / step - 1e-9))
     while not _has_small_factors(size):

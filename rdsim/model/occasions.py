@@ -34,7 +34,7 @@ def occasions(
 
 
 def next_occasion(events: Sequence[Event], after: float) -> float:
-    """Infinity if there is none."""
+    """Return the time of the next event, or infinity if there is none."""
     return next((time for time, _ in occasions(events, after, math.inf)), math.inf)
 
 

@@ -49,12 +49,12 @@ class RadialKernel:
     core: float
 
     def __call__(self, r: ArrayLike) -> Array:
-        """The scaled weight at these distances."""
+        """Return the scaled weight at these distances."""
         values = sample(self.tree, np.asarray(r, float))
         return np.where(np.isfinite(values), values, 0.0) / self.integral
 
     def shares(self, panels: Panels) -> Array:
-        """The share of the integral that each node stands for, indexed [panel, node]."""
+        """Return the share of the integral that each node stands for, indexed [panel, node]."""
         r = panels.nodes
         shell = _SPHERE[self.dimension] * r ** (self.dimension - 1)
         return self(r) * shell * WEIGHTS * panels.half_width[:, None]
@@ -128,7 +128,7 @@ class RadialKernel:
 def radial_kernel(
     name: str, tree: Tree, parameters: Mapping[str, float], dimension: int
 ) -> RadialKernel:
-    """The kernel with this formula in the distance and the parameters.
+    """Return the kernel with this formula in the distance and the parameters.
 
     Raises:
         InputError: If it has no finite integral in so many dimensions, or one of zero.

@@ -46,14 +46,14 @@ class Panels(NamedTuple):
 
     @property
     def nodes(self) -> Array:
-        """Indexed [panel, node]."""
+        """The nodes, indexed [panel, node]."""
         return self.low[:, None] + self.half_width[:, None] * (1 + NODES)
 
     def where(self, chosen: Any) -> "Panels":
         return Panels(self.low[chosen], self.high[chosen])
 
     def split(self, parts: Any) -> "Panels":
-        """Each in so many equal parts: one number for all, or one for each."""
+        """Split each panel into so many equal parts: one number for all, or one for each."""
         parts = np.broadcast_to(parts, self.low.shape)
         low, high, count = (np.repeat(a, parts) for a in (self.low, self.high, parts))
         index = np.arange(len(low)) - np.repeat(np.cumsum(parts) - parts, parts)
@@ -72,8 +72,8 @@ def sample(tree: Tree, r: Array) -> Array:
 
 
 def resolve(tree: Tree, dimension: int) -> tuple[Panels, Array, float]:
-    """Panels for the formula times r^(dimension - 1), the distances at which it jumps or has a
-    kink, and the share of its integral that is in doubt.
+    """Return panels for the formula times r^(dimension - 1), the distances at which it jumps or has
+    a kink, and the share of its integral that is in doubt.
     """
 
     def density(r: Array) -> Array:
@@ -115,7 +115,7 @@ def resolve(tree: Tree, dimension: int) -> tuple[Panels, Array, float]:
 
 
 def _margins(tree: Tree) -> list[Tree]:
-    """Formulas that change sign where this one jumps or has a kink."""
+    """Return formulas that change sign where this one jumps or has a kink."""
     found = [switch.margin for switch in switches(tree, DISTANCE[0])]
     found += [node[1] for node in subtrees(tree) if node[0] == "abs"]
     found += [("sub", *node[1:]) for node in subtrees(tree) if node[0] in ("min", "max")]
@@ -123,7 +123,9 @@ def _margins(tree: Tree) -> list[Tree]:
 
 
 def _zeros(margin: Tree, matters: Callable[[Panels], Any]) -> Array:
-    """To the last bit. Halving finds those that are given up here for being too many."""
+    """Find the zeros to the last bit. Halving finds those that are given up here for being too
+    many.
+    """
     panels = between(OCTAVES)
     for _ in range(14):
         low, high = bounds(margin, {DISTANCE: Interval(*panels)})

@@ -23,7 +23,7 @@ _SMOOTH = 1e-13  # the last coefficients of a polynomial that stands for a trans
 
 
 def radial_transform(panels: Panels, shares: Array, k: Array, dimension: int) -> Array:
-    """``shares`` is the part of ∫ φ dV that each node stands for, indexed [panel, node]."""
+    """Transform a kernel. ``shares`` is each node's part of ∫ φ dV, indexed [panel, node]."""
     flat = k.ravel()
     scale = flat.max(initial=0) or 1.0
     inner = panels.high * scale <= _SERIES_PHASE
@@ -40,7 +40,7 @@ def radial_transform(panels: Panels, shares: Array, k: Array, dimension: int) ->
 
 
 def tabulated(transform: Callable[[Array], Array], k: Array) -> Array:
-    """Its values at a whole grid's wavenumbers, from polynomials wherever those lie densely."""
+    """Evaluate a transform at a whole grid's wavenumbers, from polynomials where they lie densely."""
     distinct, places = np.unique(k, return_inverse=True)
     values, is_known = np.zeros(len(distinct)), np.zeros(len(distinct), bool)
     pending = between(distinct[-1] * 2.0 ** np.arange(-40, 1))
@@ -78,7 +78,7 @@ def _integrals(panels: Panels, shares: Array, k: Array, dimension: int) -> Array
 
 
 def _hankel_amplitude(x: Array) -> Any:
-    """H₀(x) exp(-ix). Far out the two phases would not cancel, so a series takes over."""
+    """Return H₀(x) exp(-ix). Far out the two phases would not cancel, so a series takes over."""
     from scipy.special import j0, y0
 
     far = (1 - (0.125j + 0.0703125 / x) / x) * (1 - 1j) / np.sqrt(np.pi * x)
@@ -86,7 +86,7 @@ def _hankel_amplitude(x: Array) -> Any:
 
 
 def _legendre_waves(phase: Array) -> Any:
-    """∫ P_n(x) exp(i phase x) dx over (-1, 1) = 2 iⁿ j_n(phase), indexed [n, phase]."""
+    """Return ∫ P_n(x) exp(i phase x) dx over (-1, 1) = 2 iⁿ j_n(phase), indexed [n, phase]."""
     bessel = [np.sin(phase) / phase, (np.sin(phase) / phase - np.cos(phase)) / phase]
     for n in range(1, len(NODES) - 1):  # unstable only for orders whose coefficients are round-off
         bessel.append((2 * n + 1) / phase * bessel[n] - bessel[n - 1])

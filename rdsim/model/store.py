@@ -156,7 +156,7 @@ class StoredFrames(Frames):
             self._list_arrays(self._arrays(len(self.times)))
 
     def _write_time(self, index: int, time: float) -> None:
-        """In place, since no reader looks beyond the frames that are published."""
+        """Write a time in place, since no reader looks beyond the frames that are published."""
         if index % _TIMES_PER_CHUNK == 0:
             write_atomically(
                 self._times_file(index), np.full(_TIMES_PER_CHUNK, np.nan, "<f8").tobytes()
@@ -179,7 +179,9 @@ class StoredFrames(Frames):
         return self.path / self.dimensions[0] / "trace"
 
     def _list_arrays(self, arrays: dict[str, dict[str, Any]]) -> None:
-        """For readers that ignore the group's copy of the metadata. They may see fewer frames."""
+        """Write each array's metadata, for readers that ignore the group's copy and may lag. They
+        may see fewer frames.
+        """
         self._listed_at = monotonic()
         for name, metadata in arrays.items():
             if len(self.times) == 1 or name not in self._coordinates:

@@ -16,7 +16,7 @@ MOST_ROWS = 2**18  # of a whole run, but for those of its last interval between 
 
 
 def columns_of(species: Sequence[str], observables: Sequence[str] = ()) -> list[str]:
-    """The names of the columns that users see."""
+    """Return the names of the columns that users see."""
     return ["time", *(f"{name}_{each}" for name in species for each in QUANTITIES), *observables]
 
 
@@ -65,11 +65,11 @@ class Trace:
         return rows[:, first : end : len(QUANTITIES)]
 
     def rows_at(self, frame_times: Sequence[float]) -> NDArray[np.intp]:
-        """The index of each frame's row."""
+        """Return the index of each frame's row."""
         return np.searchsorted(self.times, frame_times, side="right") - 1
 
     def table(self, frame_times: Sequence[float] | None = None) -> dict[str, Array]:
-        """A copy of the columns by name: of every row, or of those of the frames."""
+        """Return a copy of the columns by name: of every row, or of those of the frames."""
         rows = self.rows.copy() if frame_times is None else self.rows[self.rows_at(frame_times)]
         return dict(zip(self.columns, rows.T, strict=False))
 

@@ -62,7 +62,7 @@ def balloon_figure(result: Balloon, ax: Axes | None) -> Figure:
 
 
 def _shown(result: Balloon) -> tuple[float, float]:
-    """The wavelengths of all that is drawn, within those that were searched."""
+    """Return the wavelengths of all that is drawn, within those that were searched."""
     least, most = result.wavelengths or (1.0, 10.0)
     rows = [row for part in (*result.band, *result.regions) for row in part]
     lengths = [min(max(row[end], least), most) for row in rows for end in ("shortest", "longest")]

@@ -81,7 +81,7 @@ _CONSTANT = 1e-3  # their relative range, below which they are drawn as constant
 def bifurcation_figure(
     diagram: "Diagram", sizes: Mapping[str, float], ax: Axes | None = None
 ) -> Figure:
-    """``sizes`` has the species to show, each with its typical size."""
+    """Draw the diagram. ``sizes`` has the species to show, each with its typical size."""
     one = len(diagram.ranges) == 1
     figure, axes = _line_figure(diagram, sizes, ax) if one else _plane_figure(diagram, ax)
     legend_below(figure, axes, columns=4)
@@ -93,7 +93,7 @@ def bifurcation_figure(
 def _line_figure(
     diagram: "Diagram", sizes: Mapping[str, float], ax: Axes | None
 ) -> tuple[Figure, Axes]:
-    """One panel a species, with the extremes of the cycles, and one for their period."""
+    """Draw a panel for each species, with the extremes of the cycles, and one for their period."""
     ((name, ends),) = diagram.ranges.items()
     species = list(sizes)[:_MAX_SPECIES]
     cycles = [branch for branch in diagram.branches if branch.kind == "cycle" and ax is None]
@@ -152,7 +152,7 @@ def _plane_figure(diagram: "Diagram", ax: Axes | None) -> tuple[Figure, Axes]:
 
 
 def _regimes(branch: Branch) -> list[str]:
-    """The key in ``_LINES`` from each point to the next."""
+    """Return the key in ``_LINES`` from each point to the next."""
     values = branch.values
     if branch.kind == "equilibrium":
         plain = np.where(values["stable"], "stable", "unstable")

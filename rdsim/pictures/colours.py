@@ -25,7 +25,9 @@ _NARROWEST = 1e-4  # of a colour scale, as a share of its values
 
 
 def enlarged(field: NDArray[np.float64], size: Size) -> NDArray[np.float64]:
-    """By cubic interpolation, within the field's own range, and NaN outside the habitat."""
+    """Enlarge a field by cubic interpolation, within the field's own range, and NaN outside the
+    habitat.
+    """
     missing = ~np.isfinite(field)
     if missing.all():
         return np.full(size[::-1], np.nan)
@@ -37,7 +39,7 @@ def enlarged(field: NDArray[np.float64], size: Size) -> NDArray[np.float64]:
 
 
 def cubic(values: NDArray[Any], size: Size) -> NDArray[Any]:
-    """Of bytes or single-precision numbers, none of them missing."""
+    """Resize bytes or single-precision numbers, none of them missing."""
     return np.asarray(Image.fromarray(values).resize(size, Image.Resampling.BICUBIC))
 
 
@@ -47,7 +49,7 @@ def outside(missing: NDArray[np.bool_], size: Size) -> NDArray[np.bool_]:
 
 
 def extended(field: NDArray[np.float64]) -> NDArray[np.float64]:
-    """With the values at the shore carried outwards, so that interpolation meets no NaN."""
+    """Carry the values at the shore outwards, so that interpolation meets no NaN."""
     known = np.isfinite(field)
     if known.all():
         return field
@@ -60,7 +62,7 @@ def extended(field: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 def _sum_of_neighbours(values: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Over the 3 × 3 cells about each."""
+    """Sum over the 3 × 3 cells about each."""
     padded = np.pad(values, 1)
     rows = padded[:-2] + padded[1:-1] + padded[2:]
     return rows[:, :-2] + rows[:, 1:-1] + rows[:, 2:]
@@ -93,7 +95,7 @@ def run_limits(frames: Frames, species: int) -> tuple[float, float]:
 
 
 def to_bytes(field: NDArray[np.float64], scale: tuple[float, float]) -> NDArray[np.uint8]:
-    """The scale as 0 to 255, with the shore's values in the missing cells next to it."""
+    """Map the scale to 0 to 255, with the shore's values in the missing cells next to it."""
     low, high = scale
     return ((extended(field) - low) / (high - low) * 255 + 0.5).clip(0, 255).astype(np.uint8)
 
@@ -101,7 +103,7 @@ def to_bytes(field: NDArray[np.float64], scale: tuple[float, float]) -> NDArray[
 def colour_indices(
     field: NDArray[np.float64], scale: tuple[float, float], size: Size
 ) -> NDArray[np.uint8]:
-    """A smooth picture of the field, in rows of the colour table."""
+    """Return a smooth picture of the field, in rows of the colour table."""
     # bytes.translate looks up a table faster than NumPy or Pillow do.
     levels = cubic(to_bytes(field, scale), size).tobytes().translate(LEVEL_OF_BYTE)
     picture = np.frombuffer(levels, np.uint8).reshape(size[::-1])

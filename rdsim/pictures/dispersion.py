@@ -44,7 +44,7 @@ def dispersion_figure(theory: "Theory", ax: Axes | None = None) -> Figure:
 def draw_dispersion(
     axes: Axes, dispersion: Dispersion | None, k2_limit: float | None = None
 ) -> None:
-    """The leading growth rate up to ``k2_limit``, dashed where it oscillates, bands shaded."""
+    """Draw the leading growth rate up to ``k2_limit``, dashed where it oscillates, and the bands."""
     if dispersion is None:
         axes.text(0.5, 0.5, "no dispersion relation", ha="center", transform=axes.transAxes)
         axes.set(xlabel="k²", ylabel="growth rate", xticks=[], yticks=[])
@@ -54,7 +54,7 @@ def draw_dispersion(
 
 
 def _curve(dispersion: Dispersion, limit: float) -> tuple[np.ndarray, np.ndarray]:
-    """k², and the leading root. With a mean, k² = 0 is not on the curve."""
+    """Return k², and the leading root. With a mean, k² = 0 is not on the curve."""
     waves = dispersion.waves if isinstance(dispersion, WaveDispersion) else None
     k2 = (
         limit
@@ -92,7 +92,7 @@ def _with_further_panels(dispersion: WaveDispersion) -> tuple[Figure, Axes]:
 
 
 def _draw_plane(figure: Figure, axes: Axes, dispersion: WaveDispersion) -> None:
-    """The growth rate over the wave vectors of two axes, first those that have derivatives."""
+    """Draw the growth rate over the wave vectors of two axes, first those that have derivatives."""
     waves, reach = dispersion.waves, np.sqrt(dispersion.k2_of_interest)
     shown = sorted([*dict.fromkeys([*waves.axes, *range(waves.dimension)])][:2])
     k = np.linspace(-reach, reach, _ACROSS_WITH_DELAY if len(waves.delays) else _ACROSS)
@@ -141,7 +141,7 @@ def shade_band(axes: Axes, band: Band, k2_limit: float, name: str) -> None:
 def noise_figure(
     name: str, noise: "NoiseSpectrum", measured: dict[str, Any] | None = None
 ) -> Figure:
-    """``measured`` is the entry ``noise`` of a run's summary."""
+    """Draw the spectrum. ``measured`` is the entry ``noise`` of a run's summary."""
     figure, axes = one_panel(None, 7.2, 4.2)
     spectra = measured["spectra"] if measured else {}
     k2 = noise.k2

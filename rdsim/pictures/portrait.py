@@ -51,7 +51,7 @@ _TO_ARROWHEAD = 0.15  # its distance from the orbit's start, likewise
 
 
 def portrait_figure(portrait: PortraitDrawing, ax: Axes | None = None) -> Figure:
-    """With a user's axes, the phase line, plane or space alone."""
+    """Draw the portrait. In a user's axes, draw the phase line, plane or space alone."""
     count, window = len(portrait.species), portrait.window
     names = [label(name) for name in portrait.species]
     if ax is not None:
@@ -96,7 +96,7 @@ def _phase_space(axes: Axes, portrait: PortraitDrawing, names: list[str]) -> Non
 
 
 def _phase_line(axes: Axes, portrait: PortraitDrawing, window: np.ndarray, name: str) -> None:
-    """The rate against the density, with the flow and the basins along the axis."""
+    """Draw the rate against the density, with the flow and the basins along the axis."""
     rate = portrait.rate
     u = np.linspace(window[0], window[1], 600)
     axes.plot(u, np.ma.masked_invalid(rate(u[None])[0]), color=PALETTE[0])

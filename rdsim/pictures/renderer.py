@@ -15,7 +15,7 @@ from typing import Any
 
 
 class Renderer:
-    """Draws in this process, when a result is asked for."""
+    """A renderer that draws in this process, when a result is asked for."""
 
     def submit(self, task: str, *arguments: Any) -> Callable[[], Any]:
         """Call a function of ``pictures.tasks``. Fetch the results in the same order."""

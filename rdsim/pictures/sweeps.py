@@ -96,8 +96,8 @@ def _draw_tile(
 
 
 def statistics_figure(design: Design, runs: Sequence[Entry], points: Sequence[Entry]) -> Figure:
-    """Against the first parameter, with a line for each value of the second; or else the
-    distribution of each total.
+    """Draw the statistics against the first parameter, with a line for each value of the second; or
+    else draw the distribution of each total.
     """
     names = design.scenario.species_names
     if len(points) == 1:

@@ -9,7 +9,7 @@ __all__ = ["background", "figures", "warm_up"]
 
 
 def figures(contents: Contents, totals: Totals, cmap: str) -> tuple[bytes, bytes]:
-    """The run's figure and its totals, as PNG files."""
+    """Return the run's figure and its totals, as PNG files."""
     return png_bytes(run_figure(contents, cmap)), png_bytes(totals_figure(totals))
 
 

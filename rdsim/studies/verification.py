@@ -95,7 +95,7 @@ class Verification(Presentable):
     theory: Theory = dataclasses.field(compare=False)
 
     def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints: every attribute but `theory`."""
+        """Return what `--json` prints: every attribute but `theory`."""
         entries = {name: value for name, value in vars(self).items() if name != "theory"}
         return entries | {"modes": [dataclasses.asdict(mode) for mode in self.modes]}
 
@@ -156,7 +156,7 @@ def compare(theory: Theory, simulated: Scenario) -> Verification:
 
 
 def _undisturbed(scenario: Scenario) -> tuple[Scenario, list[str]]:
-    """Without noise and events, of which the dispersion relation knows nothing."""
+    """Return the scenario without noise and events, of which the dispersion relation knows nothing."""
     kind, changes = scenario.kind, {}
     if kind.has_noise:
         keys = itertools.product(scenario.species_names, ("noise", "noise_length"))
@@ -210,7 +210,7 @@ def _by_plane_waves(theory: Theory, reference: Equilibrium, simulated: Scenario)
 
 
 def _lines(dispersion: Dispersion, waves: WaveMatrix, band: Band | None) -> list[Line]:
-    """Along the fastest wave and, where directions differ, along each axis."""
+    """Return lines of waves along the fastest wave and, where directions differ, along each axis."""
     limit, edges = dispersion.k2_of_interest, [k2 for k2 in band or () if 0 < k2 < math.inf]
     directions = list(np.eye(waves.dimension)[: waves.dimension if waves.axes else 1])
     if isinstance(dispersion, WaveDispersion) and waves.axes:
@@ -241,7 +241,7 @@ def _edges_agree(found: Band | None, wanted: Band | None) -> bool:
 
 
 def _finest_step(limit: float, edges: list[float]) -> float:
-    """The greatest spacing of wavenumbers that leaves enough modes."""
+    """Return the greatest spacing of wavenumbers that leaves enough modes."""
     roots = np.sqrt(edges)
     gaps = [*(roots / _MODES_TO_EDGE), *(np.diff(roots) / _MODES_IN_BAND)]
     return float(min([math.sqrt(limit) / _MODES_IN_ALL, *gaps]))
@@ -357,7 +357,7 @@ def _band(k2: Array, rates: Array, predicted: Band | None, dispersion: Dispersio
 
 
 def _along_x(stencil: Stencil | None, band: Band | None) -> Band | None:
-    """The true k² of the waves along x that the stencil takes for these."""
+    """Return the true k² of the waves along x that the stencil takes for these."""
     if stencil is None or band is None:
         return band
     k = np.linspace(0, math.pi / stencil.spacing[0], _STENCIL_SAMPLES)

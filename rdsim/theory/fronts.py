@@ -44,7 +44,8 @@ class TravellingFront:
 def travelling_front(
     scenario: Scenario, ahead: float, behind: float, direction: Sequence[float] | None = None
 ) -> TravellingFront | None:
-    """Between two equilibria of a lone species. None unless one simple front joins them.
+    """Find the front between two equilibria of a lone species. None unless one simple front joins
+    them.
 
     None too with a kernel, a delay, a term of higher order or a current that depends on the
     density. Any other current needs the unit vector of the ``direction`` that the front faces.
@@ -92,7 +93,7 @@ def travelling_front(
 def _movement(
     scenario: Scenario, densities: NDArray[np.float64], direction: Sequence[float] | None
 ) -> tuple[NDArray[np.float64], float] | None:
-    """The diffusivity at each density, and the current along a direction."""
+    """Return the diffusivity at each density, and the current along a direction."""
     (species,) = scenario.species
     parts = [part for f in species.fluxes for part in (f.coefficient, f.potential) if part]
     if scenario.kind.why_no_dispersion or any(map(operators_in, [species.source, *parts])):

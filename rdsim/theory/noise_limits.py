@@ -51,7 +51,7 @@ class _Limits(NamedTuple):
 
 
 def mode_powers(grid: Grid, length: float | None) -> NDArray[np.float64]:
-    """In the shape of a field. White noise has 1 in every mode.
+    """Return each mode's power, in the shape of a field. White noise has 1 in every mode.
 
     Far from walls it is (2πℓ²)^(d/2) exp(-k²ℓ²/2). But the noise takes no notice of a wall, while
     the modes are level there, so in a small box the long waves lose some power to the short ones.
@@ -83,7 +83,7 @@ def _between_walls(count: int, h: float) -> NDArray[np.float64]:
 
 
 def is_linear(scenario: Scenario) -> bool:
-    """Whether the rates and events are linear in the species, but for sources."""
+    """Return whether the rates and events are linear in the species, but for sources."""
     trees = [species.rate for species in scenario.species]
     trees += [tree for event in scenario.events for tree in event.changes.values()]
     return all(_degree(scenario.expand(tree)) < _NONLINEAR for tree in trees)
@@ -95,7 +95,7 @@ def is_additive(scenario: Scenario) -> bool:
 
 
 def rough_species(scenario: Scenario) -> list[str]:
-    """Those whose variance in a cell grows without bound as the cells shrink."""
+    """Return the species whose variance in a cell grows without bound as the cells shrink."""
     return [scenario.species_names[i] for i in _limits(scenario).rough]
 
 
@@ -105,7 +105,7 @@ def has_no_limit(scenario: Scenario) -> bool:
 
 
 def limit_note(scenario: Scenario) -> str | None:
-    """What a user should know of it."""
+    """Return what a user should know of that limit."""
     rough, diverges = _limits(scenario)
     if not (rough or diverges) or scenario.domain is None:
         return None

@@ -18,7 +18,7 @@ _USE_OF_GRADIENTS = (
 
 
 class Meaningless(Exception):
-    """With the cause and the fix. The parser adds the key and the place."""
+    """An operation without meaning. The message has cause and fix; the parser adds key and place."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Calculus:
         return laplacian(of) if name == "laplacian" else ({"grad": "gradient"}.get(name, name), of)
 
     def combined(self, operation: str, *operands: Tree) -> Tree:
-        """An ordinary operation, whose operands may be vectors."""
+        """Return an ordinary operation, whose operands may be vectors."""
         vectors = [self.has_derivatives and _is_vector(operand) for operand in operands]
         first, last = operands[0], operands[-1]
         if operation == "mul" and all(vectors):

@@ -25,7 +25,7 @@ def derivative(tree: Tree, by: Tree) -> Term:
 
 
 def _chained(tree: Tree, slopes: list[Term]) -> Term:
-    """An operation's slope, given those of its operands."""
+    """Return an operation's slope, given those of its operands."""
     if tree[0] in (*COMPARISONS, "heaviside") or all(slope == ZERO for slope in slopes):
         return term(0)
     value, a, b, da, db = term(tree), term(tree[1]), term(tree[-1]), slopes[0], slopes[-1]

@@ -22,7 +22,7 @@ class Interval(NamedTuple):
 def bounds(
     tree: Tree, values: Mapping[Tree, Any], known: dict[Tree, Interval] | None = None
 ) -> Interval:
-    """``values`` has an Interval, a number or an array for each leaf."""
+    """Bound a tree. ``values`` has an Interval, a number or an array for each leaf."""
 
     def leaf(node: Tree) -> Interval:
         value = np.float64(node[1]) if node[0] == "number" else values[node]
@@ -77,7 +77,7 @@ def _power(a: Interval, b: Interval) -> Interval:
 
 
 def _holds(a: Interval, phase: float, period: float) -> Any:
-    """Whether the interval holds phase + n period for a whole n."""
+    """Return whether the interval holds phase + n period for a whole n."""
     return np.floor((a.high - phase) / period) >= np.ceil((a.low - phase) / period)
 
 

@@ -19,7 +19,7 @@ class Extent(NamedTuple):
 
 
 class Extents:
-    """Of the trees of one expression, each of which is built on earlier ones."""
+    """The sizes of the trees of one expression, each of which is built on earlier ones."""
 
     def __init__(self) -> None:
         # The tree is kept, so that no other gets its id.
@@ -43,7 +43,7 @@ class Extents:
         return self._known[id(tree)][1]
 
     def beyond_limits(self, tree: Tree) -> str | None:
-        """The limit that it exceeds, and the fix."""
+        """Return the limit that a tree exceeds, and the fix."""
         extent = self.of(tree)
         if extent.nodes > MAX_NODES:
             return f"written out, this has over {MAX_NODES} terms. Simplify it"

@@ -22,7 +22,8 @@ _BRACED = re.compile(r"\{([xyz]+)\}")
 def with_derivatives(
     tokens: list[Token], text: str, is_declared: Callable[[str], bool]
 ) -> list[Token]:
-    """The same, with new kinds: the ``PREFIXES``, and "subscript" for the axes after a term.
+    """Return the tokens with new kinds: the ``PREFIXES``, and "subscript" for the axes after a
+    term.
 
     A declared name is never taken apart.
     """
@@ -103,7 +104,7 @@ def printed_derivative(
 
 
 def _order(cursor: Cursor) -> int:
-    """The power on a derivative's sign."""
+    """Return the power on a derivative's sign."""
     if cursor.ahead.kind not in ("superscript", "^"):
         return 1
     if cursor.ahead.kind == "^":
@@ -114,7 +115,7 @@ def _order(cursor: Cursor) -> int:
 
 
 def _denominator(cursor: Cursor, sign: Token, order: int) -> str:
-    """The axes in /∂x∂y or /∂x²."""
+    """Return the axes in /∂x∂y or /∂x²."""
     axes = ""
     if cursor.ahead.kind == "/":
         cursor.take()

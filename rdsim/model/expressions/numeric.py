@@ -11,7 +11,7 @@ _OPERATIONS = array_operations(np)
 
 
 def compute(tree: Tree, values: Mapping[Tree, Any], known: dict[Tree, Any] | None = None) -> Any:
-    """The float64 value of ``tree`` given a number or an array for each leaf.
+    """Return the float64 value of ``tree`` given a number or an array for each leaf.
 
     Overflow and invalid operations give inf and NaN in silence: callers check the result.
     Nodes in ``known`` have the value given there, and the others are added to it.

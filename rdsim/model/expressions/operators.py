@@ -26,7 +26,7 @@ def laplacian(of: Tree) -> Tree:
 
 
 def operands(tree: Tree) -> tuple[Tree, ...]:
-    """The trees directly within an operation or an operator."""
+    """Return the trees directly within an operation or an operator."""
     if tree[0] == "divergence":
         return tuple(part for pair in tree[1] for part in pair)
     return (tree[-1],) if tree[0] in OPERATORS else () if is_leaf(tree) else tree[1:]
@@ -39,7 +39,7 @@ def map_operands(operator: Tree, change: Callable[[Tree], Tree]) -> Tree:
 
 
 def all_nodes(tree: Tree) -> Iterator[Tree]:
-    """Those within operators too, each before whatever contains it."""
+    """Return the nodes, those within operators too, each before whatever contains it."""
     found, pending = [], [tree]
     while pending:
         found.append(pending.pop())
@@ -54,12 +54,12 @@ def all_leaves(tree: Tree) -> set[Tree]:
 
 
 def operators_in(tree: Tree, kinds: tuple[str, ...] = OPERATORS) -> list[Tree]:
-    """Each once, and after any that it contains."""
+    """Return each operator once, and after any that it contains."""
     return list(dict.fromkeys(node for node in all_nodes(tree) if node[0] in kinds))
 
 
 def rewrite_within(tree: Tree, rule: Callable[[Tree], Tree | None]) -> Tree:
-    """Like ``rewrite``, but also inside the operators that the rule leaves alone."""
+    """Rewrite a tree as ``rewrite`` does, and also inside the operators that the rule leaves alone."""
 
     def deeply(node: Tree) -> Tree | None:
         replacement = rule(node)
@@ -71,20 +71,20 @@ def rewrite_within(tree: Tree, rule: Callable[[Tree], Tree | None]) -> Tree:
 
 
 def derivative_order(tree: Tree) -> int:
-    """The most derivatives in space that fall on any one leaf."""
+    """Return the most derivatives in space that fall on any one leaf."""
     if tree[0] == "divergence":
         return max(max(1 + derivative_order(a), 2 + derivative_order(e)) for a, e in tree[1])
     return (tree[0] in DERIVATIVES) + max(map(derivative_order, operands(tree)), default=0)
 
 
 def differentiated(tree: Tree) -> Iterator[Tree]:
-    """The trees that must be uniform for all the derivatives in ``tree`` to vanish."""
+    """Yield the trees that must be uniform for all the derivatives in ``tree`` to vanish."""
     for operator in operators_in(tree, DERIVATIVES):
         yield from operands(operator)[1::2] if operator[0] == "divergence" else operator[-1:]
 
 
 def when_uniform(tree: Tree, area: Tree, keeps_delays: bool = False) -> Tree:
-    """Its value for a state that is the same everywhere in a habitat of this area.
+    """Return a tree's value for a state that is the same everywhere in a habitat of this area.
 
     Unless it ``keeps_delays``, the state is the same at all times too.
     """

@@ -43,7 +43,7 @@ _NO_DERIVATIVES = (
 def parse(
     text: str, key: str, names: Mapping[str, Tree | str], calculus: Calculus | None = None
 ) -> Tree:
-    """The tree of ``text``, which the user gave for ``key``.
+    """Return the tree of ``text``, which the user gave for ``key``.
 
     ``names`` maps each known name to its leaf, or to the reason why it may not be used here.
     ``calculus`` has the operators that may be used, by default none.
@@ -220,7 +220,7 @@ class _Parser(Cursor):
         return re.match(r"d\w+\s*/\s*d[xyz]\b", self.text[token.start :]) is not None
 
     def factors(self, word: str) -> list[str]:
-        """Declared names that spell ``word`` when written side by side, if there are any."""
+        """Return declared names that spell ``word`` when written side by side, if there are any."""
         splits: dict[int, list[str]] = {0: []}
         for stop in range(1, min(len(word), 24) + 1):
             for start in list(splits):

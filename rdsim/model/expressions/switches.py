@@ -18,7 +18,7 @@ class Switch(NamedTuple):
 
 
 def switches(tree: Tree, driven_by: str) -> list[Switch]:
-    """Those that depend on this kind of leaf, each after any that it contains."""
+    """Return the switches that depend on this kind of leaf, each after any that it contains."""
     found = [
         Switch(node, *((number(0), node[1]) if node[0] == "heaviside" else node[1:]))
         for node in dict.fromkeys(subtrees(tree))

@@ -10,12 +10,12 @@ from rdsim_kernels.trees import ARITHMETIC, Operations, Tree, evaluate
 
 
 def exact(value: float) -> sympy.Rational:
-    """The shortest decimal that gives this float, as a fraction: 0.1 is 1/10."""
+    """Return the shortest decimal that gives this float, as a fraction: 0.1 is 1/10."""
     return sympy.Rational(repr(float(value)))
 
 
 def to_sympy(tree: Tree, values: Mapping[Tree, Any]) -> sympy.Expr:
-    """The expression of ``tree`` given a symbol or a SymPy number for each leaf."""
+    """Return the expression of ``tree`` given a symbol or a SymPy number for each leaf."""
     return evaluate(
         tree, lambda leaf: exact(leaf[1]) if leaf[0] == "number" else values[leaf], _OPERATIONS
     )

@@ -91,7 +91,7 @@ def is_name(text: str) -> bool:
 
 
 def spelled_out(name: str) -> str:
-    """A name with Greek letters in words and subscripts on the line: α₁ gives alpha1."""
+    """Return a name with Greek letters in words and subscripts on the line: α₁ gives alpha1."""
 
     def spell(letter: str) -> str:
         words = unicodedata.name(letter, "").split()

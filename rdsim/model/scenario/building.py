@@ -124,7 +124,7 @@ def _check_names(
 def _kernels(
     table: dict[str, Any], dimension: int, words: Vocabulary
 ) -> tuple[dict[str, Tree], dict[str, str]]:
-    """The weight of each kernel, and the ``edge`` of those that state one."""
+    """Return the weight of each kernel, and the ``edge`` of those that state one."""
     weights, edges = {}, {}
     values = {leaf[1]: value for leaf, value in words.values.items()}
     for name, weight in table.items():
@@ -253,7 +253,7 @@ def _time(value: Any, words: Vocabulary) -> Time:
 
 
 def _frame_times(entries: list[Any], start: float, words: Vocabulary) -> list[float]:
-    """The times after the start, in order and each once."""
+    """Return the times after the start, in order and each once."""
     if len(entries) > MAX_FRAMES + 1:
         raise InputError(
             f"time.frames: {len(entries)} times are given and the limit is {MAX_FRAMES}. Use fewer."

@@ -12,7 +12,7 @@ EDGES = ("reflect", "absorb")
 
 
 def kernel_users(scenario: "Scenario") -> dict[Tree, set[int]]:
-    """Each use of a kernel, with the species whose equations or events contain it."""
+    """Return each use of a kernel, with the species whose equations or events contain it."""
     formulas = list(enumerate(species.rate for species in scenario.species))
     formulas += [change for event in scenario.events for change in event.changes.items()]
     users: dict[Tree, set[int]] = {}
@@ -23,7 +23,7 @@ def kernel_users(scenario: "Scenario") -> dict[Tree, set[int]]:
 
 
 def absorbing_edges(scenario: "Scenario", use: Tree) -> tuple[str, ...]:
-    """The sides, and the shore, beyond which one use of a kernel loses its weight.
+    """Return the sides, and the shore, beyond which one use of a kernel loses its weight.
 
     Unless the kernel says otherwise, they are those where the species that it spreads is held at
     zero. That is the species which both stands in its argument and uses it, if there is one.
@@ -39,7 +39,7 @@ def absorbing_edges(scenario: "Scenario", use: Tree) -> tuple[str, ...]:
 
 
 def is_lethal(scenario: "Scenario", species: "Species", edge: str) -> bool:
-    """Whether the species has ``value = 0`` on this side or shore."""
+    """Return whether the species has ``value = 0`` on this side or shore."""
     condition = species.boundary.get(edge)
     if condition is None or condition.transfer is not None:
         return False
@@ -47,7 +47,7 @@ def is_lethal(scenario: "Scenario", species: "Species", edge: str) -> bool:
 
 
 def described(scenario: "Scenario") -> list[str]:
-    """One phrase for each kernel that meets an edge, for the summary of a run."""
+    """Return one phrase for each kernel that meets an edge, for the summary of a run."""
     edges, phrases = scenario.domain.edges if scenario.domain else (), []
     for use in kernel_users(scenario) if edges else ():
         absorbing = absorbing_edges(scenario, use)

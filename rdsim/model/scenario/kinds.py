@@ -59,7 +59,7 @@ class ModelKind:
         return any(operators_in(tree, ("near",)) for tree in changes)
 
     def is_open(self, species: int) -> bool:
-        """Whether it can cross an edge of the habitat, by a condition or by a kernel."""
+        """Return whether it can cross an edge of the habitat, by a condition or by a kernel."""
         scenario = self.scenario
         uses = (use for use, users in kernel_users(scenario).items() if species in users)
         is_absorbed = any(absorbing_edges(scenario, use) for use in uses)
@@ -172,7 +172,7 @@ class ModelKind:
         return None
 
     def keeps_jumps(self, species: int) -> bool:
-        """Whether it can be discontinuous for good.
+        """Return whether it can be discontinuous for good.
 
         It can if it has no diffusion and something jumps, or if it moves down a potential that
         jumps, as with a partition coefficient or a stepped attractant.
@@ -200,7 +200,7 @@ class ModelKind:
 
     @property
     def starts_with_jumps(self) -> bool:
-        """At t = 0, or afresh at an event."""
+        """Whether the state has jumps at t = 0, or afresh at an event."""
         scenario = self.scenario
         starts = [s.initial for s in scenario.species if s.initial]
         starts += dict.fromkeys(t for event in scenario.events for t in event.changes.values())
@@ -226,7 +226,7 @@ class ModelKind:
         return any(s.diffusion.keys() - {i} for i, s in enumerate(self.scenario.species))
 
     def _first_with(self, kinds: tuple[str, ...]) -> str | None:
-        """The name of the first species with such an operator in its equation."""
+        """Return the name of the first species with such an operator in its equation."""
         return next((s.name for s in self.scenario.species if operators_in(s.rate, kinds)), None)
 
     def _is_spatial(self, tree: Tree) -> bool:

@@ -70,7 +70,7 @@ def builtin_names() -> list[str]:
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:
-    """``key=value`` from the command line: a TOML value, or else plain text."""
+    """Return ``key=value`` from the command line: a TOML value, or else plain text."""
     key, equals, value = (part.strip() for part in text.partition("="))
     if not (key and equals and value):
         raise InputError(f"--set {text}: write key=value, as in --set s=2.5 or --set time.end=500.")

@@ -16,7 +16,7 @@ _WHOLE_KEYS = ("name", "description", "equilibrium", "events", "domain", "observ
 
 
 def merge(base: Table, changes: Table, path: Key = ()) -> Table:
-    """``base`` with ``changes`` laid over it. A value of None removes its key."""
+    """Return ``base`` with ``changes`` laid over it. A value of None removes its key."""
     merged = still_in_force(base, changes) if path == ("solver",) else dict(base)
     if len(path) == 2 and path[0] == "species":
         merged = _in_one_form(merged, changes)
@@ -43,7 +43,7 @@ def _in_one_form(species: Table, changes: Table) -> Table:
 
 
 def full_key(table: Table, key: str) -> Key:
-    """The place in the table that an override means."""
+    """Return the place in the table that an override means."""
     path = key.split(".")
     parameters = table.get("parameters")
     declared = list(parameters) if isinstance(parameters, dict) else []
@@ -79,7 +79,7 @@ def overridden(table: Table, overrides: Mapping[Key, Any]) -> Table:
 
 
 def _with_event(events: Any, key: Key, value: Any) -> list[Any]:
-    """``events.0.at`` is the time of the first."""
+    """Override a key of one event: ``events.0.at`` is the time of the first."""
     count = len(events) if isinstance(events, list) else 0
     if key[1] not in map(str, range(count)):
         raise InputError(

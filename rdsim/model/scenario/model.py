@@ -111,7 +111,7 @@ class DataFile:
 
     @property
     def name(self) -> str:
-        """That of its species or parameter."""
+        """The name of its species or parameter."""
         return self.key.split(".")[1]
 
     @property
@@ -136,7 +136,7 @@ class DataFile:
         return name in dict(self.options)
 
     def option(self, name: str, default: Any = None) -> Any:
-        """The value of an option beside the file, in which None stands for nan."""
+        """Return the value of an option beside the file, in which None stands for nan."""
         return dict(self.options).get(name, default)
 
 
@@ -237,7 +237,7 @@ class Domain:
         return (*sides[has_axis:], *([SHORE] if self.mask is not None else []))
 
     def mean_area(self, low: Any, high: Any) -> Any:
-        """The mean area of the shells between two distances from the low side; 1 in a box."""
+        """Return the mean area of the shells at distances from `low` to `high`; 1 in a box."""
         power, inner, outer = self.radial_power, self.origin[0] + low, self.origin[0] + high
         products = sum(inner**k * outer ** (power - k) for k in range(power + 1))
         return UNIT_AREAS[power] * products / (power + 1)
@@ -371,7 +371,7 @@ class Scenario:
 
     @property
     def species_names(self) -> tuple[str, ...]:
-        """In the order of the file, which is that of every state and matrix."""
+        """The names in the order of the file, which is that of every state and matrix."""
         return tuple(species.name for species in self.species)
 
     @property
@@ -412,7 +412,7 @@ class Scenario:
         return rewrite_within(tree, write_out)
 
     def constant(self, tree: Tree) -> float | None:
-        """The value of ``tree`` if it is one number everywhere and always."""
+        """Return the value of ``tree`` if it is one number everywhere and always."""
         values = self.parameter_leaves
         return float(compute(tree, values)) if leaves(tree) <= values.keys() else None
 
@@ -426,7 +426,7 @@ class Scenario:
         return ModelKind(self)
 
     def diffusion_matrix(self) -> NDArray[np.float64]:
-        """D in u_t = f(u) + D Δu, of shape (species, species). It must not vary in space."""
+        """Return D in u_t = f(u) + D Δu, of shape (species, species). It must not vary in space."""
         matrix = np.zeros((len(self.species),) * 2)
         for row, species in enumerate(self.species):
             for column, entry in species.diffusion.items():

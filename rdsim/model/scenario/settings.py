@@ -17,7 +17,7 @@ _SUPERSEDES = {
 
 
 def still_in_force(inherited: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """The inherited keys that the changes do not contradict."""
+    """Return the inherited keys that the changes do not contradict."""
     dropped = {
         other
         for key, others in _SUPERSEDES.items()

@@ -75,7 +75,7 @@ def _main_key(entry: dict[str, Any]) -> str:
 def _stated(
     name: str, entry: Any, names: list[str], is_radial: bool, words: Vocabulary
 ) -> tuple[Tree, list[Flux], Tree]:
-    """The whole rate, its terms in divergence form, and the rest."""
+    """Return the whole rate, its terms in divergence form, and the rest."""
     key = f"species.{name}"
     as_table(entry, key, (*_KEYS, *_NOISE_KEYS))
     if "equation" in entry:
@@ -102,7 +102,7 @@ def _stated(
 def _diffusivities(
     name: str, entry: dict[str, Any], names: list[str]
 ) -> dict[str, tuple[Any, str]]:
-    """Each as it was given, with its key, by the species whose gradient it multiplies."""
+    """Return each diffusivity as given, with its key, by the species whose gradient it multiplies."""
     value, key = entry.get("diffusion", 0), f"species.{name}.diffusion"
     if isinstance(value, dict) and "file" not in value:
         return {of: (v, f"{key}.{of}") for of, v in as_table(value, key, names).items()}

@@ -79,7 +79,7 @@ def with_diffusion_apart(rows: Sequence[tuple[list[Flux], Tree]], kinds: Kinds) 
 
 
 def _spreads(species: Tree, tree: Tree) -> bool:
-    """Whether the species is differentiated twice or more."""
+    """Return whether the species is differentiated twice or more."""
     for operator in operators_in(tree, DERIVATIVES):
         pairs = operator[1] if operator[0] == "divergence" else ((operator[2], ZERO),)
         for outer, twice in pairs:
@@ -90,7 +90,7 @@ def _spreads(species: Tree, tree: Tree) -> bool:
 
 
 def fluxes_of(operator: Tree) -> list[Flux]:
-    """Those whose terms add up to a slope or a divergence."""
+    """Return the fluxes whose terms add up to a slope or a divergence."""
     if operator[0] == "divergence":
         return [Flux(coefficient, potential) for coefficient, potential in operator[1]]
     _, axis, inner = operator
@@ -128,7 +128,7 @@ def _by_species(flux: Flux, kinds: Kinds) -> list[Flux]:
 
 
 def whole_rate(reaction: Tree, fluxes: Sequence[Flux], kinds: Kinds) -> Tree:
-    """As a paper prints it, with constant diffusivities before their Laplacians."""
+    """Return the rate as a paper prints it, with constant diffusivities before their Laplacians."""
     terms = [
         flux.tree
         if kinds(flux.coefficient)

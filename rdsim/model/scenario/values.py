@@ -133,12 +133,12 @@ class Vocabulary:
         return None if self.kinds_of(tree) else float(compute(tree, self.values))
 
     def vanishes(self, tree: Tree) -> bool:
-        """Whether it has a constant factor of zero."""
+        """Return whether a tree has a constant factor of zero."""
         factors = {"mul": tree[1:], "div": tree[1:2], "neg": tree[1:], "sqrt": tree[1:]}
         return self.constant(tree) == 0 or any(map(self.vanishes, factors.get(tree[0], ())))
 
     def given(self, tree: Tree) -> str:
-        """The values of its parameters, as in " with a = 1", for a message."""
+        """Return the values of a tree's parameters, as in " with a = 1", for a message."""
         used = sorted(all_leaves(tree) & self.values.keys())
         return " with " * bool(used) + ", ".join(f"{n[1]} = {self.values[n]:g}" for n in used)
 
@@ -184,7 +184,7 @@ class Vocabulary:
         return number(value)
 
     def _meaning(self, leaf: Tree | str, allowed: Collection[str]) -> Tree | str:
-        """The tree that a name stands for, or the reason why it cannot be used here."""
+        """Return the tree that a name stands for, or the reason why it cannot be used here."""
         if isinstance(leaf, str):
             return leaf
         if leaf[0] not in allowed:
@@ -221,7 +221,7 @@ class Vocabulary:
             ) from None
 
     def kinds_of(self, tree: Tree) -> set[str]:
-        """The kinds of leaf, other than parameters, that its value depends on."""
+        """Return the kinds of leaf, other than parameters, that its value depends on."""
         kinds = (self._kinds[n[1]] if n[0] == "parameter" else {n[0]} for n in all_leaves(tree))
         return set().union(*kinds)
 

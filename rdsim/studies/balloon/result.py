@@ -56,7 +56,7 @@ class Balloon(Presentable):
         return sorted(found)
 
     def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints: every attribute, with the scenario by its name."""
+        """Return what `--json` prints: every attribute, with the scenario by its name."""
         entries = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return entries | {"scenario": self.scenario.name}
 

@@ -40,7 +40,9 @@ _STILL = 1e-5  # of the rate of the kinetics: a lesser frequency is none
 
 
 def on_ring(scenario: Scenario, state: Array) -> Scenario:
-    """On a ring of length 1, without sides or mask, and starting from a uniform state."""
+    """Return the scenario on a ring of length 1, without sides or mask, and starting from a uniform
+    state.
+    """
     changes: dict[str, Any] = {"domain.size": [1], "domain.boundary": "periodic"}
     changes["domain.geometry"] = None
     changes |= {"domain.cells": None, "domain.mask": None, "domain.origin": None}
@@ -66,7 +68,7 @@ class Uniform:
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Uniform":
-        """Of the reference state or, if no pattern is born on that, of one with a Turing band."""
+        """Take the reference state or, if no pattern is born on that, one with a Turing band."""
         theory = Theory(scenario)
         if theory.reference is None:
             return cls(np.ones(len(scenario.species)), [], [], math.nan, -math.inf)
@@ -117,7 +119,9 @@ class Periods(Setting):
     def interpolated(
         self, function: Callable[[float], list[Array]]
     ) -> Callable[[float], list[Array]]:
-        """By the wavenumber, in which the weights of a stencil are polynomials."""
+        """Interpolate a function by the wavenumber, in which the weights of a stencil are
+        polynomials.
+        """
         lengths, waves = self.axis, Axis("wavenumber", 1 / self.axis.high, 1 / self.axis.low)
         series = Interpolant(lambda share: function(lengths.share(1 / waves.value(share))))
         return lambda share: series(waves.share(1 / lengths.value(share)))
@@ -145,7 +149,7 @@ class Ring(SteadyStates):
         self._last: tuple[Array, float] | None = None
 
     def speed(self, y: Array) -> float:
-        """In periods per unit of time."""
+        """Return the speed in periods per unit of time."""
         if self._last is None or self._last[0] is not y:
             self.rates(y)
         assert self._last is not None
@@ -164,7 +168,7 @@ class Ring(SteadyStates):
         return slope[None] / length if length > 1e-6 * len(slope) ** 0.5 else slope[None][:0]
 
     def accepts(self, before: CurvePoint, after: CurvePoint) -> bool:
-        """Near onset the uniform state lies within a step, and runs the same way."""
+        """Refuse a step on to the uniform state, which near onset is close and runs the same way."""
         return bool(len(self.shifts(after.y)))
 
     def jacobian(self, y: Array) -> Matrix:
@@ -186,7 +190,7 @@ class Ring(SteadyStates):
 
 
 def _derivative(family: Family) -> scipy.sparse.coo_array:
-    """Central differences of the stencil's order, on a ring of length 1."""
+    """Return central differences of the stencil's order, on a ring of length 1."""
     (cells,), reach, count = family.cells, max(family.order // 2, 2), family.count
     rank = np.argsort(family.places)
     rows, columns, values = [], [], []
@@ -200,7 +204,7 @@ def _derivative(family: Family) -> scipy.sparse.coo_array:
 
 
 class Waves:
-    """Those on one pattern."""
+    """The Bloch waves on one pattern."""
 
     def __init__(self, node: CurvePoint) -> None:
         assert isinstance(node.system, Ring)
@@ -210,7 +214,7 @@ class Waves:
         self._spectra: dict[float, Spectrum] = {}
 
     def growth(self, phase: float) -> float:
-        """Above zero only if it is so beyond round-off."""
+        """Return the growth rate, which is above zero only if it is so beyond round-off."""
         spectrum = self._spectrum(phase)
         pinning = self._pinning if phase else 0.0
         return float(spectrum.values[0].real) - pinning - 10 * spectrum.noise
@@ -223,7 +227,7 @@ class Waves:
         return next((phase for phase in phases if self.growth(phase) > 0), None)
 
     def peak_beside(self, phase: float) -> float:
-        """The phase of fastest growth between the neighbours of one of the ``PHASES``."""
+        """Return the phase of fastest growth between the neighbours of one of the ``PHASES``."""
         ordered = sorted(PHASES)
         place = ordered.index(phase)
         bounds = ordered[place - 1], ordered[place + 1]
@@ -231,7 +235,9 @@ class Waves:
         return float(found.x)
 
     def kind(self, phase: float, turns: bool) -> str:
-        """Of the instability that sets in at this phase. The wavelength ``turns`` at a fold."""
+        """Name the kind of the instability that sets in at this phase. The wavelength ``turns`` at
+        a fold.
+        """
         if phase == LONG:
             # A long wave may drift along the pattern, but its frequency then falls with the phase.
             return "hopf" if self.frequency(phase / 4) > 0.5 * self.frequency(phase) else "eckhaus"

@@ -88,7 +88,7 @@ class Row:
                     self._scan(first)
 
     def search_from(self, stretch: Stretch) -> bool:
-        """Whether a neighbouring row's stretch leads to a new one here."""
+        """Return whether a neighbouring row's stretch leads to a new one here."""
         for seed in stretch.seeds:
             is_known = any(s.holds(self._lengths.value(seed.share)) for s in self.stretches)
             if is_known:
@@ -152,7 +152,7 @@ class Row:
         return self._end(passed[-1], LIMIT if is_at_limit else LOST, None), passed
 
     def _walk(self, node: CurvePoint) -> Iterator[Arc]:
-        """Steps to the end of the range, or to where the pattern merges with a simpler one."""
+        """Yield steps to the end of the range, or to where the pattern merges with a simpler one."""
         ladder, step, count = self._ladder, _FIRST_STEP, 0
         while count < _MOST_STEPS:
             try:
@@ -198,7 +198,7 @@ class Row:
         return phase
 
     def _edge(self, arc: Arc) -> End:
-        """Between a stable pattern and an unstable one."""
+        """Locate the edge between a stable pattern and an unstable one."""
 
         @functools.cache
         def waves(position: float) -> Waves:

@@ -32,7 +32,7 @@ class Survey:
         self.is_cut_short = False
 
     def scan_uniform(self) -> None:
-        """More closely where the band opens or closes."""
+        """Scan the uniform state's band, more closely where the band opens or closes."""
         for share in np.linspace(0, 1, _LINEAR_ROWS).tolist():
             self._uniform(share)
         for low, high in itertools.pairwise(sorted(self.uniform)):
@@ -97,7 +97,7 @@ class Survey:
             pass
 
     def _doubts(self) -> Iterator[float]:
-        """The middles between rows that do not say enough of what lies between them."""
+        """Yield the middles between rows that do not say enough of what lies between them."""
         rows = list(self.rows.items())
         for (a, first), (b, second) in itertools.pairwise(rows):
             kinds = [[end.kind for s in row.stretches for end in s.ends] for row in (first, second)]
@@ -118,7 +118,7 @@ class Survey:
 
 
 def chains(rows: dict[float, Row]) -> list[list[tuple[float, Stretch]]]:
-    """The stretches that continue one another from row to row, each with its share."""
+    """Return the stretches that continue one another from row to row, each with its share."""
     found: list[list[tuple[float, Stretch]]] = []
     growing: list[list[tuple[float, Stretch]]] = []
     for share, row in rows.items():

@@ -42,14 +42,14 @@ def is_negative(node: CurvePoint) -> bool:
 
 
 class Follower:
-    """With ``keeps_grid`` every branch stays on the ladder's first grid."""
+    """A follower of branches. With ``keeps_grid`` every branch stays on the ladder's first grid."""
 
     def __init__(self, ladder: Ladder, keeps_grid: bool, most_steps: int) -> None:
         self._ladder, self._keeps_grid, self._most_steps = ladder, keeps_grid, most_steps
         self._inspector = Inspector(ladder, keeps_grid)
 
     def resolved(self, node: CurvePoint) -> CurvePoint:
-        """The point on the coarsest grid that is fine enough for it, within the limit."""
+        """Return the point on the coarsest grid that is fine enough for it, within the limit."""
         ladder = self._ladder
         while self._is_coarse(node) and ladder.has(ladder.level(node) + 2):
             guess = ladder.guess(node, ladder.level(node) + 1)
@@ -60,7 +60,7 @@ class Follower:
         return node
 
     def follow(self, start: Station, step: float) -> Iterator[Station | Special]:
-        """What comes after ``start``, in order. It ends by raising ``Ended``."""
+        """Yield what comes after ``start``, in order. It ends by raising ``Ended``."""
         earlier, before, count, stalled_at = None, start, 0, -np.inf
         while True:
             try:
@@ -94,7 +94,7 @@ class Follower:
         return not self._keeps_grid and self._ladder.is_too_coarse(node)
 
     def _on_next_grid(self, station: Station) -> Station:
-        """It keeps its eigenvalues, so that none crosses unseen between the grids."""
+        """Move a point to the next grid with its eigenvalues, so that none crosses unseen."""
         ladder, level = self._ladder, self._ladder.level(station.node)
         if not ladder.has(level + 2):
             raise Ended(GRID)

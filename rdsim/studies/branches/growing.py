@@ -110,7 +110,7 @@ class Growth:
                 self._extend(path, station, FIRST_STEP)
 
     def _departures(self, entry: Entry, with_room: bool) -> Iterator[tuple[CurvePoint, Place, Way]]:
-        """The ways out that nothing has taken. Without room, a guess at each is enough."""
+        """Yield the ways out that nothing has taken. Without room, a guess at each is enough."""
         special = entry.special
         assert special is not None
         node, place, leads_somewhere = special.node, self._place(special), False

@@ -80,7 +80,7 @@ class Way:
 
 
 class Rays:
-    """Those that have been followed, each with its branch and the number of its step."""
+    """The rays that have been followed, each with its branch and the number of its step."""
 
     def __init__(self) -> None:
         self._known: list[tuple[Place, Way, int, int]] = []
@@ -98,7 +98,7 @@ class Rays:
 
 
 def foot_of(arc: Arc) -> float | None:
-    """Where an arc passes the foot of a pitchfork, and goes on as its own mirror image.
+    """Return where an arc passes the foot of a pitchfork, and goes on as its own mirror image.
 
     The parameter turns there as at a fold, but so do all moments of the state.
     """
@@ -128,7 +128,7 @@ def _moments(node: CurvePoint) -> tuple[Array, Array]:
 
 
 def _half_waves(fields: Array, periodic: tuple[bool, ...]) -> float:
-    """Exact for one cosine on any grid, with the box taken as a square."""
+    """Count half waves: exactly for one cosine on any grid, with the box taken as a square."""
     energy, squares = np.nansum(fields**2), 0.0
     if energy < 1e-6 * fields.size:
         return 0.0

@@ -41,7 +41,7 @@ class State:
 
     @property
     def value(self) -> float:
-        """Of the varied parameter."""
+        """The value of the varied parameter."""
         return next(iter(self.parameters.values()))
 
     @property
@@ -61,11 +61,11 @@ class State:
 
     @property
     def cells(self) -> tuple[int, ...]:
-        """Of its grid, x first."""
+        """The cells of its grid, x first."""
         return next(iter(self.fields.values())).shape[::-1]
 
     def to_dict(self) -> dict[str, Any]:
-        """All but the fields, with each eigenvalue as its real and imaginary part."""
+        """Return all but the fields, with each eigenvalue as its real and imaginary part."""
         names = ("number", "parameters", "kind", "stable", "unstable", "is_counted", "growth")
         return {name: getattr(self, name) for name in names} | {
             "eigenvalues": [[z.real, z.imag] for z in self.eigenvalues.tolist()],
@@ -104,7 +104,7 @@ class Point:
 
     @property
     def value(self) -> float:
-        """Of the varied parameter."""
+        """The value of the varied parameter."""
         return next(iter(self.parameters.values()))
 
 
@@ -142,7 +142,7 @@ class Branch:
         return [(min(part), max(part)) for part in values]
 
     def to_dict(self) -> dict[str, Any]:
-        """Every attribute, as plain dicts and lists."""
+        """Return every attribute, as plain dicts and lists."""
         names = ("number", "depth", "parent", "origin", "ends", "stable_ranges")
         states = [state.to_dict() for state in self.states]
         return {name: getattr(self, name) for name in names} | {"states": states}

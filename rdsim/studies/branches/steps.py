@@ -54,7 +54,9 @@ class Inspector:
     def within(
         self, earlier: Station | None, before: Station, after: Station, halvings: int = 0
     ) -> Iterator[Station | Special]:
-        """In their order, ending with ``after``. A step that leaves a doubt is halved."""
+        """Yield what lies within a step in its order, ending with ``after``. A step that leaves a
+        doubt is halved.
+        """
         arc, is_last_try = Arc(before.node, after.node), halvings >= _MOST_HALVINGS
         found = self._special_points(arc, earlier, before, after, is_last_try)
         if found is None and (middle := arc.solved_at(0.5)):

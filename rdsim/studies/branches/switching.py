@@ -36,7 +36,7 @@ def directions(special: Special) -> Iterator[Array]:
 
 
 def departure(node: CurvePoint, way: Array) -> tuple[CurvePoint, Array] | None:
-    """The first point of the branch, and that branch's tangent at the branch point."""
+    """Return the first point of the branch, and that branch's tangent at the branch point."""
     system, distance = system_of(node), FIRST_STEP
     for _ in range(5):
         first = system.correct(node.y + distance * way, way, iterations=14)
@@ -61,7 +61,7 @@ def _along_stem(node: CurvePoint) -> Array:
 
 
 def _symmetric_mixtures(system: SteadyStates, modes: Array) -> list[Array]:
-    """The mixtures of the modes at which the mean of φ⁴ or of φ³ is greatest or least.
+    """Return the mixtures of the modes at which the mean of φ⁴ or of φ³ is greatest or least.
 
     Symmetry forces an extreme wherever it forces a branch: stripes, squares and hexagons.
     """

@@ -38,7 +38,7 @@ class Disturbance:
         self._known: dict[int, Array] = {}
 
     def departure(self, index: int) -> Array:
-        """Indexed [species, cell], for a sample of the habitat's cells."""
+        """Return the departure from the state, indexed [species, cell], in a sample of the cells."""
         if index not in self._known:
             species = range(len(self._values))
             fields = np.array([self._frames.thinned(index, i, _SAMPLE_CELLS) for i in species])
@@ -69,7 +69,7 @@ class Disturbance:
 
     @functools.cached_property
     def earlier_frames(self) -> list[int]:
-        """Some between the first and the last, closer together early on."""
+        """Some frames between the first and the last, closer together early on."""
         last = len(self._frames.times) - 1
         indices = np.unique(np.geomspace(1, max(last, 1), _EXAMINED).astype(int))
         return [int(index) for index in indices if index < last]
@@ -81,7 +81,7 @@ class Disturbance:
         return inside
 
     def in_band(self, index: int) -> float:
-        """The r.m.s. of a frame's waves in the unstable bands."""
+        """Return the r.m.s. of a frame's waves in the unstable bands."""
         total = 0.0
         for i, unit in enumerate(self._units):
             k2, amplitudes = self._waves(index, i, None)
@@ -89,7 +89,8 @@ class Disturbance:
         return math.sqrt(total)
 
     def wavenumbers(self, index: int, species: int) -> list[float]:
-        """k² of the spectrum's peak and, on a mask, also the Rayleigh quotient ⟨|∇u|²⟩/var u.
+        """Return k² of the spectrum's peak and, on a mask, also the Rayleigh quotient ⟨|∇u|²⟩/var
+        u.
 
         The box's cosines blur an island's own mode, whose eigenvalue that quotient is.
         """
@@ -134,7 +135,7 @@ class Disturbance:
         return is_by_k2 and not (self._findings.scenario.kind.why_no_box_modes or self._is_sampled)
 
     def is_linear(self, index: int, rate: float) -> bool:
-        """Whether the nonlinear terms f(u) − J (u − u*) are slight beside a linear rate."""
+        """Return whether the nonlinear terms f(u) − J (u − u*) are slight beside a linear rate."""
         scenario, departure = self._findings.scenario, self.departure(index)
         change = departure * self._units[:, None]
         state = {("species", i): x for i, x in enumerate(self._values[:, None] + change)}
@@ -164,7 +165,7 @@ class Disturbance:
     def _waves(
         self, index: int, species: int, level: float | None
     ) -> tuple[Array, NDArray[np.inexact]]:
-        """k² and the r.m.s. amplitude of each mode, about a level or else about the mean."""
+        """Return k² and the r.m.s. amplitude of each mode, about a level or else about the mean."""
         field, grid = self._findings.sample(index, species)
         deviation = np.nan_to_num(field - (np.nanmean(field) if level is None else level))
         return grid.k2().ravel(), modes(deviation, grid.periodic).ravel() / math.sqrt(field.size)

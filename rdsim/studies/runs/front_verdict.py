@@ -23,7 +23,7 @@ _WIDTH = 4.0  # of a front, in units of D/c
 
 
 def judge_front(findings: Findings) -> Verdict | None:
-    """None if the run shows no front, or one of which theory says nothing."""
+    """Judge a front; return None if the run shows none, or one of which theory says nothing."""
     front, scenario = findings.front, findings.scenario
     kind = scenario.kind
     if front is None or kind.why_no_dispersion or kind.has_noise:
@@ -91,7 +91,7 @@ def _state_near(findings: Findings, seen: dict[str, float]) -> Equilibrium | Non
 
 
 def _direction(front: Front) -> list[float]:
-    """The way that it faces. Where all directions are alike, any one will do."""
+    """Return the way that it faces. Where all directions are alike, any one will do."""
     mean = np.mean(front.headings, axis=0)
     is_one_side = np.linalg.norm(mean) > _ONE_SIDE
     return list(mean / np.linalg.norm(mean) if is_one_side else front.headings[0])
@@ -213,7 +213,7 @@ def _of_invasion(
 def _was_seeded_ahead(
     findings: Findings, front: Front, ahead: dict[str, float], invader: str, growth: float
 ) -> bool:
-    """Whether the start reached further than a pulled front's own tail exp(−λx) does.
+    """Return whether the start reached further than a pulled front's own tail exp(−λx) does.
 
     At the place x = ct that such a front has come to, that tail is exp(−2rt).
     """

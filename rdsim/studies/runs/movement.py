@@ -8,7 +8,7 @@ from rdsim.model.scenario.model import Scenario
 
 
 def diffusivities(scenario: Scenario) -> list[float | None]:
-    """Each species' own, or None where that is not one number."""
+    """Return each species' own diffusivity, or None where that is not one number."""
     return [
         scenario.constant(species.diffusion[i])
         if i in species.diffusion
@@ -18,7 +18,7 @@ def diffusivities(scenario: Scenario) -> list[float | None]:
 
 
 def current(scenario: Scenario) -> tuple[float, ...] | None:
-    """The steady, uniform velocity that carries the first species, x first.
+    """Return the steady, uniform velocity that carries the first species, x first.
 
     None if all directions are alike, and zero along an axis where it is not known.
     """

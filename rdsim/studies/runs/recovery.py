@@ -18,7 +18,7 @@ _BOOM = 0.5  # the same for a species that may only be counted in other units th
 def is_recovering(
     scenario: Scenario, history: History, species: int, scales: Sequence[float], round_off: float
 ) -> bool:
-    """``scales`` are the greatest sizes that the species have had."""
+    """Return whether a rare species is growing. ``scales`` are the species' greatest sizes."""
     field, times = history.field(-1, species), history.times
     size = float(np.nanmax(np.abs(field)))
     if not 0 < size <= RARE * max(scales) or len(times) < 2:

@@ -21,7 +21,7 @@ def system_of(node: CurvePoint) -> SteadyStates:
 
 
 class Arc:
-    """Its position runs from 0 to 1, evenly along the chord."""
+    """A piece of a branch, whose position runs from 0 to 1, evenly along the chord."""
 
     def __init__(self, before: CurvePoint, after: CurvePoint) -> None:
         self.system = system = system_of(before)
@@ -32,7 +32,9 @@ class Arc:
 
     @classmethod
     def around(cls, guess: CurvePoint, distance: float) -> "Arc | None":
-        """Between the points of the branch at that distance on either side of a guess."""
+        """Return the arc between the points of the branch at that distance on either side of a
+        guess.
+        """
         before, after = guess.advance(-distance), guess.advance(distance)
         return cls(before, after) if before and after else None
 
@@ -51,11 +53,11 @@ class Arc:
         return self.system.dot(y - self.before.y, self.after.y - self.before.y) / self.length**2
 
     def turns(self, margin: float = 0.0) -> list[float]:
-        """Where the parameter turns back."""
+        """Return where the parameter turns back."""
         return _roots(polynomial.polyder(self._powers[:, -1]).astype(float), margin)
 
     def reaches(self, share: float) -> list[float]:
-        """Where the parameter has this share of its range."""
+        """Return where the parameter has this share of its range."""
         return _roots(self._powers[:, -1] - [share, 0, 0, 0], 0.0)
 
 

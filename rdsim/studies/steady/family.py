@@ -64,20 +64,20 @@ class Family:
         return self.packed(self._linearisation.rates(self._tuned(vector, share), _LATE))
 
     def entries(self, vector: Array, share: float) -> Array:
-        """Of the Jacobian, at the ``positions``. Those at one position add up."""
+        """Return the entries of the Jacobian, at the ``positions``. Those at one position add up."""
         return self._linearisation.entries(self._tuned(vector, share), _LATE)[self._kept]
 
     def packed(self, fields: Array) -> Array:
         return fields.reshape(-1)[self._order]
 
     def fields(self, vector: Array) -> Array:
-        """Indexed [species, y, x], with NaN outside the habitat."""
+        """Return the fields, indexed [species, y, x], with NaN outside the habitat."""
         fields = np.full(self._state.size, np.nan)
         fields[self._order] = vector
         return fields.reshape(self._state.shape)
 
     def initial(self, problem: Problem, share: float) -> Array:
-        """The initial state without its noise, and with the NAME_eq of this problem."""
+        """Return the initial state without its noise, and with the NAME_eq of this problem."""
         sampler = dataclasses.replace(self._sampler(share), equilibrium=problem.equilibrium)
         fields = [
             sampler.checked(
@@ -93,7 +93,7 @@ class Family:
 
     @functools.cached_property
     def shifting_axes(self) -> list[int]:
-        """Those along which a shifted steady state is a steady state too."""
+        """The axes along which a shifted steady state is a steady state too."""
         maps = [m for share in (0.0, 0.4, 1.0) for m in self._coefficients(share)[self._slots :]]
         return [
             axis

@@ -57,7 +57,9 @@ class Matrix:
         return 1e-14 * float(diagonal.mean() or np.abs(self.values).max() or 1.0)
 
     def factorised(self, shift: complex) -> Solve:
-        """Solves (matrix − shift) x = b. Raises LinAlgError where that is exactly singular."""
+        """Return a solver of (matrix − shift) x = b, or raise LinAlgError if that is singular.
+        Raises LinAlgError where that is exactly singular.
+        """
         pattern = self.pattern
         values = self.values.astype(np.result_type(self.values, shift))
         values[pattern.diagonal] -= shift

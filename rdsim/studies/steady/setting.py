@@ -51,12 +51,12 @@ class Axis:
         return (value - self.low) / (self.high - self.low)
 
     def size(self, value: float) -> float:
-        """What an error in this value is relative to. Zero has no size of its own."""
+        """Return what an error in this value is relative to. Zero has no size of its own."""
         return max(abs(value), 0.01 * (self.high - self.low) * (self.low <= 0 <= self.high))
 
     @property
     def length(self) -> float:
-        """Of the whole range, where a change of the state by its own size has length 1.
+        """The length of the whole range, where a change of the state by its own size has length 1.
 
         A narrow range is short, so that a branch looks the same in it as in a wider one.
         """
@@ -77,11 +77,11 @@ class Setting:
     def interpolated(
         self, function: Callable[[float], list[Array]]
     ) -> Callable[[float], list[Array]]:
-        """A quick stand-in for a function of the share."""
+        """Return a quick stand-in for a function of the share."""
         return Interpolant(function)
 
     def size(self, share: float) -> tuple[float, ...]:
-        """Of the domain."""
+        """Return the size of the domain."""
         return tuple(self._sizes(share)[0].tolist())
 
     @functools.cached_property
@@ -89,7 +89,7 @@ class Setting:
         return Interpolant(lambda share: [np.array(self.problem(share).domain.size)])
 
     def with_initial(self, share: float) -> Problem:
-        """Unlike ``problem``, it knows the NAME_eq of the initial state."""
+        """Return the problem with the NAME_eq of the initial state, which ``problem`` lacks."""
         return Problem(self.scenario_at(share), self._inputs)
 
     def _problem(self, share: float) -> Problem:
@@ -120,7 +120,9 @@ def refuse_unsteady(scenario: Scenario, command: str) -> None:
 
 
 def completed(scenario: Scenario) -> Scenario:
-    """With a time and an initial state, which a steady state need not come with."""
+    """Return the scenario with a time and an initial state, which a steady state need not come
+    with.
+    """
     missing: dict[str, Any] = {} if scenario.time else {"time.end": 1}
     unset = [species.name for species in scenario.species if species.initial is None]
     has_reference = bool(unset) and Theory(scenario).reference is not None

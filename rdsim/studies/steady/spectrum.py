@@ -85,7 +85,7 @@ def leading(
     block: int = 2,
     guard: int = _GUARD,
 ) -> Spectrum:
-    """Up to ``most`` unstable eigenvalues, and the first stable ones, normal to ``neutral``.
+    """Find up to ``most`` unstable eigenvalues, and the first stable ones, normal to ``neutral``.
 
     A block of b vectors finds an eigenvalue up to b times. If b > 1 it is widened when one is found
     so often.
@@ -137,12 +137,12 @@ def leading(
 
 
 def _spread(spectrum: Spectrum, guard: int) -> float:
-    """Of the real parts of the first stable eigenvalues."""
+    """Return the spread of the real parts of the first stable eigenvalues."""
     return float(np.abs(spectrum.values[~spectrum.growing][: min(guard, 2)].real).max(initial=0))
 
 
 def _copies(values: Complex, errors: Values, growing: int) -> int:
-    """How often any of the unstable eigenvalues, or the first stable one, is there."""
+    """Return how often any of the unstable eigenvalues, or the first stable one, is there."""
     gaps = np.abs(values[: growing + 1, None] - values)
     sizes = np.abs(values[: growing + 1, None])
     return int((gaps <= np.clip(errors, 1e-8 * sizes, 1e-4 * sizes)).sum(axis=1).max())
@@ -154,7 +154,9 @@ def _descending(values: Complex, is_real: bool) -> NDArray[np.int64]:
 
 
 def _split_doubles(values: Complex, vectors: Complex, errors: Any) -> tuple[Complex, Complex]:
-    """Errors can turn a double real eigenvalue into a conjugate pair. This turns it back."""
+    """Turn back into two real eigenvalues a conjugate pair that errors have made of them. This
+    turns it back.
+    """
     is_real = (values.imag != 0) & (np.abs(values.imag) <= errors)
     parts = np.where(values.imag > 0, vectors.real, vectors.imag)
     return np.where(is_real, values.real, values), np.where(is_real, parts, vectors)
@@ -226,7 +228,9 @@ class _Arnoldi:
             self.dimension = known
 
     def ritz(self) -> tuple[Complex, Values, Complex]:
-        """Eigenvalues of J in descending order, bounds on their errors, and their coordinates."""
+        """Return the eigenvalues of J in descending order, bounds on their errors, and their
+        coordinates.
+        """
         m, is_real = self.dimension, np.isrealobj(self._basis)
         inverses, weights = np.linalg.eig(self._projection[:m, :m])
         residuals = np.linalg.norm(self._projection[m : m + self._block, :m] @ weights, axis=0)
@@ -244,7 +248,7 @@ class _Arnoldi:
 
 
 def same_mode(solve: Solve, vector: Values) -> tuple[complex, Values]:
-    """The eigenpair of ``solve`` that has most part in a vector.
+    """Return the eigenpair of ``solve`` that has most part in a vector.
 
     Inverse iteration would slip to a neighbour that lies nearer to the shift; Arnoldi's does not.
     """

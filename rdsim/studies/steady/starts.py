@@ -40,7 +40,7 @@ def is_run_folder(source: Any) -> bool:
 
 
 def as_run(given: Any, key: str, others: str = "") -> Run:
-    """``others`` names what else the option takes."""
+    """Open a run. ``others`` names what else the option takes."""
     if isinstance(given, Run):
         return given
     if not isinstance(given, str | os.PathLike) or not os.path.isdir(os.path.join(given, FIELDS)):
@@ -111,7 +111,9 @@ class Starter:
 
 
 def settled(system: SteadyStates, y: Array) -> CurvePoint | None:
-    """By Newton's method or, if that fails, after implicit steps in time that grow ever longer."""
+    """Find a steady state by Newton's method or, if that fails, after implicit steps in time that
+    grow ever longer.
+    """
     share = float(y[-1])
     if node := system.at_share(y, share, 20):
         return node
@@ -137,13 +139,15 @@ def settled(system: SteadyStates, y: Array) -> CurvePoint | None:
 
 
 def _is_at_rest(system: SteadyStates, y: Array) -> bool:
-    """Whether a uniform state meets the conditions on the sides, and suits the ground."""
+    """Return whether a uniform state meets the conditions on the sides, and suits the ground."""
     terms = abs(system.jacobian(y).sparse) @ np.ones(len(y) - 1)
     return bool((np.abs(system.rates(y)) <= _AT_REST * 1e-3 * terms.max() + _AT_REST * terms).all())
 
 
 def _sizes(family: Family, problem: Problem, state: Array, initial: Array) -> Array:
-    """Of each species in the state or, if it is absent there, wherever else it has one."""
+    """Return the size of each species in the state or, if it is absent there, wherever else it has
+    one.
+    """
     own, at_first = (np.sqrt(family.means(vector**2)) for vector in (state, initial))
     peaks = np.abs(initial).reshape(-1, family.count).max(axis=0)
     if (own > 1e-3 * at_first).all() and own.min() > 1e-9 * own.max():
@@ -157,7 +161,7 @@ def _sizes(family: Family, problem: Problem, state: Array, initial: Array) -> Ar
 
 
 def _first_cells(setting: Setting, order: int, frames: Frames | None) -> tuple[int, ...]:
-    """Enough for the waves that grow on the uniform state, which shows no error of its own."""
+    """Return enough cells for the waves on the uniform state, which shows no error of its own."""
     problems = [setting.problem(float(share)) for share in np.linspace(0, 1, _PROBES)]
     sizes = np.array([problem.domain.size for problem in problems])
     dimensions, kind = sizes.shape[1], min(key for key in _FEWEST if key >= min(order, 8))
@@ -173,7 +177,7 @@ def _first_cells(setting: Setting, order: int, frames: Frames | None) -> tuple[i
 
 
 def _refuse_crowded(problems: list[Problem]) -> None:
-    """Their branch points would lie too close to be told apart, on a grid that takes hours."""
+    """Refuse so many modes that their branch points could not be told apart in hours."""
     boxes = (problem for problem in problems if not problem.scenario.kind.why_no_box_modes)
     states = (problem.typical.reference for problem in boxes)
     counts = [state.unstable_modes or 0 for state in states if state]
@@ -186,7 +190,7 @@ def _refuse_crowded(problems: list[Problem]) -> None:
 
 
 def _shortest_wave(problem: Problem) -> float:
-    """The greatest wavenumber that grows on any uniform state, or 0."""
+    """Return the greatest wavenumber that grows on any uniform state, or 0."""
     bands = [band for state in problem.typical.equilibria[::-1] for band in state.bands]
     reference = problem.typical.reference
     if (

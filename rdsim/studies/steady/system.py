@@ -63,7 +63,7 @@ class SteadyStates(System):
         return np.append(self.family.packed(fields) / self.units, share)
 
     def fields(self, y: Array) -> Array:
-        """Indexed [species, y, x], with NaN outside the habitat."""
+        """Return the fields, indexed [species, y, x], with NaN outside the habitat."""
         return self.family.fields(y[:-1] * self.units)
 
     def rates(self, y: Array, nudge: float = 0.0) -> Array:
@@ -90,7 +90,7 @@ class SteadyStates(System):
         return rows[sizes > max(_FLAT * family.size**0.5, 1e-4 * sizes[0])]
 
     def neutral(self, y: Array) -> Array:
-        """Orthonormal rows. What changes no total and no position is normal to them."""
+        """Return orthonormal rows. What changes no total and no position is normal to them."""
         rows = np.vstack([self._laws, self.shifts(y)])
         return np.linalg.qr(rows.T)[0].T if len(rows) > 1 else rows
 
@@ -103,7 +103,7 @@ class SteadyStates(System):
         return Interpolant(lambda share: [family.means(family.initial(self.gauge.problem, share))])
 
     def slope(self, y: Array, rates: Array) -> Array:
-        """The derivative by the share of these rates, which are those at y."""
+        """Return the derivative by the share of these rates, which are those at y."""
         return (self.rates(y, _NUDGE) - rates) / _NUDGE
 
     def newton(self, y: Array, row: Array, gap: float) -> tuple[Array, Array]:
@@ -131,7 +131,7 @@ class SteadyStates(System):
         return np.append(state[:, 0], rest[0, 0]), np.append(state[:, 1], rest[0, 1])
 
     def _local_terms(self, y: Array, matrix: Matrix) -> float:
-        """The size of the terms that balance in a steady pattern."""
+        """Return the size of the terms that balance in a steady pattern."""
         cells = y[:-1].reshape(-1, self.family.count)
         first = np.zeros_like(cells)
         first[:, 0] = cells[:, 0] - cells[:, 0].mean()
@@ -146,7 +146,7 @@ class SteadyStates(System):
         return None if self.met_force else found
 
     def at_share(self, guess: Array, share: float, iterations: int = 8) -> CurvePoint | None:
-        """The solution at a value of the parameter, with the tangent that increases that."""
+        """Return the solution at a value of the parameter, with the tangent that increases that."""
         along = np.append(np.zeros(len(guess) - 1), 1.0)
         return self.correct(np.append(guess[:-1], share), along, iterations)
 
@@ -159,7 +159,7 @@ class SteadyStates(System):
 
 
 def conserved(family: Family, state: Array, sizes: Array) -> Array | None:
-    """The weights of the species in each total that no disturbance of this state changes.
+    """Return the weights of the species in each total that no disturbance of this state changes.
 
     They are measured on the discretised equation, so every term and side has its say. None if they
     depend on the parameter.

@@ -83,7 +83,7 @@ class Design:
 
     @property
     def jobs(self) -> list[Job]:
-        """With the first parameter varying slowest and the seed fastest."""
+        """The jobs, with the first parameter varying slowest and the seed fastest."""
         points = itertools.product(*self.vary.values())
         return [
             Job(dict(zip(self.vary, point, strict=True)), seed)

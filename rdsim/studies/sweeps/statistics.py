@@ -35,7 +35,7 @@ def final_state(run: Run) -> dict[str, Entry]:
 
 
 def over_seeds(scenario: Scenario, parameters: Mapping[str, float], runs: Sequence[Entry]) -> Entry:
-    """Failed runs are left out, and so are those of earlier releases, which kept no totals."""
+    """Sum up the seeds, without failed runs and those of releases that kept no totals."""
     finished = [run for run in runs if "final" in run]
     values = {
         f"{name}_{key}": [run["final"][name][key] for run in finished]
@@ -57,7 +57,7 @@ def over_seeds(scenario: Scenario, parameters: Mapping[str, float], runs: Sequen
 
 
 def _proportion(outcomes: Sequence[bool]) -> Entry:
-    """With the interval of Clopper and Pearson, which holds however few the outcomes are."""
+    """Estimate a probability with Clopper and Pearson's interval, which holds for few outcomes."""
     from scipy.special import betaincinv
 
     count, size = sum(outcomes), len(outcomes)
@@ -68,7 +68,7 @@ def _proportion(outcomes: Sequence[bool]) -> Entry:
 
 
 def _mean(values: Sequence[float]) -> Entry:
-    """``spread`` is the standard deviation among the runs, and the interval is Student's."""
+    """Estimate a mean with Student's interval. ``spread`` is the runs' standard deviation."""
     from scipy.special import stdtrit
 
     size = len(values)
@@ -81,7 +81,7 @@ def _mean(values: Sequence[float]) -> Entry:
 
 
 def spreadsheet(points: Sequence[Entry]) -> tuple[list[str], list[list[Any]]]:
-    """The header, and a row for each combination of parameters."""
+    """Return the header, and a row for each combination of parameters."""
 
     def columns(point: Entry) -> Iterator[tuple[str, Any]]:
         yield from point["parameters"].items()

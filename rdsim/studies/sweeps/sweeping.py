@@ -48,7 +48,7 @@ class Sweep(Presentable):
 
     @functools.cached_property
     def statistics(self) -> list[dict[str, Any]]:
-        """For each combination of parameters, what its seeds' finished runs have in common.
+        """What the finished runs have in common, for each combination of parameters.
 
         That is each population's probability of ``extinction``, and the ``means`` of what is
         measured at the end, with their spreads and 95% intervals.
@@ -62,7 +62,7 @@ class Sweep(Presentable):
         ]
 
     def to_dict(self) -> dict[str, Any]:
-        """What ``--json`` prints: ``vary``, ``seeds``, ``statistics`` and ``runs``."""
+        """Return what ``--json`` prints: ``vary``, ``seeds``, ``statistics`` and ``runs``."""
         asked = {"vary": dict(self.design.vary), "seeds": self.design.seeds}
         return asked | {"statistics": self.statistics, "runs": self.runs}
 
@@ -77,7 +77,7 @@ class Sweep(Presentable):
             yield from statistics.blocks(self.statistics)
 
     def _messages(self) -> Iterator[str]:
-        """One that several seeds share is given once."""
+        """Yield the runs' messages, and only once one that several seeds share."""
         seeds: dict[tuple[str, str], list[int]] = {}
         for job, (_, record) in zip(self.design.jobs, _records(self), strict=True):
             place = "".join(f"{name} = {value:g}, " for name, value in job.parameters.items())
@@ -102,7 +102,7 @@ class Sweep(Presentable):
 
 
 def _records(result: Sweep) -> Iterator[tuple[list[float], dict[str, Any]]]:
-    """For each run, the values of the varied parameters and the other columns of its row."""
+    """Yield for each run the values of the varied parameters, and the other columns of its row."""
     for job, run in zip(result.design.jobs, result.runs, strict=True):
         prediction, pattern, verdict = (
             run[key] or {} for key in ("prediction", "pattern", "verdict")

@@ -24,7 +24,7 @@ _TINY = 1e-300
 
 
 def fields(simulation: Simulation) -> dict[str, Array]:
-    """Each species' density, with NaN outside the habitat."""
+    """Return each species' density, with NaN outside the habitat."""
     state = simulation.state
     return {
         name: np.array(state[name], float, ndmin=1) for name in simulation.scenario.species_names
@@ -41,12 +41,12 @@ def planned_end(scenario: Scenario) -> float:
 
 
 def has_seasons(scenario: Scenario) -> bool:
-    """Whether the calendar may yet turn a trend."""
+    """Return whether the calendar may yet turn a trend."""
     return scenario.kind.is_forced or scenario.kind.has_events
 
 
 def longest_interval(scenario: Scenario) -> float:
-    """Between two counts. Seasons must be sampled however late it is."""
+    """Return the longest time between two counts. Seasons must be sampled however late it is."""
     assert scenario.time is not None
     return scenario.time.interval if has_seasons(scenario) else np.inf
 
@@ -64,7 +64,7 @@ class Census:
         self._log_norms: dict[str, list[float]] = {name: [] for name in scenario.species_names}
 
     def count(self, time: float, state: Mapping[str, Array], removed: Mapping[str, float]) -> None:
-        """``removed`` has the logarithms of the factors by which species have been thinned out."""
+        """Add a count. ``removed`` has the logarithms of the factors that thinned the species."""
         self.times.append(time)
         for name, field in state.items():
             size, shift = np.abs(field), removed.get(name, 0.0)
@@ -85,18 +85,18 @@ class Census:
             yield time, due
 
     def window(self, series: Sequence[float], earlier: bool = False) -> tuple[Array, Array]:
-        """The times and values in the later half, or else in the quarter before."""
+        """Return the times and values in the later half, or else in the quarter before."""
         last = self.times[-1] / (2 if earlier else 1)
         first, stop = np.searchsorted(self.times, [last / 2, last], side="right")
         return np.array(self.times[first - 1 : stop]), np.array(series[first - 1 : stop])
 
     def growth(self, series: Sequence[float], earlier: bool = False) -> float:
-        """The mean of d ln(size)/dt."""
+        """Return the mean of d ln(size)/dt."""
         times, sizes = self.window(series, earlier)
         return weighted_mean(times, np.diff(sizes) / np.diff(times))
 
     def level(self, series: Sequence[float], earlier: bool = False) -> float:
-        """The mean size."""
+        """Return the mean size."""
         times, sizes = self.window(series, earlier)
         return weighted_mean(times, np.exp((sizes[1:] + sizes[:-1]) / 2))
 
@@ -105,7 +105,7 @@ class Census:
         return peaks[-1] <= max(math.log(RARE) + max(peaks), math.log(_TINY))
 
     def is_at_rest(self, name: str) -> bool:
-        """Whether a species has stopped changing, or is rare and not coming back."""
+        """Return whether a species has stopped changing, or is rare and not coming back."""
         if self.is_rare(name) and self.growth(self.log_means[name]) <= 0:
             return True
         both = (self.log_means[name], self._log_norms[name])
@@ -113,7 +113,8 @@ class Census:
 
 
 def weighted_mean(times: Array, values: NDArray[Any]) -> float:
-    """Of one value for each interval between the times. The weight sin⁴ fades at both ends, so
-    that a cycle averages out although the window holds no whole number of its periods."""
+    """Average one value for each interval between the times. The weight sin⁴ fades at both ends, so
+    that a cycle averages out although the window holds no whole number of its periods.
+    """
     phase = ((times[1:] + times[:-1]) / 2 - times[0]) / (times[-1] - times[0])
     return float(np.average(values, weights=np.diff(times) * np.sin(np.pi * phase) ** 4))

@@ -85,7 +85,7 @@ class Threshold(Presentable):
         return lower, upper
 
     def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints: every attribute, with the scenario by its name."""
+        """Return what `--json` prints: every attribute, with the scenario by its name."""
         entries = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         trials = [dataclasses.asdict(trial) for trial in self.trials]
         return entries | {"trials": trials, "scenario": self.scenario.name}

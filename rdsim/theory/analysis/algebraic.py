@@ -25,7 +25,7 @@ _SPLITTING_COST = 5  # for each term
 def solve_exactly(
     kinetics: Kinetics,
 ) -> tuple[list[NDArray[np.float64]], list[tuple[list[sympy.Expr], NDArray[np.float64]]]]:
-    """The isolated states, and each continuum as its equations and some of its points.
+    """Return the isolated states, and each continuum as its equations and some of its points.
 
     Raises OutOfReach where the algebra cannot promise a complete answer.
     """
@@ -67,7 +67,7 @@ class _System:
         return any(polynomials.vanishes(p, point) for p in self.denominators)
 
     def components(self, equations: Sequence[PolyElement]) -> Iterator[Basis]:
-        """Gröbner bases whose admissible solutions together are those of the equations."""
+        """Yield Gröbner bases whose admissible solutions together are those of the equations."""
         pending, seen = [tuple(equations)], set()
         while pending:
             system = tuple(p for p in pending.pop() if p)
@@ -88,7 +88,7 @@ class _System:
                 yield system
 
     def _obvious_cases(self, system: Basis) -> list[Basis]:
-        """Splits that cost nothing: a species as a factor, or terms that cannot cancel."""
+        """Return splits that cost nothing: a species as a factor, or terms that cannot cancel."""
         for i, p in enumerate(system):
             if p in self.variables:
                 continue
@@ -113,7 +113,7 @@ class _System:
         return []
 
     def explore(self, basis: Basis) -> tuple[list[Point], list[Point]]:
-        """Points that may be isolated, and points that are known to lie on a continuum.
+        """Return points that may be isolated, and points that are known to lie on a continuum.
 
         A curve begins and ends only on a face or where it turns, so slices between those
         critical points meet every piece of it.
@@ -152,7 +152,7 @@ class _System:
         return critical_points, samples
 
     def _turning_conditions(self, basis: Basis, axis: int) -> list[PolyElement]:
-        """The minors that vanish where the other variables are no function of this one."""
+        """Return the minors that vanish where the other variables are no function of this one."""
         others = [x for i, x in enumerate(self.variables) if i != axis]
         if all(sum(p.LM) == 1 for p in basis):
             return []
@@ -166,7 +166,7 @@ class _System:
 
 
 def _slices(critical_points: set[Any], signed: bool, dimension: int) -> list[Any]:
-    """Short fractions in each stretch between critical points, and beyond the outermost."""
+    """Return short fractions in each stretch between critical points, and beyond the outermost."""
     ends = sorted({float(value) for value in critical_points} | {0.0})
     reach = max(map(abs, ends)) or 1.0
     ends = [ends[0] - reach] * signed + ends + [ends[-1] + reach]

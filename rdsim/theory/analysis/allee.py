@@ -31,7 +31,7 @@ class AlleeEffect:
 
 
 def allee_effect(kinetics: Kinetics, index: int) -> AlleeEffect | None:
-    """None for a species that is no population, or whose rate has no value without the others."""
+    """Classify a species' Allee effect; None if it is no population, or has no rate on its own."""
 
     def alone(densities: NDArray[np.float64]) -> NDArray[np.float64]:
         return np.outer(np.arange(len(kinetics.state)) == index, densities)

@@ -65,7 +65,9 @@ class AmplitudeEquations(Presentable):
 
     @property
     def patterns(self) -> dict[str, float] | None:
-        """|A| of each stable one of uniform, stripes, spots and holes; None far from onset."""
+        """The amplitude |A| of each stable one of uniform, stripes, spots and holes; None far from
+        onset.
+        """
         if abs(self.distance) > NEAR_ONSET:
             return None
         mu, h, g1, g2 = self.mu, abs(self.h), self.g1, self.g2 + self.g2r
@@ -82,7 +84,7 @@ class AmplitudeEquations(Presentable):
         return stable
 
     def to_dict(self) -> dict[str, Any]:
-        """Its entry in `--json`."""
+        """Return its entry in `--json`."""
         extras = {"supercritical": self.supercritical, "patterns": self.patterns}
         return dataclasses.asdict(self) | extras
 
@@ -111,7 +113,9 @@ class AmplitudeEquations(Presentable):
 def amplitude_equations(
     kinetics: Kinetics, state: Array, actual: Dispersion, onset: Onset
 ) -> AmplitudeEquations | None:
-    """None for an oscillatory onset, a resonant harmonic, or no third derivative to be had."""
+    """Derive the equations, or return None for an oscillatory onset, a resonant harmonic, or no
+    third derivative to be had.
+    """
     nodes = max(sum(1 for _ in sympy.preorder_traversal(rate)) for rate in kinetics.rates)
     if onset.oscillates or nodes > _MAX_NODES:
         return None

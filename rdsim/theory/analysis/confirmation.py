@@ -35,7 +35,7 @@ _NEWTON_STEPS = 8
 def confirmed(
     scenario: Scenario, states: Array, free: Mapping[str, ArrayLike] | None = None
 ) -> NDArray[np.bool_]:
-    """For each column of states, whether a root lies within the tolerance of it.
+    """Return whether a root lies within the tolerance of each column of states.
 
     ``free`` gives parameters a value for each column, which may be off by the tolerance too.
     A state at which a rate has no value is not confirmed.
@@ -114,7 +114,7 @@ class _Point:
         return (self._rates(leaf, sign * _ASIDE) for sign in (1, -1) for leaf in self._slack)
 
     def _slopes(self, leaf: Tree, rates: list[Any], step: Any) -> list[Any]:
-        """Forwards, or backwards at the edge of where the rates have a value."""
+        """Differentiate the rates forwards, or backwards at the edge of where they have a value."""
         for signed_step in (step, -step):
             moved = self._rates(leaf, signed_step)
             if all(map(_LONG.isfinite, moved)):
@@ -129,7 +129,7 @@ class _Point:
 
     @functools.cached_property
     def _decimals(self) -> dict[Tree, Any]:
-        """0.1 is 1/10, as in exact algebra."""
+        """The parameters as exact decimals, so that 0.1 is 1/10 as in exact algebra."""
         return {leaf: _LONG.mpf(repr(float(x))) for leaf, x in self._floats.items()}
 
     def _digits(self) -> Any:
@@ -154,7 +154,7 @@ def _least_solution(rows: list[Any], rates: list[Any], dependent: Any) -> list[A
 
 
 def _decades(trees: list[Tree], values: Mapping[Tree, float]) -> int:
-    """How many digits the steepest exponential or power may hide."""
+    """Return how many digits the steepest exponential or power may hide."""
     known: dict[Tree, Any] = {leaf: np.float64(x) for leaf, x in values.items()}
     exponents = [0.0]
     with np.errstate(all="ignore"):
@@ -169,7 +169,7 @@ def _decades(trees: list[Tree], values: Mapping[Tree, float]) -> int:
 
 
 def _real(function: Callable[..., Any]) -> Callable[..., Any]:
-    """NaN, as in NumPy, where there is no real value."""
+    """Make a function return NaN where it has no real value, as NumPy does."""
 
     def operation(*operands: Any) -> Any:
         try:
@@ -182,7 +182,7 @@ def _real(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _saturating(function: Callable[[Any], Any], limit: float) -> Callable[[Any], Any]:
-    """Constant beyond a limit, so that 1 − tanh(u) is never lost altogether."""
+    """Make a function constant beyond a limit, so that 1 − tanh(u) is never lost altogether."""
     return lambda x: function(_LONG.sign(x) * limit if abs(x) > limit else x)
 
 

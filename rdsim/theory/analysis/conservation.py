@@ -54,7 +54,7 @@ class Conservation:
         return [_formula(row, self.species) for row in self.matrix]
 
     def to_list(self) -> list[dict[str, Any]]:
-        """The `formula`, `weights` and `total` of each law, as `--json` prints them."""
+        """Return the `formula`, `weights` and `total` of each law, as `--json` prints them."""
         return [
             {
                 "formula": formula,
@@ -97,13 +97,13 @@ def invariants(scenario: Scenario, free: Sequence[str] = (), closed: bool = Fals
 
 
 def undelayed_laws(scenario: Scenario) -> int:
-    """How many totals the kinetics would conserve if every delay were zero."""
+    """Return how many totals the kinetics would conserve if every delay were zero."""
     species = tuple(dataclasses.replace(s, rate=s.reaction) for s in scenario.species)
     return len(invariants(dataclasses.replace(scenario, species=species)))
 
 
 def pivots(matrix: Array) -> list[int]:
-    """The leading species of each law. Its weight is 1 there, and 0 in the other laws."""
+    """Return the leading species of each law. Its weight is 1 there, and 0 in the other laws."""
     return [int(np.flatnonzero(row)[0]) for row in matrix]
 
 
@@ -118,7 +118,7 @@ def restricted(jacobian: Array, matrix: Array) -> Array:
 
 
 def on_level_set(scenario: Scenario, matrix: Array, totals: Array) -> Scenario:
-    """A scenario whose equilibria are those with C u = totals. Its dynamics mean nothing.
+    """Return a scenario whose equilibria are those with C u = totals. Its dynamics mean nothing.
 
     The rate of each law's leading species follows from the others, so total − c·u takes its place.
     """
@@ -134,7 +134,7 @@ def on_level_set(scenario: Scenario, matrix: Array, totals: Array) -> Scenario:
 def _with_unknowns(
     scenario: Scenario, free: Sequence[str], patterned: bool
 ) -> tuple[Scenario, list[str]]:
-    """Sources in which all that is read from other times or places is a further free parameter."""
+    """Return the scenario with each delayed or nonlocal term as a further free parameter."""
     area = number(scenario.domain.volume if scenario.domain else 1)
     unknowns: dict[Tree, str] = {}
 
@@ -182,7 +182,7 @@ def _sampled_rates(scenario: Scenario, free: Sequence[str]) -> tuple[Array, Arra
 
 
 def _echelon(rows: Array) -> Array:
-    """The reduced row echelon form of orthonormal rows, with round-off set to zero."""
+    """Return the reduced row echelon form of orthonormal rows, with round-off set to zero."""
     rows, done = rows.copy(), 0
     for column in range(rows.shape[1]):
         if done == len(rows):
@@ -199,7 +199,7 @@ def _echelon(rows: Array) -> Array:
 
 
 def _tidy(weight: float) -> float:
-    """The simple fraction or short decimal that a weight stands for, if there is one."""
+    """Return the simple fraction or short decimal that a weight stands for, if there is one."""
     for simple in (Fraction(weight).limit_denominator(_LARGEST_DENOMINATOR), f"{weight:.6g}"):
         if abs(float(simple) - weight) <= _DEPENDENT * abs(weight):
             return float(simple)

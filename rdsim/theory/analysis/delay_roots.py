@@ -49,7 +49,7 @@ class _Region(NamedTuple):
 
 
 def rightmost_roots(matrices: NDArray[np.number], delays: Array, count: int) -> Complex:
-    """``count`` roots of each equation, the leading one first; −inf where fewer are found.
+    """Return ``count`` roots of each equation, the leading one first; −inf where fewer are found.
 
     ``matrices`` is indexed [equation, term, row, column], with A0 as the first term.
     """
@@ -83,7 +83,7 @@ def rightmost_roots(matrices: NDArray[np.number], delays: Array, count: int) -> 
 
 
 def finds_all_growing(matrices: NDArray[np.number], delays: Array) -> bool:
-    """False if a delay spans so many oscillations that a growing root may be missed."""
+    """Return False if a delay spans so many oscillations that a growing root may be missed."""
     return bool(_region(matrices, delays).is_covered.all())
 
 
@@ -127,7 +127,7 @@ def _region(matrices: NDArray[np.number], delays: Array) -> _Region:
 
 
 def _resonance(matrices: NDArray[np.number], longest: float, trials: Array) -> tuple[Array, Array]:
-    """The frequency that is fed back most strongly, and by what factor.
+    """Return the frequency that is fed back most strongly, and by what factor.
 
     A long delay's rightmost roots are there, and grow by that factor in the time of the delay.
     """
@@ -168,7 +168,7 @@ def _collocated(
 
 
 def polish(matrices: NDArray[np.number], delays: Array, starts: Complex) -> Complex:
-    """Newton's method on the determinant, from a row of starts each. −inf where it fails."""
+    """Apply Newton's method to the determinant, from a row of starts each; −inf where it fails."""
     identity, rates = np.eye(matrices.shape[-1]), _rates(matrices, delays)
     roots, errors = starts.copy(), np.where(np.isfinite(starts), 1.0, np.nan)
     with np.errstate(all="ignore"):
@@ -193,7 +193,9 @@ def polish(matrices: NDArray[np.number], delays: Array, starts: Complex) -> Comp
 
 
 def _without_repeats(roots: Complex, trusted: NDArray[np.bool_], rates: Array) -> Complex:
-    """Trusted roots keep their multiplicity. Any other counts only if it is new."""
+    """Drop repeated roots. Trusted roots keep their multiplicity. Any other counts only if it is
+    new.
+    """
     with np.errstate(invalid="ignore"):
         same = (
             np.abs(roots[..., None] - roots[:, None])
@@ -204,7 +206,7 @@ def _without_repeats(roots: Complex, trusted: NDArray[np.bool_], rates: Array) -
 
 
 def _rates(matrices: NDArray[np.number], delays: Array) -> Array:
-    """What a root near zero is measured against: 1/τ, unless the delay is very short."""
+    """Return what a root near zero is measured against: 1/τ, unless the delay is very short."""
     largest = np.abs(matrices).max(axis=(1, 2, 3))
     return np.asarray(np.clip(largest, np.finfo(float).tiny, 1 / delays.max()))
 

@@ -57,15 +57,15 @@ class Dispersion:
                 )
 
     def matrices(self, k2: ArrayLike) -> Array:
-        """J − k² D for `k2` of any shape, in shape `(*k2.shape, species, species)`."""
+        """Return J − k² D for `k2` of any shape, in shape `(*k2.shape, species, species)`."""
         return self.jacobian - np.asarray(k2, dtype=float)[..., None, None] * self.diffusion
 
     def eigenvalues(self, k2: ArrayLike) -> NDArray[np.complex128]:
-        """For `k2` of any shape, in shape `(*k2.shape, species)`, the leading one first."""
+        """Return the eigenvalues in shape `(*k2.shape, species)`, the leading one first."""
         return leading_first(np.linalg.eigvals(self.matrices(k2)).astype(complex))
 
     def growth(self, k2: ArrayLike) -> Array:
-        """The largest real part of an eigenvalue, in the shape of `k2`."""
+        """Return the largest real part of an eigenvalue, in the shape of `k2`."""
         return self.eigenvalues(k2)[..., 0].real
 
     @functools.cached_property
@@ -86,7 +86,7 @@ class Dispersion:
 
     @functools.cached_property
     def instability(self) -> str:
-        """none, turing, wave, hopf, turing-hopf or uniform."""
+        """Its kind: none, turing, wave, hopf, turing-hopf or uniform."""
         unstable = [value for value in self._uniform if value.real > 0]
         if any(value.imag == 0 for value in unstable):
             return "uniform"
@@ -108,7 +108,7 @@ class Dispersion:
         return bands[0] if len(bands) == 1 else max(bands, key=lambda band: self.peak(*band)[1])
 
     def peak(self, low: float, high: float) -> tuple[float, float]:
-        """Like `fastest`, for k² from `low` to `high`."""
+        """Return the fastest wave's k² and growth rate, for k² from `low` to `high`."""
         inside = self.samples[(self.samples > low) & (self.samples < high)]
         k2 = np.concatenate([[low], inside, [high] if high < math.inf else []])
         rates = self.growth(k2)
@@ -207,7 +207,7 @@ class Dispersion:
         return list(zip(edges[::2], [*edges[1::2], math.inf], strict=False))
 
     def _zero_near(self, edge: float, towards: float) -> float:
-        """An edge without the margin that ``_grows`` leaves for round-off."""
+        """Return an edge without the margin that ``_grows`` leaves for round-off."""
         if not 0 < edge < math.inf:
             return edge
         step = float(np.clip((towards - edge) / 100, -_EDGE_STEP * edge, _EDGE_STEP * edge))
@@ -216,7 +216,7 @@ class Dispersion:
 
 
 def summit(function: Callable[[Array], Array], low: float, high: float) -> tuple[float, float]:
-    """Where a function with one maximum between two ends has it, and its value there."""
+    """Return where a function with one maximum between two ends has it, and its value there."""
     for _ in range(_SUMMIT_ZOOMS):
         x = np.linspace(low, high, _ZOOM)
         values = function(x)
@@ -226,7 +226,7 @@ def summit(function: Callable[[Array], Array], low: float, high: float) -> tuple
 
 
 def _bialternate_sum(matrix: Array) -> Array:
-    """The matrix whose eigenvalues are the sums of two different eigenvalues of this one."""
+    """Return the matrix whose eigenvalues are the sums of two different eigenvalues of this one."""
     pairs = np.array(list(itertools.combinations(range(len(matrix)), 2)), dtype=int).reshape(-1, 2)
     (p, q), (r, s) = pairs.T[:, :, None], pairs.T[:, None, :]
     return (

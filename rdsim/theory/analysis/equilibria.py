@@ -29,7 +29,7 @@ class Continuum:
     points: NDArray[np.float64]
 
     def to_dict(self) -> dict[str, Any]:
-        """Its entry in `--json`."""
+        """Return its entry in `--json`."""
         return {"description": self.description, "points": self.points.tolist()}
 
 
@@ -41,7 +41,7 @@ class Equilibria:
 
 
 def find_equilibria(kinetics: Kinetics, original: Kinetics | None = None) -> Equilibria:
-    """The states with f(u) = 0 in which no species is negative unless it is signed.
+    """Return the states with f(u) = 0 in which no species is negative unless it is signed.
 
     Each is confirmed, against the ``original`` kinetics if these stand for a level set of those.
     """
@@ -60,7 +60,7 @@ def find_equilibria(kinetics: Kinetics, original: Kinetics | None = None) -> Equ
 
 
 def _without_ends(found: Equilibria) -> Equilibria:
-    """The search finds the end of a continuum, where a species runs out, as if it were isolated."""
+    """Drop the ends of continua, which the search finds as if they were isolated."""
 
     def is_end(state: NDArray[np.float64]) -> bool:
         reach = _END * np.abs(state).max()

@@ -86,7 +86,8 @@ class Equilibrium(Presentable):
 
     @property
     def stability(self) -> str:
-        """stable, stable at fixed totals, neutral, unstable, or undecided without a Jacobian.
+        """One of stable, stable at fixed totals, neutral, unstable, or undecided without a
+        Jacobian.
 
         Neutral means that an eigenvalue has a zero real part which no conserved total explains.
         """
@@ -104,7 +105,7 @@ class Equilibrium(Presentable):
         return self._invaders.invasions()
 
     def spreading_speed(self, invader: str, direction: Sequence[float]) -> float | None:
-        """The linear spreading speed of a straight front; None if the invader has none here.
+        """Return the linear spreading speed of a straight front; None if the invader has none here.
 
         Args:
             invader: A species that is absent here.
@@ -116,7 +117,7 @@ class Equilibrium(Presentable):
 
     @property
     def eigenvalues(self) -> NDArray[np.complex128]:
-        """Of the Jacobian, the leading one first; empty if there is no Jacobian.
+        """The Jacobian's eigenvalues, the leading one first; empty if there is no Jacobian.
 
         With a delay, the rightmost roots of the characteristic equation: all that grow, and more.
         """
@@ -145,12 +146,12 @@ class Equilibrium(Presentable):
 
     @property
     def instability(self) -> str | None:
-        """none, turing, wave, hopf, turing-hopf or uniform."""
+        """Its kind: none, turing, wave, hopf, turing-hopf or uniform."""
         return self.dispersion.instability if self.dispersion else None
 
     @property
     def band(self) -> Band | None:
-        """k1² and k2² of a Turing or wave instability."""
+        """The edges k1² and k2² of a Turing or wave instability."""
         return self.dispersion.band if self.dispersion else None
 
     @property
@@ -170,7 +171,7 @@ class Equilibrium(Presentable):
 
     @functools.cached_property
     def fastest_wave(self) -> Wave | None:
-        """That wave, with its `frequency`, `direction` and `drift_speed`."""
+        """The wave that grows fastest, with its `frequency`, `direction` and `drift_speed`."""
         return fastest_wave(self.dispersion) if self.dispersion else None
 
     @functools.cached_property
@@ -294,7 +295,7 @@ class Equilibrium(Presentable):
         return check(self._kinetics, self._values, quadratic_matrix(self.jacobian), region)
 
     def to_dict(self) -> dict[str, Any]:
-        """Its entry in `--json`."""
+        """Return its entry in `--json`."""
         return {
             "state": dict(self.state),
             "type": self.type,

@@ -38,7 +38,7 @@ class Habitat:
         self._inputs = Inputs()
 
     def values(self, tree: Tree, points: Array) -> Array:
-        """At t = 0."""
+        """Evaluate a tree at these points, at the start."""
         tree = self.scenario.expand(tree)
         given: dict[Tree, Any] = {**self.scenario.parameter_leaves, ("time",): 0.0}
         for leaf in leaves(tree) - given.keys():
@@ -56,14 +56,14 @@ class Habitat:
         return self.values(self._mask, points) > 0
 
     def without_noise(self, tree: Tree) -> Tree:
-        """The tree with its noise left out, if that does not change its expectation."""
+        """Return the tree with its noise left out, if that does not change its expectation."""
         tree = self.scenario.expand(tree)
         if not _is_linear_in_noise(tree):
             return tree
         return rewrite(tree, lambda node: number(0) if node == NOISE else None)
 
     def mean(self, tree: Tree) -> float:
-        """Over the habitat and over the noise; NaN if there is no habitat."""
+        """Return a tree's mean over the habitat and the noise; NaN if there is no habitat."""
         tree = self.without_noise(tree)
         constant = self.scenario.constant(tree)
         if constant is not None:
@@ -85,14 +85,14 @@ class Habitat:
             return float(total / area)
 
     def _areas(self, points: Array) -> Any:
-        """The area of the shell through each point, which is 1 in a box."""
+        """Return the area of the shell through each point, which is 1 in a box."""
         if self.domain is None:
             return 1.0
         distances = points[0] * self.domain.size[0]
         return self.domain.mean_area(distances, distances)
 
     def data_grid(self, used: set[Tree] | None = None) -> Grid | None:
-        """The finest grid of the data files among some leaves, by default the mask's."""
+        """Return the finest grid of the data files among some leaves, by default the mask's."""
         files = [leaf[1] for leaf in used or self._mask_leaves if leaf[0] == "file"]
         return max(map(self._grid_of, files), key=lambda grid: grid.count, default=None)
 
@@ -118,12 +118,12 @@ class Habitat:
 
 
 def cell_centres(cells: tuple[int, ...]) -> Array:
-    """Points in the shape (axes, *cells)."""
+    """Return points in the shape (axes, *cells)."""
     return np.array(np.meshgrid(*((np.arange(n) + 0.5) / n for n in cells), indexing="ij"))
 
 
 def _sum_over_cells(integrands: Callable[[Array], Array], grid: Grid) -> Array:
-    """A slab at a time, since a table may be larger than memory."""
+    """Sum over the cells a slab at a time, since a table may be larger than memory."""
     slab = cell_centres((*grid.cells[:-1], 1)).reshape(len(grid.cells), -1)
     count = grid.cells[-1]
     sums = np.zeros(2)
@@ -135,7 +135,7 @@ def _sum_over_cells(integrands: Callable[[Array], Array], grid: Grid) -> Array:
 
 
 def _integrals(integrands: Callable[[Array], Array], axes: list[int], rows: int) -> Array:
-    """Over the unit cube, halving the cells whose centre and corners disagree most, as at a step.
+    """Integrate over the unit cube, halving the cells whose centre and corners disagree most.
 
     A cell's mean is (2 f(centre) + mean of f(corners))/3, which is exact for cubics.
     """
@@ -176,7 +176,7 @@ def _integrals(integrands: Callable[[Array], Array], axes: list[int], rows: int)
 
 
 def _is_linear_in_noise(tree: Tree) -> bool:
-    """Whether the mean over the noise is the value without it."""
+    """Return whether the mean over the noise is the value without it."""
     if is_leaf(tree):
         return True
     noisy = [i for i, operand in enumerate(tree[1:]) if NOISE in leaves(operand)]

@@ -24,7 +24,7 @@ _NEIGHBOURS = np.arange(-1, 3)
 
 
 def why_not_modes(matrix: WaveMatrix, domain: Domain) -> str | None:
-    """Why the Laplacian's modes are not those of this linearisation, if they are not."""
+    """Return why the Laplacian's modes are not those of this linearisation, if they are not."""
     if domain.mask is not None and (matrix.axes or matrix.kernels):
         return f"{'a kernel' if matrix.kernels else 'a first derivative'} mixes the modes of a mask"
     for axis in matrix.odd_axes:
@@ -34,7 +34,7 @@ def why_not_modes(matrix: WaveMatrix, domain: Domain) -> str | None:
 
 
 class DirectedModes:
-    """Those in the bands, or an even sample of them if they are too many. The uniform one aside."""
+    """The wave vectors in the bands, or an even sample if they are many. None is uniform."""
 
     def __init__(self, matrix: WaveMatrix, domain: Domain, bands: Sequence[Band]) -> None:
         self._matrix, self._periodic = matrix, np.array(domain.periodic)
@@ -67,7 +67,9 @@ class DirectedModes:
         return round(self._weight * int((self._rates > 0).sum()))
 
     def greatest_growth(self, fastest: Array) -> float:
-        """Among those, the modes beside the ``fastest`` wave vector, and the longest ones."""
+        """Return the greatest growth among those, the modes beside the ``fastest``, and the
+        longest.
+        """
         around = np.stack(np.meshgrid(*[_NEIGHBOURS] * len(fastest)), -1).reshape(-1, len(fastest))
         index = np.vstack([around, around + np.floor(fastest / self._steps)])
         rates = self._matrix.leading(index[index.any(axis=1)] * self._steps).real
@@ -106,7 +108,7 @@ class HabitatModes:
         return self.modes.is_estimate(self._dispersion.bands[-1][1])
 
     def any_in(self, band: Band) -> bool:
-        """Whether one that is not uniform grows in this band."""
+        """Return whether one that is not uniform grows in this band."""
         if self._directed:
             return self._directed.growing > 0
         return bool(count_modes(self.modes, [band], uniform=False))

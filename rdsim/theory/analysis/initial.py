@@ -24,7 +24,7 @@ _DIGITS = 12  # that a total keeps, so that 0.99 + 0.01 is 1 in exact algebra to
 
 
 def uses_equilibrium(scenario: Scenario) -> bool:
-    """Whether an initial state or a boundary condition is written with NAME_eq."""
+    """Return whether an initial state or a boundary condition is written with NAME_eq."""
     trees = [species.initial for species in scenario.species]
     for species in scenario.species:
         trees += [part for c in species.boundary.values() for part in (c.value, c.flux)]
@@ -45,7 +45,7 @@ class InitialState:
 
     @classmethod
     def of(cls, habitat: Habitat, equilibrium: Array | None) -> "InitialState | None":
-        """None unless every species has a usable ``initial``. ``equilibrium`` is for NAME_eq."""
+        """Sample the start, if every ``initial`` is usable. ``equilibrium`` is for NAME_eq."""
 
         def known(node: Tree) -> Tree | None:
             if node[0] == "equilibrium" and equilibrium is not None:
@@ -72,7 +72,7 @@ class InitialState:
         return np.where(np.abs(medians) > _TRACE * np.abs(quiet.samples).max(axis=1), medians, 0.0)
 
     def totals(self, matrix: Array) -> Array:
-        """The means of C u over the habitat, with the noise at its expectation."""
+        """Return the means of C u over the habitat, with the noise at its expectation."""
         totals = []
         for row in matrix:
             terms = [("mul", number(w), t) for w, t in zip(row, self._trees, strict=True) if w]

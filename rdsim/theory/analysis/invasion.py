@@ -71,7 +71,7 @@ class Invaders:
         self._jacobian = jacobian
 
     def invasions(self) -> list[Invasion]:
-        """An entry for each, but for those that are only another's product."""
+        """Return an entry for each invader, but for those that are only another's product."""
         names, absent, found = self._scenario.species_names, self._state == 0, []
         for i in map(int, np.flatnonzero(absent)):
             if self._kinetics.rates[i] == 0:
@@ -92,7 +92,7 @@ class Invaders:
         return found
 
     def speed_along(self, species: int, way: ArrayLike) -> float | None:
-        """Of one that has a linear spreading speed."""
+        """Return the speed in one direction, of an invader that has a linear spreading speed."""
         block = self._matrix.block(self._moving(species))
         direction = np.zeros(block.dimension)
         given = np.ravel(np.asarray(way, dtype=float))
@@ -107,7 +107,7 @@ class Invaders:
         return spreading_speed(np.sum([t.matrix for t in block.still.terms], 0), block.diffusion)
 
     def bounded(self, species: int) -> BoundedInvader | None:
-        """None unless a side condition lets it, or one of its stages, leave."""
+        """Return the invader in its box, or None unless a side condition lets some stage leave."""
         scenario = self._scenario
         if not any(other.boundary for other in scenario.species):
             return None

@@ -56,11 +56,11 @@ class Kinetics:
         return invariants(self.scenario, self.free)
 
     def symbolic(self, tree: Tree, others: Mapping[Tree, Any] | None = None) -> sympy.Expr:
-        """Any expression of the scenario's species and parameters, in this object's symbols."""
+        """Write an expression of the scenario's species and parameters in this object's symbols."""
         return to_sympy(self.scenario.expand(tree, self.free), {**self._leaves, **(others or {})})
 
     def numeric(self, expressions: ArrayLike) -> Callable[[ArrayLike], NDArray[np.float64]]:
-        """An array of expressions as a function of a point; NaN or inf where they have no value."""
+        """Compile an array of expressions into a function of a point, with NaN or inf for no value."""
         table = np.array(expressions, dtype=object)
         function = sympy.lambdify(
             (*self.state, *self.parameters),
@@ -97,7 +97,7 @@ class Kinetics:
         return self.derivative(0, point)
 
     def jacobian(self, point: ArrayLike) -> NDArray[np.float64]:
-        """∂f/∂u."""
+        """Return ∂f/∂u."""
         return self.derivative(1, point)[:, : len(self.state)]
 
 

@@ -40,7 +40,7 @@ Change = dict[_Operators, sympy.Expr]
 
 
 class LinearTerms:
-    """Of each species' `rate`, or of other ``trees``.
+    """The linearisation of each species' `rate`, or of other ``trees``.
 
     Where coefficients vary there is no wave to speak of, and only the uniform mode is described.
     """
@@ -94,11 +94,12 @@ class LinearTerms:
         return {axis for key in self._keys for axis in key.slopes if key.slopes.count(axis) % 2}
 
     def diffusion(self, point: Array) -> Array:
-        """D, if `is_diffusion`."""
+        """Return D, if `is_diffusion`."""
         return np.asarray(self._coefficients(point).sum(axis=0))
 
     def at(self, point: Array, jacobian: Array) -> WaveMatrix:
-        """At a state followed by the free parameters. Entries without a value are NaN.
+        """Evaluate the terms at a state followed by the free parameters. Entries without a value
+        are NaN.
 
         The Jacobian of the kinetics is the sum of all terms at k = 0. It gives the one without an
         operator, so the care that is taken over its zeros and limits serves here too.
@@ -129,7 +130,7 @@ class LinearTerms:
         return wave_matrix([Term(rest), *terms], self.dimension)
 
     def _linearised(self, tree: Tree, outermost: bool = False) -> tuple[sympy.Expr, Change]:
-        """Its value at a uniform state, and its first-order change."""
+        """Return a tree's value at a uniform state, and its first-order change."""
         operators = sorted((leaf for leaf in leaves(tree) if leaf[0] in OPERATORS), key=str)
         symbols = {leaf: sympy.Dummy(real=True) for leaf in operators}
         expression = self._kinetics.symbolic(tree, symbols)
@@ -170,7 +171,7 @@ class LinearTerms:
 
 
 def linear_terms(kinetics: Kinetics) -> LinearTerms:
-    """Those of the rates, worked out once for all the states of these kinetics."""
+    """Return the linear terms of the rates, worked out once for all states of these kinetics."""
     if kinetics.linear_terms is None:
         kinetics.linear_terms = LinearTerms(kinetics)
     return kinetics.linear_terms
@@ -189,7 +190,7 @@ def _applied(leaf: Tree, key: _Operators) -> _Operators:
 def _slope(
     expression: sympy.Expr, by: sympy.Expr, values: dict[sympy.Expr, sympy.Expr]
 ) -> sympy.Expr:
-    """NaN at a kink in a derivative that is zero, as that of abs(ddx(u))."""
+    """Differentiate an expression. The result is NaN at a kink such as that of abs(ddx(u))."""
     slope = expression.diff(by)
     if values.get(by) != 0 or not expression.has(*KINKS):
         return slope.xreplace(values)
@@ -201,7 +202,7 @@ def _slope(
 
 
 def _uniformly(node: Tree) -> Tree | None:
-    """What varies is then only ever a factor of a derivative, and so of zero."""
+    """Replace what varies by 1. It is only ever a factor of a derivative, and so of zero."""
     if node[0] in DERIVATIVES:
         return number(0)
     return number(1) if node[0] in ("coordinate", "file", "time") else None

@@ -20,7 +20,7 @@ _OPERATIONS = array_operations(np)
 
 
 def linearise(kinetics: Kinetics, state: NDArray[np.float64]) -> NDArray[np.float64] | None:
-    """∂f/∂u at an equilibrium, or None if f is not differentiable there."""
+    """Return ∂f/∂u at an equilibrium, or None if f is not differentiable there."""
     neighbours = state[:, None] * (1 + _NEARBY * np.eye(len(state)))
     if _is_rational(kinetics.scenario):
         # Most models end here, which spares every run SymPy's derivatives and code printer.
@@ -49,7 +49,7 @@ def _is_rational(scenario: Scenario) -> bool:
 
 
 def _by_complex_step(scenario: Scenario, states: NDArray[np.float64]) -> NDArray[np.float64]:
-    """∂f_i/∂u_j = Im f_i(u + i h e_j)/h, indexed [i, j, column]; NaN where f_i has no value."""
+    """Return ∂f_i/∂u_j = Im f_i(u + i h e_j)/h, indexed [i, j, column]; NaN where f_i has no value."""
     count = len(states)
     # The last row takes no step.
     points = states[:, None] + 1j * _IMAGINARY_STEP * np.eye(count, count + 1)[..., None]
@@ -85,7 +85,7 @@ def _directions(kinetics: Kinetics, state: NDArray[np.float64]) -> NDArray[np.fl
 
 
 def _on_kink(kinetics: Kinetics, state: NDArray[np.float64]) -> bool:
-    """A jump in the Jacobian does not shrink as one closes in, and a smooth change does."""
+    """Tell a kink by a jump in the Jacobian, which does not shrink as one closes in."""
     directions = _directions(kinetics, state)
 
     def change(step: float) -> NDArray[np.float64]:

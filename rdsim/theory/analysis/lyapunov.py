@@ -65,7 +65,7 @@ class LyapunovCheck(Presentable):
         return not (len(self.not_positive) or len(self.increasing))
 
     def to_dict(self) -> dict[str, Any]:
-        """The outcome as plain data, with counts in place of the points."""
+        """Return the outcome as plain data, with counts in place of the points."""
         return {
             "function": self.function,
             "derivative": self.derivative,
@@ -98,7 +98,7 @@ class LyapunovCheck(Presentable):
 
 
 def quadratic_matrix(jacobian: Array) -> Array:
-    """P with Jᵀ P + P J = −I."""
+    """Return P with Jᵀ P + P J = −I."""
     matrix = solve_continuous_lyapunov(jacobian.T, -np.eye(len(jacobian)))
     return (matrix + matrix.T) / 2
 

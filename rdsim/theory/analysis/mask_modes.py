@@ -31,7 +31,7 @@ _NEIGHBOURS = 8  # modes found around a given k²
 
 
 def unit_ball(dimension: int) -> float:
-    """Its volume."""
+    """Return the volume of the unit ball."""
     return float(math.pi ** (dimension / 2) / math.gamma(dimension / 2 + 1))
 
 
@@ -58,7 +58,7 @@ class MaskModes:
         return self._cells(k2) is None
 
     def count(self, low: float, high: float, uniform: bool) -> int:
-        """Of modes with low ≤ k² < high. Each separate piece has a uniform one, at k² = 0."""
+        """Count the modes with low ≤ k² < high. Each separate piece has a uniform one, at k² = 0."""
         laplacian = self._laplacian(high)
         if laplacian is None:
             return round(self._weyl(high) - self._weyl(low))
@@ -66,7 +66,7 @@ class MaskModes:
         return laplacian.count_below(high) - below
 
     def around(self, k2: float) -> Array:
-        """The k² of the modes nearest to a value, the uniform ones aside."""
+        """Return the k² of the modes nearest to a value, the uniform ones aside."""
         laplacian = self._laplacian(k2)
         return np.array([k2]) if laplacian is None else laplacian.around(k2)
 
@@ -87,7 +87,7 @@ class MaskModes:
         return np.array(bounds).T
 
     def _cells(self, k2: float) -> tuple[int, ...] | None:
-        """Of the bounding box, for waves up to k²; None if they need too many."""
+        """Return the cells of the bounding box for waves up to k²; None if they need too many."""
         volume, k = self._survey.mean() * self._size.prod(), math.sqrt(k2)
         widest, finest = (
             (volume / cells[self._dimension]) ** (1 / self._dimension)
@@ -121,7 +121,7 @@ class MaskModes:
 
     @functools.cached_property
     def _shore(self) -> float:
-        """Its length or area: the integral of |∇| of the mask, blurred to even out the stairs."""
+        """The shore's length or area: the integral of |∇mask|, blurred to even out the stairs."""
         blurred = self._survey.astype(float)
         for axis, periodic in enumerate(self._periodic):
             margin = [(0, 0) if a != axis or periodic else (3, 3) for a in range(self._dimension)]
@@ -161,7 +161,7 @@ class _Laplacian:
         factors, volumes = splu(self._shifted(k2), "MMD_AT_PLUS_A"), self.mass.diagonal()
 
         def solve(right: Array) -> Array:
-            """Without each piece's mean, since the uniform modes may be thousands."""
+            """Solve with each piece's mean removed, since the uniform modes may be thousands."""
             x = factors.solve(right)
             means = np.bincount(self.piece, volumes * x) / np.bincount(self.piece, volumes)
             return np.asarray(x - means[self.piece])

@@ -35,11 +35,11 @@ class BoxModes:
         )
 
     def is_estimate(self, k2: float) -> bool:
-        """Whether the modes below k² are so many that their number comes from Weyl's law."""
+        """Return whether the modes below k² are so many that their number comes from Weyl's law."""
         return math.prod(1 + math.sqrt(k2) / step for step, _ in self._across) > _MAX_ROWS
 
     def count(self, low: float, high: float, uniform: bool) -> int:
-        """Of modes with low ≤ k² < high; of the one at k² = 0 only if ``uniform``."""
+        """Count the modes with low ≤ k² < high, and the one at k² = 0 only if ``uniform``."""
         below = self._weyl if self.is_estimate(high) else self._count_below
         return max(below(high) - below(low) - (low == 0 and not uniform), 0)
 
@@ -55,7 +55,7 @@ class BoxModes:
         return modes[max(above - 1, 0) : above + 1]
 
     def _rows(self, limit: float, beyond: int = 0) -> tuple[Array, Array]:
-        """The k² at which each row of modes begins, and how many rows begin there."""
+        """Return the k² at which each row of modes begins, and how many rows begin there."""
         k2, weights = np.zeros(1), np.ones(1)
         for step, periodic in self._across:
             index = np.arange(int(math.sqrt(limit) / step) + 1 + beyond)
@@ -93,17 +93,17 @@ class RadialModes:
         return False
 
     def count(self, low: float, high: float, uniform: bool) -> int:
-        """Of modes with low ≤ k² < high; of the one at k² = 0 only if ``uniform``."""
+        """Count the modes with low ≤ k² < high, and the one at k² = 0 only if ``uniform``."""
         first, last = (math.ceil(self._half_waves(math.sqrt(k2))) for k2 in (low, high))
         return max(last - first - (low == 0 and not uniform), 0)
 
     def around(self, k2: float) -> Array:
-        """The k² of the nearest mode on each side. Neither is the uniform one."""
+        """Return the k² of the nearest mode on each side. Neither is the uniform one."""
         below = int(self._half_waves(math.sqrt(k2)))
         return np.array([self.wavenumber(n) ** 2 for n in (below, below + 1) if n])
 
     def wavenumber(self, index: int) -> float:
-        """Of the mode with so many nodes."""
+        """Return the wavenumber of the mode with so many nodes."""
         from scipy.optimize import brentq
 
         step = math.pi / self._length
@@ -133,7 +133,7 @@ Modes = BoxModes | MaskModes | RadialModes
 
 
 def modes_of(habitat: Habitat) -> Modes | None:
-    """None without a domain, with a side that has not zero flux, or with an empty mask."""
+    """Return the modes, or None with no domain, an open side or an empty mask."""
     if habitat.domain is None or habitat.scenario.kind.why_no_modes:
         return None
     if habitat.domain.radial_power:
@@ -148,7 +148,7 @@ def modes_of(habitat: Habitat) -> Modes | None:
 
 
 def count_modes(modes: Modes, bands: Sequence[Band], uniform: bool) -> int | None:
-    """How many modes have their k² inside the bands; None if they are infinitely many.
+    """Return how many modes have their k² inside the bands; None if they are infinitely many.
 
     ``uniform`` says whether a band that starts at zero holds the uniform mode, which with a
     conserved total it does not.
@@ -159,7 +159,7 @@ def count_modes(modes: Modes, bands: Sequence[Band], uniform: bool) -> int | Non
 
 
 def critical_length(band: Band, domain: Domain | None, periodic: bool) -> float:
-    """The length of an axis below which no wave of the band fits."""
+    """Return the length of an axis below which no wave of the band fits."""
     if domain is None or not domain.radial_power:
         return fundamental(1.0, periodic) / math.sqrt(band[1])
     return RadialModes(domain).shortest_length(math.sqrt(band[1]))

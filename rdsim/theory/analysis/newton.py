@@ -39,7 +39,7 @@ _DAMPING = 1e-14  # of the normal equations, as in Levenberg's method
 
 
 def lattice(present: NDArray[np.bool_], signed: NDArray[np.bool_], count: int) -> Array:
-    """Evenly spread starts: half over the whole region, half over the usual sizes."""
+    """Return evenly spread starts: half over the whole region, half over the usual sizes."""
     if not present.any():
         return np.zeros((len(present), 1))
     spread = np.zeros((len(present), count))
@@ -50,7 +50,7 @@ def lattice(present: NDArray[np.bool_], signed: NDArray[np.bool_], count: int) -
 
 
 def surroundings(states: Array, present: NDArray[np.bool_]) -> Array:
-    """Starts close to known states, where a neighbour with a small basin would hide."""
+    """Return starts close to known states, where a neighbour with a small basin would hide."""
     distances = np.repeat(_DISTANCES, _STARTS_PER_DISTANCE)
     offsets = distances * np.random.default_rng(0).normal(size=(len(present), len(distances)))
     return np.column_stack([state[:, None] * np.exp(offsets) for state in states])
@@ -100,7 +100,7 @@ def _thinned(indices: NDArray[np.intp]) -> NDArray[np.intp]:
 
 
 def settle(kinetics: Kinetics, starts: Array, present: NDArray[np.bool_]) -> Array:
-    """The columns that Newton's method brings to rest by moving the ``present`` species."""
+    """Return the columns that Newton's method brings to rest by moving the ``present`` species."""
     states = newton(kinetics, starts, present) if present.any() else starts
     states = states[:, _within(states[present], margin=_ON_EDGE)]
     defined = np.isfinite(kinetics.rate(states))
@@ -113,7 +113,7 @@ def settle(kinetics: Kinetics, starts: Array, present: NDArray[np.bool_]) -> Arr
 
 
 def newton(kinetics: Kinetics, starts: Array, present: NDArray[np.bool_]) -> Array:
-    """Steps are least-squares ones, so that multiple roots and continua attract too."""
+    """Iterate with least-squares steps, so that multiple roots and continua attract too."""
     states = starts.copy()
     inside = np.flatnonzero(present)
     active = np.arange(states.shape[1])
@@ -147,7 +147,7 @@ def _within(values: Array, margin: float) -> NDArray[np.bool_]:
 
 
 def _least_squares(matrices: Array, targets: Array) -> Array:
-    """Solves matrices[:, :, p] x = targets[:, p] for every p, with rows and columns scaled."""
+    """Solve matrices[:, :, p] x = targets[:, p] for every p, with rows and columns scaled."""
     usable = np.isfinite(matrices).all(axis=1) & np.isfinite(targets)
     matrices, targets = np.where(usable[:, None], matrices, 0), np.where(usable, targets, 0)
     rows = np.maximum(np.abs(matrices).max(axis=1), _NO_SLOPE * np.abs(targets)) + TINY

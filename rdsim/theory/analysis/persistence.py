@@ -53,7 +53,9 @@ class Interval(NamedTuple):
 
 
 def principal_eigenvalue(reaction: Array, line: Line, interval: Interval) -> float:
-    """NaN if it is not resolved. Species that do not diffuse must not be carried."""
+    """Return the eigenvalue, or NaN if it is not resolved. Species that do not diffuse must not be
+    carried.
+    """
     mobile = line.diffusivity > 0
     tilt = float(np.mean(-line.slope[mobile] / (2 * line.diffusivity[mobile])))
     size = np.abs(reaction).max() + line.diffusivity.max() * (tilt**2 + 10 / interval.length**2)
@@ -151,7 +153,7 @@ class BoundedInvader:
             raise NotCovered("several stages move, with a delay or out along more than one axis")
 
     def growth(self, size: Sequence[float] | None = None) -> float:
-        """In a box of this size, by default the scenario's."""
+        """Return the growth rate in a box of this size, by default the scenario's."""
         size, still = size or self._size, self._block.still
         if np.sum(self._mobile) > 1:
             ((axis, line),) = self._lines.items()
@@ -211,7 +213,7 @@ class BoundedInvader:
         return Line(diffusivity, slope, conditions)
 
     def _transfer(self, condition: Condition | None, side: str, species: int) -> float | None:
-        """None where the density is held at zero."""
+        """Return a side's transfer coefficient, or None where the density is held at zero."""
         if condition is None:
             return 0.0
         value, flux = self._constant(condition.value), self._constant(condition.flux)
@@ -245,13 +247,13 @@ class BoundedInvader:
                     raise NotCovered(f"the {side} side does not leave {species.name} uniform")
 
     def _constant(self, tree: Tree) -> float | None:
-        """The value at the resident state, if that is the same everywhere and always."""
+        """Return the value at the resident state, if that is the same everywhere and always."""
         levels = {("species", i): number(level) for i, level in enumerate(self._state)}
         return self._scenario.constant(rewrite(tree, levels.get))
 
 
 def _coefficients(matrix: WaveMatrix, axis: int) -> tuple[Array, Array]:
-    """Of each species' own second and first derivative along an axis."""
+    """Return the coefficients of each species' own second and first derivative along an axis."""
 
     def total(chosen: list[Term]) -> Array:
         return sum((np.diag(term.matrix) for term in chosen), np.zeros(matrix.species))

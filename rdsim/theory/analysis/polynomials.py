@@ -42,7 +42,7 @@ class Budget:
 
 
 def as_fraction(expression: sympy.Expr, field: Any, budget: Budget) -> Any:
-    """The expression as a quotient of polynomials in lowest terms."""
+    """Return the expression as a quotient of polynomials in lowest terms."""
     if expression.is_Rational or expression.is_Symbol:
         return field.from_expr(expression)
     if expression.is_Pow and expression.exp.is_Integer:
@@ -72,7 +72,7 @@ def as_fraction(expression: sympy.Expr, field: Any, budget: Budget) -> Any:
 
 
 def factors(polynomial: PolyElement, budget: Budget) -> list[PolyElement]:
-    """The distinct irreducible factors."""
+    """Return the distinct irreducible factors."""
     if _degree(polynomial) == 1:
         return [polynomial.monic()]
     budget.spend(_cost(polynomial) * _degree(polynomial) ** 3 + _FACTORING_COST)
@@ -80,7 +80,7 @@ def factors(polynomial: PolyElement, budget: Budget) -> list[PolyElement]:
 
 
 def groebner(system: Sequence[PolyElement], budget: Budget) -> list[PolyElement]:
-    """The reduced Gröbner basis, by Buchberger's algorithm with his two criteria."""
+    """Return the reduced Gröbner basis, by Buchberger's algorithm with his two criteria."""
     basis = [polynomial.monic() for polynomial in system if polynomial]
     if not basis:
         return []
@@ -118,7 +118,9 @@ def groebner(system: Sequence[PolyElement], budget: Budget) -> list[PolyElement]
 
 
 def unbound_variables(basis: Sequence[PolyElement], count: int) -> list[int]:
-    """Variables of which no power leads the basis. Solutions are finite if there is none."""
+    """Return the variables of which no power leads the basis. Solutions are finite if there is
+    none.
+    """
     return [i for i in range(count) if all(p.LM[i] != sum(p.LM) for p in basis)]
 
 
@@ -143,7 +145,7 @@ def vanishes(polynomial: PolyElement, point: Sequence[Any]) -> bool:
 
 
 def _eliminant(basis: Sequence[PolyElement], variable: int, budget: Budget) -> sympy.Poly:
-    """The least polynomial in one variable that the equations imply."""
+    """Return the least polynomial in one variable that the equations imply."""
     ring = basis[0].ring
     powers = [ring.one]
     while len(powers) <= MAX_SOLUTIONS:
@@ -215,6 +217,6 @@ def _terms(fraction: Any) -> int:
 
 
 def _cost(polynomial: PolyElement) -> float:
-    """Terms, weighted by the work that arithmetic on their coefficients takes."""
+    """Return terms, weighted by the work that arithmetic on their coefficients takes."""
     sizes = (c.numerator.bit_length() + c.denominator.bit_length() for c in polynomial.values())
     return sum(1 + (bits / _LONG_COEFFICIENT) ** 2 for bits in sizes)

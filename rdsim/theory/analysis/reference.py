@@ -18,7 +18,7 @@ Array = NDArray[np.float64]
 
 
 def named_state(scenario: Scenario, equilibria: Sequence[Equilibrium]) -> Equilibrium:
-    """The one nearest to the scenario's ``equilibrium`` table."""
+    """Return the one nearest to the scenario's ``equilibrium`` table."""
     wanted = scenario.equilibrium.items()
     return min(equilibria, key=lambda e: sum(abs(e.state[n] - x) ** 2 for n, x in wanted))
 
@@ -26,7 +26,7 @@ def named_state(scenario: Scenario, equilibria: Sequence[Equilibrium]) -> Equili
 def preferred_state(
     scenario: Scenario, equilibria: Sequence[Equilibrium], at_fixed_totals: bool
 ) -> tuple[Equilibrium, str | None]:
-    """The state of most interest and, unless the choice was plain, a sentence about it.
+    """Return the state of most interest and, unless the choice was plain, a sentence about it.
 
     This is what NAME_eq means in every release, so the order of preference must not change.
     """
@@ -77,7 +77,7 @@ def announcement(opening: str, chosen: Equilibrium) -> str:
 
 
 def named_point(kinetics: Kinetics, continua: Sequence[Continuum]) -> Array:
-    """The point of a continuum that the scenario's ``equilibrium`` table asks for."""
+    """Return the point of a continuum that the scenario's ``equilibrium`` table asks for."""
     wanted = kinetics.scenario.equilibrium
     target = np.array([wanted.get(name, np.nan) for name in kinetics.scenario.species_names])
     given = np.isfinite(target)
@@ -117,7 +117,7 @@ def _nearest(points: Array, target: Array) -> Array:
 def _first_at_rest(
     kinetics: Kinetics, attempts: Sequence[tuple[Array, NDArray[np.bool_]]], otherwise: Array
 ) -> Array:
-    """Each attempt is a start, and the species that may move from it."""
+    """Return the first equilibrium reached. An attempt is a start and the species that may move."""
     signed = np.array([species.signed for species in kinetics.scenario.species])
     for origin, movable in attempts:
         for state in settle(kinetics, origin[:, None], movable & (origin != 0)).T:

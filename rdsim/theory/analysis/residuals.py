@@ -18,12 +18,12 @@ _SMALLEST = 1e-280  # stands in for an underflow, with room for further factors
 
 
 def at_rest(scenario: Scenario, states: Array) -> NDArray[np.bool_]:
-    """For each column of states, whether every rate is zero to within its own round-off."""
+    """Return whether every rate is zero to within its own round-off, for each column of states."""
     return np.asarray(rates_at_rest(scenario, states).all(axis=0))
 
 
 def rates_at_rest(scenario: Scenario, states: Array) -> NDArray[np.bool_]:
-    """The same for each rate, in the shape of ``states``."""
+    """Return whether each rate is zero to within its round-off, in the shape of ``states``."""
     rates, errors = rates_with_errors(scenario, states)
     return np.asarray((np.abs(rates) <= errors) & np.isfinite(errors))
 
@@ -50,7 +50,7 @@ def rates_with_errors(
 
 
 def _bounded(name: str, slopes: Callable[..., tuple[Any, ...]]) -> Callable[..., Bounded]:
-    """An operation on pairs of a value and its error, in units of the machine epsilon."""
+    """Return an operation on pairs of a value and its error, in units of the machine epsilon."""
 
     def operation(*operands: Bounded) -> Bounded:
         values = [value for value, _ in operands]

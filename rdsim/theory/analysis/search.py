@@ -90,7 +90,7 @@ def are_roots(kinetics: Kinetics, rows: Array) -> NDArray[np.bool_]:
 
 
 def _roots_among(kinetics: Kinetics, rows: Array) -> Array:
-    """The confirmed rows, and any root that long arithmetic finds from a few false ones.
+    """Return the confirmed rows, and any root that long arithmetic finds from a few false ones.
 
     Floating point cannot tell those from a true root beside them, as in a very hot reactor.
     """
@@ -114,7 +114,7 @@ def _faces(count: int) -> Iterator[NDArray[np.bool_]]:
 def _isolated_and_spread(
     kinetics: Kinetics, states: Array, present: NDArray[np.bool_]
 ) -> tuple[Array, Array]:
-    """From columns at rest, a row for each isolated root, and rows that lie on continua."""
+    """Part columns at rest into a row for each isolated root, and rows that lie on continua."""
     states = states[:, ~_is_on_smaller_face(kinetics, states)]
     directions = _null_directions(kinetics, states, present)
     flat = np.flatnonzero(directions.any(axis=0))
@@ -149,7 +149,7 @@ def _distinct(kinetics: Kinetics, states: Array) -> Array:
 
 
 def _null_directions(kinetics: Kinetics, states: Array, present: NDArray[np.bool_]) -> Array:
-    """For each column, a relative change that keeps the rates at rest to first order, or zeros."""
+    """Return for each column a relative change that keeps the rates at rest to first order."""
     directions = np.zeros_like(states)
     if not present.any():
         return directions

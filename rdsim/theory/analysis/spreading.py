@@ -28,7 +28,7 @@ _TRIALS = 120
 
 
 def speed_along(matrix: WaveMatrix, direction: Array) -> float | None:
-    """Negative if the front retreats. None if a kernel's tail is too fat for any speed."""
+    """Return the speed, which is negative in retreat, or None if a kernel's tail is too fat."""
     least, greatest = np.sqrt(k2_scales(matrix))
     count = int(_PER_DECADE * math.log10(_REACH**2 * greatest / least))
     trials = np.geomspace(least / _REACH, greatest * _REACH, count)
@@ -72,7 +72,7 @@ def speed_along(matrix: WaveMatrix, direction: Array) -> float | None:
 
 
 def spreading_speed(jacobian: Array, diffusion: Array) -> float | None:
-    """The same for J − k² D, which is 2√(r D) for one species.
+    """Return the spreading speed for J − k² D, which is 2√(r D) for one species.
 
     min over λ > 0 of max over k of Re σ(λ + ik)/λ. Without cross-diffusion the max is at k = 0.
 
@@ -108,7 +108,7 @@ def is_cooperative(block: Array) -> bool:
 
 
 def likely_directions(matrix: WaveMatrix) -> list[Array]:
-    """The way in which a broad patch is carried, if it is, and both ways along each axis."""
+    """Return the way in which a broad patch is carried, if it is, and both ways along each axis."""
     axes = np.eye(matrix.dimension)
     step = _SLOPE_STEP * math.sqrt(k2_scales(matrix)[0])
     ahead, behind = (matrix.leading(1j * side * step * axes).real for side in (1, -1))

@@ -9,7 +9,8 @@ _NEGLIGIBLE = 1e-13  # a real part over its eigenvalue's size, or one over a con
 
 
 def classify(jacobian: ArrayLike | None) -> str:
-    """Stable or unstable node or focus, saddle, center, non-hyperbolic or non-smooth.
+    """Name the type: a stable or unstable node or focus, saddle, center, non-hyperbolic or non-
+    smooth.
 
     A center is one of the linearisation: the nonlinear terms may still attract or repel.
     """
@@ -19,7 +20,9 @@ def classify(jacobian: ArrayLike | None) -> str:
 
 
 def classify_delayed(roots: NDArray[np.complex128], jacobian: ArrayLike) -> str:
-    """By the leading root, since a delay gives endless others. A saddle stays a saddle."""
+    """Name the type by the leading root, since a delay gives endless others. A saddle stays a
+    saddle.
+    """
     if (roots.real == 0).any():
         return "non-hyperbolic"
     if classify(jacobian) == "saddle" and roots[0].real > 0 and not roots[0].imag:
@@ -37,7 +40,7 @@ def _type_of(values: NDArray[np.complex128]) -> str:
 
 
 def spectrum(jacobian: ArrayLike) -> NDArray[np.complex128]:
-    """The eigenvalues, leading one first, with parts that are only round-off set to zero."""
+    """Return the eigenvalues, leading one first, with parts that are only round-off set to zero."""
     matrix = np.atleast_2d(np.asarray(jacobian, dtype=float))
     values = np.linalg.eigvals(matrix).astype(complex)
     sizes = np.abs(values)
@@ -50,12 +53,14 @@ def spectrum(jacobian: ArrayLike) -> NDArray[np.complex128]:
 
 
 def leading_first(values: NDArray[np.complex128]) -> NDArray[np.complex128]:
-    """Sorted along the last axis by falling real part, then falling imaginary part."""
+    """Sort along the last axis by falling real part, then falling imaginary part."""
     return np.sort(values, axis=-1)[..., ::-1]
 
 
 def _is_singular(matrix: NDArray[np.float64]) -> bool:
-    """By the entrywise condition number, which neither units nor stiffness change."""
+    """Judge singularity by the entrywise condition number, which neither units nor stiffness
+    change.
+    """
     try:
         with np.errstate(all="ignore"):
             sensitivity = np.abs(np.linalg.inv(matrix)) @ np.abs(matrix)

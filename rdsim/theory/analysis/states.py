@@ -30,12 +30,12 @@ class States:
 
     @functools.cached_property
     def of_kinetics(self) -> Equilibria:
-        """Whatever their totals."""
+        """The equilibria of the kinetics, whatever their totals."""
         return find_equilibria(self.kinetics)
 
     @functools.cached_property
     def found(self) -> Equilibria:
-        """Those with the run's totals, if it has any."""
+        """The equilibria with the run's totals, if it has any."""
         return (
             find_equilibria(self._level_set, self.kinetics) if self._level_set else self.of_kinetics
         )
@@ -118,7 +118,7 @@ class States:
 
     @functools.cached_property
     def _laws(self) -> Array:
-        """Those that the boundary conditions, the events and all other terms keep."""
+        """The laws that the boundary conditions, the events and all other terms keep."""
         laws = self.kinetics.invariants
         is_open = any(species.boundary for species in self.scenario.species)
         may_break = is_open or self.scenario.kind.why_not_plain
@@ -126,7 +126,7 @@ class States:
 
     @functools.cached_property
     def own_totals(self) -> Array | None:
-        """Those of the initial state."""
+        """The conserved totals of the initial state."""
         if not len(self._laws) or self.start is None:
             return None
         totals = self.start.totals(self._laws)

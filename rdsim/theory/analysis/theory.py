@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 
 def left_out(scenario: Scenario) -> Iterator[str]:
-    """What no deterministic theory of the equations holds."""
+    """Yield what no deterministic theory of the equations holds."""
     if noisy := [species.name for species in scenario.species if species.noise]:
         yield (
             f"The noise of {' and '.join(noisy)} is left out of the states and their growth rates: "
@@ -80,7 +80,7 @@ def of_state(scenario: Scenario, state: "Equilibrium") -> Iterator[str]:
 
 
 def analyze(source: Source) -> "Theory":
-    """The equilibria of a scenario, their stability, and the waves that grow on them.
+    """Return the equilibria of a scenario, their stability, and the waves that grow on them.
 
     Args:
         source: A scenario, a built-in's name, a TOML file or a dict. Only species and parameters
@@ -144,7 +144,7 @@ class Theory(Presentable):
 
     @property
     def band(self) -> Band | None:
-        """k1² and k2² at the reference equilibrium."""
+        """The edges k1² and k2² of the unstable band at the reference equilibrium."""
         return self.reference.band if self.reference else None
 
     @functools.cached_property
@@ -177,7 +177,7 @@ class Theory(Presentable):
 
     @functools.cached_property
     def allee_effects(self) -> dict[str, AlleeEffect]:
-        """For each population, judged with the other species absent."""
+        """The Allee effect of each population, judged with the other species absent."""
         if self._states is None or self.scenario.kind.has_kernel_events:
             return {}
         effects = {
@@ -201,7 +201,7 @@ class Theory(Presentable):
         return [*notes, *filter(None, [limit_note(self.scenario)])]
 
     def to_dict(self) -> dict[str, Any]:
-        """What `rdsim analyze --json` prints."""
+        """Return what `rdsim analyze --json` prints."""
         return {
             "scenario": self.scenario.name,
             "parameters": dict(self.scenario.parameters),
@@ -239,7 +239,7 @@ class Theory(Presentable):
 
     @functools.cached_property
     def _bounded(self) -> tuple[list[Persistence], list[str]]:
-        """With a note for each invader that the theory of a box does not cover."""
+        """The invaders' persistence, with a note for each that the theory of a box does not cover."""
         found, notes = [], []
         is_covered = self.scenario.domain and not self.scenario.kind.has_kernel_events
         for state in self.equilibria if is_covered else ():

@@ -32,7 +32,7 @@ _BRACKET = 1e-13  # relative width at which bisection ends
 
 
 def characteristic(jacobian: Array, diffusion: Array) -> Array:
-    """The coefficients of P, the constant first. For two species: det J, Θ and det D.
+    """Return the coefficients of P, the constant first. For two species: det J, Θ and det D.
 
     The determinant is expanded row by row, which cancels nothing needlessly but takes 2ⁿ terms.
     """
@@ -45,7 +45,7 @@ def characteristic(jacobian: Array, diffusion: Array) -> Array:
 def stationary_minimum(
     jacobian: Array, diffusion: Array, laws: int = 0
 ) -> tuple[float, float, float]:
-    """k² at the deepest local minimum of P, P there, and P over the size of its terms.
+    """Return k² at the deepest local minimum of P, P there, and P over the size of its terms.
 
     A minimum at a negative k² is taken only if there is no other; NaN if there is none.
     Each of the conservation ``laws`` gives P a factor k², which is divided out.
@@ -129,7 +129,7 @@ class Onset:
 
 
 def turing_conditions(dispersion: Dispersion) -> list[TuringCondition]:
-    """For two species, where det(J − k² D) = det D k⁴ + Θ k² + det J; otherwise none."""
+    """Return the conditions for two species, where det(J − k² D) = det D k⁴ + Θ k² + det J."""
     if len(dispersion.jacobian) != 2:
         return []
     _, theta, leading = characteristic(dispersion.jacobian, dispersion.diffusion)
@@ -146,7 +146,7 @@ def turing_conditions(dispersion: Dispersion) -> list[TuringCondition]:
 
 
 def find_onset(dispersion: Dispersion) -> Onset | None:
-    """The nearest threshold in the diffusivity of the most mobile species that has one."""
+    """Return the nearest threshold in the diffusivity of the most mobile species that has one."""
     if spectrum(dispersion.jacobian)[0].real >= 0:
         return None
     own = np.diag(dispersion.diffusion)

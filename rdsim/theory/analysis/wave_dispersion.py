@@ -35,7 +35,7 @@ _DIGITS = 6  # of a direction, which a flat summit fixes no better
 
 
 def dispersion_of(matrix: WaveMatrix, jacobian: Array) -> Dispersion:
-    """Taxis and crowding linearise to J − k² D, whose bands are found from a matrix pencil."""
+    """Return the dispersion relation. Taxis and crowding linearise to the simpler J − k² D."""
     diffusion = matrix.diffusion
     return WaveDispersion(matrix) if diffusion is None else Dispersion(jacobian, diffusion)
 
@@ -56,20 +56,24 @@ class WaveDispersion(Dispersion):
         super().__init__(jacobian, sum(plain, 0 * jacobian))
 
     def vectors(self, k2: ArrayLike) -> Array:
-        """The fastest wave vector of each k², in shape `(*k2.shape, dimension)`."""
+        """Return the fastest wave vector of each k², in shape `(*k2.shape, dimension)`."""
         k = np.sqrt(np.maximum(np.asarray(k2, dtype=float), 0.0))
         return best_vectors(self.waves, k, lambda vectors: self.waves.leading(vectors).real)
 
     def matrices(self, k2: ArrayLike) -> Array:
-        """Of those wave vectors. Complex with a current; with delays, the sum over them."""
+        """Return the matrices of those wave vectors. Complex with a current; with delays, the sum
+        over them.
+        """
         return self.waves.matrix(self.vectors(k2))  # type: ignore[return-value]
 
     def eigenvalues(self, k2: ArrayLike) -> Complex:
-        """The leading one first. With delays, the rightmost roots, and at least two."""
+        """Return the eigenvalues, the leading one first. With delays, the rightmost roots, and at
+        least two.
+        """
         return self.waves.roots(self.vectors(k2))
 
     def peak(self, low: float, high: float) -> tuple[float, float]:
-        """Like `fastest`, for k² from `low` to `high`."""
+        """Return the fastest wave's k² and growth rate, for k² from `low` to `high`."""
         k2, rate = super().peak(low, high)
         # Beside a mean, the longest waves may be faster than the uniform mode.
         return (0.0 if k2 < self.samples[1] else k2), rate
@@ -140,7 +144,7 @@ class WaveDispersion(Dispersion):
         return np.unique([*sweep, *ripples.flat]), untold
 
     def _margin(self, k2: Array) -> Array:
-        """The growth rate, less what may be round-off."""
+        """Return the growth rate, less what may be round-off."""
         vectors = self.vectors(k2)
         size = np.abs(np.linalg.eigvals(self.waves.sizes(vectors))).max(axis=-1)
         return np.asarray(self.waves.leading(vectors).real - _NEGLIGIBLE * size)
@@ -177,7 +181,7 @@ class Wave:
 
 
 def fastest_wave(dispersion: Dispersion) -> Wave | None:
-    """None if shorter is always faster."""
+    """Return the wave that grows fastest, or None if shorter is always faster."""
     k2, growth = dispersion.fastest
     if k2 == math.inf:
         return None
@@ -188,7 +192,7 @@ def fastest_wave(dispersion: Dispersion) -> Wave | None:
 
 
 def described(matrix: WaveMatrix | None, vector: np.ndarray, root: complex) -> Wave:
-    """The wave exp(i k·x + λt) of a wave vector and its root."""
+    """Return the wave exp(i k·x + λt) of a wave vector and its root."""
     k = float(np.linalg.norm(vector))
     frequency = abs(root.imag) if abs(root.imag) > SPLIT * abs(root) else 0.0
     direction = None

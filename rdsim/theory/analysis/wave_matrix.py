@@ -71,17 +71,17 @@ class WaveMatrix:
 
     @property
     def kernels(self) -> list[RadialKernel]:
-        """Those that take part."""
+        """The kernels that take part."""
         return list(dict.fromkeys(kernel for term in self.terms for kernel in term.kernels))
 
     @property
     def axes(self) -> list[int]:
-        """Those along which a first derivative is taken. Without any, all directions are alike."""
+        """The axes along which a first derivative is taken. Without any, all directions are alike."""
         return sorted({axis for term in self.terms for axis in term.slopes})
 
     @property
     def odd_axes(self) -> list[int]:
-        """Those along which the two ways differ, as in a current."""
+        """The axes along which the two ways differ, as in a current."""
         return [a for a in self.axes if any(term.slopes.count(a) % 2 for term in self.terms)]
 
     @property
@@ -101,7 +101,7 @@ class WaveMatrix:
 
     @property
     def still(self) -> "WaveMatrix":
-        """Without the derivatives, which the uniform mode does not feel."""
+        """The matrix without the derivatives, which the uniform mode does not feel."""
         return replace(self, terms=tuple(term for term in self.terms if not term.order))
 
     @property
@@ -112,7 +112,9 @@ class WaveMatrix:
         return sum((t.matrix for t in self.terms if t.laplacians), 0 * self.terms[0].matrix)
 
     def matrices(self, k: ArrayLike) -> NDArray[np.number]:
-        """A0(k), then Aj(k) for each of `delays`, in shape (..., 1 + delays, species, species)."""
+        """Return A0(k), then Aj(k) for each of `delays`, in shape (..., 1 + delays, species,
+        species).
+        """
         factors = self._factors(np.asarray(k))
         shape = (*factors.shape[1:], 1 + len(self.delays), self.species, self.species)
         result = np.zeros(shape, dtype=factors.dtype)
@@ -122,11 +124,11 @@ class WaveMatrix:
         return result
 
     def matrix(self, k: ArrayLike) -> NDArray[np.number]:
-        """Their sum, which is all there is without a delay, and what a steady wave feels."""
+        """Return their sum, which is all there is without a delay, and what a steady wave feels."""
         return np.asarray(self.matrices(k).sum(axis=-3))
 
     def sizes(self, k: ArrayLike) -> Array:
-        """The sum of the terms' absolute values, in the shape of `matrix`."""
+        """Return the sum of the terms' absolute values, in the shape of `matrix`."""
         entries = np.abs([term.matrix for term in self.terms])
         return np.asarray(np.tensordot(np.abs(self._factors(np.asarray(k))), entries, (0, 0)))
 
@@ -153,11 +155,13 @@ class WaveMatrix:
         return self.roots(k)[..., 0]
 
     def root_near(self, k: ArrayLike, guess: complex) -> complex:
-        """Of one wave vector with a delay, from a close guess: far quicker than `roots`."""
+        """Find one wave vector's root with a delay from a close guess, far quicker than `roots`."""
         return complex(polish(self.matrices(k)[None], self.delays, np.array([[guess]]))[0, 0])
 
     def growing_roots(self, k: ArrayLike) -> Complex:
-        """Of one wave vector: every root that does not decay, and some that do. Pairs are whole."""
+        """Return every root of one wave vector that does not decay, and some that do. Pairs are
+        whole.
+        """
         count = max(self.species, _FEWEST_ROOTS)
         while True:
             roots = self.roots(k, count)
@@ -185,18 +189,18 @@ class WaveMatrix:
         return leading_first(roots)
 
     def resolves(self, k: ArrayLike) -> bool:
-        """Whether `roots` is sure to find every growing root of these wave vectors."""
+        """Return whether `roots` is sure to find every growing root of these wave vectors."""
         matrices = self.matrices(k)
         flat = matrices.reshape(-1, *matrices.shape[-3:])
         return not len(self.delays) or finds_all_growing(flat, self.delays)
 
     def block(self, among: NDArray[np.bool_]) -> "WaveMatrix":
-        """The rows and columns of some species."""
+        """Return the rows and columns of some species."""
         cut = [term._replace(matrix=term.matrix[np.ix_(among, among)]) for term in self.terms]
         return wave_matrix(cut, self.dimension)
 
     def _factors(self, k: NDArray[np.number]) -> NDArray[np.number]:
-        """Indexed [term, ...]."""
+        """Return each term's factor, indexed [term, ...]."""
         k2 = (k * k).sum(axis=-1)
         transforms = {kernel: _transform(kernel, k2) for kernel in self.kernels}
         factors = np.array(
@@ -212,12 +216,12 @@ class WaveMatrix:
 
 
 def wave_matrix(terms: Sequence[Term], dimension: int) -> WaveMatrix:
-    """Without the terms that vanish. The first has no operator."""
+    """Make the matrix without the terms that vanish. The first has no operator."""
     return WaveMatrix((terms[0], *(term for term in terms[1:] if term.matrix.any())), dimension)
 
 
 def _transform(kernel: RadialKernel, k2: NDArray[np.number]) -> NDArray[np.number]:
-    """Continued to the complex k of a wave that also fades along its way."""
+    """Return a kernel's transform, continued to the complex k of a wave that fades along its way."""
     k, place = np.unique(np.sqrt(k2.astype(complex)), return_inverse=True)
     if not k.imag.any():
         values = kernel.transform(k.real)

@@ -50,7 +50,9 @@ def k2_scales(matrix: WaveMatrix) -> tuple[float, float]:
 
 
 def k2_sweep(matrix: WaveMatrix, below: float, above: float, per_decade: int) -> Array:
-    """Even in the logarithm, and so far beyond the scales. Steeper terms take over sooner."""
+    """Return values of k², even in the logarithm, that reach so far beyond the scales. Steeper
+    terms take over sooner.
+    """
     least, greatest = k2_scales(matrix)
     order = max(2, *(term.order for term in matrix.terms))
     low, high = least * below, greatest * above ** (2 / order)
@@ -58,13 +60,13 @@ def k2_sweep(matrix: WaveMatrix, below: float, above: float, per_decade: int) ->
 
 
 def k2_ripples(matrix: WaveMatrix, count: int = RIPPLES) -> Array:
-    """Even in k, for the lobes of each kernel's transform; indexed [kernel, sample]."""
+    """Return k² even in k, for the lobes of each kernel's transform, indexed [kernel, sample]."""
     steps = [math.tau / _PER_RIPPLE / kernel.reach(_TAIL) for kernel in matrix.kernels]
     return np.outer(steps, np.arange(1.0, count + 1)) ** 2
 
 
 def peaks(values: Array, most: int) -> NDArray[np.intp]:
-    """The indices of the highest local maxima, the ends aside."""
+    """Return the indices of the highest local maxima, the ends aside."""
     found = 1 + np.flatnonzero((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:]))
     return found[np.argsort(-values[found], kind="stable")[:most]]
 
@@ -72,7 +74,7 @@ def peaks(values: Array, most: int) -> NDArray[np.intp]:
 def summits(
     function: Callable[[Array], Array], low: Array, high: Array, zooms: int = _ZOOMS
 ) -> tuple[Array, Array]:
-    """Where a function has its maximum between each pair of ends, and its values there.
+    """Return where a function has its maximum between each pair of ends, and its values there.
 
     It is given a row of points for each pair: evenly spread at first, and then for parabolas.
     """
@@ -118,7 +120,7 @@ def best_vectors(matrix: WaveMatrix, k: Array, merit: Callable[[Array], Array]) 
     )
 
     def choose(chosen: NDArray[np.intp], trials: Array) -> tuple[Array, Array, Array]:
-        """The best of the angles for each length, its merit, and the size of all merits."""
+        """Return the best of the angles for each length, its merit, and the size of all merits."""
         merits = merit(lengths[chosen, None, None] * (_unit(trials) @ basis))
         merits = np.where(np.isnan(merits), -np.inf, merits)
         size = np.abs(np.where(np.isfinite(merits), merits, 0.0)).max(axis=1)
@@ -148,7 +150,7 @@ def best_vectors(matrix: WaveMatrix, k: Array, merit: Callable[[Array], Array]) 
 
 
 def _unit(angles: Array) -> Array:
-    """From the angle to the first axis and, if there is one, the angle about it."""
+    """Make unit vectors from the angle to the first axis and, if there is one, the angle about it."""
     polar, around = angles[..., 0], angles[..., -1]
     if angles.shape[-1] == 1:
         return np.stack([np.cos(polar), np.sin(polar)], axis=-1)

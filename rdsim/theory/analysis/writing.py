@@ -13,7 +13,7 @@ def written(state: Mapping[str, float]) -> str:
 
 
 def heading(direction: Sequence[float]) -> str:
-    """A unit vector as +x or −y if it lies along an axis."""
+    """Return a unit vector as +x or −y if it lies along an axis."""
     axis, *others = (axis for axis, part in enumerate(direction) if part)
     if others:
         return f"({', '.join(f'{part:.4g}' for part in direction)})"
@@ -21,7 +21,7 @@ def heading(direction: Sequence[float]) -> str:
 
 
 def formula(expression: sympy.Expr, kinetics: Kinetics) -> str:
-    """In the species' own names, with fractions as decimals."""
+    """Write an expression in the species' own names, with fractions as decimals."""
     names = map(sympy.Symbol, kinetics.scenario.species_names)
     renaming = dict(zip(kinetics.state, names, strict=True))
     decimals = {n: sympy.Float(n, 7) for n in expression.atoms(sympy.Rational) if n.q != 1}

@@ -22,7 +22,7 @@ _TAIL = slice(-ARC_STEPS // 2, None, 10)  # the samples that have to be near a l
 _CAPTURE = 0.01  # the distance within which a limit set has captured an orbit, in typical sizes
 _CAPTURE_SHARE = 0.1  # the same, as a share of the distance to the next limit set
 _SPACING = 1e-3  # of the points that stand for a cycle
-_OFF_SADDLE = 1e-5
+_OFF_SADDLE = 1e-5  # the start of a manifold, in typical sizes
 _BESIDE = ([1e-9, 1e-12], [1e-12, 1e-9])  # two approaches to a state without a Jacobian
 _SAME_LIMIT = 1e-3  # the relative difference within which two limits agree
 _ROUND_OFF = 1e-11  # in a distance, in typical sizes
@@ -40,7 +40,7 @@ class LimitSet:
 
 
 class Basins:
-    """Tells which of the limit ``sets`` an orbit of the flow goes to."""
+    """The orbits of a flow, and which of the limit ``sets`` each goes to."""
 
     def __init__(self, flow: Flow, time_weight: float, sets: Sequence[LimitSet]) -> None:
         self.flow, self.time_weight, self.sets = flow, time_weight, sets
@@ -63,7 +63,7 @@ class Basins:
         ]
 
     def limit_set_reached(self, arc: Arc, backward: bool = False) -> int:
-        """The index of the set at which an arc ends, or UNDECIDED."""
+        """Return the index of the set at which an arc ends, or UNDECIDED."""
         end = arc.states[:, _TAIL].T
         for i, (limit, tree) in enumerate(zip(self.sets, self._trees, strict=True)):
             draws = limit.repels if backward else limit.attracts
@@ -168,7 +168,7 @@ class Basins:
 
 
 def _spread(values: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Every pixel with the value of the nearest known one."""
+    """Return every pixel with the value of the nearest known one."""
     if known.all() or not known.any():
         return values
     nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
@@ -182,7 +182,7 @@ def _resampled(line: Array, spacing: float) -> Array:
 
 
 def _draw(lines: Sequence[Array]) -> np.ndarray:
-    """The pixels that polylines, given in pixels, pass through."""
+    """Return the pixels that polylines, given in pixels, pass through."""
     image = np.zeros((_PIXELS, _PIXELS), dtype=bool)
     for line in lines:
         x, y = np.floor(_resampled(np.clip(line, -_PIXELS, 2 * _PIXELS), 0.5)).astype(int)

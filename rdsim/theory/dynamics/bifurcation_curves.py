@@ -27,7 +27,7 @@ _SWITCH = 1e-3  # the first step from a Bogdanov-Takens point
 
 
 class BifurcationCurves:
-    """Follows each bifurcation that it is given, unless that lies on a known curve."""
+    """A search that follows each bifurcation that it is given, unless that lies on a known curve."""
 
     def __init__(self, builder: DiagramBuilder, onsets: Onsets) -> None:
         self._builder, self._field, self._onsets = builder, builder.field, onsets
@@ -73,7 +73,9 @@ class BifurcationCurves:
         return lambda z: float(np.linalg.det(field.jacobian(z)[block][:, block] / rate))
 
     def _validity(self, kind: str, z: Array, seed: Array) -> float:
-        """Negative where the condition still holds but no longer marks a bifurcation."""
+        """Return a number that is negative where the condition still holds but no longer marks a
+        bifurcation.
+        """
         if kind == "hopf" and self._onsets.is_delayed:
             return abs(self._onsets.critical_root(z).imag) - _SLOWEST
         if kind == "hopf":
@@ -110,7 +112,7 @@ class BifurcationCurves:
                     yield "bogdanov-takens", i, end
 
     def _criticality(self, node: CurvePoint) -> float:
-        """The first Lyapunov coefficient, squashed so that a pole is not taken for a zero."""
+        """Return the first Lyapunov coefficient, squashed so that a pole is not taken for a zero."""
         if self._validity("hopf", node.y, node.y) < _NO_FREQUENCY:
             return np.nan
         return float(np.arctan(hopf_mode(self._field, node.y).lyapunov))

@@ -32,7 +32,7 @@ _UPRIGHT = 1e-8  # the parameter's slope along the prongs of a pitchfork
 
 
 def refine_crossing(field: VectorField, z: Array, columns: list[int]) -> tuple[Array, Array] | None:
-    """A branch point and the tangents of its two branches.
+    """Return a branch point and the tangents of its two branches.
 
     Newton's method on f + μψ = 0, Dfᵀψ = 0, |ψ| = 1 is regular there, unlike that on f = 0. The
     tangents t are the null vectors of Df with ψ·D²f(t, t) = 0.
@@ -165,7 +165,7 @@ class EquilibriumBranches:
         return [*range(self.field.n), self._varied]
 
     def _crossing_test(self, node: CurvePoint) -> float:
-        """Changes sign where another branch crosses, but not at a fold."""
+        """Return a test that changes sign where another branch crosses, but not at a fold."""
         columns = self._columns()
         gradient = self.field.gradient(node.y)[:, columns] / self.field.typical_rate
         if not np.isfinite(gradient).all():
@@ -174,7 +174,7 @@ class EquilibriumBranches:
         return float(sign * np.linalg.svd(gradient, compute_uv=False)[-1])
 
     def _crossing(self, node: CurvePoint) -> tuple[str, CurvePoint] | None:
-        """A branch point's kind and exact place. The other branch joins the queue."""
+        """Return a branch point's kind and exact place. The other branch joins the queue."""
         field, columns = self.field, self._columns()
         refined = refine_crossing(field, node.y, columns)
         if refined is None:

@@ -86,7 +86,7 @@ class Collocation(System):
         self._reference = reference
 
     def newton(self, y: Array, row: Array, gap: float) -> tuple[Array, Array]:
-        """Each interval's inner unknowns are eliminated first, which leaves a small system."""
+        """Take a Newton step. Each interval's inner unknowns go first, which leaves a small system."""
         n, count = self.n, len(self.widths)
         local = self._eliminate(self._pieces(y), self.widths, y)
         inner, ends = local[:, :-n], local[:, -n:]
@@ -170,15 +170,15 @@ class Collocation(System):
         return self.dot(deviation, deviation) ** 0.5
 
     def profile(self, y: Array) -> Array:
-        """w at the nodes, as (species, points)."""
+        """Return w at the nodes, as (species, points)."""
         return y[:-2].reshape(-1, self.n).T
 
     def states(self, y: Array) -> Array:
-        """The scaled states at the nodes, as (species, points)."""
+        """Return the scaled states at the nodes, as (species, points)."""
         return self.chart.state(self.profile(y))
 
     def spans(self, y: Array) -> Array:
-        """The ranges against which errors are measured: of each w, then of each state."""
+        """Return the ranges against which errors are measured: of each w, then of each state."""
         spans = np.ptp(np.vstack([self.profile(y), self.states(y)]), axis=1)
         return np.clip(spans, _LEAST_SPAN * min(spans.max(), 1.0), _LARGEST_SPAN)
 
@@ -186,47 +186,47 @@ class Collocation(System):
         return y[len(y) - self._free :]
 
     def values(self, y: Array, times: Array) -> Array:
-        """w at any times in [0, 1], as (species, points)."""
+        """Return w at any times in [0, 1], as (species, points)."""
         index = np.clip(np.searchsorted(self.mesh, times) - 1, 0, len(self.widths) - 1)
         local = 2 * (times - self.mesh[index]) / self.widths[index] - 1
         basis = legendre.legvander(local, DEGREE) @ _TO_LEGENDRE
         return np.einsum("pj,pjs->sp", basis, self._pieces(y)[index])
 
     def subdivided(self, parts: Array | int) -> Array:
-        """The mesh with each interval cut into so many equal parts."""
+        """Return the mesh with each interval cut into so many equal parts."""
         totals = np.append(0, np.cumsum(np.broadcast_to(parts, self.widths.shape)))
         return np.interp(np.arange(totals[-1] + 1), totals, self.mesh)
 
     def mean_divergence(self, y: Array) -> Array:
-        """The mean of tr ∂g/∂w over each interval."""
+        """Return the mean of tr ∂g/∂w over each interval."""
         gradient = self._linearise(self._pieces(y), y)[1]
         return np.trace(gradient, axis1=2, axis2=3) @ _QUADRATURE
 
     def local_eigenvalues(self, y: Array) -> np.ndarray:
-        """Of ∂g/∂w near the middle of each interval, as (interval, species)."""
+        """Return the eigenvalues of ∂g/∂w near the middle of each interval, as (interval, species)."""
         w = _VALUES[DEGREE // 2] @ self._pieces(y)
         gradient = self.chart.linearise(w.T, self.parameters(y))[1][:, : self.n]
         return np.linalg.eigvals(np.nan_to_num(gradient, posinf=0.0, neginf=0.0).transpose(2, 0, 1))
 
     def transfers(self, y: Array, mesh: Array) -> Array:
-        """The matrices that carry a perturbation across each interval of a finer mesh."""
+        """Return the matrices that carry a perturbation across each interval of a finer mesh."""
         fine = np.append(self.values(y, node_times(mesh)).T, y[-2:])
         return self._eliminate(self._pieces(fine), np.diff(mesh), y)[:, -self.n :, : self.n]
 
     def _errors(self, y: Array) -> Array:
-        """Of each interval. A logarithm may be straight where the density is not."""
+        """Estimate each interval's error. A logarithm may be straight where the density is not."""
         pieces = self._pieces(y)
         pieces = np.concatenate([pieces, self.chart.state(pieces.T).T], axis=2)
         return (np.abs(_TO_LEGENDRE[-1] @ pieces) / self.spans(y)).max(axis=1)
 
     def _pieces(self, y: Array) -> Array:
-        """w as (interval, node, species), with both ends of every interval."""
+        """Return w as (interval, node, species), with both ends of every interval."""
         nodes = y[:-2].reshape(-1, DEGREE, self.n)
         ends = np.concatenate([nodes[1:, :1], nodes[:1, :1]])
         return np.concatenate([nodes, ends], axis=1)
 
     def _linearise(self, pieces: Array, y: Array) -> tuple[Array, Array]:
-        """g and its gradient at the Gauss points, after the axes (interval, point)."""
+        """Return g and its gradient at the Gauss points, after the axes (interval, point)."""
         w = (_VALUES @ pieces).reshape(-1, self.n).T
         rate, gradient = self.chart.linearise(w, self.parameters(y))
         shape = (len(pieces), DEGREE, self.n)
@@ -250,14 +250,14 @@ class Collocation(System):
 
 
 def _joined(weights: Array) -> Array:
-    """Weights by (interval, node, ...) as one row, added where intervals share a node."""
+    """Join weights by (interval, node, ...) into one row, added where intervals share a node."""
     weights[:, 0] += np.roll(weights[:, -1], 1, axis=0)
     return weights[:, :-1].ravel()
 
 
 @functools.lru_cache(maxsize=128)
 def _pattern(count: int, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The order of the condensed matrix' entries, and its indices, in compressed columns."""
+    """Return the order of the condensed matrix' entries, and its indices, in compressed columns."""
     size = count * n
     own = np.repeat(np.arange(size).reshape(count, n), n, axis=0)
     columns = np.hstack([own, np.tile([size, size + 1], (size, 1))]).ravel()
@@ -271,7 +271,7 @@ def _pattern(count: int, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def exponents(node: CurvePoint) -> np.ndarray:
-    """Largest first, and without the zeros that the phase and any conserved totals have."""
+    """Return the Floquet exponents, largest first, without the zeros of the phase and of totals."""
     if node not in _KNOWN:
         values = _exponents(collocation_of(node), node.y)
         _KNOWN[node] = values[np.argsort(-values.real)]
@@ -296,13 +296,15 @@ def _exponents(system: Collocation, y: Array) -> np.ndarray:
 
 
 def _across(factors: Array, directions: Array) -> Array:
-    """A closed chain of matrices, on the planes normal to each link's ``directions``."""
+    """Return a closed chain of matrices, on the planes normal to each link's ``directions``."""
     normals = np.linalg.qr(directions, mode="complete").Q[:, :, directions.shape[2] :]
     return np.roll(normals, -1, axis=0).mT @ factors @ normals
 
 
 def _log_eigenvalues(factors: Array) -> np.ndarray:
-    """Of the product of a closed chain, first factor first. A dominant one is deflated."""
+    """Return the logarithms of the eigenvalues of the product of a closed chain, first factor
+    first. A dominant one is deflated.
+    """
     product, log_size = np.eye(factors.shape[1]), 0.0
     for factor in factors:
         product = factor @ product

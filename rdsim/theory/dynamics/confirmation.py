@@ -32,7 +32,7 @@ _CROSSINGS = {
 
 
 def at_rest(field: VectorField, points: Array) -> Mask:
-    """For each column of scaled states and parameters, whether it is an equilibrium."""
+    """Return whether each column of scaled states and parameters is an equilibrium."""
     true = np.zeros(points.shape[1], dtype=bool)
     # The test is relative, which no round-off about a true zero can pass.
     for negligible in _NEGLIGIBLE:
@@ -47,8 +47,8 @@ def at_rest(field: VectorField, points: Array) -> Mask:
 
 
 def along_curve(field: VectorField, points: Array) -> Mask:
-    """The same for a curve. Long arithmetic is dear, so it is spent on every point only if one of
-    a sample fails.
+    """Return whether each point of a curve is an equilibrium. Long arithmetic is dear, so it is
+    spent on every point only if one of a sample fails.
     """
     sample = np.unique(np.linspace(0, points.shape[1] - 1, _SAMPLE).astype(int))
     true = np.ones(points.shape[1], dtype=bool)
@@ -102,7 +102,7 @@ def _crosses(field: VectorField, onsets: Onsets, what: str, z: Array) -> bool:
 
 
 def _led(laws: Array) -> Array:
-    """With a leading weight of 1 again, which scaling the states has changed."""
+    """Give each law a leading weight of 1 again, which scaling the states has changed."""
     return laws / laws[np.arange(len(laws)), (laws != 0).argmax(axis=1), None]
 
 

@@ -46,10 +46,10 @@ class System(abc.ABC):
 
     @abc.abstractmethod
     def newton(self, y: Array, row: Array, gap: float) -> tuple[Array, Array]:
-        """The solutions of [F'; row] step = [-F; gap] and [F'; row] tangent = [0; 1]."""
+        """Return the solutions of [F'; row] step = [-F; gap] and [F'; row] tangent = [0; 1]."""
 
     def remeshed(self, node: "CurvePoint") -> "CurvePoint":
-        """The same point, in the discretisation that suits the next step."""
+        """Return the same point, in the discretisation that suits the next step."""
         return node
 
     def longest_step(self, node: "CurvePoint") -> float:
@@ -59,22 +59,22 @@ class System(abc.ABC):
         return self.dot(step, step) < _CONVERGED**2 * max(1.0, self.dot(y, y))
 
     def accepts(self, before: "CurvePoint", after: "CurvePoint") -> bool:
-        """Whether a step that Newton's method has solved is short enough to be trusted."""
+        """Return whether a step that Newton's method has solved is short enough to be trusted."""
         return True
 
     def parameter_size(self, y: Array) -> float:
-        """The magnitude of the last entry, a parameter, measured from its true zero."""
+        """Return the magnitude of the last entry, a parameter, measured from its true zero."""
         return 1.0
 
     def invariants(self, node: "CurvePoint") -> Array:
-        """A few numbers that tell when a curve has come back to its start."""
+        """Return a few numbers that tell when a curve has come back to its start."""
         return node.y
 
     def dot(self, a: Array, b: Array) -> float:
         return float(np.dot(a * self.weights, b))
 
     def correct(self, guess: Array, direction: Array, iterations: int = 8) -> "CurvePoint | None":
-        """The solution in the plane through ``guess`` that is normal to ``direction``."""
+        """Return the solution in the plane through ``guess`` that is normal to ``direction``."""
         y, row, previous = guess, direction * self.weights, np.inf
         with np.errstate(all="ignore"):
             for _ in range(iterations):
@@ -156,7 +156,7 @@ def trace(start: CurvePoint, step: float = 0.005, most: int | None = None) -> It
 
 
 def parameter_moves(node: CurvePoint) -> bool:
-    """Whether the slope of the last entry, a parameter, is large enough to have a sign."""
+    """Return whether the slope of the last entry, a parameter, is large enough to have a sign."""
     return bool(abs(node.tangent[-1]) > _STILL * node.system.parameter_size(node.y))
 
 
@@ -195,7 +195,7 @@ def locate(before: CurvePoint, after: CurvePoint, test: TestFunction) -> CurvePo
 def zeros(
     path: Sequence[CurvePoint], test: TestFunction, tolerance: float = 1e-6
 ) -> Iterator[tuple[int, CurvePoint]]:
-    """Each zero of a test along a path, with the index of the node before it.
+    """Yield each zero of a test along a path, with the index of the node before it.
 
     Two zeros within one step show as a dip, which is searched. A pole or a jump is no zero:
     the test has to fall to ``tolerance`` times its size at the neighbours.

@@ -63,7 +63,7 @@ def add_continuum(builder: DiagramBuilder, samples: Sequence[Sample]) -> None:
     neutral = min(int((spectrum(jacobian) == 0).sum()) for jacobian in jacobians)
 
     def growth(share: float) -> float:
-        """The largest real part, but for the eigenvalues that are always zero."""
+        """Return the largest real part, but for the eigenvalues that are always zero."""
         jacobian = field.jacobian(place(share))
         if neutral == field.n or not np.isfinite(jacobian).all():
             return np.nan
@@ -90,7 +90,7 @@ def add_continuum(builder: DiagramBuilder, samples: Sequence[Sample]) -> None:
 
 
 def _point_of(sample: Sample) -> Array | None:
-    """The point of a continuum that `analyze` lists, after the isolated equilibria."""
+    """Return the point of a continuum that `analyze` lists, after the isolated equilibria."""
     states = States(sample.scenario)
     extra = states.equilibria[len(states.found.states) :]
     return np.array(list(extra[0].state.values())) if extra else None

@@ -15,7 +15,7 @@ _AT_HOPF = 1e-4  # a pair sum, relative to the typical rate
 
 
 def pair_sums(jacobian: Array) -> np.ndarray:
-    """λi + λj for i < j. One is zero at a Hopf point, but also at a neutral saddle."""
+    """Return λi + λj for i < j. One is zero at a Hopf point, but also at a neutral saddle."""
     values = np.linalg.eigvals(jacobian).astype(complex)
     return np.array([a + b for a, b in itertools.combinations(values, 2)], dtype=complex)
 
@@ -27,7 +27,7 @@ def squared_frequency(jacobian: Array) -> float:
 
 
 def hopf_test(field: VectorField, z: Array) -> float:
-    """The smallest pair sum with the sign of the product of all, which cannot underflow."""
+    """Return the smallest pair sum with the sign of the product of all, which cannot underflow."""
     jacobian = field.jacobian(z)
     if field.n < 2 or not np.isfinite(jacobian).all():
         return np.nan
@@ -37,7 +37,7 @@ def hopf_test(field: VectorField, z: Array) -> float:
 
 
 def growth_rates(field: VectorField, z: Array) -> Array:
-    """The real parts of the eigenvalues, largest first; NaN without a Jacobian."""
+    """Return the real parts of the eigenvalues, largest first; NaN without a Jacobian."""
     jacobian = field.jacobian(z)
     if not np.isfinite(jacobian).all():
         return np.full(field.n, np.nan)
@@ -54,14 +54,14 @@ def is_stable(field: VectorField, z: Array, margin: float = _ROUND_OFF) -> bool:
 
 
 def oscillates(field: VectorField, z: Array) -> bool:
-    """Whether a zero of the Hopf test is a pair ±iω, and not a neutral saddle."""
+    """Return whether a zero of the Hopf test is a pair ±iω, and not a neutral saddle."""
     jacobian = field.jacobian(z)
     largest = np.abs(np.linalg.eigvals(jacobian)).max()
     return bool(squared_frequency(jacobian) > (_OSCILLATES * largest) ** 2)
 
 
 def crosses_axis(matrices: Sequence[Array], oscillating: bool) -> bool:
-    """Whether the real part of an eigenvalue, or of a pair, takes both signs among them."""
+    """Return whether the real part of an eigenvalue, or of a pair, takes both signs among them."""
     finite = [matrix for matrix in matrices if np.isfinite(matrix).all()]
     if not finite:
         return False
@@ -91,7 +91,8 @@ class HopfMode:
 
 
 def hopf_mode(field: VectorField, z: Array) -> HopfMode:
-    """With B and C the second and third derivatives, pᵀJ = iω pᵀ and pᵀq = 1,
+    """Return the critical mode. With B and C the second and third derivatives, pᵀJ = iω pᵀ, pᵀq =
+    1,
 
     l1 = Re pᵀ[C(q, q, q̄) − 2 B(q, J⁻¹B(q, q̄)) + B(q̄, (2iω − J)⁻¹B(q, q))] / (2ω).
     """

@@ -46,7 +46,7 @@ _WHAT = "A branch of cycles"
 
 
 class CycleBranches:
-    """Follows the cycles born at the diagram's Hopf points, and any others given."""
+    """A search that follows the cycles born at the diagram's Hopf points, and any others given."""
 
     def __init__(self, builder: DiagramBuilder) -> None:
         self._builder, self._field = builder, builder.field
@@ -139,7 +139,7 @@ class CycleBranches:
         return shown, closed
 
     def _add(self, event: CycleEvent) -> bool:
-        """Whether the event's cycle is a true one."""
+        """Add an event to the diagram, and return whether its cycle is a true one."""
         z = _point_on(event.node)
         if not confirmed_cycles([event.node])[0]:
             self._builder.note_dropped(event.kind, z, "integration does not confirm its cycle")
@@ -220,7 +220,7 @@ class CycleBranches:
 
 
 def _lies_between(cycle: CurvePoint, before: CurvePoint, after: CurvePoint) -> bool:
-    """Whether a cycle is so near the chord of a step that it has to be on that branch."""
+    """Return whether a cycle is so near the chord of a step that it has to be on that branch."""
     here, first, last = (node.system.invariants(node) for node in (cycle, before, after))
     share = (cycle.y[-1] - before.y[-1]) / (after.y[-1] - before.y[-1])
     miss = np.abs(first + share * (last - first) - here)
@@ -228,12 +228,12 @@ def _lies_between(cycle: CurvePoint, before: CurvePoint, after: CurvePoint) -> b
 
 
 def _retried(node: CurvePoint) -> tuple[bool, CurvePoint]:
-    """Whether the cycle is confirmed on a finer mesh, and that cycle."""
+    """Return whether the cycle is confirmed on a finer mesh, and that cycle."""
     fine = refine(node)
     return (True, fine) if fine and confirmed_cycles([fine])[0] else (False, node)
 
 
 def _point_on(node: CurvePoint) -> Array:
-    """The cycle's point with the most of the first species, and the parameter."""
+    """Return the cycle's point with the most of the first species, and the parameter."""
     states = collocation_of(node).states(node.y)
     return np.append(states[:, states[0].argmax()], node.y[-1])

@@ -28,18 +28,18 @@ _DETOUR_STEPS = 40  # and for how many steps
 _PERIOD_GROWTH = 0.2  # in log T: the stretch of the branch over which the parameter is watched
 _SETTLING = 1e-3  # the share of its range that the parameter may still move near a loop
 _STILL = 1e-10  # the share below which it has stopped
-_REMAINING = 3e-9  # its way still to go to a saddle's loop
+_REMAINING = 3e-9  # the share that it has still to go to a saddle's loop
 _TO_FOLD = 1e-5  # and to a saddle-node's
 _NEAR = 0.02  # a cycle's distance from an equilibrium that it approaches, over its own extent
 _TOUCHES = 2e-3  # the same, at which it has reached a saddle
 _TOUCHES_FOLD = 0.01  # the same, at which it has reached a saddle-node
 _EXTINCT = 1e-4  # the size of a species that has left the loop, over the cycle's extent
-_SAME_SADDLE = 1e-6
+_SAME_SADDLE = 1e-6  # the distance within which two saddles are one
 _EXPONENTIAL = 5  # e-folds in a period; a power law has fewer
 
 
 def return_to_range(outside: CurvePoint) -> list[CurvePoint]:
-    """Where a branch that has left the range comes back, if it soon does."""
+    """Return where a branch that has left the range comes back, if it soon does."""
     before, reach = outside, _DETOUR * outside.system.parameter_size(outside.y)
     with contextlib.suppress(Stalled):
         for node in islice(trace(outside, _DETOUR), _DETOUR_STEPS):
@@ -77,7 +77,7 @@ def reason_to_stop(path: Sequence[CurvePoint]) -> str | None:
 
 
 def margin(node: CurvePoint) -> float:
-    """Negative outside the parameter's range."""
+    """Return a number that is negative outside the parameter's range."""
     return float(min(node.y[-1], 1 - node.y[-1]))
 
 
@@ -121,7 +121,7 @@ def _doubt(last: CurvePoint) -> str | None:
 
 
 def _saddles_near(field: VectorField, states: Array, parameter: float) -> list[Array]:
-    """Those that Newton's method reaches from the cycle's slowest points."""
+    """Return the saddles that Newton's method reaches from the cycle's slowest points."""
     points = np.vstack([states, np.full(states.shape[1], parameter)])
     extent = np.ptp(states, axis=1).max()
     speed = np.linalg.norm(field.rate(points), axis=0)
@@ -146,7 +146,7 @@ def _gap(states: Array, z: Array) -> float:
 
 
 def _remaining(earlier: CurvePoint, last: CurvePoint) -> float:
-    """How far the parameter has still to go, if it settles as p − p∞ ∝ exp(−rate T)."""
+    """Return how far the parameter has still to go, if it settles as p − p∞ ∝ exp(−rate T)."""
     periods = np.exp([earlier.y[-2], last.y[-2]])
     with np.errstate(all="ignore"):
         slopes = np.abs([node.tangent[-1] / node.tangent[-2] for node in (earlier, last)]) / periods

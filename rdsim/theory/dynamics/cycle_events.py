@@ -25,7 +25,7 @@ class CycleEvent(NamedTuple):
 
 
 def cycle_events(before: CurvePoint, after: CurvePoint) -> list[CycleEvent]:
-    """In their order along the branch, and located again on a fine mesh if that can be done."""
+    """Return the events in their order, located again on a fine mesh if that can be done."""
     events = _events(before, after)
     if not events:
         return []
@@ -82,7 +82,7 @@ def _tori(before: CurvePoint, after: CurvePoint) -> Iterator[CycleEvent]:
 
 
 def _passage(before: CurvePoint, after: CurvePoint, value: float) -> CurvePoint | None:
-    """Where a real multiplier passes ``value``: Π (μ − value)/(|μ| + 1) changes sign."""
+    """Return where a real multiplier passes ``value``: Π (μ − value)/(|μ| + 1) changes sign."""
 
     def test(node: CurvePoint) -> float:
         multipliers = _multipliers(node)

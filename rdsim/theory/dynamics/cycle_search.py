@@ -75,7 +75,7 @@ class CycleSearch:
         return True
 
     def _around(self, centre: Array, eigenvalues: np.ndarray) -> None:
-        """Cycles are the zeros of the return map's displacement on a ray from the centre."""
+        """Find the cycles round a centre, as zeros of the return map's displacement on a ray."""
         time_weight = float(np.abs(eigenvalues).min()) / 4 or slowest_rate(
             self.flow, self.equilibria
         )
@@ -122,7 +122,7 @@ class CycleSearch:
                 self._between(ray, inner, outer, backward=displacements[inner] < 0)
 
     def _between(self, ray: "_Ray", inner: float, outer: float, backward: bool) -> None:
-        """Time runs the way in which the cycle attracts."""
+        """Locate a cycle between two radii, with time running the way in which it attracts."""
         try:
             radius = brentq(
                 ray.displacement, inner, outer, args=(backward,), rtol=ROUGH, disp=False
@@ -134,7 +134,7 @@ class CycleSearch:
             self._note(lap[1], "an orbit closes, but could not be refined into a limit cycle")
 
     def _departures(self) -> list[Array]:
-        """Starts next to the equilibria that have a growing oscillation."""
+        """Return starts next to the equilibria that have a growing oscillation."""
         starts = []
         for state in self.equilibria:
             jacobian = np.nan_to_num(self.flow.field.jacobian(self.flow.point(state)))
@@ -174,7 +174,7 @@ class CycleSearch:
 
 
 def spread_points(dimensions: int, count: int) -> Array:
-    """A Latin hypercube in the unit cube, one point a row."""
+    """Return a Latin hypercube in the unit cube, one point a row."""
     rng = np.random.default_rng(1)
     return np.transpose([rng.permutation(count) + 0.5 for _ in range(dimensions)]) / count
 
@@ -214,7 +214,7 @@ class _Ray:
         return None
 
     def _has_stopped(self, arc: Arc) -> bool:
-        """Whether the orbit has come to rest, as opposed to lingering by a saddle."""
+        """Return whether the orbit has come to rest, as opposed to lingering by a saddle."""
         if np.ptp(arc.states, axis=1).max() > _STOPPED:
             return False
         jacobian = np.nan_to_num(self.flow.field.jacobian(self.flow.point(arc.states[:, -1])))
@@ -222,7 +222,7 @@ class _Ray:
 
 
 def _last_lap(arc: Arc, closeness: float) -> Arc | None:
-    """The shortest final piece of an arc that ends about as near its start as any does."""
+    """Return the shortest final piece of an arc that ends about as near its start as any does."""
     ahead = arc.states[:, -1] - arc.states[:, -2]
     offset = arc.states - arc.states[:, -1:]
     side = ahead @ offset

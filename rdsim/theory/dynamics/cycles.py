@@ -57,7 +57,7 @@ class Cycle:
         return self.multiplier < 1
 
     def to_dict(self) -> dict[str, Any]:
-        """The period, the multipliers and each species' range, as JSON holds them."""
+        """Return the period, the multipliers and each species' range, as JSON holds them."""
         return {
             "period": self.period,
             "stable": self.stable,
@@ -103,7 +103,7 @@ def refine(node: CurvePoint, accuracy: float = 1e-7) -> CurvePoint | None:
 
 
 def from_orbit(arc: Arc, parameters: Array) -> CurvePoint | None:
-    """The cycle near an arc that nearly closes, or None if there is none."""
+    """Return the cycle near an arc that nearly closes, or None if there is none."""
     if len(arc.times) < _FEWEST_POINTS:
         return None
     forward = arc if arc.times[-1] > arc.times[0] else arc[::-1]
@@ -127,13 +127,13 @@ def from_orbit(arc: Arc, parameters: Array) -> CurvePoint | None:
 
 
 def _is_near(node: CurvePoint, arc: Arc) -> bool:
-    """Newton's method may leap to a solution of the discrete equations far from any orbit."""
+    """Return whether a solution is near its arc, since Newton's method may leap far from any orbit."""
     reach = np.abs(collocation_of(node).states(node.y)).max()
     return bool(reach < _FURTHEST * np.abs(arc.states).max())
 
 
 def _single_lap(node: CurvePoint) -> CurvePoint | None:
-    """Several laps of a cycle solve the same equations as one."""
+    """Reduce a cycle to one lap, since several laps solve the same equations."""
     system, times = collocation_of(node), np.linspace(0, 1, 50)
     w = system.values(node.y, times)
     for laps in range(_MAX_LAPS, 1, -1):

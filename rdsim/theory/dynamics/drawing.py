@@ -72,7 +72,7 @@ class PortraitDrawing:
 
 
 def default_window(field: VectorField, sets: Sequence[LimitSet], held: Sequence[Array]) -> Array:
-    """(species, 2), in scaled states: round the limit sets, and the (species, points) ``held``."""
+    """Return a window round the limit sets and the points ``held``, in scaled states by species."""
     points = np.hstack([limit.points for limit in sets] or [np.full((field.n, 1), 0.5)])
     low, high = points.min(axis=1), points.max(axis=1)
     middle, half = (low + high) / 2, np.maximum(_HALF_WIDTH * (high - low), 1.0)
@@ -88,7 +88,7 @@ def default_window(field: VectorField, sets: Sequence[LimitSet], held: Sequence[
 
 
 def default_starts(field: VectorField, sets: Sequence[LimitSet], window: Array) -> list[Array]:
-    """Some spread over the window, and one near each inner state that attracts or repels."""
+    """Return some starts over the window, and one near each inner state that attracts or repels."""
     low = np.where(field.nonnegative, window[:, 0].clip(0.0), window[:, 0])
     span = (window[:, 1] - low).clip(0.0)
     if field.n == 1:
@@ -114,7 +114,7 @@ def default_starts(field: VectorField, sets: Sequence[LimitSet], window: Array) 
 
 
 def trial_orbit(basins: Basins, start: Array) -> tuple[Arc, bool]:
-    """Enough of an orbit to tell its time scale, and whether it grows without bound.
+    """Return enough of an orbit to tell its time scale, and whether it grows without bound.
 
     Being far away is not enough for that: an outbreak is many times its start, and returns.
     """
@@ -135,7 +135,7 @@ def trial_orbit(basins: Basins, start: Array) -> tuple[Arc, bool]:
 
 
 def default_duration(trials: Sequence[Arc], periods: Sequence[float], fallback: float) -> float:
-    """Long enough for most orbits to settle, and for a few laps of every cycle."""
+    """Return a time long enough for most orbits to settle, and for a few laps of every cycle."""
     durations = []
     for arc in trials:
         # Each species against its own range, so that a large one does not hide the others.

@@ -61,7 +61,7 @@ class EquilibriumSystem(System):
         return result[0], result[1]
 
     def longest_step(self, node: CurvePoint) -> float:
-        """In a wide range, a whole hysteresis loop may lie where the values are still small."""
+        """Bound the step, since a whole hysteresis loop may lie where the values are still small."""
         longest = super().longest_step(node)
         if self.condition is not None:
             return longest
@@ -83,7 +83,7 @@ class EquilibriumSystem(System):
         )
 
     def start(self, z: Array) -> CurvePoint | None:
-        """The curve's point next to z, unless the curve is not regular there."""
+        """Return the curve's point next to z, unless the curve is not regular there."""
         with np.errstate(all="ignore"):
             matrix = self.linearise(z)[1]
         lengths = np.linalg.norm(matrix, axis=1, keepdims=True)
@@ -97,7 +97,7 @@ class EquilibriumSystem(System):
         return self.correct(z, tangent if tangent[self.field.n :].sum() >= 0 else -tangent)
 
     def margin(self, node: CurvePoint) -> float:
-        """Negative outside the ranges, or where a population is."""
+        """Return a number that is negative outside the ranges, or where a population is."""
         z, n = node.y, self.field.n
         bounded = np.append(self.field.nonnegative, np.ones(len(z) - n, dtype=bool)) & ~self.held
         return float(np.append(z[bounded], 1 - z[n:][~self.held[n:]]).min())
@@ -106,7 +106,7 @@ class EquilibriumSystem(System):
 def follow(
     start: CurvePoint, margin: TestFunction, builder: DiagramBuilder, what: str
 ) -> list[CurvePoint]:
-    """The curve through ``start``, both ways, for as long as the margin is not negative."""
+    """Return the curve through ``start``, both ways, for as long as the margin is not negative."""
     ahead, closed = _one_way(start, margin, builder, what)
     if closed:
         return ahead
@@ -164,8 +164,8 @@ def lies_on(z: Array, paths: Sequence[Sequence[CurvePoint]]) -> bool:
 def with_events(
     path: Sequence[CurvePoint], events: Sequence[tuple[int, CurvePoint]]
 ) -> tuple[Array, Array]:
-    """The points of a path with its events in their places, as (entries, points), and for each
-    a point at which to judge the stretch after it: at an event, stability is only round-off.
+    """Return the points of a path with its events in their places, as (entries, points), and for
+    each a point at which to judge the stretch after it: at an event, stability is only round-off.
     """
     places = [(i, 0.0, node.y, i in (0, len(path) - 1)) for i, node in enumerate(path)]
     places += [(i, path[i].distance_to(node), node.y, True) for i, node in events]

@@ -22,7 +22,7 @@ def finite(value: Any, key: str) -> float:
 
 
 def declared(name: Any, names: Sequence[str], key: str, what: str) -> str:
-    """The name as the scenario spells it: α and alpha are the same."""
+    """Return the name as the scenario spells it: α and alpha are the same."""
     for candidate in sorted(names, key=lambda candidate: candidate != name):
         if spelled_out(candidate) == spelled_out(str(name)):
             return candidate

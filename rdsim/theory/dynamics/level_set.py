@@ -32,8 +32,8 @@ def levels(conservation: Conservation) -> str:
 
 
 def fitted(kinetics: Kinetics, settings: Array, samples: Array) -> np.ndarray | None:
-    """Formulas in the free parameters for the entries of an array, from one sample of it for each
-    row of ``settings``. None unless a few powers of the parameters give every entry exactly.
+    """Return formulas in the free parameters for the entries of an array, from one sample of it for
+    each row of ``settings``. None unless a few powers of the parameters give every entry exactly.
     """
     formulas = [_formula(kinetics, settings, row) for row in samples.reshape(len(samples), -1).T]
     if any(formula is None for formula in formulas):

@@ -40,7 +40,9 @@ class ModeOnsets(WaveOnsets):
         return bool(self._uniform(z)[0].real < -margin)
 
     def hopf_points(self, path: list[CurvePoint]) -> Iterator[tuple[int, CurvePoint]]:
-        """Of the uniform mode, every crossing. Of another, those of its leading oscillation."""
+        """Yield every crossing of the uniform mode, and those of the others' leading oscillations.
+        Of another, those of its leading oscillation.
+        """
         tests = [functools.partial(self._of_mode, mode) for mode in range(1, len(self._indices))]
         if self.is_delayed:
             growing = max(int((self._uniform(node.y).real > 0).sum()) for node in path)
@@ -79,7 +81,7 @@ class ModeOnsets(WaveOnsets):
         return complex(roots[np.abs(roots.real).argmin()] if roots.size else np.nan)
 
     def hopf_condition(self, seed: Array) -> Callable[[Array], float]:
-        """Follows the root that is critical at the seed, through crossings with other curves."""
+        """Return a test that follows the seed's critical root through crossings with other curves."""
         if not self.is_delayed:
             return super().hopf_condition(seed)
         known = [(seed, self.critical_root(seed) * self._rate)]
@@ -97,7 +99,7 @@ class ModeOnsets(WaveOnsets):
         return condition
 
     def _critical(self, z: Array) -> tuple[int, complex]:
-        """Of modes that differ by round-off alone, the longest."""
+        """Return the critical mode and its root: of modes that differ by round-off, the longest."""
         roots = np.array([self.critical_root(z), *self._leading(z)])
         gaps = np.nan_to_num(np.abs(roots.real), nan=np.inf, posinf=np.inf)
         mode = int((gaps <= gaps.min() + _ROUND_OFF).argmax())
@@ -112,7 +114,7 @@ class ModeOnsets(WaveOnsets):
         return complex(self._roots(z, [mode])[0] if known is None else known[mode - 1])
 
     def _leading(self, z: Array) -> np.ndarray:
-        """The leading oscillation of each mode but the uniform one."""
+        """Return the leading oscillation of each mode but the uniform one."""
         if (key := z.tobytes()) not in self._of_modes:
             self._of_modes[key] = self._roots(z, range(1, len(self._indices)))
         return self._of_modes[key]
@@ -124,7 +126,9 @@ class ModeOnsets(WaveOnsets):
         return self._scaled(self._oscillating(matrix, self._vectors(z)[list(modes)]))
 
     def _uniform(self, z: Array) -> np.ndarray:
-        """Its roots, with all that grow. The zeros of conserved totals are left out."""
+        """Return the uniform mode's roots, with all that grow. The zeros of conserved totals are
+        left out.
+        """
         if (key := z.tobytes()) not in self._of_uniform:
             matrix = self.linearisation(z, still=True)
             roots: np.ndarray = (
@@ -135,7 +139,7 @@ class ModeOnsets(WaveOnsets):
         return self._of_uniform[key]
 
     def _scaled(self, roots: np.ndarray) -> np.ndarray:
-        """Part by part, since a complex division would turn −inf into NaN."""
+        """Scale the roots part by part, since a complex division would turn −inf into NaN."""
         return np.asarray(roots.real / self._rate + 1j * (roots.imag / self._rate))
 
     def _vectors(self, z: Array) -> Array:

@@ -17,7 +17,8 @@ _WAVE_SPECIES = 3  # with fewer, the trace of J − k² D only falls as k² grow
 
 
 class Onsets:
-    """For a matrix J − k² D. ``obstacle`` says why there is none, if there is none.
+    """The tests for onsets of a matrix J − k² D. ``obstacle`` says why there is none, if there is
+    none.
 
     A pattern moves matter about, so it keeps no total locally: J is the original kinetics' own.
     """
@@ -51,38 +52,38 @@ class Onsets:
             )
 
     def is_stable(self, z: Array, margin: float = _ROUND_OFF) -> bool:
-        """To uniform disturbances that keep the totals."""
+        """Return whether z is stable to uniform disturbances that keep the totals."""
         return is_stable(self._on_level_set, z, margin)
 
     def hopf_points(self, path: list[CurvePoint]) -> Iterator[tuple[int, CurvePoint]]:
-        """Each with the index of the node before it."""
+        """Yield each Hopf point with the index of the node before it."""
         field = self._on_level_set
         found = zeros(path, lambda node: hopf_test(field, node.y))
         return ((i, node) for i, node in found if oscillates(field, node.y))
 
     def hopf_details(self, z: Array) -> dict[str, Any] | None:
-        """None where the Hopf point is one of the kinetics, as it always is here."""
+        """Return None where the Hopf point is one of the kinetics, as it always is here."""
         return None
 
     def hopf_crosses(self, z: Array, neighbours: Sequence[Array]) -> bool | None:
-        """None likewise."""
+        """Return None where the Hopf point is one of the kinetics."""
         return None
 
     def critical_root(self, z: Array) -> complex:
-        """Of a Hopf point with a delay."""
+        """Return the critical root of a Hopf point with a delay."""
         return complex(np.nan)
 
     def hopf_condition(self, seed: Array) -> Callable[[Array], float]:
-        """What vanishes along the curve of Hopf points through ``seed``."""
+        """Return what vanishes along the curve of Hopf points through ``seed``."""
         field = self._on_level_set
         return lambda z: float(np.prod(pair_sums(field.jacobian(z) / field.typical_rate)).real)
 
     def kind_of(self, kind: str, z: Array) -> str:
-        """What to call a zero of the turing or the wave test."""
+        """Return what to call a zero of the turing or the wave test."""
         return kind
 
     def details(self, kind: str, z: Array) -> dict[str, Any]:
-        """Of a turing or a wave point."""
+        """Return the details of a turing or a wave point."""
         if kind == "turing":
             return {"k2": self.turing_k2(z)}
         k2, _, frequency = self.peak(z)
@@ -97,7 +98,7 @@ class Onsets:
         return crosses_axis([j - k2 * d for j, d in map(self.matrices, neighbours)], kind == "wave")
 
     def turing_condition(self, seed: Array) -> Callable[[Array], float]:
-        """What vanishes along the curve of Turing points through ``seed``."""
+        """Return what vanishes along the curve of Turing points through ``seed``."""
         if not self.turing_k2(seed):
             return self.long_waves
         size = self.field.typical_rate ** (self.field.n - self._conserved)
@@ -107,7 +108,9 @@ class Onsets:
         return self.wave_growth
 
     def validity(self, kind: str, z: Array, seed: Array) -> float:
-        """Negative where such a condition still holds, but no longer marks an onset."""
+        """Return a number that is negative where such a condition still holds, but no longer marks
+        an onset.
+        """
         if kind != "turing" or not self.turing_k2(seed):
             return np.inf
         # k² changes sign through zero at a fold, and through infinity where diffusion ends.
@@ -115,7 +118,7 @@ class Onsets:
         return ratio / (1 + ratio**2)
 
     def matrices(self, z: Array) -> tuple[Array, Array]:
-        """J and D, for the scaled states."""
+        """Return J and D, for the scaled states."""
         sizes = self.field.scale[: self.field.n]
         diffusion = self._diffusion(self.field.unscaled(z)) * sizes / sizes[:, None]
         return self.field.jacobian(z), diffusion
@@ -140,14 +143,16 @@ class Onsets:
         )
 
     def turing_test(self, z: Array) -> float:
-        """Negative where some stationary wave grows on a state that is otherwise stable."""
+        """Return a number that is negative where some stationary wave grows on a state that is
+        otherwise stable.
+        """
         if not self.has_turing:
             return 1.0
         k2, _, depth = self.minimum(z)
         return min(depth if k2 > 0 else 1.0, self.long_waves(z))
 
     def turing_k2(self, z: Array) -> float:
-        """At a zero of the test."""
+        """Return the critical k² at a zero of the test."""
         k2, _, depth = self.minimum(z)
         return k2 if k2 > 0 and abs(depth) <= abs(self.long_waves(z)) else 0.0
 
@@ -161,12 +166,14 @@ class Onsets:
         return self._peaks[key]
 
     def wave_growth(self, z: Array) -> float:
-        """The growth rate at the peak over the modulus of its eigenvalue."""
+        """Return the growth rate at the peak over the modulus of its eigenvalue."""
         _, growth, frequency = self.peak(z)
         return float(growth / np.hypot(growth, frequency))
 
     def wave_test(self, z: Array) -> float:
-        """The same or, if greater, that of a uniform oscillation, into which a peak may merge."""
+        """Return `wave_growth` or, if greater, that of a uniform oscillation, into which it may
+        merge.
+        """
         jacobian = self.field.jacobian(z)
         if not np.isfinite(jacobian).all():
             return np.nan

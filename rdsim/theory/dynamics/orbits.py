@@ -47,7 +47,7 @@ class Arc:
         return len(self.times) > ARC_STEPS
 
     def until(self, time: float) -> "Arc":
-        """The part before a time, ending on it exactly if the arc gets that far."""
+        """Return the part before a time, ending on it exactly if the arc gets that far."""
         index = int(np.searchsorted(self.times, time))
         if index == len(self.times):
             return self
@@ -56,7 +56,7 @@ class Arc:
         return arc
 
     def ended(self, index: int, row: int, level: float) -> "Arc":
-        """The part up to where, just before sample ``index``, a coordinate reaches a level.
+        """Return the part up to where, just before sample ``index``, a coordinate reaches a level.
 
         Row -1 is the time.
         """
@@ -109,7 +109,7 @@ class Flow:
         )
 
     def unbounded(self) -> "Flow":
-        """The same flow, in which only a blow-up escapes."""
+        """Return the same flow, in which only a blow-up escapes."""
         flow = copy.copy(self)
         flow.far = _BEYOND_ALL
         return flow
@@ -118,7 +118,7 @@ class Flow:
         return bool(np.abs(arc.states[:, -1]).max() > 0.9 * self.far)
 
     def point(self, state: Array) -> Array:
-        """A state with this flow's parameters, as the field takes it."""
+        """Return a state with this flow's parameters, as the field takes it."""
         return np.append(state, self.parameters)
 
     def arcs(
@@ -129,7 +129,7 @@ class Flow:
         backward: bool = False,
         tolerance: float = FINE,
     ) -> Iterator[Arc]:
-        """Up to ``count`` consecutive arcs; fewer if the orbit escapes, makes a population
+        """Yield up to ``count`` consecutive arcs; fewer if the orbit escapes, makes a population
         negative, or meets a point that it cannot pass.
         """
         field = self.field
@@ -173,7 +173,7 @@ class Flow:
         backward: bool = False,
         tolerance: float = FINE,
     ) -> Arc:
-        """The orbit up to the first arc that is ``finished``."""
+        """Return the orbit up to the first arc that is ``finished``."""
         arcs = []
         for arc in self.arcs(start, time_weight, count, backward, tolerance):
             arcs.append(arc)
@@ -184,7 +184,7 @@ class Flow:
     def _velocity(
         self, chart: LogChart, absent: list[bool], time_weight: float, backward: bool, far: float
     ) -> Callable[[Array, float], list[float]]:
-        """d(w, c t)/dσ; zero where the rates have no value, and once the work is wasted."""
+        """Return d(w, c t)/dσ; zero where the rates have no value, and once the work is wasted."""
         field, rates, exp, hypot = self.field, self._rates, math.exp, math.hypot
         n, sign = field.n, -1.0 if backward else 1.0
         fixed = field.unscaled(self.point(np.zeros(n)))[n:].tolist()
@@ -223,7 +223,7 @@ class Flow:
 
 
 def slowest_rate(flow: Flow, equilibria: Sequence[Array]) -> float:
-    """A rate slow enough that the equilibria's own time scales take up little of σ."""
+    """Return a rate slow enough that the equilibria's own time scales take up little of σ."""
     field = flow.field
     rates = []
     for state in [*equilibria] or [np.full(field.n, 0.7)]:

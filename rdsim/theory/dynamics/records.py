@@ -32,7 +32,7 @@ class Point:
     confirmed: bool = True
 
     def to_dict(self) -> dict[str, Any]:
-        """The point as JSON holds it, with the details beside the other keys."""
+        """Return the point as JSON holds it, with the details beside the other keys."""
         return {
             "kind": self.kind,
             "parameters": self.parameters,
@@ -61,7 +61,7 @@ class Branch:
     minima: Mapping[str, Array] | None = None
 
     def columns(self) -> list[tuple[str, np.ndarray]]:
-        """Every array with its name, as in the CSV file."""
+        """Return every array with its name, as in the CSV file."""
         states = list(self.states.items())
         if self.minima is not None:
             states = [
@@ -77,7 +77,7 @@ class Branch:
 
 
 class DiagramBuilder:
-    """Collects points, branches and notes, each point once."""
+    """A diagram in the making, which takes each point once."""
 
     def __init__(self, field: VectorField) -> None:
         self.field = field
@@ -86,7 +86,7 @@ class DiagramBuilder:
         self.located: list[tuple[Array, Point]] = []
 
     def named(self, z: Array) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The parameters and the states of one scaled point, or of many."""
+        """Return the parameters and the states of one scaled point, or of many."""
         values, n = self.field.unscaled(z), self.field.n
         values[(np.abs(values.T) < _ROUND_OFF * self.field.scale).T] = 0.0
         entries = values.tolist() if values.ndim == 1 else list(values)
@@ -96,7 +96,7 @@ class DiagramBuilder:
         )
 
     def add_point(self, kind: str, z: Array, doubt: str | None = None, **details: Any) -> None:
-        """With a ``doubt``, the point is marked as unconfirmed."""
+        """Add a point. With a ``doubt`` it is marked as unconfirmed."""
         if any(self._same(z, known) for known in self.places(kind)):
             return
         self.located.append((z, Point(kind, *self.named(z), details, confirmed=not doubt)))
@@ -104,7 +104,7 @@ class DiagramBuilder:
             self.note(f"The {kind} point at {self.field.place(z)} is unconfirmed: {doubt}.")
 
     def _same(self, a: Array, b: Array) -> bool:
-        """Relative to the values themselves, since a range may be far wider than they are."""
+        """Compare two points relative to their own values, since a range may be far wider."""
         sizes = self.field.magnitudes(a)
         return bool((np.abs(a - b) < _SAME * np.clip(sizes, _LEAST_SIZE, 1.0)).all())
 
@@ -113,7 +113,7 @@ class DiagramBuilder:
 
     @property
     def uniform_hopf_points(self) -> list[Array]:
-        """Those at which a cycle of the kinetics is born."""
+        """The Hopf points at which a cycle of the kinetics is born."""
         return [z for z, p in self.located if p.kind == "hopf" and not p.details.get("k2")]
 
     def note(self, text: str) -> None:

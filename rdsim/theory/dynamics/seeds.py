@@ -36,7 +36,7 @@ def most_central(states: Sequence[Array], centre: ArrayLike = 0.0) -> list[int]:
 
 
 def typical_sizes(kinetics: Kinetics, points: Sequence[Array]) -> Array:
-    """A typical size of each species, from equilibria given as states and free parameters.
+    """Return a typical size of each species, from equilibria given as states and free parameters.
 
     A species that is zero at all of them takes the distance over which the eigenvalues change
     markedly, or else the size at which it matters to another species.
@@ -146,7 +146,7 @@ def _samples(
 
 
 def _totals(kinetics: Kinetics, unvaried: Scenario) -> Conservation:
-    """Those of `initial`, or else of the reference state of the scenario as it was given."""
+    """Return the totals of `initial`, or else of the given scenario's reference state."""
     scenario, laws, totals = kinetics.scenario, kinetics.invariants, None
     if len(laws) and (scenario.equilibrium or uses_equilibrium(scenario)):
         if reference := States(unvaried).choice[0]:

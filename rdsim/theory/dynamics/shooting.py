@@ -25,13 +25,13 @@ _MAX_STEPS = 5000
 
 
 def confirmed_cycles(nodes: Sequence[CurvePoint]) -> Mask:
-    """For each cycle of one branch, whether integration reproduces all its segments."""
+    """Return whether integration reproduces all the segments of each cycle of one branch."""
     batches = [_misses(nodes[i : i + _BATCH]) for i in range(0, len(nodes), _BATCH)]
     return np.concatenate(batches) < _ALLOWED_MISS
 
 
 def _misses(nodes: Sequence[CurvePoint]) -> Array:
-    """Each cycle's worst miss; infinite if it cannot be integrated."""
+    """Return each cycle's worst miss; infinite if it cannot be integrated."""
     chart = copy.copy(collocation_of(nodes[0]).chart)
     chart.field = chart.field.original
     tables = [_segments(node) for node in nodes]
@@ -65,7 +65,7 @@ def _misses(nodes: Sequence[CurvePoint]) -> Array:
 
 
 def _segments(node: CurvePoint) -> tuple[Array, ...]:
-    """Starts, ends, the species' ranges, durations and parameters, one column a segment.
+    """Return the starts, ends, the species' ranges, durations and parameters, one column a segment.
 
     A segment runs backwards in time, with a negative duration, where errors grow less that way.
     """

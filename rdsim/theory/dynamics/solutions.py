@@ -13,7 +13,7 @@ _RARE = 0.05  # a scaled density
 
 
 def orbit_until(basins: Basins, start: Array, until: float, notes: list[str]) -> Orbit:
-    """From a scaled start. If it ends sooner, the reason is added to ``notes``."""
+    """Follow an orbit from a scaled start. If it ends sooner, the reason is added to ``notes``."""
     field = basins.flow.field
     time_weight = max(basins.time_weight, ARC_LENGTH / until)
     flow = basins.flow.unbounded()

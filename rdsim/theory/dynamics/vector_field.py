@@ -54,7 +54,7 @@ class VectorField:
             self._factors.append(np.multiply.outer(self._factors[-1], self.scale))
 
     def unscaled(self, z: Array) -> Array:
-        """A state, or a state and parameters, in the model's own units."""
+        """Return a state, or a state and parameters, in the model's own units."""
         return (z.T * self.scale[: len(z)] + self.offset[: len(z)]).T
 
     def scaled(self, point: ArrayLike) -> Array:
@@ -62,16 +62,16 @@ class VectorField:
         return ((point.T - self.offset[: len(point)]) / self.scale[: len(point)]).T
 
     def magnitudes(self, z: Array) -> Array:
-        """|z|, but with the parameters measured from their true zero."""
+        """Return |z|, but with the parameters measured from their true zero."""
         return np.abs(z + self.offset / self.scale)
 
     def place(self, z: Array) -> str:
-        """A state, or a state and parameters, in words: the parameters first."""
+        """Return a state, or a state and parameters, in words: the parameters first."""
         pairs = list(zip((*self.names, *self.kinetics.free), self.unscaled(z), strict=False))
         return ", ".join(f"{name} = {x:.7g}" for name, x in pairs[self.n :] + pairs[: self.n])
 
     def laws(self, z: Array) -> Array:
-        """The weights of the scaled states in each conserved total, as (totals, species)."""
+        """Return the weights of the scaled states in each conserved total, as (totals, species)."""
         return np.zeros((0, self.n))
 
     def derivative(self, order: int, z: Array) -> Array:
@@ -85,7 +85,7 @@ class VectorField:
         return self.derivative(0, z)
 
     def gradient(self, z: Array) -> Array:
-        """∂f/∂z at one point.
+        """Return ∂f/∂z at one point.
 
         How an absent species acts on the others changes no eigenvalue, so where that derivative
         does not exist (v^0.5 at v = 0) it is given as zero. Other derivatives without a value
@@ -134,7 +134,7 @@ class VectorField:
 
     @functools.cached_property
     def stays_zero(self) -> Mask:
-        """For each species, whether its rate is zero wherever it is zero itself."""
+        """Whether each species' rate is zero wherever it is zero itself."""
         return np.array([self.absent(row).any() for row in 1 - np.eye(self.n)])
 
     @functools.cached_property
@@ -159,7 +159,7 @@ class VectorField:
 
     @functools.cached_property
     def typical_rate(self) -> float:
-        """At the equilibria if possible: elsewhere a factor such as exp(T) may be of any size."""
+        """A typical rate, at the equilibria if possible: elsewhere exp(T) may be of any size."""
         if len(self._equilibria):
             jacobians = self.derivative(1, np.transpose(self._equilibria))[:, : self.n]
             usable = jacobians[..., np.isfinite(jacobians).all(axis=(0, 1))]
@@ -173,7 +173,7 @@ class VectorField:
         return np.random.default_rng(0).uniform(0.05, 1.0, (len(self.scale), _PROBES))
 
     def nearest_equilibrium(self, z: Array) -> Array | None:
-        """The equilibrium that Newton's method reaches from z, with the parameters held."""
+        """Return the equilibrium that Newton's method reaches from z, with the parameters held."""
         z = z.copy()
         for _ in range(_NEWTON_STEPS):
             try:
@@ -207,12 +207,12 @@ class LogChart:
         return w
 
     def rate(self, w: Array, parameters: Array) -> Array:
-        """w', for parameters as (parameter, 1 or points)."""
+        """Return w', for parameters as (parameter, 1 or points)."""
         z, stretch = self._point(w, parameters)
         return self.field.rate(z) / stretch[: self.field.n]
 
     def linearise(self, w: Array, parameters: Array) -> tuple[Array, Array]:
-        """w' and its derivatives by w and by the parameters."""
+        """Return w' and its derivatives by w and by the parameters."""
         field, logged = self.field, np.flatnonzero(self.logged)
         z, stretch = self._point(w, parameters[:, None])
         rate = field.rate(z) / stretch[: field.n]
@@ -223,7 +223,7 @@ class LogChart:
         return rate, gradient
 
     def _point(self, w: Array, parameters: Array) -> tuple[Array, Array]:
-        """z, and dz/dw."""
+        """Return z, and dz/dw."""
         logged = np.flatnonzero(self.logged)
         z = np.vstack([self.state(w), np.broadcast_to(parameters, (len(parameters), w.shape[1]))])
         z[logged] = np.maximum(z[logged], self.field.floors[logged, None])

@@ -65,7 +65,9 @@ class WaveOnsets(Onsets):
         self._long_k2: float | None = None
 
     def linearisation(self, z: Array, still: bool = False) -> WaveMatrix | None:
-        """In the model's own units, and ``still`` without derivatives. None if it has no value."""
+        """Linearise in the model's own units, and ``still`` without derivatives. None if it has no
+        value.
+        """
         sizes = self.field.scale[: self.field.n]
         jacobian = self.field.jacobian(z) * sizes[:, None] / sizes
         try:
@@ -109,7 +111,7 @@ class WaveOnsets(Onsets):
         return self._summit(z, "wave").height
 
     def kind_of(self, kind: str, z: Array) -> str:
-        """A wave across a current does not drift."""
+        """Name an onset. A wave across a current does not drift."""
         is_still = kind == "wave" and not self.details("wave", z)["frequency"]
         return "turing" if is_still else kind
 
@@ -138,7 +140,7 @@ class WaveOnsets(Onsets):
         return bool(((parts.min(axis=0) <= 0) & (parts.max(axis=0) >= 0)).any())
 
     def _is_pattern(self, z: Array, summit: _Summit) -> bool:
-        """At k = 0 that is a uniform disturbance, unless a mean or a total sets the two apart."""
+        """Return whether the onset is a pattern's. At k = 0 that needs a mean or a total."""
         return summit.k2 > 0 or (summit.k2 == 0 and bool(self._conserved or self._terms.has_mean))
 
     def _root(self, z: Array, summit: _Summit) -> complex:
@@ -153,7 +155,7 @@ class WaveOnsets(Onsets):
         return np.take_along_axis(roots, roots.real.argmax(axis=-1)[..., None], -1)[..., 0]
 
     def _merit(self, kind: str, matrix: WaveMatrix, vectors: Array) -> Array:
-        """Of order one, and positive where the wave grows."""
+        """Return a number of order one that is positive where the wave grows."""
         rate, fading = self.field.typical_rate, np.ones(vectors.shape[:-1])
         if self._conserved and not matrix.has_mean:
             # A conserved total's root falls like k², which is divided out.
