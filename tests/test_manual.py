@@ -73,7 +73,9 @@ def test_the_site_builds_strictly_with_every_built_in_and_every_public_name(tmp_
     pages = {path: path.read_text("utf-8") for path in tmp_path.rglob("*.html")}
     gallery, reference = pages[tmp_path / "gallery.html"], pages[tmp_path / "api.html"]
     models = map(rdsim.load, builtin_names())
-    assert gallery.count("<math") == sum(len(m.species) + len(m.kernels) for m in models)
+    assert gallery.count("<math") == sum(
+        len(m.species) + len(m.kernels) + len(m.events) for m in models
+    )
     for name in builtin_names():
         assert f"rdsim run {name}\n" in re.sub("<[^>]*>", "", gallery)
         assert (tmp_path / f"pictures/thumbnails/{name}.png").exists()

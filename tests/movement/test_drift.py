@@ -118,3 +118,15 @@ def test_a_current_beside_taxis_may_vary_in_time():
         return run(narrow(species, (4,), (40,), np.pi / 6, domain=PERIODIC))[1]
 
     np.testing.assert_allclose(last("1.2*cos(3*t)"), np.roll(last("0"), 4, axis=1), atol=3e-4)
+
+
+@pytest.mark.parametrize(
+    ("equation", "resistance"),
+    [("div(K*grad(u))", 11), ("div(K*grad(u)) - ddx(0*u)", 11), ("div(K*grad(u/K))", 0.011)],
+)
+def test_a_skin_far_thinner_than_a_cell_resists_and_partitions(equation, resistance):
+    """K is also written to jump on the far wall itself, where only its inner value counts."""
+    species = mover(equation, 0, {"left": {"value": 1}, "right": {"value": 0}})
+    skin = {"K": "where(x < 0.009, 0.001, where(x < 2, 1, 7))"}
+    last = run(narrow(species, (2,), (CELLS,), 99, "rosenbrock", parameters=skin))[1][0]
+    np.testing.assert_allclose(last[1:], (2 - X[1:]) / (resistance * 10.991 / 11), rtol=1e-5)

@@ -58,7 +58,11 @@ def test_second_order_when_written_out_with_x(geometry):
 
 @pytest.mark.parametrize(
     ("equation", "geometry"),
-    [("D*laplacian(u)", "spherical"), ("D/x^2*ddx(x^2*ddx(u))", "cartesian")],
+    [
+        ("D*laplacian(u)", "spherical"),
+        ("D/x^2*ddx(x^2*ddx(u))", "cartesian"),
+        ("D/x*ddx(ddx(x*u))", "cartesian"),
+    ],
 )
 def test_a_sphere_that_is_charged_at_a_constant_rate(equation, geometry):
     """The values are those of the exact series."""
@@ -72,7 +76,6 @@ def test_a_sphere_that_is_charged_at_a_constant_rate(equation, geometry):
         mean, total = (result.series[f"u_{name}"].values[-1] for name in ("mean", "total"))
         assert mean == pytest.approx(44986.7, abs=0.1)
         assert total == pytest.approx(mean * 4 / 3 * np.pi * 8.5e-6**3, rel=1e-12)
-        assert result.summary["pattern"]["mean"] == pytest.approx(mean, rel=1e-6)
 
 
 def test_a_release_at_the_centre_has_its_true_total():

@@ -75,6 +75,13 @@ def test_an_uptake_that_saturates_is_right_on_a_coarse_grid(most, half, scheme):
     np.testing.assert_allclose(run(source)[1][0], exact, atol=1e-4)
 
 
+def test_an_uptake_by_a_root_empties_the_side_without_chatter():
+    source = narrow(mover("laplacian(u)", 1, {"left": {"flux": "-300*sqrt(u)"}}), (1,), (41,))
+    _, last, _, steps = run(source)
+    lethal = 4 / np.pi * np.exp(-(np.pi**2) / 4) * np.sin(np.pi / 2 * centres([1], [41])[0])
+    assert steps < 500 and np.abs(last - lethal).max() < 2e-4
+
+
 @pytest.mark.parametrize("edge", ["right", "shore"])
 def test_an_exchange_at_a_wall_conserves_the_sum_and_reaches_its_balance(edge):
     species = {

@@ -27,6 +27,7 @@ from rdsim_kernels.terms import ZERO, Term, apply, finite, term, total
 from rdsim_kernels.trees import Tree, leaves, rewrite
 
 _LEAST_PIVOT = 1e-30
+_LEAST_SHARE = 1e-12  # of a cell's density, on its side: at zero itself a root has no slope
 
 
 def is_of_high_order(scenario: Scenario, species: int) -> bool:
@@ -125,7 +126,9 @@ class Side:
                 for i, u in enumerate(start)
             ]
             guess = [
-                apply("max", w, 0) if i in free and not lowering.scenario.species[i].signed else w
+                apply("max", w, start[i] * _LEAST_SHARE)
+                if i in free and not lowering.scenario.species[i].signed
+                else w
                 for i, w in enumerate(improved(guess, between))
             ]
         return [guess, improved(guess, guess)]
@@ -166,13 +169,15 @@ class Side:
 
     def _factor(self, face: BoundaryFace, divergence: Divergence) -> Term:
         """That of a divergence on the side. Where it has a pole, as 1/x² does, nothing passes."""
-        return finite(face.on(self._wall.restrict(divergence.factor)))
+        return finite(face.on(self._wall.restrict_from_within(divergence.factor)))
 
     def _over_scale(self, species: int) -> Term:
-        scale = movement_of(self._lowering, species).scale
-        if scale == ONE:
+        """One over the scale on the side; or in the cell, if it vanishes on the side."""
+        movement = movement_of(self._lowering, species)
+        if movement.scale == ONE:
             return term(1)
-        return finite(self._lowering.lower(self._wall.restrict(("div", ONE, scale))))
+        scale = self._lowering.lower(self._wall.restrict_from_within(movement.scale))
+        return term(1) / apply("where", scale, scale, movement.divergences[0].in_cell)
 
     def _inflow_in_source(self, face: BoundaryFace | None, species: int) -> Term:
         """A source such as max(Δu, 0) has no flux, but a condition acts as if it had.
@@ -205,7 +210,9 @@ class Side:
 
     def _face(self, values: Sequence[Term]) -> BoundaryFace:
         nearness = self._lowering.inverse_spacing[self._axis] * 2
-        return BoundaryFace(self._lowering, self._axis, self._step, nearness, values, self.fixed)
+        return BoundaryFace(
+            self._lowering, self._axis, self._step, nearness, values, self.fixed, self._wall
+        )
 
     def _key(self, species: int) -> str:
         return f"species.{self._lowering.scenario.species_names[species]}.boundary.{self.name}"

@@ -94,7 +94,8 @@ def _grouped(lowering: Lowering, species: int) -> tuple[dict[tuple[Tree, bool], 
 
     A second derivative always belongs to a flux. A first one does if it shares its factor with a
     second one, or if it is that of an expression in the species and its factor is not. So
-    ``ddx(Q*c)/A`` is a flux, and ``c*ddx(u)`` with a c that varies is not.
+    ``ddx(Q*c)/A`` is a flux, and ``c*ddx(u)`` with a c that varies is not. Nor is
+    ``ddx(ddx(x*u))/x``, whose factor only undoes a change of variable.
     """
     scenario, is_radial = lowering.scenario, lowering.habitat.is_radial
     found, source = multiples(
@@ -111,7 +112,9 @@ def _grouped(lowering: Lowering, species: int) -> tuple[dict[tuple[Tree, bool], 
     groups = {(ONE, False): list(fluxes)} if fluxes else {}
     for key, uniform, operator in terms:
         is_carried = operator[-1][0] != "species" and species_in(operator)
-        if key in second or (is_carried and not species_in(key[0])):
+        weights = (ground.split_given(f.potential)[0] for f in fluxes_of(operator) if f.potential)
+        is_substitution = any(key[0] == ("div", ONE, weight) for weight in weights)
+        if not is_substitution and (key in second or (is_carried and not species_in(key[0]))):
             groups.setdefault(key, []).extend(
                 Flux(times(uniform, flux.coefficient), flux.potential, flux.axis)
                 for flux in fluxes_of(operator)

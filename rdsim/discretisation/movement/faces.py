@@ -18,6 +18,7 @@ from rdsim.discretisation.movement.shifting import (
     substituted,
 )
 from rdsim.discretisation.terms.reaction import floored
+from rdsim.discretisation.terms.sides import Wall
 from rdsim.model.expressions.derivatives import derivative
 from rdsim.model.expressions.linear import ONE
 from rdsim.model.expressions.operators import DERIVATIVES, NONLOCAL, all_leaves, derivative_order
@@ -95,9 +96,13 @@ class Face(abc.ABC):
     def leaf_on(self, leaf: Term) -> Term:
         """The value on the face of a cell's leaf, or of a held derivative."""
 
-    @abc.abstractmethod
     def conductivity(self, tree: Tree, given: Mapping[Tree, Term]) -> Term:
         """The coefficient of a flux that spreads a species, with some leaves ``given``."""
+        fixed, rest = ground.split_given(self.lowering.scenario.expand(tree))
+        if fixed == ONE:
+            return self.on(tree, given)
+        harmonic = ground.conductivity(self.lowering, fixed, self.axis, self.step)
+        return harmonic * self.on(rest, given)
 
     def is_step(self, potential: Tree) -> Term:
         """Not zero where a potential jumps across the face."""
@@ -242,12 +247,6 @@ class UpperFace(Face):
         here = self.lowering.lower(leaf[1]) if leaf[0] == HELD else leaf
         return mean(here, self.moved(here, 1))
 
-    def conductivity(self, tree: Tree, given: Mapping[Tree, Term]) -> Term:
-        fixed, rest = ground.split_given(self.lowering.scenario.expand(tree))
-        if fixed == ONE:
-            return self.on(tree, given)
-        return ground.conductivity(self.lowering, fixed, self.axis) * self.on(rest, given)
-
     def is_step(self, potential: Tree) -> Term:
         expanded = self.lowering.scenario.expand(potential)
         kinds = {leaf[0] for leaf in leaves(expanded)}
@@ -276,9 +275,10 @@ class BoundaryFace(Face):
         nearness: Term,
         values: Sequence[Term],
         fixed: frozenset[int],
+        wall: Wall | None = None,
     ) -> None:
         super().__init__(lowering, axis, step, nearness)
-        self.values, self.fixed = values, fixed
+        self.values, self.fixed, self._wall = values, fixed, wall
 
     def beyond(self, tree: Tree) -> Term:
         return substituted(
@@ -294,6 +294,8 @@ class BoundaryFace(Face):
             return term(0) if is_zero else self.lowering.lower(operator)
         if leaf[1] == "state":
             return self.values[leaf[2]]
+        if self._wall and (formula := ground.formula_of(self.lowering, leaf)):
+            return self.lowering.lower(self._wall.restrict_from_within(formula))
         dimensions, inside = len(self.lowering.grid.cells), self.lowering.inside
         rise = leaf - shifted(leaf, dimensions, self.axis, -self.step)
         if inside is None:
@@ -307,9 +309,11 @@ class BoundaryFace(Face):
 
         Maps are read in the cell, since one that is extrapolated might change its sign.
         """
+        expanded = self.lowering.scenario.expand(tree)
+        read = ground.split_given(expanded)[1] if self._wall else tree
         halfway = {
             leaf: mean(term(leaf), self.values[leaf[2]]) if leaf[1] == "state" else term(leaf)
-            for leaf in leaves(template(self.lowering, tree))
+            for leaf in leaves(template(self.lowering, read))
             if leaf[0] == "cell"
         }
-        return self.on(tree, halfway | dict(given))
+        return (super().conductivity if self._wall else self.on)(tree, halfway | dict(given))

@@ -39,23 +39,32 @@ def reciprocal_mean(lowering: Lowering, tree: Tree) -> Term:
     with np.errstate(all="ignore"):
         plain, reciprocal = sampler.in_cells(tree), sampler.in_cells(("div", ONE, tree))
         keeps_sign = plain * reciprocal >= 1 - _ROUND_OFF  # by Jensen's inequality
-        return lowering.add_map(sampler.usable(np.where(keeps_sign, 1 / reciprocal, plain)))
+        found = lowering.add_map(sampler.usable(np.where(keeps_sign, 1 / reciprocal, plain)))
+    lowering.shared["formula", found] = tree
+    return found
 
 
-def conductivity(lowering: Lowering, tree: Tree, axis: int) -> Term:
-    """The harmonic mean on each upper face, so that a barrier holds."""
-    if ("conductivity", tree, axis) not in lowering.shared:
+def conductivity(lowering: Lowering, tree: Tree, axis: int, step: int) -> Term:
+    """The harmonic mean on one face of each cell, so that a barrier or a thin skin holds."""
+    key = ("conductivity", tree, axis, step)
+    if key not in lowering.shared:
         sampler = lowering.sampler
         here = sampler.usable(sampler.in_cells(tree))
-        before = beside(here, axis, -1)
+        there = np.where(lowering.habitat.at_wall(axis, step), here, beside(here, axis, step))
         with np.errstate(all="ignore"):
-            product, mean = before * here, (before + here) / 2
+            product, mean = here * there, (here + there) / 2
             of_either_sign = np.where(product > 0, product / mean, mean * (product < 0))
-            lower = sampler.conductivity(tree, axis)
-        lower = np.where((before > 0) & (here > 0), lower, of_either_sign)
-        lowering.shared["conductivity", tree, axis] = lowering.add_map(beside(lower, axis, 1))
-    found: Term = lowering.shared["conductivity", tree, axis]
+        harmonic = sampler.conductivity(tree, axis, step)
+        is_positive = (here > 0) & (there > 0)
+        lowering.shared[key] = lowering.add_map(np.where(is_positive, harmonic, of_either_sign))
+    found: Term = lowering.shared[key]
     return found
+
+
+def formula_of(lowering: Lowering, leaf: Term) -> Tree | None:
+    """The formula whose means one of these maps holds, unless a file has a part in it."""
+    tree: Tree | None = lowering.shared.get(("formula", leaf))
+    return None if tree is None or any(part[0] == "file" for part in leaves(tree)) else tree
 
 
 def with_mean_potentials(
@@ -105,8 +114,7 @@ def _drift(lowering: Lowering, potential: Tree, steepness: float) -> Term:
     """
     sampler, axes = lowering.sampler, range(len(lowering.grid.cells))
     values, ratios = sampler.in_cells(potential), [np.ones(()) for _ in axes]
-    has_file = any(leaf[0] == "file" for leaf in leaves(potential))
-    if steepness and (has_file or sampler.unresolved(potential)):
+    if steepness and sampler.is_uneven(potential):
         density = ("exp", ("mul", number(steepness), potential))
         shares = sampler.in_cells(density)
         values = _finite_or(np.log(shares) / steepness, values)
@@ -116,6 +124,7 @@ def _drift(lowering: Lowering, potential: Tree, steepness: float) -> Term:
             ratio = sampler.conductivity(density, axis) * np.expm1(rise) / rise / shares
             ratios[axis] = np.where(np.abs(rise) > STEP_RATIO * nearby, _finite_or(ratio, 1.0), 1.0)
     found = lowering.add_map(sampler.usable(values))
+    lowering.shared["formula", found] = potential
     for axis, ratio in enumerate(ratios):
         upper = beside(np.broadcast_to(ratio, sampler.shape), axis, 1)
         lowering.shared["transmission", found, axis] = lowering.add_map(upper)

@@ -17,11 +17,13 @@ from rdsim.discretisation.terms import Summand
 from rdsim.discretisation.terms.shore import faces_of
 from rdsim.model.expressions.linear import ONE, plus, times
 from rdsim.model.expressions.operators import DERIVATIVES, all_leaves, operators_in
+from rdsim.model.expressions.switches import switches
 from rdsim.model.scenario.kernel_edges import absorbing_edges, is_lethal, kernel_users
 from rdsim.model.scenario.model import SIDES, Condition
 from rdsim_kernels.trees import Tree, number, rewrite
 
 CLOSED = Condition(number(0), number(0), number(0))
+_INSET = 1e-12  # of the box: well above round-off, and below any feature
 
 
 def summands(lowering: Lowering) -> list[Summand]:
@@ -48,6 +50,9 @@ def summands(lowering: Lowering) -> list[Summand]:
         )
         diffusion = np.zeros((len(transfers), count, count))
         for (i, j), values in entries.items():
+            if np.ndim(values):  # Its harmonic mean up to the wall lets a thin skin resist.
+                tree = scenario.species[i].diffusion[j]
+                values = lowering.sampler.conductivity(tree, axis, 2 * end - 1)
             diffusion[:, i, j] = np.broadcast_to(values, wall.cells.shape)[wall.cells]
         fixed = np.array([condition.transfer is None for condition in conditions])
         response = _response(diffusion, transfers, fixed, lowering.grid.spacing[axis])
@@ -125,7 +130,6 @@ class Wall:
     def __init__(self, lowering: Lowering, axis: int, end: int) -> None:
         self.sampler, self.axis = lowering.sampler, axis
         self.lowering, self.end = lowering, end
-        self.position = number(end * lowering.grid.size[axis])
         edge = self.sampler.indices(axis) == end * (lowering.grid.cells[axis] - 1)
         self.cells = np.broadcast_to(edge, self.sampler.shape)
 
@@ -143,11 +147,15 @@ class Wall:
             )
         return exposure
 
-    def restrict(self, tree: Tree) -> Tree:
+    def restrict(self, tree: Tree, inset: float = 0.0) -> Tree:
+        """The tree on the wall, or a small part of the box's length within it."""
+        position = number(abs(self.end - inset) * self.sampler.grid.size[self.axis])
         expanded = self.sampler.scenario.expand(tree)
-        return rewrite(
-            expanded, lambda n: self.position if n == ("coordinate", self.axis) else None
-        )
+        return rewrite(expanded, {("coordinate", self.axis): position}.get)
+
+    def restrict_from_within(self, tree: Tree) -> Tree:
+        """The same, but with the habitat's own value where the tree jumps on the wall itself."""
+        return self.restrict(tree, _INSET if switches(tree, "coordinate") else 0.0)
 
     def sample(self, tree: Tree, key: str, least: float = -np.inf) -> NDArray[np.float64]:
         values = np.where(self.cells, self.sampler.in_cells(self.restrict(tree)), 0.0)
