@@ -40,7 +40,7 @@ def radial_transform(panels: Panels, shares: Array, k: Array, dimension: int) ->
 
 
 def tabulated(transform: Callable[[Array], Array], k: Array) -> Array:
-    """Evaluate a transform at a whole grid's wavenumbers, from polynomials where they lie densely."""
+    """Evaluate a transform at a grid's wavenumbers, from polynomials where they lie densely."""
     distinct, places = np.unique(k, return_inverse=True)
     values, is_known = np.zeros(len(distinct)), np.zeros(len(distinct), bool)
     pending = between(distinct[-1] * 2.0 ** np.arange(-40, 1))

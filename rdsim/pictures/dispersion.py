@@ -44,7 +44,7 @@ def dispersion_figure(theory: "Theory", ax: Axes | None = None) -> Figure:
 def draw_dispersion(
     axes: Axes, dispersion: Dispersion | None, k2_limit: float | None = None
 ) -> None:
-    """Draw the leading growth rate up to ``k2_limit``, dashed where it oscillates, and the bands."""
+    """Draw the growth rate up to ``k2_limit``, dashed where it oscillates, and the bands."""
     if dispersion is None:
         axes.text(0.5, 0.5, "no dispersion relation", ha="center", transform=axes.transAxes)
         axes.set(xlabel="k²", ylabel="growth rate", xticks=[], yticks=[])

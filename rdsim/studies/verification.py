@@ -156,7 +156,7 @@ def compare(theory: Theory, simulated: Scenario) -> Verification:
 
 
 def _undisturbed(scenario: Scenario) -> tuple[Scenario, list[str]]:
-    """Return the scenario without noise and events, of which the dispersion relation knows nothing."""
+    """Remove noise and events, of which the dispersion relation knows nothing."""
     kind, changes = scenario.kind, {}
     if kind.has_noise:
         keys = itertools.product(scenario.species_names, ("noise", "noise_length"))
@@ -210,7 +210,7 @@ def _by_plane_waves(theory: Theory, reference: Equilibrium, simulated: Scenario)
 
 
 def _lines(dispersion: Dispersion, waves: WaveMatrix, band: Band | None) -> list[Line]:
-    """Return lines of waves along the fastest wave and, where directions differ, along each axis."""
+    """Give lines of waves along the fastest wave and, where directions differ, along each axis."""
     limit, edges = dispersion.k2_of_interest, [k2 for k2 in band or () if 0 < k2 < math.inf]
     directions = list(np.eye(waves.dimension)[: waves.dimension if waves.axes else 1])
     if isinstance(dispersion, WaveDispersion) and waves.axes:

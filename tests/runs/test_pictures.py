@@ -44,8 +44,11 @@ def test_a_front_on_a_line_shows_its_profiles_and_its_total():
     figure = run.plot()
     assert labels(figure) == [("x", "t"), ("x", "u"), ("t", "total")]
     assert_array_equal(figure.axes[-2].lines[-1].get_ydata(), run.fields.u[-1])
-    total = figure.axes[-1].lines[0].get_ydata()
-    assert_allclose(total, run.fields.u.sum("x"), rtol=1e-12, atol=0)
+    times, total = figure.axes[-1].lines[0].get_data()
+    assert_array_equal(times, run.trace.time)
+    assert_allclose(
+        total[np.isin(times, run.fields.time)], run.fields.u.sum("x"), rtol=1e-12, atol=0
+    )
 
 
 @pytest.mark.parametrize(
@@ -89,7 +92,9 @@ def test_the_shore_takes_no_colour_from_outside():
 
 
 def test_a_small_total_is_magnified_and_says_so():
-    figure = totals_figure(Totals(np.arange(2), {"u": np.array([0, 500]), "_v": np.array([1, 2])}))
+    figure = totals_figure(
+        Totals(np.arange(2), {"u": np.array([0, 500]), "_v": np.array([1, 2])}, {}, "total")
+    )
     (axes,) = figure.axes
     assert [text.get_text() for text in axes.get_legend().texts] == ["u", "_v × 100"]
     assert axes.lines[1].get_ydata().tolist() == [100, 200]
@@ -124,12 +129,9 @@ def test_the_report_says_how_the_run_was_computed(stripes, tmp_path):
     assert "differences of order 2" in text and "8 steps of 0.125" in text and "seed" not in text
 
 
-def test_rendering_a_folder_of_the_first_release_adds_its_series(tmp_path):
+def test_a_folder_of_the_first_release_is_rendered(tmp_path):
     folder = shutil.copytree(Path(__file__).parent / "format-1/run", tmp_path / "run")
-    run = rdsim.open_run(folder)
-    assert methods_of(run, folder).endswith("The error was not estimated.")
-    table = np.genfromtxt(folder / "series.csv", delimiter=",", names=True)
-    assert_array_equal(table["v_total"], run.series.v_total)
+    assert methods_of(rdsim.open_run(folder), folder).endswith("The error was not estimated.")
 
 
 def test_one_panel_goes_into_the_users_axes(stripes):

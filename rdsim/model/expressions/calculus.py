@@ -18,7 +18,7 @@ _USE_OF_GRADIENTS = (
 
 
 class Meaningless(Exception):
-    """An operation without meaning. The message has cause and fix; the parser adds key and place."""
+    """A meaningless operation. The message has cause and fix; the parser adds key and place."""
 
 
 @dataclass(frozen=True)

@@ -59,7 +59,7 @@ def operators_in(tree: Tree, kinds: tuple[str, ...] = OPERATORS) -> list[Tree]:
 
 
 def rewrite_within(tree: Tree, rule: Callable[[Tree], Tree | None]) -> Tree:
-    """Rewrite a tree as ``rewrite`` does, and also inside the operators that the rule leaves alone."""
+    """Rewrite a tree as ``rewrite`` does, and inside the operators that the rule leaves alone."""
 
     def deeply(node: Tree) -> Tree | None:
         replacement = rule(node)

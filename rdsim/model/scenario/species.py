@@ -102,7 +102,7 @@ def _stated(
 def _diffusivities(
     name: str, entry: dict[str, Any], names: list[str]
 ) -> dict[str, tuple[Any, str]]:
-    """Return each diffusivity as given, with its key, by the species whose gradient it multiplies."""
+    """Return each diffusivity, with its key, by the species whose gradient it multiplies."""
     value, key = entry.get("diffusion", 0), f"species.{name}.diffusion"
     if isinstance(value, dict) and "file" not in value:
         return {of: (v, f"{key}.{of}") for of, v in as_table(value, key, names).items()}

@@ -168,7 +168,7 @@ class Ring(SteadyStates):
         return slope[None] / length if length > 1e-6 * len(slope) ** 0.5 else slope[None][:0]
 
     def accepts(self, before: CurvePoint, after: CurvePoint) -> bool:
-        """Refuse a step on to the uniform state, which near onset is close and runs the same way."""
+        """Refuse a step to the uniform state, which near onset runs the same way."""
         return bool(len(self.shifts(after.y)))
 
     def jacobian(self, y: Array) -> Matrix:

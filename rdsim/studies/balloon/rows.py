@@ -152,7 +152,7 @@ class Row:
         return self._end(passed[-1], LIMIT if is_at_limit else LOST, None), passed
 
     def _walk(self, node: CurvePoint) -> Iterator[Arc]:
-        """Yield steps to the end of the range, or to where the pattern merges with a simpler one."""
+        """Yield steps to the range's end, or to where the pattern merges with a simpler one."""
         ladder, step, count = self._ladder, _FIRST_STEP, 0
         while count < _MOST_STEPS:
             try:

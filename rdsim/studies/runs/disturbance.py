@@ -38,7 +38,7 @@ class Disturbance:
         self._known: dict[int, Array] = {}
 
     def departure(self, index: int) -> Array:
-        """Return the departure from the state, indexed [species, cell], in a sample of the cells."""
+        """Return the departure from the state, indexed [species, cell], in some cells."""
         if index not in self._known:
             species = range(len(self._values))
             fields = np.array([self._frames.thinned(index, i, _SAMPLE_CELLS) for i in species])

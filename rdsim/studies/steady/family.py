@@ -64,7 +64,7 @@ class Family:
         return self.packed(self._linearisation.rates(self._tuned(vector, share), _LATE))
 
     def entries(self, vector: Array, share: float) -> Array:
-        """Return the entries of the Jacobian, at the ``positions``. Those at one position add up."""
+        """Give the entries of the Jacobian, at the ``positions``. Those at one position add up."""
         return self._linearisation.entries(self._tuned(vector, share), _LATE)[self._kept]
 
     def packed(self, fields: Array) -> Array:

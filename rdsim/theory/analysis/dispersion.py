@@ -61,7 +61,7 @@ class Dispersion:
         return self.jacobian - np.asarray(k2, dtype=float)[..., None, None] * self.diffusion
 
     def eigenvalues(self, k2: ArrayLike) -> NDArray[np.complex128]:
-        """Return the eigenvalues in shape `(*k2.shape, species)`, the leading one first."""
+        """Return those of each `k2`, in shape `(*k2.shape, species)`, the leading one first."""
         return leading_first(np.linalg.eigvals(self.matrices(k2)).astype(complex))
 
     def growth(self, k2: ArrayLike) -> Array:

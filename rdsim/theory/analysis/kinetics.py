@@ -60,7 +60,7 @@ class Kinetics:
         return to_sympy(self.scenario.expand(tree, self.free), {**self._leaves, **(others or {})})
 
     def numeric(self, expressions: ArrayLike) -> Callable[[ArrayLike], NDArray[np.float64]]:
-        """Compile an array of expressions into a function of a point, with NaN or inf for no value."""
+        """Compile expressions into a function of a point, with NaN or inf for no value."""
         table = np.array(expressions, dtype=object)
         function = sympy.lambdify(
             (*self.state, *self.parameters),

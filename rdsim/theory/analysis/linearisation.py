@@ -49,7 +49,7 @@ def _is_rational(scenario: Scenario) -> bool:
 
 
 def _by_complex_step(scenario: Scenario, states: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Return ∂f_i/∂u_j = Im f_i(u + i h e_j)/h, indexed [i, j, column]; NaN where f_i has no value."""
+    """Return ∂f_i/∂u_j = Im f_i(u + i h e_j)/h, indexed [i, j, column]; NaN for no value."""
     count = len(states)
     # The last row takes no step.
     points = states[:, None] + 1j * _IMAGINARY_STEP * np.eye(count, count + 1)[..., None]

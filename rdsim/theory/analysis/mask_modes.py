@@ -58,7 +58,7 @@ class MaskModes:
         return self._cells(k2) is None
 
     def count(self, low: float, high: float, uniform: bool) -> int:
-        """Count the modes with low ≤ k² < high. Each separate piece has a uniform one, at k² = 0."""
+        """Count the modes with low ≤ k² < high. Each piece has a uniform one, at k² = 0."""
         laplacian = self._laplacian(high)
         if laplacian is None:
             return round(self._weyl(high) - self._weyl(low))

@@ -239,7 +239,7 @@ class Theory(Presentable):
 
     @functools.cached_property
     def _bounded(self) -> tuple[list[Persistence], list[str]]:
-        """The invaders' persistence, with a note for each that the theory of a box does not cover."""
+        """The invaders' persistence, with a note for each that the theory does not cover."""
         found, notes = [], []
         is_covered = self.scenario.domain and not self.scenario.kind.has_kernel_events
         for state in self.equilibria if is_covered else ():

@@ -76,7 +76,7 @@ class WaveMatrix:
 
     @property
     def axes(self) -> list[int]:
-        """The axes along which a first derivative is taken. Without any, all directions are alike."""
+        """The axes that have a first derivative. Without any, all directions are alike."""
         return sorted({axis for term in self.terms for axis in term.slopes})
 
     @property
@@ -221,7 +221,7 @@ def wave_matrix(terms: Sequence[Term], dimension: int) -> WaveMatrix:
 
 
 def _transform(kernel: RadialKernel, k2: NDArray[np.number]) -> NDArray[np.number]:
-    """Return a kernel's transform, continued to the complex k of a wave that fades along its way."""
+    """Continue a kernel's transform to the complex k of a wave that fades along its way."""
     k, place = np.unique(np.sqrt(k2.astype(complex)), return_inverse=True)
     if not k.imag.any():
         values = kernel.transform(k.real)

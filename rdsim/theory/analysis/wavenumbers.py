@@ -150,7 +150,7 @@ def best_vectors(matrix: WaveMatrix, k: Array, merit: Callable[[Array], Array]) 
 
 
 def _unit(angles: Array) -> Array:
-    """Make unit vectors from the angle to the first axis and, if there is one, the angle about it."""
+    """Make unit vectors from the angle to the first axis and, in 3D, the angle about it."""
     polar, around = angles[..., 0], angles[..., -1]
     if angles.shape[-1] == 1:
         return np.stack([np.cos(polar), np.sin(polar)], axis=-1)

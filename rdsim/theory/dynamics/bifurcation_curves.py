@@ -27,7 +27,7 @@ _SWITCH = 1e-3  # the first step from a Bogdanov-Takens point
 
 
 class BifurcationCurves:
-    """A search that follows each bifurcation that it is given, unless that lies on a known curve."""
+    """This follows each bifurcation that it is given, unless that lies on a known curve."""
 
     def __init__(self, builder: DiagramBuilder, onsets: Onsets) -> None:
         self._builder, self._field, self._onsets = builder, builder.field, onsets
@@ -112,7 +112,7 @@ class BifurcationCurves:
                     yield "bogdanov-takens", i, end
 
     def _criticality(self, node: CurvePoint) -> float:
-        """Return the first Lyapunov coefficient, squashed so that a pole is not taken for a zero."""
+        """Squash the first Lyapunov coefficient, so that a pole is not taken for a zero."""
         if self._validity("hopf", node.y, node.y) < _NO_FREQUENCY:
             return np.nan
         return float(np.arctan(hopf_mode(self._field, node.y).lyapunov))

@@ -86,7 +86,7 @@ class Collocation(System):
         self._reference = reference
 
     def newton(self, y: Array, row: Array, gap: float) -> tuple[Array, Array]:
-        """Take a Newton step. Each interval's inner unknowns go first, which leaves a small system."""
+        """Take a Newton step. Eliminating the inner unknowns first leaves a small system."""
         n, count = self.n, len(self.widths)
         local = self._eliminate(self._pieces(y), self.widths, y)
         inner, ends = local[:, :-n], local[:, -n:]
@@ -203,7 +203,7 @@ class Collocation(System):
         return np.trace(gradient, axis1=2, axis2=3) @ _QUADRATURE
 
     def local_eigenvalues(self, y: Array) -> np.ndarray:
-        """Return the eigenvalues of ∂g/∂w near the middle of each interval, as (interval, species)."""
+        """Return the eigenvalues of ∂g/∂w in each interval's middle, as (interval, species)."""
         w = _VALUES[DEGREE // 2] @ self._pieces(y)
         gradient = self.chart.linearise(w.T, self.parameters(y))[1][:, : self.n]
         return np.linalg.eigvals(np.nan_to_num(gradient, posinf=0.0, neginf=0.0).transpose(2, 0, 1))

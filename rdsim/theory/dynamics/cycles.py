@@ -127,7 +127,7 @@ def from_orbit(arc: Arc, parameters: Array) -> CurvePoint | None:
 
 
 def _is_near(node: CurvePoint, arc: Arc) -> bool:
-    """Return whether a solution is near its arc, since Newton's method may leap far from any orbit."""
+    """Check that a solution is near its arc, since Newton's method may leap far away."""
     reach = np.abs(collocation_of(node).states(node.y)).max()
     return bool(reach < _FURTHEST * np.abs(arc.states).max())
 

@@ -61,7 +61,7 @@ class EquilibriumSystem(System):
         return result[0], result[1]
 
     def longest_step(self, node: CurvePoint) -> float:
-        """Bound the step, since a whole hysteresis loop may lie where the values are still small."""
+        """Bound the step, since a hysteresis loop may lie where the values are still small."""
         longest = super().longest_step(node)
         if self.condition is not None:
             return longest

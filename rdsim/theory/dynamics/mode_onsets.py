@@ -81,7 +81,7 @@ class ModeOnsets(WaveOnsets):
         return complex(roots[np.abs(roots.real).argmin()] if roots.size else np.nan)
 
     def hopf_condition(self, seed: Array) -> Callable[[Array], float]:
-        """Return a test that follows the seed's critical root through crossings with other curves."""
+        """Return a test that follows the seed's root through crossings with other curves."""
         if not self.is_delayed:
             return super().hopf_condition(seed)
         known = [(seed, self.critical_root(seed) * self._rate)]
