@@ -29,6 +29,7 @@ METRES_IN = {
 
 _LONGITUDES = (-181, 361)  # with room for half a cell beyond the ends
 _LATITUDES = (-91, 91)
+_WHOLE_TURN = 359  # degrees: a map so wide goes round the Earth
 _LATTICE_POINTS = 33  # along each side, enough to follow an edge that a projection bends
 _HIGHEST_DEGREE = 12  # of a polynomial for the longitude or the latitude
 _DEGREES_WANTED = 1e-7  # its error, as a part of its range over the map
@@ -47,9 +48,14 @@ class Georeference:
     crs: str = ""
 
     @classmethod
+    def of(cls, corner: Any, size: Any, crs: str = "") -> "Georeference":
+        """Return the rectangle with a south-west corner, and a width and height."""
+        return cls(float(corner[0]), float(corner[1]), float(size[0]), float(size[1]), crs)
+
+    @classmethod
     def around(cls, x: Array, y: Array, crs: str) -> "Georeference":
         """Return the least rectangle that holds the points."""
-        return cls(float(np.min(x)), float(np.min(y)), float(np.ptp(x)), float(np.ptp(y)), crs)
+        return cls.of((np.min(x), np.min(y)), (np.ptp(x), np.ptp(y)), crs)
 
     @classmethod
     def from_dict(cls, entries: Mapping[str, Any]) -> "Georeference":
@@ -124,7 +130,7 @@ class Georeference:
         """Return the part that both cover. It is not valid if there is none."""
         low = np.maximum(self.corner, other.corner)
         high = np.minimum(np.add(self.corner, self.size), np.add(other.corner, other.size))
-        return Georeference(*low.tolist(), *(high - low).tolist(), self.crs)  # type: ignore[call-arg]
+        return Georeference.of(low, high - low, self.crs)
 
 
 @functools.lru_cache
@@ -160,8 +166,12 @@ def _transformer(source: str, target: str) -> "pyproj.Transformer":
 def in_degrees(x: Array, y: Array, crs: str) -> tuple[Array, Array]:
     """Return longitudes and latitudes, without a jump where the points cross 180°."""
     longitude, latitude = transformed(x, y, crs, WGS84)
-    middle = longitude[len(longitude) // 2]
-    return middle + (longitude - middle + 180) % 360 - 180, latitude
+    return near_longitude(longitude, longitude[len(longitude) // 2]), latitude
+
+
+def near_longitude(longitudes: Any, middle: float) -> Any:
+    """Add whole turns to longitudes, so that they are within half a turn of ``middle``."""
+    return middle + (longitudes - middle + 180) % 360 - 180
 
 
 def seen_in(place: Georeference, crs: str) -> Georeference:
@@ -180,10 +190,13 @@ def shared_part(place: Georeference, extent: Georeference) -> Georeference | Non
     """
     if not are_alike(place.crs, extent.crs):
         wanted = seen_in(extent, place.crs)
-        if place.is_geographic and wanted.width > 180:  # it lies across the 180th meridian
-            wanted = dataclasses.replace(wanted, west=place.west, width=place.width)
-        elif place.is_geographic and wanted.west < place.west + place.width - 360:
-            wanted = dataclasses.replace(wanted, west=wanted.west + 360)
+        if place.is_geographic:
+            longitudes = in_degrees(*extent.lattice(), extent.crs)[0]
+            turns = round((place.west + place.width / 2 - np.nanmedian(longitudes)) / 360)
+            west, width = np.nanmin(longitudes), np.nanmax(longitudes) - np.nanmin(longitudes)
+            wanted = dataclasses.replace(wanted, west=float(west) + 360 * turns, width=float(width))
+            if place.width >= _WHOLE_TURN:
+                place = dataclasses.replace(place, west=wanted.west, width=wanted.width)
         place = place.overlap(wanted)
     part = extent.overlap(seen_in(place, extent.crs)) if place.is_valid else place
     return part if part.is_valid else None
@@ -215,17 +228,12 @@ def centred_system(place: Georeference) -> str:
 
     It keeps areas everywhere, and lengths to 1% within 1800 km of that centre.
     """
-    middle = np.add(place.corner, np.divide(place.size, 2))
-    longitude, latitude = transformed(*middle.tolist(), place.crs, WGS84)
-    longitude = (longitude + 180) % 360 - 180
+    x, y = place.west + place.width / 2, place.south + place.height / 2
+    longitude, latitude = transformed(x, y, place.crs, WGS84)
+    longitude = near_longitude(longitude, 0)
     return system(
         f"+proj=laea +lon_0={longitude:.6f} +lat_0={latitude:.6f} +datum=WGS84 +units=m"
     ).to_wkt("WKT1_GDAL")
-
-
-def grid_mapping(crs: str) -> dict[str, Any]:
-    """Return the attributes by which the CF conventions describe a coordinate system."""
-    return dict(system(crs).to_cf())
 
 
 def degrees_as_polynomials(extent: Georeference) -> list[Array] | None:

@@ -150,13 +150,13 @@ def _placement(array: Any) -> tuple[Box | None, Georeference | None]:
     if len(others) == 2:
         (corner, size), box = (_box(others), box)[:: -1 if str(others[0].name)[0] == "x" else 1]
         crs = crs or WGS84 * _is_longitude(others[0])
-        return box, Georeference(corner[0], corner[1], size[0], size[1], crs)
-    place = Georeference(box[0][0], box[0][1], box[1][0], box[1][1], crs)
+        return box, Georeference.of(corner, size, crs)
+    place = Georeference.of(*box, crs)
     unit = array[names[0]].attrs.get("units")
     if unit not in METRES_IN or place.is_geographic:
         return None, place
-    scaled = METRES_IN[unit] / place.metres_per_unit * np.array([*place.corner, *place.size])
-    return None, Georeference(*scaled.tolist(), crs)  # type: ignore[call-arg]
+    corner, size = METRES_IN[unit] / place.metres_per_unit * np.array(box)
+    return None, Georeference.of(corner, size, crs)
 
 
 def _box(coordinates: list[Any]) -> Box:

@@ -185,7 +185,7 @@ def _of_array(
     values: NDArray[Any], box: Box | None, place: Georeference | None, file: DataFile
 ) -> Loaded:
     if file.option("crs") and place is None and box and values.ndim == 2:
-        place, box = Georeference(box[0][0], box[0][1], box[1][0], box[1][1]), None
+        place, box = Georeference.of(*box), None
     if place is None:
         content = io.BytesIO()
         np.save(content, values)

@@ -128,10 +128,10 @@ def with_options(file: DataFile, gaps_are_outside: bool, numbers: Array) -> Arra
     values = _classified(np.where(gaps, np.nan, numbers), file)
     if file.coverage:
         is_asked = np.isnan(values) & ~gaps  # a class that is given nan
-        return 1.0 * ~(is_asked | (gaps & gaps_are_outside))
+        return np.where(is_asked | (gaps & gaps_are_outside), 0.0, 1.0)
     is_known = ~np.isnan(values)
     if file.is_mask:
-        values = 1.0 * (values > 0)
+        values = np.where(values > 0, 1.0, 0.0)
     if file.option("invert"):
         values = 1 - values
     if file.option("range"):
@@ -141,7 +141,7 @@ def with_options(file: DataFile, gaps_are_outside: bool, numbers: Array) -> Arra
         values = np.where(is_known, values, 0.0)
     if file.fill is not None:
         values = np.where(gaps, file.fill, values)
-    return 1.0 * (values > 0) if file.is_mask else values
+    return np.where(values > 0, 1.0, 0.0) if file.is_mask else values
 
 
 def _classified(values: Array, file: DataFile) -> Array:

@@ -73,7 +73,7 @@ def site_of(
         shapes = reprojected(leader.data.shapes, extent, crs)
         low, high = shapely.total_bounds(shapes).reshape(2, 2)
         margin = _MARGIN * (high - low)
-        extent = Georeference.around(*np.transpose([low - margin, high + margin]), crs)  # type: ignore[call-arg]
+        extent = Georeference.of(low - margin, high - low + 2 * margin, crs)
     extent = seen_in(extent, crs)
     is_aligned = raster and raster is not leader and are_alike(candidates[0], crs)
     if raster and is_aligned and leader and extent.is_valid:
@@ -132,8 +132,7 @@ def _on_whole_pixels(extent: Georeference, raster: Loaded) -> Georeference:
     start, pixel = raster.place.corner, np.divide(raster.place.size, raster.data.shape[::-1])
     low = np.floor(np.subtract(extent.corner, start) / pixel)
     high = np.ceil((np.add(extent.corner, extent.size) - start) / pixel)
-    (west, south), (width, height) = (start + low * pixel).tolist(), ((high - low) * pixel).tolist()
-    return Georeference(west, south, width, height, extent.crs)
+    return Georeference.of(start + low * pixel, (high - low) * pixel, extent.crs)
 
 
 def check_overlap(file: DataFile, loaded: Loaded, site: Site, leader: str) -> None:

@@ -40,6 +40,7 @@ _GDAL_CACHE_MB = 64  # its default is a twentieth of the machine's memory
 _MOST_SUBPIXELS = 4  # along each axis, into which a map's pixel is divided to lay it on another
 _MOST_SUBDIVIDED = 2**22  # pixels, beyond which that is not done
 _WARP_TOLERANCE = 0.01  # of a pixel
+_FURTHEST_LONGITUDE = 180.000001  # with room for round-off
 _ANY_PLANE = "EPSG:3857"  # GDAL needs a system to straighten a rotated map that names none
 
 
@@ -401,9 +402,17 @@ def _reprojected(dataset: Any, raster: Raster, extent: Georeference, where: str)
     shape = (cells[1], cells[0])
     check_pixels(shape, where)
     source, target = raster.crs or extent.crs or _ANY_PLANE, extent.crs or raster.crs or _ANY_PLANE
+    place, source_text = raster.place, system(source).to_wkt()
+    if (
+        place.is_geographic
+        and max(-place.west, place.west + place.width) > _FURTHEST_LONGITUDE
+        and source != target
+    ):
+        # Its longitudes count from 0 to 360, or go on beyond 180.
+        source_text = f"{system(source).to_proj4()} +lon_wrap={place.west + place.width / 2}"
     with WarpedVRT(
         dataset,
-        src_crs=system(source).to_wkt(),
+        src_crs=source_text,
         src_transform=rasterio.Affine.from_gdal(*raster.transform),
         crs=system(target).to_wkt(),
         transform=rasterio.Affine.from_gdal(*part.geotransform(cells)),

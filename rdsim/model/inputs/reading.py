@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError, warn
-from rdsim.model.georeference import Georeference, shared_part, transformed
+from rdsim.model.georeference import Georeference, near_longitude, shared_part, transformed
 from rdsim.model.grid import Grid
 from rdsim.model.inputs import rasters
 from rdsim.model.inputs.files import read_file
@@ -182,7 +182,7 @@ class Inputs:
             from rdsim.model.inputs.images import resample
 
             values = resample(pixels.numbers, shape)
-            return pixels.convert(1.0 * (values > 0.5) if file.is_mask else values)
+            return pixels.convert(np.where(values > 0.5, 1.0, 0.0) if file.is_mask else values)
         if file.coverage or file.is_mask:
             return pixels.share(shape, lambda values: values) > _HALF
         fills = marks_no_data(file, loaded) or (self._resamples and file not in self._in_mask)
@@ -221,7 +221,7 @@ class Inputs:
             lows = lows - np.take(site.origin, points.along)
             if ((lows < np.take(site.size, points.along)) & (lows + lengths > 0)).all():
                 return [c + low for c, low in zip(coordinates, site.origin, strict=False)]
-            place = Georeference.around(*points.places.T[[0, -1]], site.usual_crs)  # type: ignore[call-arg]
+            place = Georeference.around(points.places[:, 0], points.places[:, -1], site.usual_crs)
             if not (site.extent and points.along == (0, 1) and shared_part(place, site.extent)):
                 raise InputError(
                     f"{file.label} has no point in the domain: its x runs from "
@@ -233,7 +233,7 @@ class Inputs:
         x, y = np.broadcast_arrays(*(low + c * length / size for low, length, size, c in parts))
         x, y = transformed(x, y, site.extent.crs, place.crs)
         middle = place.west + place.width / 2
-        return [middle + (x - middle + 180) % 360 - 180 if place.is_geographic else x, y]
+        return [near_longitude(x, middle) if place.is_geographic else x, y]
 
     def _notes(self, file: DataFile) -> list[str]:
         """Return what a user should know of how a file is read and where it is put."""

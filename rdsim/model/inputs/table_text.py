@@ -150,7 +150,7 @@ def _of_workbook(content: Content, file: DataFile) -> Cells:
                     f'sheet = "{names[0]}". {suggest(name, names)}'
                 )
             _check_limit(sizes[name], MAX_TABLE_CELLS, "cells", file)
-            frame = book.parse(name, header=None, dtype=object, na_filter=False)
+            frame = pandas.read_excel(book, name, header=None, dtype=object, na_filter=False)
     entries = frame.where(frame.notna(), "#VALUE!").to_numpy()  # pandas has NaN for an error
     # A number is written with an exponent, so that no one can take its point for a group's mark.
     text = [

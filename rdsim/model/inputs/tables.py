@@ -59,8 +59,8 @@ def _long_form(cells: Cells, file: DataFile) -> Loaded | None:
         if filled.widths[index] == filled.widths[-1] - 1 and filled.text[-1, filled.widths[index]]:
             names = ["", *names[:-1]]  # R's write.table puts nothing over the row names
         roles, given = _roles(names), [name for name in names if name]
-        kinds = [kind for kind in _COORDINATE_SETS if kind[0] in roles]
-        axes = [name for name in (kinds or [()])[0] if name in roles]
+        kind = next((kind for kind in _COORDINATE_SETS if kind[0] in roles), ())
+        axes = [name for name in kind if name in roles]
         is_matrix = len(given) > 2 and all(map(_DEFAULT_NAME.fullmatch, given[1:]))
         if not axes or len(given) < 2 or is_matrix or sum(map(is_number, given)) > len(given) - 2:
             continue
@@ -105,7 +105,8 @@ def _points_in(
             wanted = file.option("variable", file.name)
             raise InputError(
                 f"{file.label} has no column '{wanted}'. Name the one with the values beside the "
-                f'file, as in variable = "u". {suggest(wanted, [names[i] for i in others or named])}'
+                f'file, as in variable = "u". '
+                + suggest(wanted, [names[i] for i in others or named])
             )
         column = others[0]
     roles = {role: i for role, i in roles.items() if i != column}
@@ -197,8 +198,7 @@ def _points(places: Array, values: Array, lines: Any, axes: list[str], file: Dat
     if not is_placed:
         return Loaded("points", points, box=points.box, notes=tuple(notes))
     crs = file.option("crs", WGS84 * (axes[0] == "longitude"))
-    (west, south, *_), (width, height, *_) = points.box
-    place = Georeference(west, south, width, height, crs)
+    place = Georeference.of(*points.box, crs)
     return Loaded("points", points, place=place, notes=tuple(notes))
 
 

@@ -72,9 +72,8 @@ class Ground:
             check_overlap(file, loaded, site, next((file.key for file in leaders), "domain"))
         site = dataclasses.replace(site, has_mask="mask" in domain)
         if site.extent is None:
-            boxed = [loaded for loaded in files.values() if loaded.box]
-            first = max(boxed, key=lambda loaded: len(loaded.box[1]), default=None)  # type: ignore[index]
-            return cls(site, files, first.box[1] if first and first.box else None, first)
+            boxes = [(loaded.box[1], loaded) for loaded in files.values() if loaded.box]
+            return cls(site, files, *max(boxes, key=lambda box: len(box[0]), default=(None, None)))
         leader = next(iter(leaders.values()), None)
         if leader and leader.box and leader.place == site.extent and not unit:
             return cls(site, files, leader.box[1], leader)  # a run's own field
@@ -201,13 +200,14 @@ def _bounds_in(domain: Mapping[str, Any], crs: str | None, unit: str | None) -> 
 
     def numbers(key: str, count: int) -> list[float]:
         value = domain.get(key)
-        are_plain = isinstance(value, list) and all(type(n) in (int, float) for n in value)
-        return [float(n) for n in value] if are_plain and len(value) == count else []  # type: ignore[arg-type, union-attr]
+        if not isinstance(value, list) or len(value) != count:
+            return []
+        return value if all(type(n) in (int, float) for n in value) else []
 
     crs = "" if crs in (None, AS_THEY_ARE) else str(crs)
     if "bounds" in domain:
         west, south, east, north = numbers("bounds", 4) or [0.0] * 4
-        bounds = Georeference(west, south, east - west, north - south, crs)
+        bounds = Georeference.of((west, south), (east - west, north - south), crs)
         if not bounds.is_valid:
             raise InputError("domain.bounds: give four plain numbers, [west, south, east, north].")
         return bounds
@@ -264,7 +264,7 @@ def _check_in_box(file: DataFile, place: Georeference, site: Site) -> None:
     """Without a map, the coordinates of polygons and points are the domain's x and y."""
     if len(site.size) != 2:
         return
-    box = Georeference(site.origin[0], site.origin[1], site.size[0], site.size[1])
+    box = Georeference.of(site.origin, site.size)
     is_named = file.has_option("crs") or file.path.suffix.lower() not in (".geojson", ".json")
     if (is_named and place.is_geographic) or not place.overlap(box).is_valid:
         raise InputError(
@@ -291,7 +291,8 @@ def _covered_share(file: DataFile, loaded: Loaded) -> float:
     if pixels := inputs.pixels(file):
         return pixels.share((1,) * len(pixels.shape), lambda values: values).item()
     parts = (np.arange(_PROBES) + 0.5) / _PROBES
-    return float(inputs.at(file, np.meshgrid(*(parts * size for size in file.site.size))).mean())
+    places = list(np.meshgrid(*(parts * size for size in file.site.size)))
+    return float(inputs.at(file, places).mean())
 
 
 @functools.lru_cache(_KEPT)

@@ -35,7 +35,10 @@ def scenario_html(scenario: Scenario) -> str:
 
 def equations(scenario: Scenario) -> str:
     """One ``<math>`` element for each species, kernel and event."""
-    if any("start" in t or "origin" in t for t in map(scenario.table.get, ("time", "domain")) if t):
+    is_placed = scenario.domain and (scenario.domain.georeference or any(scenario.origin))
+    if is_placed or any(
+        "start" in t or "origin" in t for t in map(scenario.table.get, ("time", "domain")) if t
+    ):
         scenario = build(dict(scenario.table), as_written=True)
     lines = [_equation(scenario, i) for i in range(len(scenario.species))]
     lines += [_kernel(name, weight) for name, weight in scenario.kernels.items()]
