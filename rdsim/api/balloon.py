@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from rdsim.api.notebook import with_progress
 from rdsim.api.promotion import returning
-from rdsim.base.files import PathLike, write_atomically
+from rdsim.base.files import PathLike, write_result
 from rdsim.base.presenting import to_json
 from rdsim.base.spreadsheets import write_csv
 from rdsim.studies.balloon import result, study
@@ -42,8 +42,8 @@ class Balloon(result.Balloon):
             for point in curve["points"]
         ]
         write_csv(table, ("curve", "kind", "side", self.parameter, *keys), rows)
-        write_atomically(data, to_json(self.to_dict()).encode())
-        write_atomically(picture, png_bytes(self.plot()))
+        write_result(data, to_json(self.to_dict()).encode())
+        write_result(picture, png_bytes(self.plot()))
         return [picture, table, data]
 
 

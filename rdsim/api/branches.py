@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from rdsim.api.notebook import with_progress
 from rdsim.api.promotion import returning
-from rdsim.base.files import PathLike, write_atomically
+from rdsim.base.files import PathLike, write_result
 from rdsim.studies.branches import result, study
 from rdsim.studies.branches.result import write_data
 
@@ -35,8 +35,8 @@ class Branches(result.Branches):
 
         picture, page = Path(folder) / "branches.png", Path(folder) / "branches.html"
         data = write_data(self, Path(folder))
-        write_atomically(picture, png_bytes(self.plot()))
-        write_atomically(page, branches_page(self).encode())
+        write_result(picture, png_bytes(self.plot()))
+        write_result(page, branches_page(self).encode())
         return [picture, page, *data]
 
 

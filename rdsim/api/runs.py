@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, overload
 from rdsim.api.analysis import Theory
 from rdsim.api.notebook import Animation, with_progress
 from rdsim.api.promotion import Arguments, promote, returning
-from rdsim.base.errors import InputError, suggest
+from rdsim.base.errors import InputError, out_of_memory, suggest
 from rdsim.base.files import PathLike
 from rdsim.studies.runs import run, simulating
 from rdsim.studies.runs.run import RunFailed
@@ -122,6 +122,8 @@ def _running(function: Callable[Arguments, run.Run]) -> Callable[Arguments, Run]
         except RunFailed as failure:
             failure.run = failure.run and promote(failure.run, Run)
             raise
+        except MemoryError as error:
+            raise out_of_memory(error) from None
 
     return returning(Run, call)
 

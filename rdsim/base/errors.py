@@ -22,6 +22,15 @@ class RdsimWarning(UserWarning):
     """
 
 
+def out_of_memory(error: MemoryError) -> InputError:
+    """Return the refusal for an allocation that no forecast of the memory had foreseen."""
+    cause = f" ({error})" if str(error) else ""
+    return InputError(
+        f"The memory ran out{cause}. Use fewer domain.cells or time.frames, or a smaller data "
+        "file; or raise the limit, if ulimit or a job sets one."
+    )
+
+
 _collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 

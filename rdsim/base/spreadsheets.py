@@ -6,20 +6,21 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
+from rdsim.base.files import write_result
+
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("w", newline="", encoding="utf-8") as file:
-        _write(file, header, rows)
+    """Write a result, where there is no file of the user's."""
+    write_result(path, csv_bytes(header, rows))
 
 
 def csv_bytes(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
     text = io.StringIO(newline="")
-    _write(text, header, rows)
+    write_rows(text, header, rows)
     return text.getvalue().encode()
 
 
-def _write(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def write_rows(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     writer = csv.writer(file)
     writer.writerow(map(_inert, header))
     writer.writerows(map(_inert, row) for row in rows)

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from rdsim.base.errors import InputError, RdsimError, RdsimWarning
+from rdsim.base.errors import InputError, RdsimError, RdsimWarning, out_of_memory
 from rdsim.base.version import VERSION
 from rdsim.cli import catalogue, running, studies, theory
 from rdsim.simulation.communicator import speaks
@@ -77,7 +77,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         warnings.showwarning = _show_warning
         try:
             app(arguments, prog_name="rdsim")
-        except (RdsimError, OSError) as error:
+        except (RdsimError, OSError, MemoryError) as caught:
+            error = out_of_memory(caught) if isinstance(caught, MemoryError) else caught
             if speaks():
                 print(f"error: {error}", file=sys.stderr)
             sys.exit(2 if isinstance(error, InputError) else 1)

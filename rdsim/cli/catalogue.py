@@ -67,7 +67,7 @@ def show(
 
 
 def _write_new(path: Path, text: str) -> None:
-    if path.exists():
+    if path.exists() or path.is_symlink():
         raise InputError(f"--out: {path} exists already. Choose another name or remove it.")
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(text, encoding="utf-8")

@@ -10,6 +10,7 @@ import typer
 
 import rdsim
 from rdsim.base.errors import InputError, RdsimError
+from rdsim.base.files import check_replaceable, write_result
 from rdsim.base.presenting import to_json
 from rdsim.base.spreadsheets import write_csv
 from rdsim.cli.common import (
@@ -42,9 +43,10 @@ def verify(
     from rdsim.api import checks
     from rdsim.pictures.figures import save
 
+    path = output_folder(scenario, out) / "verify.png"
+    check_replaceable([path])
     result = checks.verify(scenario)
     emit(result, as_json)
-    path = output_folder(scenario, out) / "verify.png"
     save(result.plot(), path)
     print(f"Wrote {path}", file=sys.stderr)
     if not result.passed:
@@ -62,10 +64,11 @@ def converge(
     from rdsim.pictures.figures import save
 
     scenario = load_scenario(source, assignments)
+    folder = output_folder(scenario, out)
+    check_replaceable(folder / f"convergence.{ending}" for ending in ("png", "csv"))
     with progress_bar("run") as report:
         study = rdsim.converge(scenario, levels=levels, progress=report)
     emit(study, as_json)
-    folder = output_folder(scenario, out)
     save(study.plot(), folder / "convergence.png")
     write_csv(
         folder / "convergence.csv",
@@ -109,15 +112,16 @@ def threshold(
     from rdsim.pictures.figures import save
 
     ends = {entry.name: (entry.low, entry.high) for entry in ranges}
+    folder = output_folder(scenario, out)
+    check_replaceable(folder / f"threshold.{ending}" for ending in ("png", "json"))
     try:
         with progress_bar("run") as report:
             result = checks.threshold(scenario, ends, species=species, progress=report)
     except KeyboardInterrupt:
         raise RdsimError("Interrupted. Nothing was written.") from None
     emit(result, as_json)
-    folder = output_folder(scenario, out)
     save(result.plot(), folder / "threshold.png")
-    (folder / "threshold.json").write_text(to_json(result.to_dict()), "utf-8")
+    write_result(folder / "threshold.json", to_json(result.to_dict()).encode())
     print(f"Wrote {folder}: threshold.png, threshold.json", file=sys.stderr)
 
 
@@ -204,7 +208,10 @@ def branches(
     _study(
         lambda report: api.branches(scenario, ends, **options, progress=report),  # type: ignore[arg-type]
         "branch",
-        output_folder(scenario, out),
+        [
+            output_folder(scenario, out) / f"branches.{e}"
+            for e in ("png", "html", "csv", "json", "nc")
+        ],
         as_json,
     )
 
@@ -238,7 +245,7 @@ def balloon(
     _study(
         lambda report: api.balloon(scenario, ends, run=runs, wavelengths=lengths, progress=report),
         "value",
-        output_folder(scenario, out),
+        [output_folder(scenario, out) / f"balloon.{ending}" for ending in ("png", "csv", "json")],
         as_json,
     )
 
@@ -250,7 +257,9 @@ def _one_range(vary: list[str] | None) -> dict[str, tuple[float, float]]:
     return {entry.name: (entry.low, entry.high) for entry in ranges}
 
 
-def _study(perform: Callable[[Any], Any], unit: str, folder: Path, as_json: bool) -> None:
+def _study(perform: Callable[[Any], Any], unit: str, paths: list[Path], as_json: bool) -> None:
+    folder = paths[0].parent
+    check_replaceable(paths)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"--out: {folder} is a file. Name a folder.")
     try:

@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 from rdsim.model.frames import Frames
 from rdsim.model.scenario.model import AXES
 
-_FLATTEST, _TALLEST = 1 / 8, 3  # height over width
+_FLATTEST = 1 / 8  # height over width
+_TALLEST = 3
+_THINNEST_MAP = 50  # length over breadth
 
 
 @dataclass(frozen=True)
@@ -17,17 +19,19 @@ class View:
     across: int
     up: int
     extent: tuple[float, float, float, float]
+    labels: dict[str, str]
+    is_to_scale: bool  # as a map must be, however long and thin
     title: str = ""
-
-    @property
-    def labels(self) -> dict[str, str]:
-        return {"xlabel": AXES[self.across], "ylabel": AXES[self.up]}
 
     @property
     def proportion(self) -> float:
         """Height over width, true to the domain unless that would leave a mere sliver."""
         left, right, bottom, top = self.extent
-        return min(max((top - bottom) / (right - left), _FLATTEST), _TALLEST)
+        true = (top - bottom) / (right - left)
+        flattest, tallest = (
+            (1 / _THINNEST_MAP, _THINNEST_MAP) if self.is_to_scale else (_FLATTEST, _TALLEST)
+        )
+        return min(max(true, flattest), tallest)
 
     def read(
         self, frames: Frames, index: int, species: int, most_across: int
@@ -48,15 +52,15 @@ class View:
 
 
 def views(frames: Frames) -> list[View]:
-    grid = frames.grid
-    if len(grid.cells) == 2:
-        return [View(0, 1, (*frames.extent(0), *frames.extent(1)))]
+    def view(across: int, up: int, title: str = "") -> View:
+        extent = (*frames.extent(across), *frames.extent(up))
+        labels = {"xlabel": frames.axis_label(across), "ylabel": frames.axis_label(up)}
+        return View(across, up, extent, labels, frames.georeference is not None, title)
+
+    cells = frames.grid.cells
+    if len(cells) == 2:
+        return [view(0, 1)]
     return [
-        View(
-            a,
-            b,
-            (*frames.extent(a), *frames.extent(b)),
-            f"{AXES[c]} = {frames.coordinates(c)[grid.cells[c] // 2]:.3g}",
-        )
+        view(a, b, f"{AXES[c]} = {frames.coordinates(c)[cells[c] // 2]:.3g}")
         for a, b, c in ((0, 1, 2), (0, 2, 1), (1, 2, 0))
     ]

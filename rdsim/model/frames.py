@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rdsim.model.georeference import Georeference
+from rdsim.model.georeference import Georeference, system
 from rdsim.model.grid import Grid
 from rdsim.model.scenario.model import AXES
 from rdsim.model.trace import Trace
@@ -54,6 +54,7 @@ class Frames(abc.ABC):
         self.georeference: Georeference | None = None
         self.origin: tuple[float, ...] = (0.0,) * len(AXES)
         self.observables: tuple[str, ...] = ()  # the names of the trace's further columns
+        self.unit: str | None = None  # of x, y and z
         self.is_well_mixed = False  # the grid is then one cell, which has no place
 
     @functools.cached_property
@@ -69,6 +70,10 @@ class Frames(abc.ABC):
     def coordinates(self, axis: int) -> NDArray[np.float64]:
         """The cells' centres along an axis, as the scenario's x, y or z."""
         return self.origin[axis] + self.grid.centres(axis)
+
+    def axis_label(self, axis: int) -> str:
+        """The name of a coordinate, with its unit if that is known."""
+        return f"{AXES[axis]} ({self.unit})" if self.unit else AXES[axis]
 
     def extent(self, axis: int) -> tuple[float, float]:
         """The coordinates of the two sides across an axis."""
@@ -101,6 +106,14 @@ class Frames(abc.ABC):
         return {"crs": place.crs, "geotransform": list(place.geotransform(self.grid.cells))}
 
     @property
+    def grid_mapping(self) -> dict[str, dict[str, Any]]:
+        """By its name, the attributes of the variable that gives the system in CF's way."""
+        place = self.georeference
+        if place is None or not place.crs:
+            return {}
+        return {self._unused("spatial_ref"): system(place.crs).to_cf()}
+
+    @property
     def centres(self) -> dict[str, NDArray[np.float64]]:
         names = reversed(self.dimensions[1:])
         return {name: self.coordinates(axis) for axis, name in enumerate(names)}
@@ -122,6 +135,11 @@ class Frames(abc.ABC):
     def dataset(self) -> "xarray.Dataset":
         """A variable for each species over time and, unless the run is well mixed, space."""
         fields = self._dataset()
+        for name, attributes in self.grid_mapping.items():
+            fields = fields.assign_coords({name: ((), 0, attributes)})
+            for variable in fields.data_vars.values():
+                variable.encoding["grid_mapping"] = name
+                variable.encoding.pop("coordinates", None)
         return fields.squeeze(self.dimensions[1], drop=True) if self.is_well_mixed else fields
 
     @abc.abstractmethod

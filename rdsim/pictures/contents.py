@@ -44,8 +44,19 @@ class Totals(NamedTuple):
     label: str
 
 
+class Occupation(NamedTuple):
+    """An invasion's course: when it came to each place, and the area that it held at each time."""
+
+    arrival: FieldImage | None
+    habitat: NDArray[np.bool_] | None  # in the cells of that image
+    times: Array
+    areas: Array
+    label: str
+
+
 class Contents(NamedTuple):
     title: str
     images: list[FieldImage]
     upper: Spectrum | Profiles | FieldImage | None  # a well-mixed run has only its totals
     lower: Dispersion | Totals
+    occupation: Occupation | None = None

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rdsim.base.errors import InputError
+from rdsim.base.files import check_replaceable, writing_result
 
 # The Okabe-Ito colours, which stay distinct under colour blindness.
 BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"
@@ -62,10 +63,12 @@ def legend_below(figure: Figure, axes: Axes, columns: int) -> None:
 
 
 def save(figure: Figure, target: Path | IO[bytes], **options: Any) -> None:
-    if isinstance(target, Path):
-        target.parent.mkdir(parents=True, exist_ok=True)
-    with quiet_about_glyphs():
-        figure.savefig(target, **options)
+    """Save a figure to a stream, or as a result where there is no file of the user's."""
+    destination: Any = (
+        writing_result(target) if isinstance(target, Path) else contextlib.nullcontext(target)
+    )
+    with destination as opened, quiet_about_glyphs():
+        figure.savefig(opened, **options)
 
 
 @contextlib.contextmanager
@@ -84,6 +87,7 @@ def png_bytes(figure: Figure) -> bytes:
 
 def save_as(draw: Callable[[], Figure], stem: Path, formats: Sequence[str]) -> list[Path]:
     paths = [Path(f"{stem}.{suffix}") for suffix in formats]
+    check_replaceable(paths)
     if paths:
         figure = draw()
         for path in paths:

@@ -1,10 +1,12 @@
 """Choose what the figure of a run shows, and read it from the run."""
 
 import bisect
+import functools
 import math
 
 import numpy as np
 
+from rdsim.measurement.arrival import arrival_times
 from rdsim.measurement.change import is_flat
 from rdsim.measurement.oscillation import pictured
 from rdsim.measurement.spectrum import radial_spectrum
@@ -12,12 +14,14 @@ from rdsim.measurement.views import views
 from rdsim.model.frames import Frames
 from rdsim.model.scenario.model import AXES
 from rdsim.pictures.colours import limits, run_limits
-from rdsim.pictures.contents import Contents, FieldImage, Profiles, Spectrum, Totals
+from rdsim.pictures.contents import Contents, FieldImage, Occupation, Profiles, Spectrum, Totals
 from rdsim.studies.runs.findings import Findings
+from rdsim.studies.runs.invasion import is_on_landscape
 from rdsim.studies.runs.run import Run, ensure_trace
 
 _FAINT = 1e-6  # of the run's range: what varies less is drawn flat, as what has died out must be
 _MOST_ACROSS = 1024  # cells of a picture
+_MOST_OCCUPIED_CELLS = 2**25  # a larger field may not fit in the one process that draws
 _MOST_TIMES = 300  # rows of a space-time plot
 _UNEVEN = 1e-6  # of the run: frames whose spacing varies more are interpolated to even rows
 _PROFILES = 5
@@ -43,6 +47,8 @@ def read_contents(run: Run, species: int) -> Contents:
     images = (
         [_space_time(frames, picks, species, 0, [0])] if is_line else _last_frame(frames, species)
     )
+    if is_on_landscape(run.scenario) and (occupation := read_occupation(run)):
+        return Contents(title, images, None, totals(run), occupation)
     upper: Spectrum | Profiles | FieldImage
     if theory.band or kind.endswith(_WITH_WAVELENGTH):
         upper = _spectrum(run, species)
@@ -72,6 +78,30 @@ def totals(run: Run, first_frame: int = 0) -> Totals:
         {name: table[name][shown] for name in frames.observables},
         "density" if frames.is_well_mixed else "total",
     )
+
+
+def read_occupation(run: Run) -> Occupation | None:
+    """Return the course of the run's invasion, if it has one. The arrival is shown in 2D."""
+    frames, invasion, domain = run.frames, run.summary["invasion"], run.scenario.domain
+    if not (invasion and domain) or frames.grid.count > _MOST_OCCUPIED_CELLS:
+        return None
+    name, level, dimensions = invasion["species"], invasion["level"], domain.dimensions
+    unit = f" ({frames.unit}{['', '²', '³'][dimensions - 1]})" if frames.unit else ""
+    label = f"{['length', 'area', 'volume'][dimensions - 1]} with {name} ≥ {level:g}{unit}"
+    course = (np.array(frames.times), run.occupied(name, level).values, label)
+    if len(frames.grid.cells) != 2:
+        return Occupation(None, None, *course)
+    (view,) = views(frames)
+    field = functools.partial(
+        view.read, frames, species=frames.names.index(name), most_across=_MOST_ACROSS
+    )
+    times, title = (
+        arrival_times(frames.times, field, level),
+        f"time at which {name} reaches {level:g}",
+    )
+    scale = limits(frames.times[0], np.fmax.reduce(times, None, initial=frames.times[0]))
+    image = FieldImage(times, view.extent, scale, view.labels, title, view.proportion)
+    return Occupation(image, np.isfinite(field(0)), *course)
 
 
 def _last_frame(frames: Frames, species: int) -> list[FieldImage]:
@@ -129,7 +159,7 @@ def _space_time(
         rows,
         (*frames.extent(axis), first - half, last + half),
         run_limits(frames, species),
-        {"xlabel": AXES[axis], "ylabel": "t"},
+        {"xlabel": frames.axis_label(axis), "ylabel": "t"},
         ", ".join(place),
         times=(first, last) if last > first else None,
     )

@@ -1,6 +1,7 @@
 """The one figure of a run: the field, and two panels that explain it."""
 
 import itertools
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -9,7 +10,15 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from rdsim.pictures.colours import colour_map, enlarged
-from rdsim.pictures.contents import Array, Contents, FieldImage, Profiles, Spectrum, Totals
+from rdsim.pictures.contents import (
+    Array,
+    Contents,
+    FieldImage,
+    Occupation,
+    Profiles,
+    Spectrum,
+    Totals,
+)
 from rdsim.pictures.dispersion import draw_dispersion, shade_band
 from rdsim.pictures.figures import BLUE, PALETTE, RED, label, new_figure
 
@@ -26,6 +35,8 @@ _DWARFED = 20  # a total that is always this much smaller than another would not
 
 
 def run_figure(contents: Contents, cmap: str) -> Figure:
+    if contents.occupation:
+        return invasion_figure(contents.occupation, contents, cmap)
     if contents.upper is None and isinstance(contents.lower, Totals):
         return totals_figure(contents.lower)
     count = len(contents.images)
@@ -67,6 +78,53 @@ def run_figure(contents: Contents, cmap: str) -> Figure:
     else:
         draw_dispersion(lower, contents.lower, k2_limit)
     return figure
+
+
+def invasion_figure(occupation: Occupation, contents: Contents | None, cmap: str) -> Figure:
+    """Draw the time of arrival and the area occupied, beside the last frame and the totals."""
+    arrival, columns = occupation.arrival, 2 if contents else 1
+    if arrival is None:
+        figure = new_figure(9, 2.8)
+        _draw_area(figure.subplots(), occupation)
+        return figure
+    map_height = min(max(_FIELD * (arrival.proportion or 1), 1.2), _FIELD) + 1
+    figure = new_figure(5.8 * columns, map_height + 2.5)
+    maps, plots = figure.subplots(2, columns, squeeze=False, height_ratios=(map_height, 2.3))
+
+    def add_bar(axes: Axes, image: AxesImage) -> None:
+        bar = figure.colorbar(image, axes.inset_axes((1.03, 0, 0.04, 1)))
+        bar.ax.ticklabel_format(useOffset=False)
+        axes.locator_params(nbins=6)
+
+    # Habitat that was never reached is white, and what is no habitat has its usual grey.
+    axes, colours = maps[-1], matplotlib.colormaps["plasma"].with_extremes(over="white")
+    low, high = arrival.scale
+    is_ahead = np.isnan(arrival.values) & occupation.habitat
+    values = np.where(is_ahead, 2 * high - low, arrival.values)
+    axes.set(
+        **arrival.labels,
+        box_aspect=arrival.proportion,
+        title=label(arrival.title) + " (white: not yet)" * bool(is_ahead.any()),
+    )
+    colours = colours.with_extremes(bad=colour_map(cmap).get_bad())
+    style: dict[str, Any] = {"origin": "lower", "extent": arrival.extent, "aspect": "auto"}
+    add_bar(
+        axes, axes.imshow(values, colours, vmin=low, vmax=high, interpolation="nearest", **style)
+    )
+    _draw_area(plots[-1], occupation)
+    if contents and isinstance(contents.lower, Totals):
+        add_bar(maps[0], _draw_image(maps[0], contents.images[0], cmap))
+        maps[0].set_title(label(contents.title))
+        totals = contents.lower
+        _draw_columns(plots[0], totals.times, totals.by_species, totals.label)
+    return figure
+
+
+def _draw_area(axes: Axes, occupation: Occupation) -> None:
+    axes.plot(occupation.times, occupation.areas, color=BLUE)
+    axes.margins(x=0)
+    axes.ticklabel_format(useOffset=False)
+    axes.set(xlabel="t", ylabel=label(occupation.label), ylim=(0, None))
 
 
 def _draw_image(axes: Axes, image: FieldImage, cmap: str) -> AxesImage:

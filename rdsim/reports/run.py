@@ -9,18 +9,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError
-from rdsim.base.files import write_atomically
+from rdsim.base.files import check_replaceable, write_result, writing_result
 from rdsim.base.presenting import to_html
 from rdsim.measurement.oscillation import pictured
 from rdsim.measurement.views import views
 from rdsim.pictures.animation import FRAMES_IN_PAGE, Layout, fitted_size, write_animation
 from rdsim.pictures.colours import LEVEL_OF_BYTE, LEVELS, MISSING, run_limits, to_bytes
-from rdsim.pictures.panels import read_contents, totals
+from rdsim.pictures.panels import read_contents, read_occupation, totals
 from rdsim.pictures.renderer import Renderer
 from rdsim.reports.methods import methods_paragraph
 from rdsim.reports.page import asset, model_section, notice, page, picture
 from rdsim.simulation import folder
 from rdsim.studies.runs import summary
+from rdsim.studies.runs.invasion import is_on_landscape
 from rdsim.studies.runs.run import Run
 
 _MOST_ACROSS = 256  # cells of a field
@@ -81,6 +82,7 @@ def run_page(run: Run, player: str, figure: bytes, totals: bytes, spectrum: byte
         f'<div class="columns"><div>{player}</div><div>{to_html(details)}</div></div>',
         *([picture(figure, "The field, and two panels that explain it")] if player else []),
         *(["<h2>Noise</h2>", picture(spectrum, _SPECTRUM)] if spectrum else []),
+        *_invasion_section(run),
         "<h2>Totals</h2>",
         picture(totals, "Each species' total over the habitat, against time"),
         model_section(scenario),
@@ -89,9 +91,28 @@ def run_page(run: Run, player: str, figure: bytes, totals: bytes, spectrum: byte
     return page(scenario.name, scenario.description, sections, asset("player.js") if player else "")
 
 
+def _invasion_section(run: Run) -> list[str]:
+    """On a landscape the run's own figure shows the invasion."""
+    occupation = None if is_on_landscape(run.scenario) else read_occupation(run)
+    if occupation is None:
+        return []
+    from rdsim.pictures.figures import png_bytes
+    from rdsim.pictures.run import invasion_figure
+
+    figure = png_bytes(invasion_figure(occupation, None, "viridis"))
+    return ["<h2>Invasion</h2>", picture(figure, "The time of arrival, and the area occupied")]
+
+
 def check_animation(kind: str | None) -> None:
     if kind not in (None, "gif", "mp4"):
         raise InputError(f"animation format: got '{kind}'. Choose gif or mp4.")
+
+
+def check_pictures(target: Path, animation: str | None) -> None:
+    """Refuse a folder in which rendering would replace a file of the user's."""
+    folder.adopt_older_run(target)
+    names = [folder.FIGURE, folder.REPORT] + [f"{folder.ANIMATION}.{animation}"] * bool(animation)
+    check_replaceable(target / name for name in names)
 
 
 def render(
@@ -103,6 +124,7 @@ def render(
     renderer: Renderer | None = None,
 ) -> list[Path]:
     check_animation(animation)
+    check_pictures(target, None if run.frames.is_well_mixed else animation)
     renderer, layout = renderer or Renderer(), Layout(run, species)
     fetch_background = renderer.submit("background", layout, run.scenario.name, cmap)
     figure_arguments = (read_contents(run, species), totals(run), cmap)
@@ -117,13 +139,14 @@ def render(
     try:
         if animation and has_field:
             paths.append(target / f"{folder.ANIMATION}.{animation}")
-            write_animation(paths[-1], layout, background)
+            with writing_result(paths[-1]) as partial:
+                write_animation(partial, layout, background)
     finally:  # a failing encoder costs only the animation
         controls = player(run, species, background.colours) if has_field else ""
         figure, totals_figure = fetch_figures()
-        write_atomically(paths[0], figure)
+        write_result(paths[0], figure)
         page = run_page(run, controls, figure, totals_figure, _noise_picture(run))
-        write_atomically(paths[1], page.encode())
+        write_result(paths[1], page.encode())
     return paths
 
 

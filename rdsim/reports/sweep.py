@@ -3,7 +3,7 @@
 from collections import Counter
 from pathlib import Path
 
-from rdsim.base.files import write_atomically
+from rdsim.base.files import write_result
 from rdsim.base.presenting import html_of
 from rdsim.pictures.figures import png_bytes
 from rdsim.pictures.sweeps import atlas_figure, statistics_figure
@@ -14,8 +14,8 @@ from rdsim.studies.sweeps.sweeping import Sweep
 
 def render_sweep(sweep: Sweep, target: Path) -> None:
     atlas = png_bytes(atlas_figure(sweep.design, sweep.outcomes))
-    write_atomically(target / folder.ATLAS, atlas)
-    write_atomically(target / folder.REPORT, _sweep_page(sweep, atlas).encode())
+    write_result(target / folder.ATLAS, atlas)
+    write_result(target / folder.REPORT, _sweep_page(sweep, atlas).encode())
 
 
 def _statistics(sweep: Sweep) -> list[str]:

@@ -4,17 +4,30 @@ import contextlib
 import copy
 import json
 import os
+import re
 import shutil
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from rdsim.base.errors import InputError, warn
-from rdsim.base.files import portable_names, retrying, write_atomically
+from rdsim.base.files import (
+    RECORD,
+    adopt,
+    check_replaceable,
+    portable_names,
+    record,
+    remove_results,
+    replacing,
+    retrying,
+    write_atomically,
+    write_result,
+)
 from rdsim.base.presenting import to_json
-from rdsim.base.spreadsheets import csv_bytes
+from rdsim.base.spreadsheets import write_csv
 from rdsim.model.frames import Frames
 from rdsim.model.inputs.loaded import COPIES
 from rdsim.model.inputs.reading import Inputs
@@ -28,6 +41,7 @@ FIGURE, REPORT, ANIMATION = "pattern.png", "report.html", "animation"
 SERIES, TRACE = "series.csv", "trace.csv"
 
 _PICTURES = (FIGURE, REPORT, f"{ANIMATION}.gif", f"{ANIMATION}.mp4")
+_STORE_FILE = re.compile(r"(\.partial\.)?(zarr\.json|c(\.\d+)+)")
 _OWN = (*_PICTURES, SERIES, TRACE, SUMMARY, FIELDS, COPIES, SCENARIO)
 
 
@@ -64,6 +78,17 @@ def holds_run(path: Path) -> bool:
         return False
 
 
+def adopt_older_run(path: Path) -> None:
+    """Put on record the files of a run that release 0.2 or an earlier one wrote."""
+    if not holds_run(path):
+        return
+    with contextlib.suppress(OSError):  # a folder that cannot be written is refused elsewhere
+        scenario = (path / SCENARIO).read_text("utf-8", "replace")
+        copies = (copy for copy in (path / COPIES).glob("*") if f"/{copy.stem}" in scenario)
+        results = (path / name for name in (*_PICTURES, SERIES))
+        adopt(path / SCENARIO, [*results, *copies])
+
+
 def check_vacant(path: Path, overwrite: bool) -> None:
     present = [name for name in _OWN if os.path.lexists(path / name)]
     if present and not holds_run(path):
@@ -76,37 +101,50 @@ def check_vacant(path: Path, overwrite: bool) -> None:
             f"out: {path} holds a run already. Replace it with --overwrite, continue it with "
             "'rdsim resume', or choose another folder with --out."
         )
+    adopt_older_run(path)
+    check_replaceable([path / SERIES, path / TRACE])
 
 
 def clear(path: Path, names: Sequence[str] = _OWN) -> None:
-    """Remove a run. The group's metadata goes first, so that no half-removed frame is on show."""
-    retrying(_remove, path / FIELDS / "zarr.json")
-    for name in names:
-        retrying(_remove, path / name)
+    """Remove a run, or its frames and some files, and leave whatever else is in its folders."""
+    _clear_frames(path)
+    remove_results(path / name for name in names)
+    if COPIES in names:
+        remove_results((path / COPIES).glob("*"))
+        if [entry.name for entry in (path / COPIES).glob("*")] == [RECORD]:
+            retrying(shutil.rmtree, path / COPIES)
+    for name in (name for name in (SUMMARY, SCENARIO) if name in names):
+        retrying(partial((path / name).unlink, missing_ok=True))
 
 
-def _remove(entry: Path) -> None:
-    if entry.is_dir() and not entry.is_symlink():
-        shutil.rmtree(entry)
-    else:
-        entry.unlink(missing_ok=True)
+def _clear_frames(path: Path) -> None:
+    """The group's metadata goes first, so that no half-removed frame is on show."""
+    if (path / FIELDS).is_symlink():
+        return (path / FIELDS).unlink()
+    retrying(partial((path / FIELDS / "zarr.json").unlink, missing_ok=True))
+    for folder, _, names in os.walk(path / FIELDS, topdown=False):
+        for name in filter(_STORE_FILE.fullmatch, names):
+            retrying(Path(folder, name).unlink)
+        with contextlib.suppress(OSError):  # it holds a file of the user's
+            os.rmdir(folder)
 
 
 def copy_run(source: Path, target: Path) -> None:
     """Without the pictures. The scenario goes first, since it marks the folder as a run's."""
     read_scenario(source)
+    adopt_older_run(source)
     with locked(target):
         if any(os.path.lexists(target / name) for name in _OWN):
             raise InputError(f"out: {target} holds results already. Choose another folder.")
         with locked(source) if os.access(source, os.W_OK) else contextlib.nullcontext():
             for name in (SCENARIO, COPIES, SUMMARY, SERIES, TRACE, FIELDS):
                 if (source / name).is_dir():
-                    partial = target / f".{name}.partial"
-                    shutil.rmtree(partial, ignore_errors=True)
-                    shutil.copytree(source / name, partial, copy_function=shutil.copyfile)
-                    retrying(partial.rename, target / name)
+                    unfinished = target / f".{name}.partial"
+                    shutil.rmtree(unfinished, ignore_errors=True)
+                    shutil.copytree(source / name, unfinished, copy_function=shutil.copyfile)
+                    retrying(unfinished.rename, target / name)
                 elif (source / name).exists():
-                    write_atomically(target / name, (source / name).read_bytes())
+                    write_result(target / name, source / name)
 
 
 def write_scenario(path: Path, scenario: Scenario, inputs: Inputs) -> None:
@@ -117,12 +155,13 @@ def write_scenario(path: Path, scenario: Scenario, inputs: Inputs) -> None:
     for (key, loaded), name in zip(files.items(), portable_names(files), strict=True):
         entries[key]["file"] = f"{COPIES}/{name}{next(iter(loaded.copies))}"
         copies |= {path / COPIES / f"{name}{end}": each for end, each in loaded.copies.items()}
-    write_atomically(
-        path / SCENARIO, (STAMP + DATA_STAMP * bool(files) + toml_text(table)).encode()
-    )
+    adopt_older_run(path)
+    check_replaceable(copies)
+    with replacing(path / SCENARIO) as unfinished:
+        unfinished.write_bytes((STAMP + DATA_STAMP * bool(files) + toml_text(table)).encode())
+        record(path / SCENARIO, unfinished)
     for target, content in copies.items():
-        target.parent.mkdir(exist_ok=True)
-        write_atomically(target, content.path or content.data)
+        write_result(target, content.path or content.data)
 
 
 def read_scenario(path: Path) -> Scenario:
@@ -138,15 +177,16 @@ def write_summary(path: Path, summary: dict[str, Any]) -> None:
 
 
 def write_tables(path: Path, frames: Frames) -> None:
-    """Write the series and the trace, unless a spreadsheet has one of them open."""
+    """Write the series and the trace, unless a spreadsheet has one open or has changed it."""
+    adopt_older_run(path)
     for name, times in ((SERIES, frames.times), (TRACE, None)):
         table = frames.trace.table(times)
         try:
-            write_atomically(
-                path / name, csv_bytes(list(table), np.transpose([*table.values()]).tolist())
-            )
+            write_csv(path / name, list(table), np.transpose([*table.values()]).tolist())
         except PermissionError:
             warn(f"{name} is open in another program, and was left as it is.")
+        except InputError:
+            warn(f"{name} is not as rdsim wrote it, and was left as it is.")
 
 
 def read_summary(path: Path) -> dict[str, Any]:

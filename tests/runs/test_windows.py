@@ -102,7 +102,6 @@ def test_no_file_of_a_run_is_mapped_when_it_is_overwritten(tmp_path, monkeypatch
 
 def test_the_series_is_copied_and_cleared_with_its_run(tmp_path):
     quiet(constant_species("uv"), tmp_path / "run")
-    (tmp_path / "run" / "series.csv").write_text("time\n0\n")
     folder.copy_run(tmp_path / "run", tmp_path / "copy")
     folder.clear(tmp_path / "run")
     assert [path.parent.name for path in tmp_path.glob("*/series.csv")] == ["copy"]

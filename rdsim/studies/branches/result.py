@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rdsim.base.errors import InputError
-from rdsim.base.files import write_atomically
+from rdsim.base.files import remove_results, write_result, writing_result
 from rdsim.base.presenting import Block, Presentable, Table, to_json
 from rdsim.base.spreadsheets import write_csv
 from rdsim.model.grid import Grid
@@ -47,8 +47,9 @@ _STARTS = {"uniform": "the uniform state", "initial": "the initial state", "run"
 def write_data(result: "Branches", folder: Path) -> list[Path]:
     table = result.table
     write_csv(folder / "branches.csv", list(table), zip(*table.values(), strict=True))
-    write_atomically(folder / "branches.json", to_json(result.to_dict()).encode())
-    result.fields.to_netcdf(folder / "branches.nc", engine="h5netcdf")
+    write_result(folder / "branches.json", to_json(result.to_dict()).encode())
+    with writing_result(folder / "branches.nc") as partial:
+        result.fields.to_netcdf(partial, engine="h5netcdf")
     written = [folder / f"branches.{ending}" for ending in ("csv", "json", "nc")]
     return written + ([_write_starts(result, folder / STARTS)] if has_starts(result) else [])
 
@@ -61,11 +62,8 @@ def has_starts(result: "Branches") -> bool:
 
 def _write_starts(result: "Branches", folder: Path) -> Path:
     """A scenario file for each state, and one archive with the fields of each branch."""
-    folder.mkdir(exist_ok=True)
-    for earlier in (*folder.glob("*.toml"), *folder.glob("*.npz")):
-        if earlier.stem.removeprefix("branch-").isdecimal():
-            earlier.unlink()
-    (folder / "scenario.toml").write_text(result.scenario.to_toml(), "utf-8")
+    remove_results(folder.glob("*"))
+    write_result(folder / "scenario.toml", result.scenario.to_toml().encode())
     for branch in result.branches:
         archive, arrays = f"branch-{branch.number}.npz", {}
         for state in branch.states:
@@ -80,8 +78,9 @@ def _write_starts(result: "Branches", folder: Path) -> Path:
                 "species": species,
                 "domain": {"cells": list(state.cells)},
             }
-            (folder / f"{state.number}.toml").write_text(toml_text(table), "utf-8")
-        np.savez(folder / archive, allow_pickle=False, **arrays)
+            write_result(folder / f"{state.number}.toml", toml_text(table).encode())
+        with writing_result(folder / archive) as partial:
+            np.savez(partial, allow_pickle=False, **arrays)
     return folder
 
 

@@ -20,6 +20,7 @@ from rdsim.model.expressions.operators import operators_in
 from rdsim.model.frames import Frames
 from rdsim.model.grid import Grid
 from rdsim.model.occasions import occasions
+from rdsim.studies.runs.invasion import Invasion, find_invasion, is_on_landscape
 from rdsim.studies.runs.movement import current, diffusivities
 from rdsim.studies.runs.noise_spectra import compare_spectra
 from rdsim.studies.runs.recovery import RARE, is_recovering
@@ -33,6 +34,9 @@ _WATCH = 1 / 30  # of the time so far: the least span over which a state must st
 _EARLIER = 0.75  # of the run: the time whose pace the last is compared with
 _LONGEST_WATCH = 100  # times the run so far
 _ROUND_OFF = 1e3  # times the machine's precision
+_EVERYWHERE = 0.95  # of the habitat: an invasion that has stopped there has left a profile
+_NO_INVASIONS = ("extinct", "uniform", "spirals", "waves", "pulse")
+_REGULAR_KINDS = ("spots", "stripes", "holes", "squares")
 _GLANCE = 2**16  # cells that suffice for a field's extremes
 
 
@@ -76,8 +80,29 @@ class Findings:
             drifts=current(self.scenario) is not None,
         )
         found = in_motion(appearance, self._history, circumstances)
+        if self._invades_varying_ground(found):
+            name = "profile" if self.is_slow and self._has_filled_habitat else "front"
+            found = Pattern(name, found.mean, found.amplitude, skewness=found.skewness)
         kind, period, _ = self.regime or (None, None, None)
         return dataclasses.replace(found, stationary=self.stationary, regime=kind, period=period)
+
+    @functools.cached_property
+    def invasion(self) -> Invasion | None:
+        return None if self.frames.is_well_mixed else find_invasion(self.frames, self.scenario)
+
+    @property
+    def _has_filled_habitat(self) -> bool:
+        return self.invasion is not None and self.invasion.reached > _EVERYWHERE
+
+    def _invades_varying_ground(self, found: Pattern) -> bool:
+        """Whether the field is an invasion, in which any wavelength would be that of the ground.
+
+        Waves and spirals are the species' own, and so is a regular pattern of several species.
+        """
+        if not is_on_landscape(self.scenario) or found.kind in _NO_INVASIONS:
+            return False
+        is_own = len(self.last) > 1 and found.kind.endswith(_REGULAR_KINDS) and self.is_slow
+        return not is_own and self.invasion is not None
 
     @functools.cached_property
     def regime(self) -> Regime | None:

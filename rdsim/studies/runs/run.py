@@ -1,14 +1,14 @@
 """The result of a simulation."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rdsim.base.errors import RdsimError
+from rdsim.base.errors import InputError, RdsimError
 from rdsim.base.files import PathLike
 from rdsim.base.presenting import Block, Presentable
 from rdsim.discretisation.habitat import Habitat
@@ -47,6 +47,7 @@ class Run(Presentable):
     ) -> None:
         self.frames, self.theory, self.scenario, self.folder = frames, theory, theory.scenario, path
         self._entries, self._estimate = entries, estimate
+        frames.unit = self.scenario.domain.unit if self.scenario.domain else None
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -90,17 +91,64 @@ class Run(Presentable):
         """A variable for each species, with the dimensions (time, z, y, x)."""
         return self.frames.dataset()
 
-    def export(self, path: PathLike, *, overwrite: bool = False) -> list[Path]:
+    def arrival(self, species: str, level: float) -> "xarray.DataArray":
+        """The time at which each cell first reaches a density, or NaN if it never does.
+
+        Args:
+            species: Its name.
+            level: The density. The time is interpolated between the frames, so a cell that rises
+                above it and falls back between two of them is missed.
+        """
+        from rdsim.studies.runs.invasion import arrival_frame
+
+        frame = arrival_frame(self.frames, {species: level})
+        return frame.dataset()[frame.names[0]].isel({frame.dimensions[0]: 0}, drop=True)
+
+    def occupied(self, species: str, level: float) -> "xarray.DataArray":
+        """The area in which a species is at or above a density, at the time of each frame.
+
+        On a line it is a length, and in 3D a volume.
+
+        Args:
+            species: Its name.
+            level: The density.
+        """
+        from rdsim.studies.runs.invasion import occupied_areas
+
+        areas = occupied_areas(self.frames, self.scenario, species, level)
+        return _over_time({"time": np.array(self.frames.times), "occupied": areas})["occupied"]
+
+    def export(
+        self,
+        path: PathLike,
+        *,
+        overwrite: bool = False,
+        frames: Sequence[int] | int | str | None = None,
+        times: Sequence[float] | float | None = None,
+        arrival: dict[str, float] | None = None,
+    ) -> list[Path]:
         """Convert the frames, and return the files written.
 
         Args:
             path: Ends in .nc, .npz, .mat or .csv; for ParaView, in .pvd, .vtu or .vtk; or in .tif,
-                for the last frame as a GeoTIFF with a band for each species.
+                for a GeoTIFF with a band for each frame and species.
             overwrite: Whether a file that is there may be replaced. By default not.
+            frames: The indices of the frames, or "all". By default .tif, .vtu and .vtk take the
+                last, and the other formats all.
+            times: The frames' times, in place of their indices.
+            arrival: A level for each of some species, as in `{"u": 0.1}`. Their times of
+                `arrival` are then written in place of the frames, as `u_arrival`.
         """
-        from rdsim.studies.runs.exporting import export
+        from rdsim.studies.runs.exporting import export, selected
+        from rdsim.studies.runs.invasion import arrival_frame
 
-        return export(self.frames, Path(path), overwrite)
+        if sum(choice is not None for choice in (frames, times, arrival)) > 1:
+            raise InputError("frames, times and arrival each say what to export. Give one of them.")
+        if arrival is not None:
+            return export(arrival_frame(self.frames, arrival), Path(path), overwrite)
+        if frames is None and times is None:
+            return export(self.frames, Path(path), overwrite)
+        return export(selected(self.frames, frames, times), Path(path), overwrite, every_frame=True)
 
     def to_dict(self) -> dict[str, Any]:
         return self.summary
@@ -129,7 +177,7 @@ def open_run(path: PathLike) -> Run:
         entries["warnings"] = summary.negative_warnings(frames, theory.scenario)
         return Run(frames, theory, entries, path)
     # Folders of earlier releases lack these keys.
-    entries = dict.fromkeys(("error_estimate", "error_parts", "error_note")) | entries
+    entries = dict.fromkeys(("error_estimate", "error_parts", "error_note", "invasion")) | entries
     entries["pattern"] |= {
         key: entries["pattern"].get(key) for key in ("regime", "period", "ranges")
     }

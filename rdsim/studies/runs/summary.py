@@ -13,7 +13,7 @@ from rdsim.base.version import VERSION
 from rdsim.measurement.oscillation import LEAST_FRAMES_PER_CYCLE
 from rdsim.model.frames import Frames
 from rdsim.model.scenario import kernel_edges
-from rdsim.model.scenario.model import FORMAT_VERSION, SHORE, SIDES, Scenario
+from rdsim.model.scenario.model import AXES, FORMAT_VERSION, SHORE, SIDES, Scenario
 from rdsim.model.scenario.solver import DEFAULT_ACCURACY
 from rdsim.studies.runs.errors import NO_ESTIMATE
 from rdsim.theory.analysis.theory import Theory
@@ -50,6 +50,7 @@ def outline(
         **NO_ESTIMATE,
         "prediction": None,
         "pattern": None,
+        "invasion": None,
         "noise": None,
         "verdict": None,
         "minimum": dict(zip(frames.names, frames.checkpoint.low, strict=False)),
@@ -81,7 +82,7 @@ def assessed(entries: dict[str, Any], frames: Frames, theory: Theory) -> dict[st
 
 
 def measurements(frames: Frames, theory: Theory, status: str) -> dict[str, Any]:
-    """The summary's ``pattern``, ``noise`` and ``verdict``."""
+    """The summary's ``pattern``, ``invasion``, ``noise`` and ``verdict``."""
     # Imported here, since SciPy would delay the first step.
     from rdsim.studies.runs.findings import Findings
     from rdsim.studies.runs.outcome import Verdict
@@ -97,6 +98,7 @@ def measurements(frames: Frames, theory: Theory, status: str) -> dict[str, Any]:
     )
     return {
         "pattern": findings.to_dict(),
+        "invasion": findings.invasion and findings.invasion._asdict(),
         "noise": findings.noise,
         "verdict": dataclasses.asdict(verdict),
     }
@@ -117,12 +119,31 @@ def negative_warnings(frames: Frames, scenario: Scenario) -> list[str]:
     """A warning for each population that some frame has clearly below zero."""
     tolerance = _UNDERSHOOT * (scenario.solver.accuracy or DEFAULT_ACCURACY)
     extremes = zip(scenario.species, frames.checkpoint.low, frames.checkpoint.high, strict=False)
-    return [
+    return _empty_start_warnings(frames, scenario) + [
         f"The population {species.name} fell to {low:.3g} (its greatest value is {high:.3g}), and "
         "rdsim never clips. Check the initial state and that the reaction vanishes at zero; then "
         "try more cells or smaller steps. If it may be negative, set signed = true."
         for species, low, high in extremes
         if not species.signed and low < -tolerance * max(high, 0)
+    ]
+
+
+def _empty_start_warnings(frames: Frames, scenario: Scenario) -> list[str]:
+    """Name each species whose start varies in space as written, and yet is zero in every cell."""
+    if not len(frames.trace) or scenario.domain is None:
+        return []
+    table, sides = frames.trace.table(), map(frames.extent, range(len(frames.grid.cells)))
+    ranges = ", and ".join(
+        f"{x} from {a:.6g} to {b:.6g}" for x, (a, b) in zip(AXES, sides, strict=False)
+    )
+    hint = " For a place on the map, write easting and northing, or longitude and latitude."
+    return [
+        f"The start of {species.name} is zero everywhere in the habitat. The domain has {ranges}."
+        + hint * bool(frames.georeference)
+        for species in scenario.species
+        if species.initial
+        and scenario.depends_on(species.initial) & {"coordinate", "file"}
+        and table[f"{species.name}_min"][0] == table[f"{species.name}_max"][0] == 0
     ]
 
 
@@ -185,6 +206,11 @@ def blocks(summary: dict[str, Any]) -> Iterator[Block]:
         yield summary["error_note"]
     if summary["pattern"]:
         yield _comparison(summary["prediction"] or {}, summary["pattern"])
+        if invasion := summary.get("invasion"):
+            yield (
+                f"{invasion['species']} has reached a density of {invasion['level']:g} in "
+                f"{invasion['reached']:.0%} of the habitat."
+            )
         if summary.get("noise") and summary["noise"]["text"] not in summary["verdict"]["text"]:
             yield summary["noise"]["text"]
         yield summary["verdict"]["text"]

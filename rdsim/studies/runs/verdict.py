@@ -22,6 +22,8 @@ _LEAST_TURNS = 2  # of the mean in the later half of a run, for an oscillation
 
 
 def judge(findings: Findings) -> Verdict:
+    if not any(findings.scales):
+        return Verdict("undisturbed", None, "No verdict: the start is zero everywhere.")
     front = judge_front(findings)
     if front is not None and findings.front is not None and findings.front.is_present:
         return front

@@ -4,13 +4,19 @@ import io
 import json
 import os
 import zipfile
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from rdsim.base.errors import InputError
-from rdsim.base.files import retrying, write_atomically
+from rdsim.base.files import (
+    adopt,
+    check_replaceable,
+    remove_results,
+    retrying,
+    write_atomically,
+    write_result,
+)
 from rdsim.base.presenting import to_json
 from rdsim.model.inputs.files import read_file
 from rdsim.model.scenario.datafiles import data_files
@@ -42,6 +48,9 @@ def claim(path: Path, design: Design, overwrite: bool) -> None:
         raise InputError(
             f"out: {path} holds a {present[0]} that is not from a sweep. Choose another folder."
         )
+    if is_sweep:
+        adopt(path / _DESIGN, (path / name for name in _RESULTS))
+    check_replaceable(path / name for name in _RESULTS)
     if is_sweep and not overwrite:
         check_format(found["format_version"], str(path))
         if any(found[key] != value for key, value in wanted.items()):
@@ -56,9 +65,12 @@ def claim(path: Path, design: Design, overwrite: bool) -> None:
                     "with --overwrite, or choose another folder."
                 )
         return
-    for old in (*path.glob(f"{_RUNS}/*.npz"), *(path / name for name in _RESULTS)):
-        retrying(partial(old.unlink, missing_ok=True))
-    write_atomically(path / _DESIGN, json.dumps(wanted | {"data": checksums}, indent=2).encode())
+    for old in path.glob(f"{_RUNS}/*.npz"):
+        if old.stem.isdecimal():
+            retrying(old.unlink)
+    remove_results(path / name for name in _RESULTS)
+    (path / _DESIGN).unlink(missing_ok=True)
+    write_result(path / _DESIGN, json.dumps(wanted | {"data": checksums}, indent=2).encode())
 
 
 def _checksum(file: DataFile) -> str:

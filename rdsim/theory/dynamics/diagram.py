@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from rdsim.base.errors import InputError
+from rdsim.base.files import write_result
 from rdsim.base.presenting import Block, Presentable, Table, to_json
 from rdsim.base.spreadsheets import write_csv
 from rdsim.model.scenario.loading import Source, load
@@ -101,7 +102,7 @@ class Diagram(Presentable):
                 ),
             )
         paths.append(Path(f"{stem}.json"))
-        paths[-1].write_text(to_json(self.to_dict()), encoding="utf-8")
+        write_result(paths[-1], to_json(self.to_dict()).encode())
         return paths
 
     def to_dict(self) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from rdsim.base.errors import InputError
+from rdsim.base.files import write_result
 from rdsim.base.presenting import Block, Presentable, Table, to_json
 from rdsim.base.spreadsheets import write_csv
 from rdsim.model.expressions.symbolic import exact
@@ -214,7 +215,7 @@ class Portrait(Presentable):
                 for row in np.vstack([curve.times, curve.states]).T.tolist()
             ),
         )
-        paths[-1].write_text(to_json(self.to_dict()), encoding="utf-8")
+        write_result(paths[-1], to_json(self.to_dict()).encode())
         return paths
 
     def to_dict(self) -> dict[str, Any]:
