@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import rdsim
-from rdsim.model.scenario.loading import builtin_names
+from rdsim.model.scenario.loading import builtin_names, with_settings
 from support import RDSIM, shell
 
 TEXT = """# Modèle de densité
@@ -283,3 +283,11 @@ def test_a_dotted_key_changes_only_itself(key, old, changes, new):
         rdsim.load("allee", **{key: old}), **{f"{key}.{k}": v for k, v in changes.items()}
     )
     assert changed.table == rdsim.load("allee", **{key: new}).table
+
+
+def test_settings_are_written_in_as_overrides_would_be():
+    scenario = rdsim.load("allee", **{"solver.dt": "1/l", "solver.seed": 3})
+    keys = {"method": "fd", "scheme": "rk4", "order": 4, "dt": None, "tolerance": 1e-4}
+    changes = {f"solver.{key}": value for key, value in keys.items()} | {"domain.cells": [9, 7]}
+    quick, whole = with_settings(scenario, (9, 7), **keys), rdsim.load(scenario, **changes)
+    assert quick == whole and quick.table == whole.table

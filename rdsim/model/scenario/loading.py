@@ -1,5 +1,6 @@
 """Find a scenario, follow its ``extends`` chain and apply overrides."""
 
+import dataclasses
 import os
 import tomllib
 from collections.abc import Mapping
@@ -53,6 +54,20 @@ def load(source: Source, /, **overrides: Any) -> Scenario:
     keyed = {full_key(table, key): value for key, value in overrides.items()}
     changes = {key: _plain(value, Path.cwd(), key) for key, value in keyed.items()}
     return build(_keeping_size(overridden(merge(table, {}), changes), table))
+
+
+def with_settings(scenario: Scenario, cells: tuple[int, ...], **solver: Any) -> Scenario:
+    """Write valid ``cells`` and ``solver`` keys into a scenario, without reading it all again.
+
+    A value of None removes its key. A scenario with no domain keeps none.
+    """
+    given = {**scenario.table.get("solver", {}), **solver}
+    table = {**scenario.table, "solver": {k: v for k, v in given.items() if v is not None}}
+    domain = scenario.domain and dataclasses.replace(scenario.domain, cells=cells)
+    if domain:
+        table["domain"] = {**table.get("domain", {}), "cells": list(cells)}
+    settings = dataclasses.replace(scenario.solver, **solver)
+    return dataclasses.replace(scenario, domain=domain, solver=settings, table=table)
 
 
 def _keeping_size(table: Table, before: Table) -> Table:
