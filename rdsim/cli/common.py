@@ -4,7 +4,7 @@ import contextlib
 import math
 import signal
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -118,9 +118,24 @@ def _parse(text: str, option: str, counted: bool) -> Range:
     return Range(name, low, high, int(count))
 
 
+class Report:
+    """Is called as ``report(done, total)``, and shows that on a bar."""
+
+    def __init__(self, bar: Any) -> None:
+        self._bar, self._task = bar, bar.add_task("", total=1, visible=False)
+
+    def __call__(self, done: float, total: float) -> None:
+        if not self._bar.disable:
+            self._bar.update(self._task, completed=done, total=total, visible=True)
+
+    def announce(self, forecast: str) -> None:
+        """Start the bar afresh, with these words beside it."""
+        self._bar.reset(self._task, description=forecast)
+
+
 @contextlib.contextmanager
-def progress_bar(unit: str) -> Iterator[Callable[[float, float], None]]:
-    """Yields ``report(done, total)``. The bar shows in a terminal only, and leaves no trace."""
+def progress_bar(unit: str) -> Iterator[Report]:
+    """The bar shows in a terminal only, and leaves no trace."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
@@ -129,6 +144,7 @@ def progress_bar(unit: str) -> Iterator[Callable[[float, float], None]]:
         TextColumn(unit + " {task.completed:.6g} of {task.total:.6g}"),
         BarColumn(),
         TimeRemainingColumn(),
+        TextColumn("{task.description}"),
     )
     bar = Progress(
         *columns,
@@ -138,13 +154,7 @@ def progress_bar(unit: str) -> Iterator[Callable[[float, float], None]]:
         refresh_per_second=5,
     )
     with bar, _terminate_as_interrupt():
-        task = bar.add_task("", total=1, visible=False)
-
-        def report(done: float, total: float) -> None:
-            if not bar.disable:
-                bar.update(task, completed=done, total=total, visible=True)
-
-        yield report
+        yield Report(bar)
 
 
 @contextlib.contextmanager

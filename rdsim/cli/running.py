@@ -51,7 +51,8 @@ def run(
     folder = output_folder(scenario, out)
 
     def simulate(**options: Any) -> "Run":
-        return rdsim.simulate(scenario, folder, overwrite=overwrite, **options)
+        announce = options["progress"].announce
+        return rdsim.simulate(scenario, folder, overwrite=overwrite, announce=announce, **options)
 
     _carry_out(simulate, folder, kind if animation else None, as_json)
 

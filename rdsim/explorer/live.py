@@ -12,7 +12,7 @@ from rdsim.explorer.moment import Array, Moment
 from rdsim.model.scenario.loading import load
 from rdsim.model.scenario.model import Scenario
 from rdsim.simulation.planning import make_plan
-from rdsim.simulation.relay import Relay
+from rdsim.simulation.restart import RestartedSimulation
 from rdsim_kernels.trees import leaves
 
 FRAMES_PER_SECOND = 40
@@ -58,12 +58,12 @@ class Live:
     """Each method either succeeds or leaves everything as it was."""
 
     def __init__(self, moment: Moment) -> None:
-        self._simulation: Relay | None = None
+        self._simulation: RestartedSimulation | None = None
         self._restarts = 0
         self.restart(moment)
 
     @property
-    def simulation(self) -> Relay:
+    def simulation(self) -> RestartedSimulation:
         assert self._simulation is not None
         return self._simulation
 
@@ -80,7 +80,9 @@ class Live:
             plan = make_plan(moment.holding(moment.model), measured=False)
             threads = plan.settings.threads or useful_threads(plan.grid.count, _SHARERS)
             complete = load(plan.scenario, **{"solver.threads": threads})
-            simulation = Relay(make_plan(complete, measured=False), moment.baton)
+            simulation = RestartedSimulation(
+                make_plan(complete, measured=False), moment.restart_state
+            )
         shares = Habitat(plan.problem.sampler(plan.choice.cells, plan.choice.sampling)).capacities
         self._volumes = np.broadcast_to(shares * math.prod(plan.grid.spacing), plan.grid.shape)
         self.close()
@@ -117,7 +119,9 @@ class Live:
             with collected_warnings() as warnings:
                 self.simulation.set_parameters(**values)
             self._passing = warnings
-            self.moment = self.moment.but(model=model, baton=self.simulation.baton())
+            self.moment = self.moment.but(
+                model=model, restart_state=self.simulation.restart_state()
+            )
 
     def set_fields(self, fields: Array, by_brush: bool = False) -> None:
         moment = self.moment.but(fields=fields, is_painted=self.moment.is_painted or by_brush)
@@ -125,7 +129,7 @@ class Live:
             self.restart(moment)
         else:
             self.simulation.set_state(**dict(zip(moment.model.species_names, fields, strict=True)))
-            self.moment = moment.but(baton=self.simulation.baton())
+            self.moment = moment.but(restart_state=self.simulation.restart_state())
 
     def advance(self, duration: float) -> None:
         simulation = self.simulation
@@ -149,8 +153,10 @@ class Live:
     def _read(self) -> None:
         fields = np.array([field.values for field in self.simulation.state.values()], dtype=float)
         np.copyto(fields, self.moment.fields, where=np.isnan(fields))
-        baton = self.simulation.baton()
-        self.moment = self.moment.but(fields=fields, time=self.simulation.time, baton=baton)
+        restart_state = self.simulation.restart_state()
+        self.moment = self.moment.but(
+            fields=fields, time=self.simulation.time, restart_state=restart_state
+        )
 
 
 def _setting(model: Scenario) -> tuple[object, ...]:

@@ -16,7 +16,7 @@ from rdsim.model.scenario.model import Scenario
 from rdsim.model.scenario.well_mixed import refuse_well_mixed
 from rdsim.simulation.planning import make_plan
 from rdsim.simulation.problem import simulated_parts
-from rdsim.simulation.relay import Baton
+from rdsim.simulation.restart import RestartState
 from rdsim.stepping.state import Memory
 
 Array = NDArray[np.float64]
@@ -44,21 +44,21 @@ class Moment:
 
     ``fields`` is indexed [species, z, y, x] and never changed. It is finite everywhere: a cell
     outside the ``habitat`` or under one of the ``walls`` keeps the value that it last had. The
-    ``baton`` has what delays, events and noise go on from.
+    ``restart_state`` has what delays, events and noise go on from.
     """
 
     model: Scenario
     fields: Array
     habitat: NDArray[np.bool_]
     walls: NDArray[np.bool_]
-    baton: Baton
+    restart_state: RestartState
     time: float = 0.0
     is_painted: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker has no use for a history."""
-        steps = self.baton.memory.steps if self.baton.memory else 0
-        return vars(self) | {"baton": Baton(None, self.time, Memory(steps))}
+        steps = self.restart_state.memory.steps if self.restart_state.memory else 0
+        return vars(self) | {"restart_state": RestartState(None, self.time, Memory(steps))}
 
     def but(self, **changes: Any) -> "Moment":
         return dataclasses.replace(self, **changes)
@@ -79,7 +79,7 @@ class Moment:
 
     def continuation(self) -> Scenario:
         """The scenario whose start is this moment. It cannot hold a delay's history."""
-        model, memory = _starting_at(self.model, self.time), self.baton.memory
+        model, memory = _starting_at(self.model, self.time), self.restart_state.memory
         if model.kind.has_noise and memory and memory.steps:  # or it would draw the same again
             model = load(model, **{"solver.seed": model.solver.seed ^ memory.steps})
         return self.holding(model)
@@ -104,7 +104,7 @@ def first_moment(model: Scenario, cells: tuple[int, ...] | None = None) -> Momen
     habitat = np.broadcast_to(sampler.volumes > 0, cells[::-1])
     fields = np.nan_to_num(np.array(sampler.initial_state(), dtype=float))
     return Moment(
-        model, fields, habitat, np.zeros(cells[::-1], bool), Baton(sampler), model.clock(0.0)
+        model, fields, habitat, np.zeros(cells[::-1], bool), RestartState(sampler), model.clock(0.0)
     )
 
 

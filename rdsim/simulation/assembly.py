@@ -10,10 +10,9 @@ from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError, collected_warnings
 from rdsim.model.grid import Grid
-from rdsim.simulation import hindsight
+from rdsim.simulation import extra_fields
 from rdsim.simulation.communicator import Communicator
 from rdsim.simulation.machine import memory_limit
-from rdsim.simulation.operator_memory import operator_states
 from rdsim.simulation.problem import Choice, Problem
 from rdsim.simulation.watches import watch_for
 from rdsim.stepping.schemes import scheme_named
@@ -126,17 +125,17 @@ def state_bytes(problem: Problem, grid: Grid) -> int:
 
 def working_bytes(problem: Problem, choice: Choice) -> int:
     copies: float = scheme_named(choice.scheme).copies(len(problem.scenario.species))
-    copies += operator_states(problem.scenario, choice.order is None) / len(
+    copies += extra_fields.operator_states(problem.scenario, choice.order is None) / len(
         problem.scenario.species
     )
-    copies += hindsight.working_states(problem) / len(problem.scenario.species)
+    copies += extra_fields.working_states(problem) / len(problem.scenario.species)
     return math.ceil(copies * state_bytes(problem, problem.grid(choice.cells)))
 
 
 def knot_bytes(problem: Problem, grid: Grid) -> int:
     """Of one state in a delay's history."""
     one = state_bytes(problem, grid) // len(problem.scenario.species)
-    return one * hindsight.delayed_species(problem)
+    return one * extra_fields.delayed_species(problem)
 
 
 def _room(problem: Problem, choice: Choice, available: float) -> float:
@@ -161,7 +160,7 @@ def _check_history(problem: Problem, choice: Choice, available: float, where: st
     if not problem.scenario.kind.has_delay:
         return
     room = _room(problem, choice, available)
-    held = hindsight.states_held(problem, choice, room, _open_on_cpu)
+    held = extra_fields.states_held(problem, choice, room, _open_on_cpu)
     if held > room:
         size = held * (knot_bytes(problem, problem.grid(choice.cells)) + _KNOT_OVERHEAD)
         key, fix = (

@@ -1,49 +1,105 @@
-"""What trial runs may cost, in a stepper's units: two cores do some 1e9 of them a second."""
+"""What a run will cost, and what to do if that is more than a user would wait or the machine has.
+
+Costs are counted and never timed, so the choices are the same on every run. The seconds here are
+those counts at the usual speed of two cores.
+"""
 
 import math
 
-from rdsim.base.errors import InputError
-from rdsim.model.scenario.solver import DEFAULT_ACCURACY
+from rdsim.base.errors import InputError, warn
+from rdsim.simulation import grids
 from rdsim.simulation.assembly import gigabytes, state_bytes, working_bytes
 from rdsim.simulation.machine import memory_limit
 from rdsim.simulation.problem import Choice, Problem
 from rdsim.simulation.trials import Trial
 
-CHEAP = 3e8  # below this, one more rung costs less than thinking about it
-PILOT = 2e9  # of the first trial. A longer run is judged by its beginning
-TRIAL = 4e10  # of any trial, and of a run at the default accuracy
-_ENDLESS = 1e14
+COST_PER_SECOND = 2e9
+PATIENCE = 300.0  # seconds: a longer run is announced, and at the default accuracy not made
+BLIND_PATIENCE = 10.0  # seconds, for a run that is not forecast to reach the accuracy
+_ENDLESS = 1e5  # seconds, beyond which even an accuracy that the user has set is refused
+_MEMORY_SHARE = 0.5  # of the machine's, that a run and its checks may take
 _LITTLE = 2**25  # bytes: less than Python itself has taken
-# Bytes at the default accuracy, since a huge grid seems cheap if it takes few steps.
-_MOST_WORKING, _MOST_IN_FRAMES = 2**30, 2**32
+_UNKNOWN_COST = 2000  # for each cell, before any trial: about a hundred steps
+# The power of 1/h as which the steps, or the stages in each, grow in number. It is 1 for the rest.
+_STEP_GROWTH = {"etdrk4": 0.3, "rosenbrock": 0.3, "euler": 2, "heun": 2, "maruyama": 2}
+
+
+def needed_bytes(problem: Problem, choice: Choice) -> int:
+    """Return the memory of a run that keeps its frames."""
+    frames = (problem.time.frames + 1) * state_bytes(problem, problem.grid(choice.cells))
+    return working_bytes(problem, choice) + frames
+
+
+def fits_in_memory(problem: Problem, choice: Choice) -> bool:
+    needed = needed_bytes(problem, choice)
+    return needed < _LITTLE or needed < _MEMORY_SHARE * memory_limit()
 
 
 class Budget:
-    """Forecasts from a trial that has been run."""
+    """Forecasts from the latest ``trial``, which may be on another grid or of a part of the run."""
 
-    def __init__(self, problem: Problem, trial: Trial) -> None:
-        self._problem, self._trial = problem, trial
-        self.is_strict = problem.accuracy < DEFAULT_ACCURACY
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self.trial: Trial | None = None
+        self.patience = _ENDLESS if problem.is_strict else PATIENCE
 
-    def forecast(self, choice: Choice) -> float:
-        """Steps, or the stages in each, grow in number as 1/h; Euler's as 1/h²."""
-        growth = math.prod(choice.cells) / self._trial.grid.count
-        power = (2 if choice.scheme == "euler" else 1) / len(choice.cells)
-        return float(self._trial.cost + self._trial.work * growth ** (1 + power))
+    def seconds(self, choice: Choice) -> float:
+        trial, cells = self.trial, math.prod(choice.cells)
+        if trial is None or trial.time <= trial.span.start:
+            return _UNKNOWN_COST * cells / COST_PER_SECOND
+        growth = cells / trial.grid.count
+        more_steps = max(growth, 1) ** (_STEP_GROWTH.get(choice.scheme, 1) / len(choice.cells))
+        cost = (trial.cost - trial.work + trial.work * growth) * more_steps
+        spans = self._problem.time.duration / (trial.time - trial.span.start)
+        return float(cost * spans / COST_PER_SECOND)
 
-    def allows(self, choice: Choice, limit: float | None = None) -> bool:
-        """By default, as much as a run may cost."""
-        limit = limit or (_ENDLESS if self.is_strict else TRIAL)
-        problem, working = self._problem, working_bytes(self._problem, choice)
-        frames = (problem.time.frames + 1) * state_bytes(problem, problem.grid(choice.cells))
-        is_modest = self.is_strict or (working < _MOST_WORKING and frames < _MOST_IN_FRAMES)
-        fits = 2 * working < _LITTLE or 2 * working < memory_limit()
-        return is_modest and fits and self.forecast(choice) <= limit
+    def affords(self, choice: Choice, seconds: float | None = None) -> bool:
+        """Say whether a run fits in memory, and takes no longer than this or than the patience."""
+        is_quick = self.seconds(choice) <= (seconds or self.patience)
+        return is_quick and fits_in_memory(self._problem, choice)
 
-    def refusal(self, choice: Choice) -> InputError:
-        return InputError(
-            f"solver.accuracy: {self._problem.accuracy:g} would take about {list(choice.cells)} "
-            f"cells, with {gigabytes(working_bytes(self._problem, choice))} of memory and "
-            f"{self.forecast(choice):.0e} cell updates, which is more than this machine has. Ask "
-            "for less, or give domain.cells."
+    def finest(self, least: Choice, most: Choice, seconds: float | None = None) -> Choice:
+        """Return the finest grid between two that is affordable, or else the coarser."""
+        choice, factor = most, 1.0
+        while not self.affords(choice, seconds) and max(choice.cells) > max(least.cells):
+            choice = grids.scaled(most, factor := factor * 0.9)
+            choice = least if max(most.cells) * factor < max(least.cells) else choice
+        return choice
+
+    def instead_of(
+        self, wanted: Choice, least: Choice, may_refuse: bool, error: float = 0, order: float = 2
+    ) -> Choice:
+        """Say that a grid is out of reach, and return the one to take in its place.
+
+        ``error`` is that of the ``least`` grid, if it is known, and falls at this order.
+        """
+
+        def error_on(choice: Choice) -> float:
+            return float(error * (max(least.cells) / max(choice.cells)) ** order)
+
+        problem, choice = self._problem, self.finest(least, wanted, PATIENCE)
+        cost = (
+            f"{problem.accuracy:g} would take about {list(wanted.cells)} cells, "
+            f"{spelled(self.seconds(wanted))} and {gigabytes(needed_bytes(problem, wanted))} of "
+            "memory with its frames"
         )
+        offer = f" In five minutes this machine can reach about {error_on(choice):.0e}." * bool(
+            error
+        )
+        if problem.is_strict and may_refuse:
+            raise InputError(f"solver.accuracy: {cost}.{offer} Ask for less, or give domain.cells.")
+        if error:  # minutes would only bring another miss, which the user may not want
+            choice = self.finest(least, wanted, BLIND_PATIENCE)
+            choice = choice if error_on(choice) < error / 2 else least
+        warn(
+            f"An accuracy of {cost}.{offer} This run takes {list(choice.cells)} cells; to choose "
+            "otherwise, set solver.accuracy or domain.cells."
+        )
+        return choice
+
+
+def spelled(seconds: float) -> str:
+    """Return a duration in words, to two digits."""
+    units = (("days", 86400), ("hours", 3600), ("minutes", 60))
+    name, length = next((unit for unit in units if seconds >= 2 * unit[1]), ("seconds", 1))
+    return f"{float(f'{seconds / length:.2g}'):g} {name}"

@@ -5,27 +5,149 @@ peak has shrunk to the size of a cell, the cells are halved again and again. In 
 then grows on each grid, in ever less time. Otherwise it soon finds its own width.
 """
 
+import contextlib
+import dataclasses
 import functools
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rdsim.base.errors import collected_warnings
+from rdsim.discretisation.equation import discretise
+from rdsim.discretisation.sampling import Sampler
+from rdsim.discretisation.stencils import Stencil
 from rdsim.model.expressions.operators import DERIVATIVES, all_leaves, operators_in
-from rdsim.model.scenario.model import Scenario
-from rdsim.simulation.closeups import Closeup, can_be_cropped
+from rdsim.model.grid import Grid
+from rdsim.model.scenario.model import AXES, SHORE, Scenario
 from rdsim.simulation.problem import Choice, Problem
-from rdsim.stepping.state import Refusal
-from rdsim.stepping.stepper import Stepper
+from rdsim.stepping.rkc import Rkc
+from rdsim.stepping.state import Breakdown, Refusal
+from rdsim.stepping.stepper import Stepper, Steps
 
 _FOOT = 0.15  # of a spike's height, two cells from it
 _HIGHER = 1.5  # than a harmless spike, for another to be looked into
 _MOST_CELLS = (2**14, 2**18, 2**21)  # of a whole domain, by the number of dimensions
-_LEAST_HALVINGS, _MOST_HALVINGS = 3, 8
+_LEAST_HALVINGS = 3
+_MOST_HALVINGS = 8
 _GROWTH = (1.6, 2.5, 2.5)  # of the peak at a halving. Mass in a point would make it 2, 4 and 8
 _SOONER = 0.75  # a halving's time over the last one's, on the whole. Diffusion would make it 1/4
-_STEPS_PER_HALVING, _STEPS_TO_SPIKE = 2000, 20_000
+_STEPS_PER_HALVING = 2000  # at most
+_STEPS_TO_SPIKE = 20_000  # at most, from the start
+Array = NDArray[np.float64]
+
+_KEPT = (64, 48, 16)  # cells along each axis before they are halved, by the number of dimensions
+_TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class _Part(Grid):
+    """A box within the domain."""
+
+    origin: tuple[float, ...] = ()
+
+    def centres(self, axis: int) -> Array:
+        return super().centres(axis) + self.origin[axis]
+
+
+def can_be_cropped(scenario: Scenario) -> bool:
+    """Files and nonlocal terms need the whole domain."""
+    mask = scenario.domain.mask if scenario.domain else None
+    trees = [species.rate for species in scenario.species] + ([mask] if mask else [])
+    has_files = any("file" in scenario.depends_on(tree) for tree in trees)
+    return not (has_files or scenario.kind.has_nonlocal)
+
+
+@dataclass(frozen=True)
+class LocalRefinement:
+    """A state at a time. Noise and events are left out, since it is followed only for a moment."""
+
+    problem: Problem
+    grid: _Part
+    state: Array
+    time: float
+
+    @classmethod
+    def of(
+        cls, problem: Problem, cells: tuple[int, ...], state: Array, time: float
+    ) -> "LocalRefinement":
+        grid = _Part(problem.domain.size, cells, problem.domain.periodic, (0.0,) * len(cells))
+        return cls(problem, grid, np.array(state, float), time)
+
+    def place(self, species: int) -> str:
+        """Of the peak."""
+        at = [self.grid.centres(axis)[i] for axis, i in enumerate(self._peak(species))]
+        sizes, origin = self.problem.domain.size, self.problem.domain.origin
+        return ", ".join(
+            f"{AXES[a]} = {origin[a] + round(x % sizes[a] / sizes[a], 3) * sizes[a]:.4g}"
+            for a, x in enumerate(at)
+        )
+
+    def cropped(self, species: int) -> "LocalRefinement":
+        """To the cells round the peak. What lies further off has no time to reach it."""
+        grid, state, kept = self.grid, self.state, _KEPT[len(self.grid.cells) - 1]
+        origin, periodic = list(grid.origin), list(grid.periodic)
+        for axis, (peak, n) in enumerate(zip(self._peak(species), grid.cells, strict=True)):
+            if n > kept:
+                first = peak - kept // 2
+                first = first if periodic[axis] else min(max(first, 0), n - kept)
+                state = state.take(first + np.arange(kept), -1 - axis, mode="wrap")
+                origin[axis], periodic[axis] = origin[axis] + first * grid.spacing[axis], False
+        if state is self.state:
+            return self
+        box = Grid.of_cells(state.shape[:0:-1], grid.spacing, tuple(periodic))
+        part = _Part(box.size, box.cells, box.periodic, tuple(origin))
+        return dataclasses.replace(self, grid=part, state=state)
+
+    def halved(self) -> "LocalRefinement":
+        state = self.state
+        for axis, n in enumerate(self.grid.cells):
+            state = state.repeat(1 + (n > 1), -1 - axis)
+        grid = dataclasses.replace(self.grid, cells=state.shape[:0:-1])
+        return dataclasses.replace(self, grid=grid, state=state)
+
+    def when(
+        self, test: Callable[[Array], bool], within: float, steps: int
+    ) -> "LocalRefinement | None":
+        """The first state that passes a test, if one does in so long and so many steps."""
+        from rdsim_kernels.cpu.device import CpuDevice
+
+        with contextlib.closing(CpuDevice(1)) as device, collected_warnings():
+            sampler = self._sampler()
+            equation = discretise(sampler, Stencil(self.grid.spacing))
+            stepper = Rkc(equation, Steps(_TOLERANCE, None, within), device)
+            stepper.steps_per_yield = 1
+            stepper.space.load([(slice(None), self.state)])
+            with contextlib.suppress(Breakdown):
+                for _, time in zip(range(steps), stepper.advance(self.time, within), strict=False):
+                    if test(state := stepper.space.read()):
+                        return dataclasses.replace(self, state=np.array(state), time=time)
+        return None
+
+    def _peak(self, species: int) -> tuple[int, ...]:
+        index = np.unravel_index(self.state[species].argmax(), self.grid.shape)
+        return tuple(map(int, reversed(index)))
+
+    def _sampler(self) -> Sampler:
+        """A part of the domain has closed walls, and a staircase for its shore."""
+        problem, scenario = self.problem, self.problem.scenario
+        is_whole = self.grid.size == problem.domain.size
+        species = tuple(
+            dataclasses.replace(
+                s,
+                noise=None,
+                boundary={k: c for k, c in s.boundary.items() if is_whole or k == SHORE},
+            )
+            for s in scenario.species
+        )
+        sampling = scenario.solver.sampling if is_whole else "centres"
+        solver = dataclasses.replace(scenario.solver, sampling=sampling, precision="float64")
+        plain = dataclasses.replace(scenario, species=species, solver=solver, events=())
+        grid = problem.grid(self.grid.cells) if is_whole else self.grid
+        return Sampler(plain, grid, problem.inputs.resampling(scenario), problem.equilibrium)
 
 
 class Collapse(Refusal):
@@ -71,13 +193,13 @@ class CollapseWatch:
     def _judge(self, species: int, state: NDArray[Any] | None, time: float) -> None:
         problem, most = self._problem, self._most >> (_LEAST_HALVINGS * len(self._cells))
         if state is not None and (self._crops or math.prod(self._cells) <= most):
-            last = self._followed(species, Closeup.of(problem, self._cells, state, time))
+            last = self._followed(species, LocalRefinement.of(problem, self._cells, state, time))
             if last is None or time <= problem.time.duration < last.time:
                 return
             when = last.time
         else:  # the same scenario on fewer cells stands in for it
             cells = problem.grid(self._cells).coarsened(most).cells
-            start = Closeup.of(problem, cells, problem.sampler(cells).initial_state(), 0.0)
+            start = LocalRefinement.of(problem, cells, problem.sampler(cells).initial_state(), 0.0)
             least = start.state[species].max()
             early = start.when(lambda u: _spike(u[species]) > least, 2 * time, _STEPS_TO_SPIKE)
             last, when = early and self._followed(species, early), time
@@ -92,7 +214,7 @@ class CollapseWatch:
                 "a flux that saturates with crowding.",
             )
 
-    def _followed(self, species: int, view: Closeup) -> Closeup | None:
+    def _followed(self, species: int, view: LocalRefinement) -> LocalRefinement | None:
         """Through all the halvings, if its peak becomes a spike on each, and ever sooner."""
         allowed, taken = max(view.time, self._problem.time.interval), []
         growth = _GROWTH[sum(n > 1 for n in self._cells) - 1]

@@ -1,11 +1,14 @@
 """Say why a run broke down, after finding out whether the method or the model is to blame."""
 
-from rdsim.simulation.methods import narrow
+from rdsim.simulation import grids
 from rdsim.simulation.planning import Plan
-from rdsim.simulation.trials import Course, Trial
+from rdsim.simulation.scales import Scales
+from rdsim.simulation.selection import narrow
+from rdsim.simulation.trials import TimeSpan, Trial
 from rdsim.stepping.state import Breakdown, Refusal
 
-_AFFORDABLE, _MOST_CELLS = 4e9, 2**20
+_AFFORDABLE = 4e9  # the cost of a trial that finds out who is to blame
+_MOST_CELLS = 2**20
 _OUTLASTS = 1.3  # times the time of a blow-up
 
 
@@ -28,6 +31,10 @@ def explanation(plan: Plan, stop: Breakdown, kept: str, is_from_start: bool = Tr
             f"{what} The method caused this, not the model: adaptive steps with the narrow stencil "
             f"get past that time. {remedy}Leave the method, scheme and order to rdsim."
         )
+    if is_from_start and not plan.problem.is_well_mixed:
+        ample = grids.holding(plan.problem.domain, Scales(plan.problem).ample_wavenumber)
+        if plan.problem.cells and max(ample) > 2 * max(choice.cells) and max(ample) > 64:
+            remedy += "The cells are wider than the model's fronts: leave domain.cells out. "
     return f"{what} {remedy}Check the reactions for unbounded growth or a division by zero."
 
 
@@ -37,6 +44,6 @@ def _safe_trial(plan: Plan, time: float) -> Trial | None:
     if safe == plan.choice or plan.grid.count > _MOST_CELLS:
         return None
     end = min(_OUTLASTS * time, plan.time.duration) or plan.time.interval
-    trial = plan.trials.of(safe, Course(end)).go_on(_AFFORDABLE)
+    trial = plan.trials.of(safe, TimeSpan(end)).go_on(_AFFORDABLE)
     trial.abandon()
     return trial

@@ -1,7 +1,7 @@
 """Make every choice that a scenario leaves open, and refuse what cannot be computed."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,34 +13,33 @@ from rdsim.model.grid import Grid
 from rdsim.model.scenario.loading import load
 from rdsim.model.scenario.model import Scenario, Time
 from rdsim.model.scenario.solver import Solver
-from rdsim.simulation import resolution
+from rdsim.simulation import grids
 from rdsim.simulation.assembly import check_memory
+from rdsim.simulation.budget import PATIENCE, fits_in_memory, spelled
 from rdsim.simulation.communicator import Communicator
-from rdsim.simulation.estimation import LOCAL_FROM_NOISE, Estimator
-from rdsim.simulation.methods import first_choice, rounded
+from rdsim.simulation.estimation import LOCAL_FROM_NOISE
+from rdsim.simulation.noise_bias import NoisySearch
 from rdsim.simulation.problem import Choice, Problem
+from rdsim.simulation.scales import Scales
 from rdsim.simulation.search import Search
-from rdsim.simulation.start import Start
-from rdsim.simulation.trials import Frame, Trials
-from rdsim.simulation.weak_search import WeakSearch
+from rdsim.simulation.selection import first_choice, rounded
+from rdsim.simulation.trials import Trials
 from rdsim.stepping.controller import compile_ahead
 
 _EULER_SPAN = 1.9  # dt times the fastest decay by diffusion, with some room for the reactions
+_MOST_GUESSED = (2**14, 1024**2, 160**3)  # cells without a trial, by the number of dimensions
 _MOST_FOR_A_MASK = 2**18  # cells, on which a habitat is looked for
 
 
 @dataclass(frozen=True)
 class Plan:
-    """``rehearsed`` are the run's first frames, if planning has computed them already, and
-    ``errors`` has what it worked out about its last trial.
-    """
+    """A choice to run. It takes about ``seconds`` on two cores, where that is known."""
 
     trials: Trials
     choice: Choice
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
-    rehearsed: list[Frame]
-    errors: Estimator | None = None
+    seconds: float = 0.0
 
     @property
     def problem(self) -> Problem:
@@ -74,46 +73,71 @@ class Plan:
 
 
 def make_plan(
+    scenario: Scenario, ranks: int = 1, earlier_notes: Sequence[str] = (), measured: bool = True
+) -> Plan:
+    """Plan by trial runs, or if not ``measured`` by the local scales alone."""
+    *_, last = plans(scenario, ranks, earlier_notes, None, measured)
+    return last
+
+
+def plans(
     scenario: Scenario,
     ranks: int = 1,
     earlier_notes: Sequence[str] = (),
     heartbeat: Callable[[], None] | None = None,
     measured: bool = True,
     before_trials: Callable[[], None] | None = None,
-) -> Plan:
-    """By trial runs, during which ``heartbeat`` is called; or else by what the start suggests."""
+) -> Iterator[Plan]:
+    """Yield a plan to run, and a better one whenever that run turns out not to be good enough.
+
+    Whoever makes the run adds it to the plan's trials. ``heartbeat`` is called during trial runs.
+    """
     compile_ahead()
     with collected_warnings() as warnings:
         problem = Problem(scenario)
-        start, trials = Start(problem), Trials(problem, heartbeat)
-        choice, reason = first_choice(problem, start, _first_cells(problem, start, measured), ranks)
+        scales, trials = Scales(problem), Trials(problem, heartbeat)
+        choice, reason = first_choice(
+            problem, scales, _first_cells(problem, scales, measured), ranks
+        )
+        while (
+            not problem.cells
+            and not fits_in_memory(problem, choice)
+            and (fewer := grids.coarser(choice))
+        ):
+            choice = fewer
         if ranks == 1:
             check_memory(problem, choice, 0, Communicator())
-        choice = _with_habitat(problem, _with_tolerance(problem, choice))
-        searching = WeakSearch if problem.scenario.kind.has_noise else Search
-        search = searching(trials, _with_sampling(problem, choice), ranks)
-        if before_trials:
-            before_trials()
-        if measured:
-            search.run()
-    trials.heartbeat = None
-    rehearsed = search.trial.frames if search.trial else []
-    is_own = ranks == 1 and scenario.solver.device == "cpu"
-    notes = [*earlier_notes, *problem.notes, *search.notes]
-    notes += [f"Finite differences are used, because {reason}."] if reason else []
-    errors = search.errors if isinstance(search, Search) else None
-    notes = list(dict.fromkeys(notes))
-    return Plan(trials, search.choice, tuple(notes), tuple(warnings), rehearsed * is_own, errors)
+        choice = _with_sampling(problem, _with_habitat(problem, _with_tolerance(problem, choice)))
+        searching = NoisySearch if problem.scenario.kind.has_noise else Search
+        search = searching(trials, choice, scales, ranks)
+    if before_trials:
+        before_trials()
+    reasons = [f"Finite differences are used, because {reason}."] if reason else []
+    candidates = search.candidates() if measured else iter([search.first])
+    while True:
+        with collected_warnings() as further:
+            found = next(candidates, None)
+        trials.abandon_unfinished()
+        if found is None:
+            trials.heartbeat = None
+            return
+        warnings += further
+        seconds = search.budget.seconds(found) if search.budget.trial else 0.0
+        wait = [f"This run will take about {spelled(seconds)} on two cores."] * (seconds > PATIENCE)
+        notes = dict.fromkeys([*earlier_notes, *problem.notes, *search.notes, *reasons])
+        yield Plan(trials, found, tuple(notes), tuple(dict.fromkeys(warnings + wait)), seconds)
 
 
-def _first_cells(problem: Problem, start: Start, measured: bool) -> tuple[int, ...]:
+def _first_cells(problem: Problem, scales: Scales, measured: bool) -> tuple[int, ...]:
     if problem.cells:
-        if start.band_edge:
-            resolution.check_cells(problem.domain, problem.cells, start.band_edge)
+        scales.check_cells(problem.cells)
         return problem.cells
-    if problem.scenario.kind.starts_from_noise or not measured:
-        return resolution.first_cells(problem.domain, start.ample_wavenumber, 2)
-    return resolution.first_cells(problem.domain, 4 / 3 * start.least_wavenumber, 1)
+    if not measured:
+        ample = grids.holding(problem.domain, scales.ample_wavenumber, 2)
+        return problem.grid(ample).coarsened(_MOST_GUESSED[len(ample) - 1]).cells
+    if problem.scenario.kind.starts_from_noise:
+        return grids.holding(problem.domain, scales.ample_wavenumber, 2)
+    return grids.holding(problem.domain, scales.least_wavenumber, 1)
 
 
 def _with_tolerance(problem: Problem, choice: Choice) -> Choice:
@@ -135,7 +159,7 @@ def _with_habitat(problem: Problem, choice: Choice) -> Choice:
                 "domain.mask: no cell is inside it. The habitat is where it is above zero; if it "
                 "is tiny, give more domain.cells."
             )
-        choice = resolution.finer(resolution.finer(choice))
+        choice = grids.finer(grids.finer(choice))
     return choice
 
 

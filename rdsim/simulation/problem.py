@@ -29,6 +29,7 @@ from rdsim_kernels.trees import Tree, leaves
 _CELLS_FOR_MEANS = (4096, 128, 40)  # along each axis, by the number of dimensions
 _MOST_CELLS_FOR_MEANS = 2**20
 _FEW_CELLS = 2**15
+_MOST_CELLS_KEPT = 2**20  # of a start
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,7 @@ class Problem:
         self._resampling = self.inputs.resampling(scenario)
         self._samplers: dict[tuple[tuple[int, ...], str], Sampler] = {}
         self._equations: dict[tuple[tuple[int, ...], str, int | None], Equation] = {}
+        self._starts: dict[tuple[Any, ...], NDArray[np.float64]] = {}
         self._glances: dict[Tree, bool] = {}
         self.notes = [well_mixed.NOTE] if self.is_well_mixed else []
         self.equilibrium: dict[str, float] = {}
@@ -115,6 +117,28 @@ class Problem:
     @functools.cached_property
     def starts_with_jumps(self) -> bool:
         return self.scenario.kind.starts_with_jumps
+
+    @functools.cached_property
+    def keeps_jumps(self) -> list[bool]:
+        return list(map(self.scenario.kind.keeps_jumps, range(len(self.scenario.species))))
+
+    @property
+    def is_strict(self) -> bool:
+        """Whether the scenario asks for more than the default accuracy."""
+        return self.accuracy < DEFAULT_ACCURACY
+
+    def initial_state(self, choice: Choice) -> NDArray[np.float64]:
+        """Return the start as a run of this choice has it. On a small grid it is kept."""
+        key = (choice.cells, choice.sampling, (choice.order or 2) > 2)
+        if key in self._starts:
+            return self._starts[key]
+        sampler = self.equation(choice).sampler
+        state = np.empty((len(self.scenario.species), *sampler.shape))
+        for part, block in sampler.blocks():
+            state[:, part] = block.initial_state()
+        if sampler.grid.count <= _MOST_CELLS_KEPT:
+            self._starts[key] = state
+        return state
 
     def dealiases(self, choice: Choice) -> bool:
         """Whether the upper third of the modes is dropped."""

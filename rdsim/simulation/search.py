@@ -1,257 +1,421 @@
-"""Climb the ladder of grids, and shorten the steps, until the measured error is small enough."""
+"""Choose the grid and the steps: climb from the local scales, run once, and check.
 
+The coarse runs on the way up are those that the error estimate needs anyway, so little is wasted.
+``docs/methods.md`` states the rules.
+"""
+
+import functools
 import math
-
-import numpy as np
+from collections.abc import Generator, Iterator
 
 from rdsim.base.errors import InputError
-from rdsim.simulation import resolution
-from rdsim.simulation.budget import CHEAP, PILOT, TRIAL, Budget
+from rdsim.base.refinement import refinement_factor
+from rdsim.simulation import grids
+from rdsim.simulation.budget import BLIND_PATIENCE, COST_PER_SECOND, Budget
 from rdsim.simulation.collapse import Collapse
-from rdsim.simulation.comparison import UNLIKE, Result, frames_agree, last_tail
-from rdsim.simulation.estimation import Estimator, local_allowance
-from rdsim.simulation.ladder import ENOUGH, GAIN, SPACE_SHARE, TIME_SHARE
-from rdsim.simulation.methods import narrow, rounded
+from rdsim.simulation.comparison import (
+    UNLIKE,
+    agree_throughout,
+    hidden_error,
+    roughness,
+    roughness_of,
+)
+from rdsim.simulation.estimation import (
+    TIME_SHARE,
+    TOLERANCE_RATIO,
+    Errors,
+    StepCheck,
+    local_allowance,
+    local_errors,
+    resolves,
+)
 from rdsim.simulation.problem import Choice
-from rdsim.simulation.rivals import fastest
-from rdsim.simulation.trials import Course, Trial, Trials
+from rdsim.simulation.scales import Scales
+from rdsim.simulation.selection import narrow
+from rdsim.simulation.stiffness import cheaper_scheme, cheapest_trial
+from rdsim.simulation.trials import Solution, TimeSpan, Trial, Trials
+from rdsim.simulation.windows import is_wide, window_on
 from rdsim.stepping.state import Refusal
-from rdsim.stepping.stepper import USUAL_TOLERANCE
 
-_MOST_PILOT_CELLS, _FEW_CELLS = 2**18, 2**12
+_FIRST_LOOK = 5.0  # seconds of a trial, after which its whole cost is forecast
+_CHEAP = 0.2  # seconds: a run so short is not worth timing other schemes for
+_SETTING_UP = 0.003  # seconds that a trial takes before its first step
+_AIM = 0.7  # of the error allowed, since a forecast can be off
+_HOPE = 4.0  # by which a run may beat its forecast
+_PROGRESS = 1.5  # by which a finer grid must cut the local error, to be worth it
+_ROUGHER = 3.0  # than the last frame, for an earlier one to need a local check of its own
 _LEAST_TOLERANCE = {"float64": 1e-12, "float32": 1e-7}
-_MARGIN = 1.5  # by which a tolerance is tightened beyond need, and an error must fall to count
-_UNRESOLVED = 0.02  # of the variation, in the shortest waves
-_ABOVE_FIRST_ORDER = 1.3
-_ORDER_FROM_JUMPS = 3  # over many rungs, whatever the last two show
-_SPARE = 1.25  # by which a forecast aims below the error allowed
-_BEYOND_ROCK4 = 600  # dt ρ
-_BEFORE_COLLAPSE = 0.7  # of its time
-_TAKEN_FOR_RIPPLES = 2  # blow-ups on the first rungs, before one is looked into
+_MOST_TIGHTENINGS = 3  # at once, each by ``TOLERANCE_RATIO``
+_BEFORE_COLLAPSE = 0.7  # of its time, up to which the frames are to be right
 _SAME_TIME = 0.05  # two blow-ups this near each other are one
+_BEGINNING = 1 / 8  # of a run in a wide domain, which is looked at before the whole is paid for
+_FAR_TOO_ROUGH = 0.15  # of the variation, in the shortest waves
+_CELLS_FOR_STIFFNESS = 2**12  # stiff kinetics show on any grid
+
+
+class _Settled(Exception):
+    """The search is over, and the run is to be made with this choice."""
+
+    def __init__(self, choice: Choice) -> None:
+        self.choice = choice
 
 
 class Search:
-    """``choice`` is the best so far, and ``trial`` a run of it if there has been one."""
+    """Yields the ``candidates``: choices to run, of which the last is the one to keep.
 
-    def __init__(self, trials: Trials, choice: Choice, ranks: int) -> None:
-        self.choice, self.notes = choice, list[str]()
-        self.trial: Trial | None = None
-        self.errors: Estimator | None = None  # of some trial, with what it has worked out
-        self._trials, self._problem, self._ranks = trials, trials.problem, ranks
-        self._solver, self._accuracy = self._problem.scenario.solver, self._problem.accuracy
-        self._course = Course(self._problem.time.duration)
-        self._may_tighten = bool(choice.tolerance and not self._solver.tolerance)
-        self._local_error, self._steps_checked, self._failures = math.inf, False, 0
-        self._unlike_rungs, self._was_alike = 0, False  # the former in a row
-        self._last_finished: Choice | None = None
+    Whoever runs one may add the run to the trials; otherwise a trial is made of it when the next
+    is asked for. ``first`` has the given grid, or else the coarsest that the run may take.
+    """
 
-    def run(self) -> None:
-        problem, given = self._problem, self._problem.cells
-        if given and not self._may_tighten and (self._solver.scheme or self._solver.dt):
-            return
-        if given and math.prod(given) > _MOST_PILOT_CELLS:
-            self._scheme_from_few_cells(given)
-            return
-        from_noise = problem.scenario.kind.starts_from_noise
-        trial = self._try(self.choice, PILOT, goes_on=from_noise and not given)
-        if not trial.is_over:
-            if given or from_noise:
-                return
-            self._course = Course(trial.time / 4)
-            trial = self._try(self.choice, PILOT)
-        while trial.is_over and (better := self._improved(trial)):
-            trial = self._try(better, TRIAL)
+    def __init__(self, trials: Trials, first: Choice, scales: Scales, ranks: int) -> None:
+        self._trials, self.first, self._scales, self._ranks = trials, first, scales, ranks
+        self._problem = problem = trials.problem
+        self._solver, self._span = problem.scenario.solver, TimeSpan(problem.time.duration)
+        self._is_open = not problem.cells
+        self._may_tighten = bool(first.tolerance and not self._solver.tolerance)
+        self._may_switch = not (self._solver.scheme or self._solver.dt)
+        self._offered: Choice | None = None
+        self._last_failure: Solution | None = None
+        self.budget, self.notes = Budget(problem), list[str]()
 
-    def _scheme_from_few_cells(self, given: tuple[int, ...]) -> None:
-        """Stiff kinetics show on any grid."""
-        few = self._problem.grid(given).coarsened(_FEW_CELLS).cells
-        found = self._try(self.choice.but(cells=resolution.scaled(few, 1)), CHEAP).choice
-        is_too_large = found.scheme == "rosenbrock" and len(given) > 1
-        self._settle(found.but(cells=given, scheme="imex" if is_too_large else found.scheme))
+    def candidates(self) -> Iterator[Choice]:
+        try:
+            if not (self._is_open or self._may_tighten):
+                raise _Settled(self._with_cheapest_scheme(self.first))
+            if self._problem.scenario.kind.starts_from_noise:
+                yield from self._locally(self._with_cheapest_scheme(self.first))
+            yield from self._pointwise()
+        except _Settled as settled:
+            if settled.choice != self._offered:
+                yield settled.choice
 
-    def _settle(self, choice: Choice) -> None:
-        self.choice, self.trial = choice, None
+    def _pointwise(self) -> Iterator[Choice]:
+        """Refine until the last frame is within the accuracy, unless the run proves chaotic."""
+        below = grids.coarser(self.first)
+        choice, forecast = (below and grids.coarser(below)) or below or self.first, math.inf
+        if self._scales.has_open_ground and choice.order != 2:
+            choice = self._at_local_scale(choice, 0) or choice  # on coarser cells, ripples grow
+        check: StepCheck | None = None
+        has_looked_ahead = False
+        while True:
+            if not (check or has_looked_ahead) and is_wide(self._problem, choice.cells):
+                choice, has_looked_ahead = yield from self._look_ahead(choice)
+                continue
+            is_due = max(choice.cells) >= max(self.first.cells)
+            is_last = is_due and not self._is_open
+            is_candidate = is_due and (is_last or forecast < _HOPE * self._problem.accuracy)
+            run = yield from self._run(choice, is_candidate and check is not None)
+            choice = run.choice
+            if run.failure:
+                choice = self._after_failure(run)
+            elif check is None and not (resolves(run) or is_last or not self._may_go_on(run)):
+                choice = self._after_too_coarse(run)
+            elif check is None:
+                check = StepCheck(self._trials, run)
+                if check.is_suspect and check.is_sensitive:
+                    if not (part := check.on_determined_part()):
+                        self._trials.is_sensitive = True
+                        yield from self._locally(self._resolving(run, self._trials))
+                    check = part
+                assert check is not None
+                if tighter := self._tightened(choice, check.error_by_longer_steps):
+                    choice, check = tighter, None
+                    continue
+                errors = Errors(self._trials, run, check.region)
+                forecast = roughness(run) / grids.ratio(choice) ** errors.expected_order
+                choice = self._next_grid(choice) if self._may_go_on(run) else choice
+            elif not is_due:
+                choice, forecast = self._on_the_way(Errors(self._trials, run, check.region))
+            else:
+                errors = Errors(self._trials, run)
+                if errors.is_sensitive:
+                    if not (determined := errors.on_determined_part()):
+                        self._trials.is_sensitive = True
+                        yield from self._locally(choice, run)
+                    errors = determined or errors
+                choice, forecast = self._improved(errors)
 
-    def _try(self, choice: Choice, limit: float, goes_on: bool = False) -> Trial:
-        """One that ``goes_on`` is not judged by its beginning, if its end is in sight."""
-        self.trial = trial = fastest(self._trials, choice, self._course, limit, self._ranks)
-        if goes_on and trial.cost * self._course.end < TRIAL / 4 * trial.time:
-            trial.go_on(TRIAL / 2)
-        if trial.choice.scheme != choice.scheme:
-            self._steps_checked = False
+    def _look_ahead(self, choice: Choice) -> Generator[Choice, None, tuple[Choice, bool]]:
+        """Learn from the beginning of a wide run, and from a window that is followed to the end.
+
+        Returns the choice to go on with, and whether that is done or needs another look.
+        """
+        span, end = TimeSpan(_BEGINNING * self._span.end), self._span.end
+        limit = self.budget.patience * _BEGINNING * COST_PER_SECOND / 4
+        early = cheapest_trial(self._trials, choice, span, limit, self._ranks)
+        choice = self._switched(choice, early.choice)
+        if not early.is_complete:
+            return choice, True
+        self.budget.trial = early
+        if not resolves(early):
+            return (
+                (self._after_too_coarse(early), False) if self._may_go_on(early) else (choice, True)
+            )
+        window = window_on(early)
+        trials = Trials(window.problem, self._trials.heartbeat)
+        later = trials.of(window.choice, window.continuation(end - early.time)).go_on(limit)
+        if (
+            later.is_complete
+            and (check := StepCheck(trials, later)).is_suspect
+            and check.is_sensitive
+        ):
+            self._trials.is_sensitive, found = True, self._resolving(later, trials)
+            factor = max(found.cells) / max(window.choice.cells)
+            self.budget.trial = early
+            yield from self._locally(grids.scaled(found.but(cells=choice.cells), factor))
+        if self._scales.has_open_ground:  # a front's error adds up with the time
+            error = StepCheck(self._trials, early).error_by_longer_steps / _BEGINNING
+            choice = self._tightened(choice, error) or choice
+        return choice, True
+
+    def _run(self, choice: Choice, is_candidate: bool) -> Generator[Choice, None, Solution]:
+        """Offer a candidate; or run a trial, with the cheapest scheme, if that is affordable."""
+        if is_candidate and self._span.end == self._problem.time.duration:
+            self._offered = choice = self._with_scheme_for_its_cells(choice)
+            yield choice
+            if run := self._trials.latest_run(choice):
+                return run
+            trial = self._trials.of(choice, self._span).go_on()
+        else:
+            trial = self._pilot(choice)
+        self.budget.trial = trial if trial.is_complete else self.budget.trial
+        return trial
+
+    def _pilot(self, choice: Choice) -> Trial:
+        limit = _FIRST_LOOK * COST_PER_SECOND
+        while True:
+            trial = cheapest_trial(self._trials, choice, self._span, limit, self._ranks)
+            choice, limit = self._switched(choice, trial.choice), 2 * limit
+            if trial.is_over:
+                return trial
+            self.budget.trial, needed = trial, self._next_grid(choice)
+            needed = needed.but(cells=max(needed.cells, self.first.cells))
+            if trial.forecast > 4 * trial.cost and not self.budget.affords(needed):
+                if self._is_open:
+                    needed = self.budget.instead_of(
+                        needed, grids.scaled(needed, 0), not self._offered
+                    )
+                raise _Settled(needed)
+
+    def _may_go_on(self, run: Solution) -> bool:
+        """Say whether to try the next grid, with no forecast that it will do.
+
+        That is worth less where the cells are already far finer than the local scales.
+        """
+        cells = max(run.choice.cells)
+        if cells < max(self.first.cells):
+            return True
+        is_hiding = run.is_complete and hidden_error(run) > self._problem.accuracy
+        is_blind = cells > 2 * max(self._ample) and not is_hiding
+        return self._is_open and self.budget.affords(
+            grids.finer(run.choice), BLIND_PATIENCE * is_blind
+        )
+
+    @functools.cached_property
+    def _ample(self) -> tuple[int, ...]:
+        return grids.holding(self._problem.domain, self._scales.ample_wavenumber)
+
+    def _next_grid(self, choice: Choice) -> Choice:
+        above = grids.finer(choice)
+        is_first = max(choice.cells) < max(self.first.cells) < 1.2 * max(above.cells)
+        is_given = not self._is_open and max(above.cells) > max(self.first.cells)
+        return choice.but(cells=self.first.cells) if is_first or is_given else above
+
+    def _after_too_coarse(self, run: Solution) -> Choice:
+        above = self._next_grid(run.choice)
+        is_far = run.failure or roughness(run) > _FAR_TOO_ROUGH
+        return (is_far and self._at_local_scale(above, 2)) or above
+
+    def _at_local_scale(self, least: Choice, below: int) -> Choice | None:
+        """Return the grid so many below that of the local scales, if that is finer than another."""
+        wanted = grids.scaled(least.but(cells=self._ample), grids.ratio(least) ** -below)
+        if not self._is_open or max(wanted.cells) < 1.2 * max(least.cells):
+            return None
+        return self.budget.finest(least, wanted, self.budget.patience / 10)
+
+    def _on_the_way(self, errors: Errors) -> tuple[Choice, float]:
+        """Return the next grid after a run that is too coarse to be kept, and its forecast."""
+        choice = self._next_grid(errors.run.choice)
+        return choice, errors.forecast(choice)
+
+    def _improved(self, errors: Errors) -> tuple[Choice, float]:
+        """Return the next choice and its forecast error; or end the search, if the run will do."""
+        run, accuracy = errors.run, self._problem.accuracy
+        choice, is_alike = run.choice, errors.gap < UNLIKE or errors.space == 0
+        if is_alike and math.hypot(errors.space, errors.time) <= accuracy:
+            if (
+                errors.region
+                or not (self._is_open and errors.below)
+                or agree_throughout(run, errors.coarse)
+            ):
+                raise _Settled(choice)
+            is_alike = False
+        if self._is_open and hidden_error(run) > accuracy / 2:  # it falls at no fixed order
+            is_alike = False
+        # On a grid that is given, steps need only be much better than it is.
+        is_worth = is_alike if self._is_open else errors.time > errors.space / TOLERANCE_RATIO
+        if is_worth and (tighter := self._tightened(choice, errors.time)):
+            if errors.space < accuracy or not self._is_open:
+                return tighter, errors.space
+            choice = tighter
+        # No grid makes up for steps that the user has set.
+        is_moot = not self._may_tighten and errors.space < errors.time / TOLERANCE_RATIO
+        if not self._is_open or (
+            is_alike and is_moot and (self._solver.tolerance or self._solver.dt)
+        ):
+            raise _Settled(choice)
+        if not is_alike:
+            if not self._may_go_on(run):
+                raise _Settled(choice)
+            return grids.finer(choice), errors.forecast(grids.finer(choice))
+        allowed = math.sqrt(accuracy**2 - min(errors.time, TIME_SHARE * accuracy) ** 2)
+        return self._grid_for(choice, errors.space, allowed, errors.order)
+
+    def _grid_for(
+        self, choice: Choice, error: float, allowed: float, order: float
+    ) -> tuple[Choice, float]:
+        """Return the grid at which an error that falls at this order is allowed, and its forecast.
+
+        The next grid of the sequence is taken if it will do and the runs that it shares outweigh
+        its surplus cells, or if it costs little and may show a better order.
+        """
+        budget, above = self.budget, grids.finer(choice)
+        exact = grids.scaled(choice, max(refinement_factor(error, _AIM * allowed, order), 1.1))
+        forecast = error * (max(choice.cells) / max(above.cells)) ** order
+        afresh = 2 * budget.seconds(exact) + 4 * _SETTING_UP
+        if forecast < allowed and 1.3 * budget.seconds(above) + 2 * _SETTING_UP < afresh:
+            exact = above
+        is_own_order = choice.order == 2 and order > 1.7
+        if not is_own_order and budget.affords(above, min(afresh / 8, BLIND_PATIENCE)):
+            return above, forecast
+        if not budget.affords(exact):
+            raise _Settled(budget.instead_of(exact, choice, not self._offered, error, order))
+        return exact, allowed
+
+    def _tightened(self, choice: Choice, error: float, accuracy: float = 0) -> Choice | None:
+        """Return a choice with shorter steps, if theirs is too large a share of the error."""
+        allowed = TIME_SHARE * (accuracy or self._problem.accuracy)
+        tolerance, least = choice.tolerance or 0.0, _LEAST_TOLERANCE[self._solver.precision]
+        if not self._may_tighten or not allowed < error < math.inf or tolerance <= least:
+            return None
+        for _ in range(
+            min(math.ceil(math.log(error / allowed, TOLERANCE_RATIO)), _MOST_TIGHTENINGS)
+        ):
+            tolerance /= TOLERANCE_RATIO
+        return choice.but(tolerance=max(tolerance, least))
+
+    def _after_failure(self, run: Solution) -> Choice:
+        """A blow-up on a grid that does not resolve the problem says nothing about the model.
+
+        It is the model's own if two grids share it, and so does the narrow stencil.
+        """
+        choice, solver, failure = run.choice, self._solver, run.failure
+        final = choice.but(cells=max(choice.cells, self.first.cells))
+        if isinstance(failure, Collapse) and run.time > 1.5 * self._problem.time.interval:
+            self._span = TimeSpan(_BEFORE_COLLAPSE * run.time)
+            return choice
+        below = grids.coarser(choice) if solver.dt and self._is_open else None
+        if below and self._trials.solution(below, self._span).is_complete:
+            raise _Settled(below)  # the given step is unstable on finer cells
+        if isinstance(failure, InputError | Refusal):
+            raise _Settled(final)
+        before, self._last_failure, safe = self._last_failure, run, narrow(choice)
+        if before and abs(before.time - run.time) <= _SAME_TIME * run.time:
+            span = TimeSpan((1 + _SAME_TIME) * run.time or self._span.end)
+            if (
+                safe == choice
+                or self._trials.of(safe, span).go_on(_FIRST_LOOK * COST_PER_SECOND).failure
+            ):
+                raise _Settled(final)
+        if self._may_go_on(run):
+            return self._after_too_coarse(run)
+        if not self._may_switch or solver.order or solver.method == "spectral" or safe == choice:
+            raise _Settled(choice)
+        self.notes.append("The narrow stencil is used, because a high order broke down.")
+        return safe
+
+    def _locally(self, choice: Choice, run: Solution | None = None) -> Iterator[Choice]:
+        """Run until the states are resolved locally, and then end the search."""
+        while True:
+            if not self._is_open:
+                raise _Settled(choice.but(cells=self.first.cells))
+            run = run or (yield from self._run(choice, True))
+            # The estimate warns beyond the accuracy, and a run within it is not worth repeating.
+            enough = max(self._problem.accuracy, local_allowance(self._problem))
+            choice = (
+                self._after_failure(run)
+                if run.failure
+                else self._resolving(run, self._trials, enough)
+            )
+            if choice == run.choice:
+                raise _Settled(choice)
+            run = None
+
+    def _resolving(self, run: Solution, trials: Trials, enough: float = 0) -> Choice:
+        """Return the settings that resolve a run's states, by short runs on ever finer grids.
+
+        Noise that has not been smoothed is never resolved, so it refines only while that helps.
+        """
+        choice = run.choice
+        for time in dict.fromkeys([None, self._roughest_time(run)]):
+            before = math.inf
+            while (errors := local_errors(trials, run, choice, time)).run.is_complete:
+                self.budget.trial, error = trials.of(choice, errors.run.span), errors.total
+                if (
+                    error <= max(errors.accuracy, enough * (choice == run.choice))
+                    or UNLIKE > error > before / _PROGRESS
+                ):
+                    break
+                better = errors.space < errors.time and self._tightened(
+                    choice, error, errors.accuracy
+                )
+                if not better and self._is_open:
+                    factor = refinement_factor(error, _AIM * errors.accuracy, errors.expected_order)
+                    better = grids.scaled(choice, min(factor, grids.ratio(choice)))
+                if not better or not self.budget.affords(
+                    better, None if error < UNLIKE else BLIND_PATIENCE
+                ):
+                    break
+                before, choice = error, better
+        return choice
+
+    def _roughest_time(self, run: Solution) -> float | None:
+        """Return the time of a checkpoint that is much rougher than the last state, if any."""
+        late = [time for time in run.checkpoints if time > run.time / 4]
+        found = {t: roughness_of(self._problem, run.choice, run.checkpoints[t]()) for t in late}
+        roughest = max(found, key=found.__getitem__, default=None)
+        return roughest if roughest and found[roughest] > _ROUGHER * roughness(run) else None
+
+    def _with_cheapest_scheme(self, choice: Choice) -> Choice:
+        """Find the scheme on a few cells, where there is no sequence of grids to find it on."""
+        if not (self._may_switch and self._scales.may_be_stiff):
+            return choice
+        cells = self._problem.grid(choice.cells).coarsened(_CELLS_FOR_STIFFNESS).cells
+        few = choice if cells == choice.cells else grids.scaled(choice.but(cells=cells), 1)
+        found = cheapest_trial(
+            self._trials, few, self._span, _CHEAP * COST_PER_SECOND, self._ranks
+        ).choice
+        if found.scheme == "rosenbrock" and few != choice and len(cells) > 1:
+            found = found.but(scheme="imex")
+        return self._switched(choice, found.but(cells=choice.cells))
+
+    def _with_scheme_for_its_cells(self, choice: Choice) -> Choice:
+        """Diffusion stiffens as the cells shrink, so time the schemes on a candidate's own grid."""
+        known = self.budget.trial
+        if not (known and known.is_complete and not known.span.start and self._may_switch):
+            return choice
+        is_held_back = known.is_held_back and choice.scheme != "rk4"
+        if not (is_held_back or choice.order == 2) or self.budget.seconds(choice) < _CHEAP:
+            return choice
+        span = known.continuation(self._span.end, next(iter(known.checkpoints), None))
+        trial = self._trials.of(choice, span).go_on(steps=20)
+        better = None if trial.is_over else cheaper_scheme(self._trials, trial, self._ranks)
+        self._trials.abandon_unfinished()
+        return self._switched(choice, better if better and better.order == choice.order else choice)
+
+    def _switched(self, before: Choice, after: Choice) -> Choice:
+        if after.scheme != before.scheme:
             self.notes.append(
                 "The problem is stiff, and the scheme is the one that proved cheapest."
             )
-        self.choice, self._budget = trial.choice, Budget(self._problem, trial)
-        self._trials.keep_frames_of(trial)
-        return trial
-
-    def _improved(self, trial: Trial) -> Choice | None:
-        """The next to try, or None if the search is over."""
-        if trial.failure:
-            return self._after_failure(trial)
-        self._last_finished = trial.choice
-        is_open, better = not self._problem.cells, resolution.finer(self.choice)
-        if is_open and self._is_unresolved(trial) and self._budget.allows(better, PILOT):
-            return better
-        self.errors = errors = Estimator(self._trials, Result.of(trial))
-        if self._problem.scenario.kind.starts_from_noise:
-            return self._for_local_error(errors) if is_open else None
-        asks = trial.cost > CHEAP or not is_open
-        self._unlike_rungs = (self._unlike_rungs + 1) * (errors.gap > UNLIKE)
-        self._was_alike |= errors.gap < UNLIKE
-        if (asks or self._was_alike or self._unlike_rungs > 2) and errors.why_local:
-            if not errors.determined:
-                return self._for_local_error(errors) if is_open else None
-            errors = errors.determined
-        is_alike, allowed = errors.gap < UNLIKE, SPACE_SHARE * self._accuracy
-        # A third rung could not save this one, and the next is cheap and likely to do.
-        is_short = is_alike and 1 < errors.gap / (errors.most_gain - 1) / allowed < GAIN
-        if is_open and is_short and self._may_tighten and self._budget.allows(better, CHEAP):
-            return better
-        excess = (errors.space if is_alike else math.inf) / allowed
-        if 1 < excess < 1 / SPACE_SHARE and errors.just_does:
-            excess = 1
-        if self._may_tighten and (tighter := self._tighter(errors, is_open and excess > 1)):
-            return tighter
-        if not is_open:
-            return None
-        # No grid makes up for steps that the user has set.
-        if is_alike and excess > 1 and (self._solver.tolerance or self._solver.dt):
-            excess *= errors.space > errors.time / GAIN
-        if (
-            excess <= 1
-            and errors.companion
-            and (errors.region or frames_agree(self._problem, trial, errors.companion))
-        ):
-            return None
-        return self._refined(trial, errors, excess)
-
-    def _is_unresolved(self, trial: Trial) -> bool:
-        """So plainly that no comparison is needed."""
-        kind, count = self._problem.scenario.kind, len(trial.start_sizes)
-        if (
-            trial.choice.order == 2
-            or kind.starts_from_noise
-            or any(map(kind.keeps_jumps, range(count)))
-        ):
-            return False
-        tail = last_tail(self._problem, Result.of(trial), trial)
-        return tail > max(_UNRESOLVED, self._accuracy / _UNRESOLVED**0.5)
-
-    def _tighter(self, errors: Estimator, is_early: bool) -> Choice | None:
-        """The steps are checked on the last rung, and roughly once before the rungs get dear."""
-        if is_early:
-            is_cheap = self._budget.allows(resolution.finer(self.choice), CHEAP)
-            if self._steps_checked or is_cheap or errors.gap >= UNLIKE:
-                return None
-            self._steps_checked = True
-            if errors.rough_time < self._accuracy:
-                return None
-        tolerance, least = self.choice.tolerance or 0.0, _LEAST_TOLERANCE[self._solver.precision]
-        excess = errors.time / (TIME_SHARE * self._accuracy)
-        is_enough = (
-            errors.gap < UNLIKE and math.hypot(errors.space, errors.time) <= ENOUGH * self._accuracy
-        )
-        # On a grid that is given, steps need only be much better than it is.
-        is_moot = self._problem.cells and errors.time < errors.space / GAIN
-        if excess <= 1 or is_enough or tolerance <= least or is_moot or errors.gap > 1:
-            return None
-        return self.choice.but(
-            tolerance=rounded(max(tolerance / min(_MARGIN * excess, 100), least))
-        )
-
-    def _for_local_error(self, errors: Estimator) -> Choice | None:
-        """Refine only while it helps: noise that has not been smoothed is never resolved."""
-        before, self._local_error = self._local_error, errors.local
-        if errors.local <= local_allowance(self._problem) or not errors.local < before / _MARGIN:
-            return None
-        better = resolution.finer(self.choice)
-        if self._may_tighten and better.tolerance and errors.local > before / GAIN:
-            better = better.but(tolerance=rounded(better.tolerance / 2))
-        return (
-            better
-            if self._budget.allows(better, TRIAL if self._budget.is_strict else TRIAL / 4)
-            else None
-        )
-
-    def _refined(self, trial: Trial, errors: Estimator, excess: float) -> Choice | None:
-        """The next rung; or, once the rate of convergence shows, the grid that it calls for."""
-        better, budget = resolution.finer(self.choice), self._budget
-        gain = errors.gain if 1 < excess < math.inf else None
-        is_second_order = self.choice.order == 2 and (gain or 0) > GAIN - 1
-        if not gain or not (trial.cost > CHEAP or is_second_order):
-            return better if budget.allows(better, TRIAL) else None
-        ratio = max(better.cells) / max(self.choice.cells)
-        order = min(math.log(max(gain, _MARGIN)) / math.log(ratio), self.choice.order or math.inf)
-        is_erratic = self._problem.starts_with_jumps and self.choice.order != 2
-        order = max(order, _ORDER_FROM_JUMPS) if is_erratic and budget.is_strict else order
-        is_slow = order < _ORDER_FROM_JUMPS
-        factors = (min((_SPARE * excess) ** (1 / p), 1e4) for p in (order, max(order, 2)))
-        target, hopeful = (
-            self.choice.but(cells=resolution.scaled(self.choice.cells, f)) for f in factors
-        )
-        # A trial can be followed by another, so there second order may be hoped for.
-        target = hopeful if order > _ABOVE_FIRST_ORDER and budget.allows(hopeful, TRIAL) else target
-        if not budget.allows(target):
-            # A rate that is not yet the method's own may still rise.
-            if budget.allows(better, PILOT * 2) and not (budget.is_strict and is_second_order):
-                return better
-            if budget.is_strict:
-                raise budget.refusal(target)
-            return None
-        # At high order the error may fall much faster than it has so far.
-        if self.choice.order != 2 and budget.allows(better, TRIAL / 8 if is_slow else TRIAL):
-            return better
-        if self.choice.order == 2 and self._outgrows_rock4(trial, target):
-            self._steps_checked = False
-            return self.choice.but(scheme="rkc")
-        target = self._loosened(target, errors)
-        if budget.allows(target, TRIAL):
-            return target
-        self._settle(target)
-        return None
-
-    def _outgrows_rock4(self, trial: Trial, target: Choice) -> bool:
-        """Whether steps as long as these would need many times its most stages on that grid."""
-        if self.choice.scheme != "rock4" or self._solver.scheme or len(target.cells) == 1:
-            return False
-        radius = np.abs(self._problem.equation(self.choice).stiffest_diffusion).max()
-        growth = (max(target.cells) / max(self.choice.cells)) ** 2
-        return bool(self._course.end / trial.steps * radius * growth > _BEYOND_ROCK4)
-
-    def _loosened(self, choice: Choice, errors: Estimator) -> Choice:
-        """A grid that is far finer is worth the longest steps that will do."""
-        if not (self._may_tighten and choice.tolerance) or choice.tolerance >= USUAL_TOLERANCE:
-            return choice
-        slack = TIME_SHARE * self._accuracy / 2 / max(errors.time, 1e-300)
-        tolerance = min(choice.tolerance * slack, USUAL_TOLERANCE)
-        return choice.but(tolerance=rounded(tolerance)) if slack > GAIN else choice
-
-    def _after_failure(self, trial: Trial) -> Choice | None:
-        """The narrow stencil makes no ripples, so a blow-up that it shares is the model's own."""
-        solver, safe, better = self._solver, narrow(self.choice), resolution.finer(self.choice)
-        if isinstance(trial.failure, Collapse) and trial.time > 1.5 * self._problem.time.interval:
-            # The frames before it are to be right all the same.
-            self._course = Course(_BEFORE_COLLAPSE * trial.time)
-            return self.choice
-        if solver.dt and self._last_finished:  # that step is unstable on this grid
-            self._settle(self._last_finished)
-            return None
-        if isinstance(trial.failure, InputError | Refusal) or safe == self.choice:
-            return None
-        self._failures += 1
-        is_small = trial.grid.count < _MOST_PILOT_CELLS // 4
-        may_refine = not self._problem.cells and is_small and self._budget.allows(better, PILOT)
-        if may_refine and self._failures <= _TAKEN_FOR_RIPPLES:
-            return better
-        check = self._trials.of(safe, self._course).go_on(PILOT)
-        if check.failure and check.time <= (1 + _SAME_TIME) * trial.time:
-            return None
-        if may_refine:
-            return better
-        if solver.scheme or solver.dt or solver.order or solver.method == "spectral":
-            return None
-        self.notes.append("The narrow stencil is used, because a high order broke down.")
-        return safe
+        return after

@@ -16,14 +16,17 @@ from rdsim.model.inputs.arrays import values_on_grid
 from rdsim.model.scenario.loading import Source, load
 from rdsim.model.scenario.model import Scenario
 from rdsim.model.scenario.solver import SCHEMES
+from rdsim.simulation import grids
 from rdsim.simulation.assembly import history_room, new_stepper, open_device, release
 from rdsim.simulation.communicator import Communicator
+from rdsim.simulation.comparison import roughness
+from rdsim.simulation.estimation import local_errors
 from rdsim.simulation.failures import explanation
 from rdsim.simulation.planning import Plan, make_plan
 from rdsim.simulation.problem import Problem
 from rdsim.simulation.response import Response
 from rdsim.simulation.state import State, templates
-from rdsim.simulation.trials import snapshot
+from rdsim.simulation.trials import Solution, TimeSpan, Trials, snapshot
 from rdsim.stepping.state import Breakdown, Memory, Refusal
 from rdsim.stepping.stepper import Stepper
 
@@ -31,6 +34,8 @@ if TYPE_CHECKING:
     import xarray
 
 _SAME = 1e-12  # of a time: nearer times are one
+_SMOOTHING = 10.0  # times 1/(k² D) of the shortest wave: after that a painted edge has softened
+_OUTGROWN = 10.0  # times the accuracy: a local error that shows the grid to be too coarse
 
 
 class Simulation:
@@ -48,10 +53,12 @@ class Simulation:
     _held: Stepper | None
     _is_start_outdated = False  # whether the parameters have changed since the last start
     _kept_delays = 1.0  # how far back a history reaches, in units of the longest delay
+    _is_strict = True  # whether it refuses to go on where its grid or its history no longer serves
+    _changed_at: float | None = None  # when the state or a parameter was last set
+    _harmless_roughness = 0.0
 
     def __init__(self, source: Source) -> None:
         plan = make_plan(load(source))
-        plan.rehearsed.clear()
         self._open(plan, Communicator(), 1)
         with self._closing_on_failure():
             self._load_start()
@@ -80,7 +87,9 @@ class Simulation:
 
         The steps also land on the scenario's frames, so advancing from frame to frame gives the
         bits that `simulate` gives. Events at that very time have happened. After a blow-up, which
-        raises `RdsimError`, the state is that of the last frame or call that was reached.
+        raises `RdsimError`, the state is that of the last frame or call that was reached. The same
+        holds if a change, or a time beyond the end, makes the state outgrow a grid that rdsim
+        chose.
         """
         frames = self._plan.time
         is_time = isinstance(time, numbers.Real) and math.isfinite(time)
@@ -103,6 +112,8 @@ class Simulation:
             try:
                 for _ in self._steps(duration, stop):
                     pass
+                if stop == following:
+                    self._check_grid()
             except BaseException as stopped:
                 self._restore([(slice(None), kept[0])], *kept[1:])
                 back = f"The simulation is back at t = {self.time:g}."
@@ -129,14 +140,14 @@ class Simulation:
             state[names.index(name)] = sampler.checked(values, name)
         with self._stepper.jump(self._time, list(map(names.index, fields))):
             self._restore([(slice(None), state)], self._lasting(), self._time)
+        self._changed_at = self._time
 
     def set_parameters(self, **values: float | str) -> None:
         """Give parameters new `values`, by name. Those that are defined by them follow.
 
         A new number compiles nothing. The state and the grid stay, so a parameter that sets the
-        domain or the times is refused. After a refusal, nothing has changed. Where a delay grows
-        beyond the history that was kept, the earliest state stands for the time before, with a
-        warning.
+        domain or the times is refused, and so is a delay that would reach back beyond the history
+        that was kept. After a refusal, nothing has changed.
         """
         scenario = load(self._scenario, **{f"parameters.{k}": v for k, v in values.items()})
         old, choice = self._stepper, self._plan.choice
@@ -163,6 +174,7 @@ class Simulation:
             stepper.past.look_back_to(old.past.origin, self._kept_delays)
         self._hand_over_history(old.space, stepper)
         self._scenario, self._held, self._is_start_outdated = scenario, stepper, True
+        self._problem, self._changed_at = problem, self._time
         release(old)
 
     def reset(self) -> None:
@@ -204,7 +216,7 @@ class Simulation:
 
     def _open(self, plan: Plan, world: Communicator, chunk: int) -> None:
         self._plan, self._scenario, self._time = plan, plan.scenario, 0.0
-        self._held = None
+        self._held, self._problem = None, plan.problem
         self._device, window = open_device(plan.problem, plan.choice, world, chunk)
         with world.together(), collected_warnings() as warnings:
             self._held = new_stepper(plan.problem, plan.choice, self._device, window)
@@ -256,10 +268,51 @@ class Simulation:
             return
         earliest = new.past.take_over(old, self._time)
         if earliest > self._time - new.past.recorder.longest_delay:
+            if self._is_strict:
+                raise InputError(
+                    f"The delay would reach back beyond t = {self._scenario.clock(earliest):.6g}, "
+                    "and no earlier state was kept. Start a new simulation with the longer delay."
+                )
             warn(
                 f"The delay now reaches back beyond t = {self._scenario.clock(earliest):.6g}, "
                 "and no earlier state was kept. The state of that time stands for those before it."
             )
+
+    def _check_grid(self) -> None:
+        """Raise ``Refusal`` if a state that the trials never saw is too fine for their grid."""
+        plan, stepper, changed = self._plan, self._stepper, self._changed_at
+        is_unseen = changed is not None or self._time > plan.time.duration * (1 + _SAME)
+        if (
+            not (self._is_strict and is_unseen)
+            or plan.problem.cells
+            or plan.scenario.kind.has_noise
+        ):
+            return
+        slowest = np.abs(stepper.equation.stiffest_diffusion.diagonal()).min()
+        if plan.choice.order is None:
+            slowest = (
+                stepper.equation.diffusion.diagonal().min()
+                * (math.pi / max(plan.grid.spacing)) ** 2
+            )
+        if changed is not None and (self._time - changed) * slowest < _SMOOTHING:
+            return
+        now = Solution(self._problem, plan.choice, TimeSpan(self._time))
+        now.last, now.time, now.is_over = snapshot(stepper), self._time, True
+        now.dt, now.peaks = stepper.memory.dt, np.array(stepper.memory.peaks)
+        if roughness(now) <= max(self._harmless_roughness, plan.problem.accuracy):
+            return
+        trials = Trials(self._problem)
+        error = local_errors(trials, now, plan.choice).checked_space()
+        trials.abandon_unfinished()
+        if _OUTGROWN * plan.problem.accuracy < error < math.inf:
+            cells = list(grids.finer(grids.finer(plan.choice)).cells)
+            raise Refusal(
+                self._time,
+                f"domain.cells: by t = {self.time:g} the state has outgrown the grid that was "
+                f"chosen for the scenario as given, and the local error is {error:.0e}. Start "
+                f"again with domain.cells = {cells} or more.",
+            )
+        self._harmless_roughness = 1.5 * roughness(now)
 
     def _check_same_ground(self, problem: Problem, volumes: NDArray[Any], names: str) -> None:
         old = self._stepper.equation.sampler
@@ -277,12 +330,25 @@ class Simulation:
         return templates(self._scenario, self._plan.grid)
 
 
+class UncheckedSimulation(Simulation):
+    """One whose grid is judged by a study, such as by the threshold that it gives."""
+
+    _is_strict = False
+
+
 class PlannedSimulation(Simulation):
     """As ``simulate`` and ``resume`` hold one: from a plan, on any ranks, frame by frame."""
 
     def __init__(self, plan: Plan, world: Communicator, chunk: int) -> None:
         self._open(plan, world, chunk)
+        self._chunk = chunk
         self.stepper, self.warnings, self._world = self._stepper, self._warnings, world
+
+    def reopen(self, plan: Plan) -> None:
+        """Take a plan that differs only in its frames. The state is then yet to be loaded."""
+        self.close()
+        self._open(plan, self._world, self._chunk)
+        self.stepper = self._stepper
 
     def start(self) -> None:
         """The ranks communicate in this, so nothing that can fail on one may come just before."""

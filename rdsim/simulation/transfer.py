@@ -13,9 +13,11 @@ from rdsim.simulation.problem import Choice, Problem
 
 Array = NDArray[np.float64]
 
-_MOST_FOR_WAVES = 512  # cells along an axis; a longer one takes a polynomial of high degree
+_MOST_FOR_WAVES = 256  # cells along an axis; a longer one takes a polynomial of high degree
 _SAFE = 1e-100  # a size whose square is far from underflow
-_WIDE, _NARROW = 24, 4  # points of a polynomial, for smooth fields and others
+_WIDE = 24  # points of a polynomial, for a smooth field
+_NARROW = 4  # and for any other
+_FEW_PRODUCTS = 2**22  # that NumPy makes in less time than SciPy's sparse matrices take to import
 
 
 def interpolated(field: NDArray[Any], source: Grid, target: Grid, smooth: bool) -> Array:
@@ -102,6 +104,14 @@ def _by_waves(n: int, m: int, wraps: bool) -> Array:
 
 def _by_polynomials(lines: NDArray[Any], m: int, wraps: bool, points: int, mirrors: bool) -> Array:
     picks, weights = _lagrange(len(lines), m, wraps, points, mirrors)
+    if weights.size * lines[0].size > _FEW_PRODUCTS:
+        import scipy.sparse
+
+        starts = np.arange(m + 1) * len(picks)
+        matrix = scipy.sparse.csr_array(
+            (weights.T.ravel(), picks.T.ravel(), starts), (m, len(lines))
+        )
+        return np.asarray(matrix @ lines.reshape(len(lines), -1)).reshape(m, *lines.shape[1:])
     weights = weights.reshape(*weights.shape, *[1] * (lines.ndim - 1))
     found = np.zeros((m, *lines.shape[1:]))
     for pick, weight in zip(picks, weights, strict=True):

@@ -1,9 +1,9 @@
-"""Runs that are made to be compared, and that can be paused to see what they cost."""
+"""Trial runs, which are made to be compared, and can be paused to see what they cost."""
 
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Generator, Hashable
+from collections.abc import Callable, Generator, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,90 +11,123 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError, collected_warnings
+from rdsim.model.frames import Frames
+from rdsim.model.scenario.model import Time
 from rdsim.simulation.assembly import cpu_device, new_stepper, release, state_bytes
 from rdsim.simulation.problem import Choice, Problem
-from rdsim.simulation.transfer import rms
-from rdsim.stepping.delays.history import History
+from rdsim.simulation.transfer import carried, rms
 from rdsim.stepping.state import Breakdown
 from rdsim.stepping.stepper import Stepper
 
-_KEPT_BYTES = 2**27  # of frames, for one trial
-_COMPARED_FRAMES = 12
+State = Sequence[NDArray[Any]]  # each species' field, with NaN outside the habitat
+_CHECKPOINTS = 5  # at most, before the end
+_CHECKPOINT_BYTES = 2**26  # of one trial
 
 
 @dataclass(frozen=True)
-class Frame:
-    state: NDArray[Any]  # [species, z, y, x], with NaN outside the habitat
-    memory: dict[str, Any]
-    history: History | None = None  # of a delay, with the run's last frame only
-
-
-@dataclass(frozen=True)
-class Course:
-    """Where a trial starts and stops. Without a state it starts from the scenario's own."""
+class TimeSpan:
+    """Where a trial starts and stops. Without a ``state`` it starts from the scenario's own."""
 
     end: float
     start: float = 0.0
-    state: Callable[[], NDArray[Any]] | None = field(default=None, compare=False)
+    state: Callable[[Choice], NDArray[Any]] | None = field(default=None, compare=False)
     origin: Hashable = None  # what tells that state from others
     stride: int = 1  # it stops at every so many frames
     first_dt: float = 0.0  # if the scheme is not to find its own
+    peaks: Any = field(default=0.0, compare=False)  # each species' greatest size before the start
 
 
-def snapshot(stepper: Stepper) -> NDArray[Any]:
-    """A copy of the state, with NaN outside the habitat."""
-    state, inside = stepper.space.read(), stepper.equation.sampler.inside
-    return np.array(state) if inside is None else np.where(inside, state, np.nan)
+class Solution:
+    """What is kept of a run or a trial: its ``last`` state, and some earlier ones by their times.
 
-
-class Trial:
-    """On the CPU, and with the steps of a real run: so its ``frames`` can serve as that run's.
-
-    ``compared`` has some evenly spaced states by their frame's index, ``first`` is the
-    state at its start, and ``last`` the latest frame.
+    ``peaks`` are each species' greatest r.m.s. size on the way, and ``lows`` and ``highs`` its
+    extremes in the frames.
     """
 
-    def __init__(
-        self, problem: Problem, choice: Choice, course: Course, heartbeat: Callable[[], None]
-    ) -> None:
-        self.choice, self.course, self.grid = choice, course, problem.grid(choice.cells)
-        self.time, self.cost, self.steps, self.radius = course.start, 0.0, 0, 0.0
-        self.dt = 0.0
-        self.is_held_back = False  # by stability, and not by the tolerance
-        self.frames: list[Frame] = []
-        self.compared: dict[int, NDArray[Any]] = {}
-        self.last: Frame | None = None
-        self.failure: Breakdown | InputError | None = None
-        self.lows = self.highs = np.zeros(len(problem.scenario.species))  # over its frames
-        self.is_over = False
-        self._problem, self._heartbeat, self._progress = problem, heartbeat, self._run()
+    _read_last: Callable[[], State]
+    failure: Breakdown | InputError | None = None
+    is_over = False
+
+    def __init__(self, problem: Problem, choice: Choice, span: TimeSpan) -> None:
+        self.problem, self.choice, self.span = problem, choice, span
+        self.grid, self.time, self.steps, self.dt = problem.grid(choice.cells), span.start, 0, 0.0
+        self.checkpoints: Mapping[float, Callable[[], State]] = {}
+        self.peaks = self.lows = self.highs = np.zeros(len(problem.scenario.species))
+        self.measures: dict[Hashable, float] = {}  # of the last state, once they are worked out
+
+    @classmethod
+    def of_run(cls, problem: Problem, choice: Choice, frames: Frames) -> "Solution":
+        def state(index: int) -> State:
+            return [frames.read(index, i) for i in range(len(frames.names))]
+
+        times, checkpoint = frames.elapsed, frames.checkpoint
+        is_whole = math.isclose(times[-1], problem.time.duration, rel_tol=1e-12)
+        run = cls(problem, choice, TimeSpan(problem.time.duration if is_whole else times[-1]))
+        run._read_last = functools.partial(state, -1)
+        run.time, run.is_over = run.span.end, True
+        run.steps, run.dt = checkpoint.memory["steps"], checkpoint.memory["dt"]
+        run.lows, run.highs = np.minimum(checkpoint.low, 0), np.maximum(checkpoint.high, 0)
+        run.peaks = np.array(checkpoint.memory["peaks"] or run.highs)
+        wanted = map(problem.time.of_frame, _checkpoint_frames(problem.time, run.time))
+        nearest = {time: int(np.abs(np.subtract(times, time)).argmin()) for time in wanted}
+        run.checkpoints = {time: functools.partial(state, i) for time, i in nearest.items()}
+        return run
+
+    @functools.cached_property
+    def last(self) -> State:
+        return self._read_last()
 
     @property
     def is_complete(self) -> bool:
         return self.is_over and self.failure is None
 
+    def continuation(self, duration: float, time: float | None = None) -> TimeSpan:
+        """Return the span that goes on from the last state, or a checkpoint's, on any grid."""
+        state = self.last if time is None else self.checkpoints[time]()
+        start = self.time if time is None else time
+        on_grid = functools.partial(carried, self.problem, state, self.choice)
+        return TimeSpan(
+            start + duration, start, on_grid, (self.choice, self.span), 1, self.dt / 2, self.peaks
+        )
+
+
+class Trial(Solution):
+    """A run on the CPU that stores no frames. ``work`` is the part of its cost that grows with the
+    grid, and ``first`` the state at its start.
+    """
+
+    first: State
+    cost = work = reaction_radius = 0.0
+    is_held_back = False  # by stability, and not by the tolerance
+
+    def __init__(
+        self, problem: Problem, choice: Choice, span: TimeSpan, heartbeat: Callable[[], None]
+    ) -> None:
+        super().__init__(problem, choice, span)
+        self._heartbeat, self._progress, self._most_steps = heartbeat, self._run(), math.inf
+
     @property
-    def work(self) -> float:
-        """The part of the cost that grows with the grid."""
-        return max(self.cost - 3000 * self.steps, 0.0) if self.choice.tolerance else self.cost
+    def forecast(self) -> float:
+        """The cost of the whole trial, from that of its beginning."""
+        covered = self.time - self.span.start
+        return self.cost * (self.span.end - self.span.start) / covered if covered else math.inf
 
     def go_on(self, cost: float = math.inf, steps: float = math.inf) -> "Trial":
-        """Until it is over, or has reached this cost or number of steps."""
+        """Step until the trial is over, or has reached this cost or number of steps."""
+        self._most_steps = steps
         while not self.is_over and self.cost < cost and self.steps < steps:
-            self._steps_wanted = min(steps - self.steps, 1e18)
-            if hasattr(self, "_stepper"):
-                self._stepper.steps_per_yield = self._steps_wanted
             try:
                 next(self._progress)
             except StopIteration:
                 self.is_over = True
             except (Breakdown, InputError) as failure:
                 self.failure, self.is_over = failure.with_traceback(None), True
+                self.time = getattr(failure, "time", self.time)
             self._heartbeat()
         return self
 
     def present(self) -> NDArray[Any]:
-        """The state, while it is paused."""
+        """Return the state, while the trial is paused."""
         self._stepper.finish()
         return np.array(self._stepper.space.read())
 
@@ -102,82 +135,120 @@ class Trial:
         self._progress.close()
 
     def _run(self) -> Generator[None, None, None]:
-        problem, course = self._problem, self.course
+        problem, span, choice = self.problem, self.span, self.choice
         with contextlib.ExitStack() as stack:
             device = stack.enter_context(contextlib.closing(cpu_device(problem, self.grid.count)))
             with collected_warnings():  # the real run will give those that concern its grid
-                stepper = new_stepper(problem, self.choice, device)
+                self._stepper = stepper = new_stepper(problem, choice, device)
                 stack.callback(release, stepper)
-                state = course.state() if course.state else stepper.equation.sampler.initial_state()
+                state = span.state(choice) if span.state else problem.initial_state(choice)
             stepper.space.load([(slice(None), state)])
-            if not course.start:
+            del state
+            if not span.start:
                 stepper.initialise()
             stepper.check_start()
-            self._stepper, stepper.memory.next_dt = stepper, course.first_dt
-            stepper.steps_per_yield = self._steps_wanted
+            stepper.memory.next_dt = span.first_dt
+            self.first = self.last = snapshot(stepper)
+            self.peaks = self._first_sizes = np.maximum(list(map(rms, self.first)), span.peaks)
             yield from self._cross(stepper)
 
     def _cross(self, stepper: Stepper) -> Generator[None, None, None]:
-        time, course = self._problem.time, self.course
-        whole = 0 if course.start else time.latest_frame(course.end)
-        room = _KEPT_BYTES // state_bytes(self._problem, self.grid)
-        keeps = course.state is None and course.stride == 1
-        spacing = 2 * math.ceil(whole / _COMPARED_FRAMES / 2) or 1
-        self.last = self._record(stepper)
-        self.first, self.start_sizes = self.last.state, list(map(rms, self.last.state))
-        self.frames, before = [self.last] * keeps, 0
-        for index in range(whole % course.stride or course.stride, whole + 1, course.stride):
+        time, span = self.problem.time, self.span
+        whole, before = 0 if span.start else time.latest_frame(span.end), 0
+        room = _CHECKPOINT_BYTES // state_bytes(self.problem, self.grid) * (span.stride == 1)
+        kept = _checkpoint_frames(time, span.end)[:room] if whole else []
+        checkpoints = self.checkpoints = dict[float, Callable[[], State]]()
+        for index in range(whole % span.stride or span.stride, whole + 1, span.stride):
             yield from self._advance(stepper, time.of_frame(before), time.between(before, index))
             self.time, before = time.of_frame(index), index
-            if keeps and index < room:
-                history = stepper.memory.history if index == time.frames else None
-                self.frames.append(Frame(self.last.state, self.last.memory, history))
-            if (whole - index) % spacing == 0 and index < whole and room > _COMPARED_FRAMES:
-                self.compared[index] = self.last.state
-        if self.time < course.end * (1 - 1e-12):
-            yield from self._advance(stepper, self.time, course.end - self.time)
+            if index in kept or index == 1:
+                self._record(stepper)
+            if index in kept:
+                checkpoints[self.time] = functools.partial(list, self.last)
+        if self.time < span.end * (1 - 1e-12):
+            yield from self._advance(stepper, self.time, span.end - self.time)
+        self._record(stepper)
 
     def _advance(
         self, stepper: Stepper, start: float, duration: float
     ) -> Generator[None, None, None]:
+        memory, control = stepper.memory, stepper.control
+        stepper.steps_per_yield = self._most_steps - self.steps
         for self.time in stepper.advance(start, duration):
-            self.cost, self.steps, self.dt = stepper.cost, stepper.memory.steps, stepper.memory.dt
-            self.radius, self.is_held_back = stepper.reaction_radius, stepper.is_held_back
+            self.cost, self.work = control.cost, control.cost - control.overhead
+            self.steps, self.dt = memory.steps, memory.dt
+            self.reaction_radius, self.is_held_back = stepper.reaction_radius, stepper.is_held_back
             yield
-        self._record(stepper)
+            stepper.steps_per_yield = self._most_steps - self.steps
 
-    def _record(self, stepper: Stepper) -> Frame:
-        self.last = Frame(snapshot(stepper), stepper.memory.to_dict())
-        values = self.last.state.reshape(len(self.last.state), -1)
+    def _record(self, stepper: Stepper) -> None:
+        self.last = state = snapshot(stepper)
+        values = np.reshape(state, (len(state), -1))
         self.lows = np.fmin(self.lows, np.fmin.reduce(values, axis=1))
         self.highs = np.fmax(self.highs, np.fmax.reduce(values, axis=1))
-        return self.last
+        self.peaks = np.maximum(self._first_sizes, stepper.memory.peaks or 0.0)
 
 
 class Trials:
-    """Those of one problem. None is made twice."""
+    """The trials of one problem, none of which is made twice, and the runs that stand in for one.
+
+    ``heartbeat`` is called every so often while they step.
+    """
 
     def __init__(self, problem: Problem, heartbeat: Callable[[], None] | None = None) -> None:
         self.problem, self.heartbeat = problem, heartbeat
-        self._made: dict[tuple[Choice, Course], Trial] = {}
+        self._made: dict[tuple[Choice, TimeSpan], Trial] = {}
+        self._runs: dict[tuple[Choice, TimeSpan], Solution] = {}
+        self.is_sensitive = False  # whether one has shown that the dynamics amplify every error
+        self.distances: dict[Hashable, float] = {}  # between pairs of them
 
-    def of(self, choice: Choice, course: Course) -> Trial:
-        if (choice, course) not in self._made:
-            self._made[choice, course] = Trial(self.problem, choice, course, self._beat)
-        return self._made[choice, course]
+    def of(self, choice: Choice, span: TimeSpan) -> Trial:
+        """Return a trial as far as it has gone."""
+        if (choice, span) not in self._made:
+            self._made[choice, span] = Trial(self.problem, choice, span, self._beat)
+        return self._made[choice, span]
+
+    def solution(self, choice: Choice, span: TimeSpan, most_steps: float = math.inf) -> Solution:
+        """Return a run that has been added, or else a trial that has gone to the end."""
+        return self._runs.get((choice, span)) or self.of(choice, span).go_on(steps=most_steps)
+
+    def add(self, run: Solution) -> None:
+        self._runs[run.choice, run.span] = run
+
+    def latest_run(self, choice: Choice) -> Solution | None:
+        """Return the run of this choice that has been added, however early it ended."""
+        return next((run for run in self._runs.values() if run.choice == choice), None)
+
+    def forget_runs(self) -> None:
+        """Keep only the last state of each, since their frames are about to be replaced."""
+        for run in self._runs.values():
+            if run.is_complete:
+                run.checkpoints, run.last = {}, [np.array(field) for field in run.last]
 
     @functools.cached_property
     def without_noise(self) -> "Trials":
         return Trials(self.problem.without_noise, self._beat)
 
+    def abandon_unfinished(self) -> None:
+        """Give back their threads and memory."""
+        for key, trial in list(self._made.items()):
+            if not trial.is_over:
+                trial.abandon()
+                del self._made[key]
+
     def _beat(self) -> None:
         if self.heartbeat is not None:
             self.heartbeat()
 
-    def keep_frames_of(self, kept: Trial | None) -> None:
-        """Give back the memory of the other trials' frames, and of all that are unfinished."""
-        for key, trial in list(self._made.items()):
-            trial.frames = trial.frames if trial is kept else []
-            if not trial.is_over:
-                trial.abandon()
-                del self._made[key]
+
+def snapshot(stepper: Stepper) -> Any:
+    """Return a copy of the state, with NaN outside the habitat."""
+    state, inside = stepper.space.read(), stepper.equation.sampler.inside
+    return np.array(state) if inside is None else np.where(inside, state, np.nan)
+
+
+def _checkpoint_frames(time: Time, end: float) -> list[int]:
+    """Return the indices of some evenly spaced frames before the end, the middle one first."""
+    last = time.latest_frame(end)
+    found = {round(last * k / (_CHECKPOINTS + 1)) for k in range(1, _CHECKPOINTS + 1)} - {0, last}
+    return sorted(found, key=lambda index: (abs(2 * index - last), index))

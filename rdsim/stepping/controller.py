@@ -205,9 +205,15 @@ class Controller:
         reductions = sum(len(call.kernel.reductions) for call in program.calls)
         self._make_room(reductions)
         scalars = program.scalars
-        cost = task.cost + CALL_COST * len(scalars) + PYTHON_COST * (not program.native.function)
+        overhead = CALL_COST * len(scalars) + PYTHON_COST * (not program.native.function)
         entries: Any = (*program.native, reductions, scalars.ctypes.data, *scalars.shape)
-        entries += (words.buffer_info()[0], len(task.bindings), task.flips, cost)
+        entries += (
+            words.buffer_info()[0],
+            len(task.bindings),
+            task.flips,
+            task.cost + overhead,
+            overhead,
+        )
         record = TaskRecord(*entries)
         self._tasks[key] = task, (record, values, words)
         self._table[key[1], key[0], key[2]] = ctypes.addressof(record)  # type: ignore[arg-type]

@@ -155,7 +155,7 @@ def _run(c: Any, task: Any) -> int:
 
 @inlined
 def _conclude(c: Any, task: Any) -> int:
-    c.cost += task.cost
+    c.cost, c.overhead = c.cost + task.cost, c.overhead + task.overhead
     if c.task == records.BEGIN or c.task == records.PROBE:
         return _read_probe(c, task.reductions)
     if c.task == records.OBSERVE:

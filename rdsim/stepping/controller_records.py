@@ -67,6 +67,7 @@ class TaskRecord:
     bindings: int = 0
     flips: int = 0  # whether it leaves the state in the other of the two fields
     cost: float = 0
+    overhead: float = 0  # the part of that which does not grow with the grid
 
 
 @_structure
@@ -140,6 +141,7 @@ class Control:
 
     # The state of the loop
     cost: float = 0
+    overhead: float = 0
     time: float = 0
     remaining: float = 0
     steps_left: int = 0

@@ -67,6 +67,11 @@ class BatchStepper(CellStepper):
         steps = _BATCH_SPAN / max(radius * (self.steps.dt or c.longest), 1 / MOST_IN_A_BATCH)
         steps = 0 if c.paced and not self.steps.dt else steps
         c.longest_batch = c.steps_per_probe = 2 ** int(math.log2(max(steps, FEWEST_IN_A_BATCH)))
+        # Noise roughens a smooth start within a few steps, and with that the transport quickens.
+        is_young = c.paced and self.equation.formulas.noise and c.steps < 4 * FEWEST_IN_A_BATCH
+        c.longest_unreviewed = -1.0 if is_young else math.inf
+        if is_young:
+            c.longest_batch = c.steps_per_probe = 1 + c.steps // 4
         for rates in (slice(c.paced + 1), slice(len(self.probe.kernel.reductions), None)):
             slack = np.abs(bounds.probed[rates]) * (_DRIFT - 1)
             bounds.lower[rates] = bounds.probed[rates] - 4 * slack

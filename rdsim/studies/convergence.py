@@ -3,33 +3,35 @@
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError, RdsimError, warn
 from rdsim.base.presenting import Block, Presentable, Table
+from rdsim.base.refinement import Refinement, observed_order
 from rdsim.model.scenario.loading import Source, load
 from rdsim.model.scenario.well_mixed import refuse_well_mixed
 from rdsim.simulation.assembly import check_memory
 from rdsim.simulation.communicator import Communicator
-from rdsim.simulation.comparison import UNLIKE, Result, distance
-from rdsim.simulation.ladder import GAIN, observed_order
+from rdsim.simulation.comparison import UNLIKE, distance
+from rdsim.simulation.grids import coarser, finer
 from rdsim.simulation.planning import Plan, make_plan
 from rdsim.simulation.problem import Choice, simulated_parts
-from rdsim.simulation.resolution import coarser, finer
 from rdsim.simulation.transfer import carried
-from rdsim.simulation.trials import Course, Trial
+from rdsim.simulation.trials import TimeSpan, Trial
 from rdsim.stepping.schemes import scheme_named
 
 _LEVELS = range(3, 9)
 _TIGHTER = 100  # the tolerance while the grid is refined, so that the steps' error does not show
-_LEAST_TOLERANCE, _GREATEST_TOLERANCE = 1e-13, 0.1
+_LEAST_TOLERANCE = 1e-13
+_GREATEST_TOLERANCE = 0.1
 _ROUND_OFF = {"float64": 1e-12, "float32": 1e-6}  # smaller differences give no order
 _LEAST_GAIN = 1.5  # assumed beyond the finest run
+_USUAL_GAIN = 4.0  # the same, where no order shows
 _DISTINCT = 1.1  # nor do steps that differ by less than this factor
 
 
@@ -140,11 +142,10 @@ def converge(
     )
     grids = _grids(plan.choice, levels)
     check_memory(plan.problem, grids[-1], 0, Communicator())
-    course, done = _course(plan, grids[0], notes), itertools.count(1)
+    span, done = _span(plan, grids[0], notes), itertools.count(1)
 
     def run(choice: Choice) -> Trial:
-        trial = plan.trials.of(choice, course(choice)).go_on()
-        trial.frames = []
+        trial = plan.trials.of(choice, span).go_on()
         if progress:
             progress(min(next(done), 2 * levels + 1), 2 * levels + 1)
         return trial
@@ -154,7 +155,7 @@ def converge(
         raise RdsimError("The scenario's own run breaks down. 'rdsim run' says where and why.")
     steps = _steps(plan.choice, own.dt, levels)
     if plan.choice.tolerance and steps[0] != plan.choice:
-        loosest = plan.trials.of(steps[0], course(steps[0])).go_on()
+        loosest = plan.trials.of(steps[0], span).go_on()
         if loosest.is_complete and own.steps < _DISTINCT * loosest.steps:
             notes.append("The tolerance does not set the run's steps, so fixed ones are halved.")
             steps = _steps(
@@ -196,17 +197,15 @@ def _steps(own: Choice, dt: float, levels: int) -> list[Choice]:
     return [own.but(tolerance=float(f"{first / 10**level:.3g}")) for level in range(levels)]
 
 
-def _course(plan: Plan, coarsest: Choice, notes: list[str]) -> Callable[[Choice], Course]:
+def _span(plan: Plan, coarsest: Choice, notes: list[str]) -> TimeSpan:
     if not plan.scenario.kind.starts_from_noise:
-        return lambda _: Course(plan.time.duration)
+        return TimeSpan(plan.time.duration)
     notes.append("Every run starts from the coarsest grid's noise, interpolated.")
-    state: NDArray[Any] = plan.problem.sampler(coarsest.cells, coarsest.sampling).initial_state()
-    inside = plan.problem.sampler(coarsest.cells, coarsest.sampling).inside
+    sampler = plan.problem.sampler(coarsest.cells, coarsest.sampling)
+    state, inside = sampler.initial_state(), sampler.inside
     fields = list(state if inside is None else np.where(inside, state, np.nan))
     start = functools.partial(carried, plan.problem, fields, coarsest)
-    return lambda choice: Course(
-        plan.time.duration, 0.0, functools.partial(start, choice), coarsest
-    )
+    return TimeSpan(plan.time.duration, 0.0, start, coarsest)
 
 
 def _levels(plan: Plan, trials: Sequence[Trial], size: str, notes: list[str]) -> list[Level]:
@@ -219,27 +218,26 @@ def _levels(plan: Plan, trials: Sequence[Trial], size: str, notes: list[str]) ->
     if len(trials) < 2:
         return []
     sizes = [{"h": max(t.grid.spacing), "dt": plan.time.duration / t.steps} for t in trials]
-    gaps = [
-        distance(plan.problem, Result.of(fine), coarse)
-        for coarse, fine in itertools.pairwise(trials)
-    ]
+    found: Refinement[Trial] = Refinement(distance)
+    for level, (trial, own) in enumerate(zip(trials, sizes, strict=True)):
+        # Steps that the tolerance does not set can be as long in one run as in the last.
+        found.add(max(1 / own[size], found.resolutions[-1] * (1 + 1e-9) if level else 0), trial)
+    gaps = found.gaps
     noise = _ROUND_OFF[plan.scenario.solver.precision]
     orders: list[float | None] = []
     for i, (gap, next_gap) in enumerate(itertools.pairwise(gaps)):
-        a, b, c = counts = [1 / found[size] for found in sizes[i : i + 3]]
+        a, b, c = counts = found.resolutions[i : i + 3]
         is_seen = min(gap, next_gap) > noise and min(b / a, c / b) > _DISTINCT
         if size == "h" and gap < (trials[i].choice.tolerance or 0):
             is_seen &= gap > _LEAST_GAIN * next_gap  # or else it is the steps' error that shows
         orders.append(observed_order(counts, gap / next_gap) if is_seen else None)
     last = orders[-1] if orders else None
-    gain = (sizes[-2][size] / sizes[-1][size]) ** last if last else GAIN
-    rest = gaps[-1] / (max(gain, _LEAST_GAIN) - 1)
-    errors = [
-        distance(plan.problem, Result.of(trials[-1]), trial) + rest for trial in trials[:-1]
-    ] + [rest]
+    gain = found.ratio**last if last else _USUAL_GAIN
+    rest = found.error(math.log(max(gain, _LEAST_GAIN), found.ratio))
+    errors = [distance(trials[-1], trial) + rest for trial in trials[:-1]] + [rest]
     return [
-        Level(trial.choice.cells, found["h"], found["dt"], trial.choice.tolerance, error, order)
-        for trial, found, error, order in zip(
+        Level(trial.choice.cells, own["h"], own["dt"], trial.choice.tolerance, error, order)
+        for trial, own, error, order in zip(
             trials, sizes, errors, [*orders, None, None], strict=True
         )
     ]

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError, collected_warnings
+from rdsim.base.refinement import Refinement
 from rdsim.model.expressions.tokens import tokenize
 from rdsim.model.scenario.loading import load
 from rdsim.model.scenario.model import AXES, Scenario
@@ -61,18 +62,20 @@ def measure_line(
 
     if len(waves.delays) and "t" in {*scenario.definitions, *scenario.species_names}:
         raise InputError("t: this name hides the time, which a wave's past needs. Rename it.")
-    coarser = earlier = None
+    found: Refinement[Complex] = Refinement(rate_distance)
+    earlier = None
     for cells in itertools.takewhile(fits, (first * 2**i for i in range(_MOST_GRIDS))):
         box = _Box(scenario, state, line, cells)
         rates = best = (_with_delay if len(waves.delays) else _without_delay)(box, waves)
-        if coarser is not None and box.order:  # Richardson's extrapolation
-            alike = np.where(
-                abs(coarser - rates) <= abs(coarser.conj() - rates), coarser, coarser.conj()
+        if found.add(cells, rates).gaps and box.order:
+            last = found.values[-2]  # of a conjugate pair, either may have been measured
+            found.values[-2] = np.where(
+                abs(last - rates) <= abs(last.conj() - rates), last, last.conj()
             )
-            best = rates + (rates - alike) / (2**box.order - 1)
+            best = found.extrapolated(box.order)
         if earlier is not None and rate_distance(best, earlier, waves) <= slack:
             return Measured(best, box.order is None, True)
-        coarser, earlier = rates, best
+        earlier = best
     return Measured(best, box.order is None, False)
 
 

@@ -232,15 +232,13 @@ def test_a_new_state_and_new_parameters_leave_the_past_as_it_was():
 
 
 @pytest.mark.parametrize("tau", [0, 0.5])
-def test_a_delay_that_grows_beyond_the_history_warns_and_holds_the_earliest_state(tau):
+def test_a_delay_that_grows_beyond_the_history_is_refused_and_changes_nothing(tau):
     with in_hand("-delay(u, tau)/3", tau=tau) as simulation:
         simulation.advance_to(4)
-        with pytest.warns(rdsim.RdsimWarning, match="reaches back beyond") as caught:
+        with pytest.raises(rdsim.InputError, match="would reach back beyond"):
             simulation.set_parameters(tau=3)
-        earliest = float(str(caught[0].message).split("t = ")[1].split(",")[0])
         simulation.advance_to(5)
-        exact = linear(4, -1 / 3, tau) - linear(earliest, -1 / 3, tau) / 3
-        assert 2 < earliest <= 4 - tau
+        exact = linear(5, -1 / 3, tau)
         np.testing.assert_allclose(state_of(simulation), exact, rtol=1e-4)
 
 

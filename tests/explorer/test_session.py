@@ -96,7 +96,7 @@ def test_a_slider_keeps_the_simulation_unless_it_moves_the_ground(paused, pond, 
     pond["domain"]["size"] = ["side", 16]
     _, client = paused(pond, **{"species.u.initial": "1"})
     with monkeypatch.context() as patch:
-        patch.delattr("rdsim.explorer.live.Relay")
+        patch.delattr("rdsim.explorer.live.RestartedSimulation")
         client.do("parameters", values={"r": 1.5})
     assert client.latest["parameters"]["values"]["twice"] == 3
     assert frame_after(client, "parameters", values={"side": 30})["size"] == [30, 16]

@@ -4,6 +4,7 @@ Each eigenvalue is followed by its eigenvector. So two that cross in one step ar
 if they cross in opposite directions and leave the count as it was.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -164,18 +165,18 @@ def check(special: Special, ladder: Ladder, step: float, keeps_grid: bool) -> No
         found = _on_next_grid(ladder, node, crossing, min(step / 2, _WIDEST))
         if found is None:
             return
-        (node, crossing), gain = found, ladder.gain(level)
-        change = axis.value(node.y[-1]) - value
+        (node, crossing), earlier = found, special.value
+        values = ladder.refinement(level, value, value := axis.value(node.y[-1]))
         if keeps_grid:
-            special.error = abs(change) / (1 - 1 / gain)
+            special.error = values.error_at(1, ladder.order)
             return
-        value, earlier = value + change, special.value
-        special.value = value + change / (gain - 1)  # Richardson's extrapolation
-        special.error = abs(change) / (min(gain, _SURE_GAIN) - 1)
+        special.value = values.extrapolated(ladder.order)
+        special.error = values.error(min(ladder.order, math.log(_SURE_GAIN, values.ratio)))
         if level > first:
             special.error = min(special.error, abs(special.value - earlier))
         if crossing:
-            special.frequency = crossing.frequency + (crossing.frequency - frequency) / (gain - 1)
+            frequencies = ladder.refinement(level, frequency, crossing.frequency)
+            special.frequency = frequencies.extrapolated(ladder.order)
             frequency = crossing.frequency
         if special.error <= AIM * ladder.accuracy * axis.size(value) / 2:
             return

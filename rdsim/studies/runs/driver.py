@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -29,9 +29,10 @@ from rdsim.simulation.failures import explanation
 from rdsim.simulation.planning import Plan, make_plan
 from rdsim.simulation.problem import simulated_parts
 from rdsim.simulation.simulation import PlannedSimulation
+from rdsim.simulation.trials import Solution, TimeSpan
 from rdsim.stepping.state import Breakdown, Refusal
 from rdsim.studies.runs import summary
-from rdsim.studies.runs.errors import error_entries
+from rdsim.studies.runs.errors import MOST_ON_ONE_RANK, error_entries
 from rdsim.studies.runs.run import Run, RunFailed, ensure_trace
 
 Progress = Callable[[float, float], None]
@@ -88,7 +89,7 @@ class Driver:
         path: Path | None,
         world: Communicator,
     ) -> None:
-        self._plan, self._simulation, self._stepper = plan, simulation, simulation.stepper
+        self._plan, self._simulation = plan, simulation
         self._frames, self._path, self._world, self._time = frames, path, world, plan.time
         # The complete scenario differs in nothing that the theory depends on.
         self._theory = plan.problem.theory
@@ -99,20 +100,27 @@ class Driver:
         self._estimates_late = has_steps and plan.problem.cells is not None
         self._stop: BaseException | None = None
         self._archive: Archive | None = None
-        equation = self._stepper.equation
-        self._sampler, self._own = equation.sampler, self._stepper.space.device.own
-        self._observer = Observer(equation.sampler, equation.weights, plan.choice.order != 2)
-        self._stepper.observe(self._observer.kernel, self._observer.maps, self._observer.scalars)
+        self._observe()
         # For each frame that the trace and the checkpoint have yet to take in, its samples.
         self._samples: list[NDArray[np.float64]] = []
         self._memory: dict[str, Any] = {}
 
-    def drive(self, progress: Progress | None) -> None:
-        """Store every frame that is missing, or as many as can be."""
+    def _observe(self) -> None:
+        self._stepper = self._simulation.stepper
+        equation = self._stepper.equation
+        self._sampler, self._own = equation.sampler, self._stepper.space.device.own
+        self._observer = Observer(equation.sampler, equation.weights, self._plan.choice.order != 2)
+        self._stepper.observe(self._observer.kernel, self._observer.maps, self._observer.scalars)
+
+    def drive(self, progress: Progress | None, warned: set[str]) -> None:
+        """Store every frame that is missing, or as many as can be.
+
+        ``warned`` has the warnings that earlier attempts at the run have given.
+        """
         self._open_archive()
         try:
             with self._world.together():
-                self._prepare()
+                self._prepare(warned)
             while (index := len(self._frames.times)) <= self._time.frames:
                 if index - 1 in _REVIEWS and self._review_frames():
                     continue
@@ -128,6 +136,27 @@ class Driver:
             self._stop = stop
         if self._path is None and not isinstance(self._stop, KeyboardInterrupt):
             self._catch_up()
+
+    def better_plan(self, plan: Plan, candidates: Iterator[Plan]) -> Plan | None:
+        """Have the search judge this run of its plan, and return the next if it will not do."""
+        stop, world = self._stop, self._world
+        is_divided = world.size > 1 and plan.grid.count > MOST_ON_ONE_RANK
+        if is_divided or not (stop is None or isinstance(stop, Breakdown)):
+            return None
+        try:
+            with world.together():
+                run = Solution(plan.problem, plan.choice, TimeSpan(plan.time.duration))
+                if stop is None:
+                    run = Solution.of_run(plan.problem, plan.choice, self._frames)
+                else:
+                    run.failure, run.time, run.is_over = stop, stop.time, True
+                plan.trials.add(run)
+                return next(candidates, None)
+        except KeyboardInterrupt as interrupt:
+            if world.size > 1:
+                raise
+            self._stop = interrupt
+            return None
 
     def _advance(self, index: int, progress: Progress | None) -> None:
         time = self._time
@@ -150,13 +179,15 @@ class Driver:
             with self._world.together():
                 stepper.memory.history = self._archive.read()
 
-    def _prepare(self) -> None:
+    def _prepare(self, warned: set[str]) -> None:
         plan, frames = self._plan, self._frames
         ensure_trace(frames, plan.scenario)
         if not self._world.leads:
             return
         for warning in self._simulation.warnings:
-            warn(warning)
+            if warning not in warned:
+                warned.add(warning)
+                warn(warning)
         if self._path is None:
             return
         needed = (plan.time.frames + 1 - len(frames.times)) * state_bytes(plan.problem, plan.grid)
@@ -201,6 +232,8 @@ class Driver:
             if self._path is not None and self._world.leads:
                 folder.clear(self._path, [folder.FIELDS])
         self._frames = new_frames(self._plan.scenario, self._plan.grid, self._path, self._world)
+        self._simulation.reopen(self._plan)
+        self._observe()
         self._open_archive()
         self._simulation.start()
 

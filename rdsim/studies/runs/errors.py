@@ -3,40 +3,41 @@
 import math
 from typing import Any
 
-import numpy as np
-
+from rdsim.base.refinement import refinement_factor
 from rdsim.model.frames import Frames
-from rdsim.simulation import resolution
-from rdsim.simulation.comparison import Result
-from rdsim.simulation.estimation import Estimate, Estimator, local_allowance
-from rdsim.simulation.methods import rounded
+from rdsim.model.scenario.solver import DEFAULT_ACCURACY
+from rdsim.simulation import grids
+from rdsim.simulation.budget import fits_in_memory
+from rdsim.simulation.estimation import Estimate, estimate, local_allowance
+from rdsim.simulation.noise_bias import LOOSEST, NoiseBias
 from rdsim.simulation.planning import Plan
-from rdsim.studies.runs.noisy_errors import weak_error_entries
+from rdsim.simulation.selection import rounded
+from rdsim.simulation.trials import Solution
+from rdsim.theory.noise_limits import has_no_limit, is_additive, is_linear
 
-_MOST_ON_ONE_RANK = 2**20  # cells
+MOST_ON_ONE_RANK = 2**20  # cells
 
 NO_ESTIMATE: dict[str, Any] = {
     "error_estimate": None,
     "error_parts": None,
     "error_note": "There is no error estimate, since the run did not finish.",
 }
+Entries = tuple[dict[str, Any], list[str]]
 
 
-def error_entries(plan: Plan, frames: Frames, ranks: int) -> tuple[dict[str, Any], list[str]]:
-    """And the warnings."""
-    if ranks > 1 and plan.grid.count > _MOST_ON_ONE_RANK:
+def error_entries(plan: Plan, frames: Frames, ranks: int) -> Entries:
+    """Return the summary's error fields and any accuracy warnings."""
+    if ranks > 1 and plan.grid.count > MOST_ON_ONE_RANK:
         return _without("no rank holds a whole field. Use 'rdsim converge' on fewer cells"), []
     if len(frames.times) < 2:
         return NO_ESTIMATE, []
     if plan.scenario.kind.has_noise:
-        return weak_error_entries(plan, frames)
-    memory = dict(frames.checkpoint.memory)
-    memory["peaks"] = memory["peaks"] or list(map(abs, frames.checkpoint.high))  # Euler keeps none
-    end = plan.time.of_frame(len(frames.times) - 1)
-    result = Result.remembering(plan.choice, end, lambda i: frames.read(-1, i), memory)
-    found, accuracy = _estimator(plan, result).estimate(), plan.problem.accuracy
+        return _bias_entries(plan, frames)
+    run = plan.trials.latest_run(plan.choice) or Solution.of_run(plan.problem, plan.choice, frames)
+    found, accuracy = estimate(plan.trials, run), plan.problem.accuracy
+    plan.trials.abandon_unfinished()
     if found.why_local:
-        return _local(plan, found, accuracy)
+        return _local_entries(plan, found)
     if not math.isfinite(found.total):
         warning = "The error could not be estimated. Check this run with 'rdsim converge'."
         return _without("the runs that were to check it broke down"), [warning]
@@ -62,54 +63,90 @@ def error_entries(plan: Plan, frames: Frames, ranks: int) -> tuple[dict[str, Any
     return entries, [f"{warning} {_remedy(plan, found, accuracy)}"] * (found.total > accuracy)
 
 
-def _estimator(plan: Plan, result: Result) -> Estimator:
-    """That of the search, if the run is its last trial."""
-    known, species = plan.errors, range(len(plan.scenario.species))
-    if known and (known.result.choice, known.result.end) == (result.choice, result.end):
-        fields = ((known.result.field(i), result.field(i)) for i in species)
-        if all(np.array_equal(*pair, equal_nan=True) for pair in fields):
-            return known
-    return Estimator(plan.trials, result)
-
-
 def _without(reason: str) -> dict[str, Any]:
     return NO_ESTIMATE | {"error_note": f"There is no error estimate, since {reason}."}
 
 
-def _local(plan: Plan, found: Estimate, accuracy: float) -> tuple[dict[str, Any], list[str]]:
+def _local_entries(plan: Plan, found: Estimate) -> Entries:
     note = f"A pointwise error means little, since {found.why_local}."
-    if not math.isfinite(found.local):
+    if not math.isfinite(found.total):
         return NO_ESTIMATE | {"error_note": note}, []
-    entries = NO_ESTIMATE | {
-        "error_parts": {"local": found.local, "span": found.stretch},
-        "error_note": (
-            f"{note} From the last frame on, a finer run parts from this one by {found.local:.1e} "
-            f"of the variation in a time of {found.stretch:.3g}."
-        ),
-    }
+    accuracy = plan.problem.accuracy
     allowed = max(local_allowance(plan.problem), accuracy)
+    size = f"the local error is {found.total:.2%} of the variation, over a time of {found.span:.3g}"
+    note += f" The grid is fine enough: {size}." if found.total <= allowed else f" Even {size}."
+    entries = {"error_parts": {"local": found.total, "span": found.span}, "error_note": note}
     warning = (
         f"The grid is too coarse or the steps too long for solver.accuracy = {accuracy:g}: the "
-        f"local error is {found.local:.1e}. "
-        f"Try domain.cells = {_cells(plan, found.local / allowed)}."
+        f"local error is {found.total:.1e}. {_remedy(plan, found, allowed)}"
     )
-    return entries, [warning] * (found.local > allowed)
+    return NO_ESTIMATE | entries, [warning] * (found.total > allowed)
 
 
 def _remedy(plan: Plan, found: Estimate, accuracy: float) -> str:
+    """Name settings that would do, if the machine can run them."""
     choice, share, remedies = plan.choice, accuracy / 2, []
     if found.time > share and choice.tolerance:
-        remedies.append(
-            f"solver.tolerance = {rounded(choice.tolerance * share / found.time / 2):g}"
-        )
+        tolerance = rounded(choice.tolerance * share / found.time / 2)
+        remedies.append(f"solver.tolerance = {tolerance:g}")
     elif found.time > share:
         remedies.append("a smaller solver.dt" if choice.scheme != "euler" else "an adaptive scheme")
     if found.space > share:
-        remedies.append(f"domain.cells = {_cells(plan, found.space / share)}")
+        # It is enough if the error falls as h², or for a method of high order as h⁴.
+        factor = refinement_factor(max(found.space, 2 * share), share, min(choice.order or 4, 4))
+        enough = grids.scaled(choice.but(order=None), factor).but(order=choice.order)
+        if not fits_in_memory(plan.problem, enough):
+            return "No grid that fits in memory would do better. Try a smaller domain."
+        remedies.append(f"domain.cells = {list(enough.cells)}")
     return f"Try {' and '.join(remedies)}."
 
 
-def _cells(plan: Plan, excess: float) -> list[int]:
-    """Enough if the error falls as h², or for a method of high order as h⁴."""
-    order = min(plan.choice.order or 4, 4)
-    return list(resolution.scaled(plan.choice.cells, min(max(excess, 2), 1e6) ** (1 / order)))
+def _bias_entries(plan: Plan, frames: Frames) -> Entries:
+    """With noise, the error is the bias of the statistics."""
+    quiet = plan.trials.without_noise
+    dt = frames.elapsed[-1] / frames.checkpoint.memory["steps"]
+    errors = NoiseBias(quiet, plan.choice, dt, plan.problem)
+    space, time, why = errors.space, errors.time, _why_only_a_guide(plan, errors)
+    quiet.abandon_unfinished()
+    total, parts = math.hypot(space, time), f"{space:.1e} from the grid, {time:.1e} from the steps"
+    if not math.isfinite(total):
+        note = "There is no error estimate, since the linearised equations have no variance."
+        return {"error_estimate": None, "error_parts": None, "error_note": note}, []
+    note = (
+        f"There is no estimate of it, since {why}. Runs without the noise, and the linearised "
+        f"equations, suggest {total:.1e} ({parts})."
+        if why
+        else f"The mean and the r.m.s. fluctuation are off by about {total:.1e} of the variation "
+        f"({parts})."
+    )
+    entries = {
+        "error_estimate": None if why else total,
+        "error_parts": {"space": space, "time": time},
+        "error_note": f"With noise the error is a bias of the statistics. {note}",
+    }
+    accuracy = plan.problem.accuracy
+    allowed = LOOSEST if accuracy == DEFAULT_ACCURACY else accuracy
+    shorter = "a smaller solver.tolerance" if plan.choice.tolerance else "a smaller solver.dt"
+    remedies = ["more domain.cells"] * (space > allowed / 2) + [shorter] * (time > allowed / 2)
+    warning = (
+        f"The statistics are biased by about {total:.1e}, which exceeds solver.accuracy = "
+        f"{accuracy:g}. Try {' and '.join(remedies)}."
+    )
+    return entries, [warning] * (total > allowed)
+
+
+def _why_only_a_guide(plan: Plan, errors: NoiseBias) -> str | None:
+    """The two parts are the whole error if the linearised equations are the true ones."""
+    scenario, kind = plan.scenario, plan.scenario.kind
+    if has_no_limit(scenario):
+        return "finer grids approach no limit"
+    if errors.fluctuation_space is None:
+        return "the variance in a cell has no limit"
+    if not (is_linear(scenario) and is_additive(scenario)):
+        return "the equations are not linear with additive noise"
+    if any(scenario.constant(s.noise.factor) is None for s in scenario.species if s.noise):
+        return "the noise's strength varies"
+    if errors.drift_space is None or errors.drift_time is None:
+        return "the runs without noise could not be compared"
+    events = "the scenario has events" if kind.has_events else None
+    return kind.why_no_modes or kind.why_no_box_modes or kind.why_not_reaction_diffusion or events

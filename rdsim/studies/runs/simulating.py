@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,8 +18,9 @@ from rdsim.model.scenario.model import Scenario
 from rdsim.model.store import StoredFrames
 from rdsim.simulation import folder
 from rdsim.simulation.assembly import check_memory
+from rdsim.simulation.budget import spelled
 from rdsim.simulation.communicator import Communicator
-from rdsim.simulation.planning import Plan, make_plan
+from rdsim.simulation.planning import Plan, make_plan, plans
 from rdsim.simulation.problem import simulated_parts
 from rdsim.simulation.simulation import PlannedSimulation
 from rdsim.stepping.stepper import Stepper
@@ -34,6 +35,7 @@ def simulate(
     overwrite: bool = False,
     progress: Progress | None = None,
     comm: Any = None,
+    announce: Callable[[str], None] | None = None,
 ) -> Run:
     """Run a scenario to its end, and estimate its error.
 
@@ -46,8 +48,9 @@ def simulate(
         out: A folder to stream the frames to. By default they are kept in memory.
         overwrite: Whether an earlier run in that folder may be replaced. By default not.
         progress: Called as `progress(time, end)` every so often, with both counted from the
-            start. The time is 0 during trial runs.
+            start. The time is 0 during trial runs, and starts again if a run misses the accuracy.
         comm: An mpi4py communicator. All its ranks must make the same call, and share the grid.
+        announce: Called before the run with its grid and the forecast of its time, in words.
     """
     world, path = Communicator(comm), None if out is None else Path(out)
     with world.guard(), contextlib.ExitStack() as stack:
@@ -64,23 +67,41 @@ def simulate(
                 stack.enter_context(folder.locked(path))
                 folder.check_vacant(path, overwrite)
 
+        heartbeat = progress and partial(progress, 0.0, duration)
+        candidates = plans(scenario, world.size, (), heartbeat, before_trials=claim_folder)
+        driver, warned = None, set[str]()
         with world.together():
-            heartbeat = progress and partial(progress, 0.0, duration)
-            plan = make_plan(scenario, world.size, (), heartbeat, before_trials=claim_folder)
-        check_memory(plan.problem, plan.choice, plan.time.frames + 1 if path is None else 0, world)
-        frames = new_frames(plan.scenario, plan.grid, path, world)
-        with PlannedSimulation(plan, world, frames.thickness) as simulation:
-            # Every refusal comes before an earlier run is cleared away.
-            driver = Driver(plan, simulation, frames, path, world)
-            with world.together():
-                simulation.start()
-            simulation.stepper.check_start()
-            with world.together():
-                if path is not None and world.leads:
-                    folder.clear(path)
-                    folder.write_scenario(path, plan.scenario, plan.problem.inputs)
-            driver.drive(progress)
+            plan = next(candidates, None)
+        while plan:
+            if announce and plan.seconds:
+                cells = " x ".join(map(str, plan.choice.cells))
+                announce(f"{cells} cells, about {spelled(plan.seconds)}")
+            driver = None  # so that its frames are given back first
+            plan.trials.forget_runs()
+            driver = _driven(plan, path, world, progress, warned)
+            plan = driver.better_plan(plan, candidates)
+        assert driver is not None
         return driver.conclude()
+
+
+def _driven(
+    plan: Plan, path: Path | None, world: Communicator, progress: Progress | None, warned: set[str]
+) -> Driver:
+    """Make the run of a plan, in the place of any that the folder holds."""
+    check_memory(plan.problem, plan.choice, plan.time.frames + 1 if path is None else 0, world)
+    frames = new_frames(plan.scenario, plan.grid, path, world)
+    with PlannedSimulation(plan, world, frames.thickness) as simulation:
+        # Every refusal comes before an earlier run is cleared away.
+        driver = Driver(plan, simulation, frames, path, world)
+        with world.together():
+            simulation.start()
+        simulation.stepper.check_start()
+        with world.together():
+            if path is not None and world.leads:
+                folder.clear(path)
+                folder.write_scenario(path, plan.scenario, plan.problem.inputs)
+        driver.drive(progress, warned)
+    return driver
 
 
 def resume(
@@ -116,7 +137,7 @@ def resume(
                     simulation.start()
                 if end is not None and world.leads:
                     folder.write_scenario(path, plan.scenario, plan.problem.inputs)
-            driver.drive(progress)
+            driver.drive(progress, set())
         return driver.conclude()
 
 

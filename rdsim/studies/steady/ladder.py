@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError
+from rdsim.base.refinement import Refinement
 from rdsim.model.grid import Grid
 from rdsim.model.scenario.model import Scenario
 from rdsim.model.scenario.solver import DEFAULT_ACCURACY
@@ -94,9 +95,10 @@ class Ladder:
         cells = self._cells(level)
         return level <= 1 or math.prod(cells) <= MOST_CELLS[len(cells) - 1]
 
-    def gain(self, level: int) -> float:
-        """The factor by which the error falls from this grid to the next."""
-        return float((max(self._cells(level + 1)) / max(self._cells(level))) ** self.order)
+    def refinement(self, level: int, coarse: float, fine: float) -> Refinement[float]:
+        """Return the values of some functional on this grid and on the next."""
+        found: Refinement[float] = Refinement(lambda a, b: abs(a - b))
+        return found.add(1, coarse).add(max(self._cells(level + 1)) / max(self._cells(level)), fine)
 
     def vector(self, vector: NDArray, source: int, target: int) -> NDArray:
         """A state, or a disturbance, on another grid."""
@@ -151,4 +153,4 @@ class Ladder:
         ]
         values = [own.axis.value(y[-1]) for y in (node.y, better)]
         errors.append(abs(values[1] - values[0]) / own.axis.size(values[0]))
-        return max(errors) / (1 - 1 / self.gain(level))
+        return self.refinement(level, 0.0, max(errors)).error_at(1, self.order)

@@ -7,7 +7,7 @@ import numpy as np
 from rdsim.base.errors import RdsimError
 from rdsim.model.scenario.model import Scenario
 from rdsim.simulation.problem import simulated_parts
-from rdsim.simulation.simulation import Simulation
+from rdsim.simulation.simulation import UncheckedSimulation
 from rdsim.studies.threshold.census import Array, Census, fields, planned_end
 
 _FADED = 0.01  # of the greatest density: a population below this has been seen to die
@@ -39,7 +39,7 @@ class Example:
 def time_to_fade(scenario: Scenario, name: str) -> float:
     """How long a population takes to all but vanish."""
     census, time, greatest = Census(scenario), 0.0, 0.0
-    with Simulation(scenario) as simulation:
+    with UncheckedSimulation(scenario) as simulation:
         for time, _ in census.schedule():
             try:
                 simulation.advance_to(scenario.clock(time))
@@ -59,7 +59,7 @@ def record(scenario: Scenario, name: str, duration: float, value: float, fate: s
         [],
         [],
     )
-    with Simulation(scenario) as simulation:
+    with UncheckedSimulation(scenario) as simulation:
         row = _central_row(fields(simulation)[name])
         for time in times:
             try:

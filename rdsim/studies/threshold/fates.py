@@ -9,7 +9,7 @@ from rdsim.base.errors import InputError, RdsimError
 from rdsim.model.expressions.switches import switches
 from rdsim.model.scenario.loading import load
 from rdsim.model.scenario.model import Scenario
-from rdsim.simulation.simulation import Simulation
+from rdsim.simulation.simulation import Simulation, UncheckedSimulation
 from rdsim.studies.threshold.census import (
     LEAST_COUNTS,
     Array,
@@ -51,7 +51,7 @@ def find_fate(scenario: Scenario, name: str) -> Fate:
     if scenario.time is not None and not has_seasons(scenario):
         # Steps land on the frames, however late it is.
         scenario = load(scenario, **{"time.frames": 1, "time.end": scenario.time.end})
-    with Simulation(scenario) as simulation:
+    with UncheckedSimulation(scenario) as simulation:
         return _Watch(simulation, name).until_certain()
 
 

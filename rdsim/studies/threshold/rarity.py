@@ -17,7 +17,7 @@ from rdsim.model.expressions.numeric import compute
 from rdsim.model.expressions.operators import when_uniform
 from rdsim.model.scenario.loading import load
 from rdsim.model.scenario.model import Scenario
-from rdsim.simulation.simulation import Simulation
+from rdsim.simulation.simulation import Simulation, UncheckedSimulation
 from rdsim.studies.threshold.census import Array, Census, fields, has_seasons, planned_end
 from rdsim_kernels.trees import leaves
 
@@ -64,7 +64,7 @@ def rate_when_rare(scenario: Scenario, stages: Sequence[str]) -> float | None:
     end, forced = planned_end(scenario), has_seasons(scenario)
     # A delay's past cannot be thinned, so there the population starts rarer and is left alone.
     leeway, least = (_UNTHINNED, _UNTHINNED**-2) if scenario.delays else (1.0, 0.0)
-    with Simulation(scenario) as unseeded:
+    with UncheckedSimulation(scenario) as unseeded:
         start = fields(unseeded)
     density = _THINNED * _peak(start, stages) / leeway
     seeded = density * _within_reach(scenario, start, stages).astype(float)
@@ -91,8 +91,10 @@ def rate_when_rare(scenario: Scenario, stages: Sequence[str]) -> float | None:
 def _seeded(scenario: Scenario, stages: Sequence[str], field: Array) -> Simulation:
     if scenario.delays:
         initial = field if scenario.domain else field.item()
-        return Simulation(load(scenario, **{f"species.{name}.initial": initial for name in stages}))
-    simulation = Simulation(scenario)
+        return UncheckedSimulation(
+            load(scenario, **{f"species.{name}.initial": initial for name in stages})
+        )
+    simulation = UncheckedSimulation(scenario)
     simulation.set_state(**dict.fromkeys(stages, field))
     return simulation
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rdsim.base.errors import RdsimError
+from rdsim.base.refinement import Refinement
 from rdsim.model.scenario.loading import load
 from rdsim.model.scenario.model import Scenario
 from rdsim.simulation.problem import Choice
@@ -107,7 +108,7 @@ class Search:
         # Beside the threshold a run magnifies every error, and would call for an endless grid.
         # The threshold itself does not, so it is the threshold that judges the grid from here on.
         first = max(bracket, key=lambda trial: math.prod(trial.cells))
-        earlier, error = None, None
+        error, refinement = None, Refinement(_shift)
         for level in range(_MOST_REFINEMENTS + 1):
             self._settings = self._settings_of(first, level)
             found = self._found_again(bracket, error)
@@ -116,10 +117,8 @@ class Search:
                 return None, None
             if found is not None:
                 bracket = self._narrowed(found, self._accuracy)
-                if earlier is not None:  # Richardson's estimate
-                    unseen = 0.0 if _root(bracket) else (bracket[1].value - bracket[0].value) / 2
-                    error = (abs(crossing(bracket) - earlier) + unseen) / (2**_ORDER - 1)
-                earlier = crossing(bracket)
+                if refinement.add(2**level, bracket).gaps:
+                    error = refinement.error(_ORDER)
             if error is not None and error <= self._accuracy * self._size(bracket):
                 return bracket, error
             if (
@@ -191,6 +190,12 @@ def crossing(bracket: Bracket) -> float:
     """The best value within a bracket."""
     root = _root(bracket)
     return (bracket[0].value + bracket[1].value) / 2 if root is None else root
+
+
+def _shift(fine: Bracket, coarse: Bracket) -> float:
+    """Return how far a finer grid has moved the threshold, with what the bracket leaves open."""
+    unseen = 0.0 if _root(fine) else (fine[1].value - fine[0].value) / 2
+    return abs(crossing(fine) - crossing(coarse)) + unseen
 
 
 def _root(bracket: Sequence[Trial]) -> float | None:

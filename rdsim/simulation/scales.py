@@ -1,4 +1,4 @@
-"""What the initial state and the theory suggest, before anything has been run."""
+"""The local scales of a problem: what the equations and the start suggest before any run."""
 
 import functools
 import math
@@ -6,23 +6,29 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from rdsim.base.errors import warn
 from rdsim.discretisation.averages import Means
 from rdsim.model.expressions.derivatives import derivative
-from rdsim.simulation import resolution
+from rdsim.model.expressions.operators import rewrite_within, when_uniform
+from rdsim.model.grid import quick_size
+from rdsim.model.scenario.model import Scenario
+from rdsim.model.scenario.terms import Event
+from rdsim.simulation import grids
 from rdsim.simulation.problem import Problem
-from rdsim.simulation.releases import released_states
-from rdsim_kernels.trees import Tree, leaves
+from rdsim_kernels.trees import Tree, leaves, number
 
 Array = NDArray[np.float64]
 
-_MOST_CELLS = 4096
+PER_BAND_EDGE = 4.0  # π/h over the largest unstable wavenumber, for a Turing pattern
+_MOST_CELLS = 4096  # on which the start is looked at
+_MOST_EVENTS = 8  # entries of [[events]] that are looked at
 _EMPTY = 1e-6  # of a population's greatest density
 _PLATEAU = 0.01  # of the cells
 _HARMLESS_GROWTH = 3.0  # rate times the run's length, by which ripples may grow
 _PER_FRONT = 2.5  # π/h over √(rate/diffusivity), which is about one over a front's thickness
 
 
-class Start:
+class Scales:
     """Looks at the start on a small grid. It only ever picks the first thing to try.
 
     A release by an event is a start too, and is looked at as the state ``released``.
@@ -30,12 +36,12 @@ class Start:
 
     def __init__(self, problem: Problem, released: list[Tree] | None = None) -> None:
         self._problem, self._scenario = problem, problem.scenario
-        cells = problem.cells or resolution.first_cells(problem.domain, 0)
+        cells = problem.cells or grids.holding(problem.domain, 0)
         self._sampler = problem.sampler(problem.grid(cells).coarsened(_MOST_CELLS).cells)
         self._initial = [self._scenario.expand(s.initial or ()) for s in self._scenario.species]
         self._initial, self._is_release = released or self._initial, bool(released)
         later = [] if released else released_states(self._scenario)
-        self._releases = [Start(problem, state) for state in later]
+        self._releases = [Scales(problem, state) for state in later]
 
     @property
     def is_from_files(self) -> bool:
@@ -50,7 +56,7 @@ class Start:
         inside = self._sampler.volumes.ravel() > 0
         return np.asarray((np.abs(state) < _EMPTY * peaks) & ~signed & inside)
 
-    @property
+    @functools.cached_property
     def has_open_ground(self) -> bool:
         """Whether a population could grow where it is absent, so that any ripple would seed it."""
         if any(release.has_open_ground for release in self._releases):
@@ -104,8 +110,8 @@ class Start:
     def ample_wavenumber(self) -> float:
         """Of a grid that is likely to be fine enough."""
         if self.band_edge:
-            return resolution.PER_BAND_EDGE * self.band_edge
-        return _PER_FRONT * max(start._front_wavenumber() for start in (self, *self._releases))
+            return PER_BAND_EDGE * self.band_edge
+        return _PER_FRONT * max(start._front_wavenumber for start in (self, *self._releases))
 
     @property
     def least_wavenumber(self) -> float:
@@ -116,9 +122,28 @@ class Start:
         is_diluted = any(
             np.ptp(f.values) < (f.greatest - f.least) / 2 for f in self._ranges if f.values.size
         )
-        own = max(1.5 * (self.band_edge or 0), self._front_wavenumber() if is_diluted else 0)
+        own = max(2.5 * (self.band_edge or 0), 4 / 3 * self._front_wavenumber if is_diluted else 0)
         return max([own, *(release.least_wavenumber for release in self._releases)])
 
+    @property
+    def may_be_stiff(self) -> bool:
+        """Whether explicit steps might be many more than a pattern's growth calls for."""
+        is_plain = self.band_edge and not self._scenario.kind.has_transport
+        return (
+            not is_plain
+            or np.abs(self._jacobians(self._state)).max() * self._problem.time.duration > 2000
+        )
+
+    def check_cells(self, cells: tuple[int, ...]) -> None:
+        """Warn of a grid too coarse for the unstable waves, where a run could stay flat."""
+        half_waves = [(self.band_edge or 0) * size / math.pi for size in self._problem.domain.size]
+        if any(1 < n < 1.5 * needed for n, needed in zip(cells, half_waves, strict=True)):
+            enough = [quick_size(min(PER_BAND_EDGE * needed, 1e6)) for needed in half_waves]
+            warn(
+                f"domain.cells = {list(cells)} is too coarse for the unstable waves. Use {enough}."
+            )
+
+    @functools.cached_property
     def _front_wavenumber(self) -> float:
         """From the fastest growth on the way between each species' least and greatest value."""
         ramp = np.linspace(0, 1, self._sampler.grid.count).reshape(self._sampler.shape)
@@ -156,3 +181,30 @@ class Start:
         ]
         found = np.reshape(entries, (len(state), len(state), -1)).transpose(2, 0, 1)
         return np.nan_to_num(found, posinf=0, neginf=0).clip(-1e100, 1e100)
+
+
+def released_states(scenario: Scenario) -> list[list[Tree]]:
+    """For each event that acts differently from place to place, every species' expanded tree."""
+    uneven = {
+        event.key: event
+        for event in reversed(scenario.events)
+        if any(scenario.depends_on(t) & {"coordinate", "file"} for t in event.changes.values())
+    }
+    return [_released(scenario, event) for event in list(uneven.values())[-_MOST_EVENTS:]]
+
+
+def _released(scenario: Scenario, event: Event) -> list[Tree]:
+    initial = [scenario.expand(species.initial or ()) for species in scenario.species]
+    time = number(event.at if event.at is not None else event.every or 0.0)
+
+    def known(node: Tree) -> Tree | None:
+        if node[0] in ("mean", "integral"):
+            # Only its size matters here, and that of a given shape is not known without a grid.
+            inner = rewrite_within(when_uniform(node, number(1)), known)
+            return number(1) if any(leaf[0] != "parameter" for leaf in leaves(inner)) else inner
+        return initial[node[1]] if node[0] == "species" else time if node[0] == "time" else None
+
+    return [
+        rewrite_within(scenario.expand(event.changes[i]), known) if i in event.changes else tree
+        for i, tree in enumerate(initial)
+    ]

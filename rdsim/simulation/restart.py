@@ -19,7 +19,7 @@ _SPARE_HISTORY = 2.0  # times the longest delay, so that a slider can lengthen i
 
 
 @dataclass(frozen=True, eq=False)
-class Baton:
+class RestartState:
     """What is handed on besides the state. Without a ``memory``, nothing has happened yet.
 
     ``origin`` tells the time before the start. The rest is for a history: the species that it
@@ -34,49 +34,53 @@ class Baton:
     state: NDArray[Any] | None = None
 
 
-class Relay(Simulation):
-    """Its clock, events, delays and random numbers go on from a baton, with the plan's start as
-    the state. The cells must be those of the simulation before.
+class RestartedSimulation(Simulation):
+    """Its clock, events, delays and random numbers go on from a ``RestartState``.
+
+    Its state is the plan's start. The cells must be those of the simulation before.
     """
 
     _kept_delays = _SPARE_HISTORY
+    _is_strict = False
 
-    def __init__(self, plan: Plan, baton: Baton) -> None:
+    def __init__(self, plan: Plan, restart_state: RestartState) -> None:
         self._open(plan, Communicator(), 1)
-        self._origin, stepper = baton.origin, self._stepper
+        self._origin, stepper = restart_state.origin, self._stepper
         with self._closing_on_failure():
             self._load_start()
             stepper.check_start()
             if stepper.past:
-                stepper.past.look_back_to(baton.origin or stepper.past.origin, self._kept_delays)
-            if baton.memory is None:
+                stepper.past.look_back_to(
+                    restart_state.origin or stepper.past.origin, self._kept_delays
+                )
+            if restart_state.memory is None:
                 self._initialise()
             else:
-                self._take_over(baton, baton.memory.copy())
+                self._take_over(restart_state, restart_state.memory.copy())
         for warning in self._warnings:
             warn(warning)
 
-    def baton(self) -> Baton:
+    def restart_state(self) -> RestartState:
         stepper, memory = self._stepper, self._lasting()
         if not (stepper.past and memory.history):
-            return Baton(self._origin, self._time, memory)
+            return RestartState(self._origin, self._time, memory)
         # A copy, since closing empties a space.
         held = tuple(stepper.past.recorder.species), copy.copy(stepper.space)
-        return Baton(self._origin, self._time, memory, *held, np.array(stepper.space.read()))
+        return RestartState(self._origin, self._time, memory, *held, np.array(stepper.space.read()))
 
-    def _take_over(self, baton: Baton, memory: Memory) -> None:
+    def _take_over(self, restart_state: RestartState, memory: Memory) -> None:
         stepper, state = self._stepper, np.array(self._stepper.space.read())
-        stepper.memory, self._time = memory, baton.time
-        if not stepper.past or baton.species != tuple(stepper.past.recorder.species):
+        stepper.memory, self._time = memory, restart_state.time
+        if not stepper.past or restart_state.species != tuple(stepper.past.recorder.species):
             memory.history = None
-            if stepper.past and baton.time:
+            if stepper.past and restart_state.time:
                 warn(
                     f"The past of the delayed species was not kept, so the state at "
                     f"t = {self.time:.6g} stands for all earlier times."
                 )
             return
-        assert baton.space is not None and baton.state is not None
-        stepper.space.load([(slice(None), baton.state)])
-        self._hand_over_history(baton.space, stepper)
-        with stepper.jump(baton.time, range(len(state))):
+        assert restart_state.space is not None and restart_state.state is not None
+        stepper.space.load([(slice(None), restart_state.state)])
+        self._hand_over_history(restart_state.space, stepper)
+        with stepper.jump(restart_state.time, range(len(state))):
             stepper.space.load([(slice(None), state)])

@@ -1,4 +1,7 @@
-"""How many states a delay's history will hold, found before a run takes the memory for them."""
+"""The fields that delays, convolutions and spectral operators add to a scheme's own.
+
+They are counted before a run takes the memory for them.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,7 +10,8 @@ from contextlib import AbstractContextManager
 import numpy as np
 
 from rdsim.base.errors import InputError, collected_warnings
-from rdsim.model.expressions.operators import operators_in
+from rdsim.model.expressions.operators import OPERATORS, operators_in
+from rdsim.model.scenario.model import Scenario
 from rdsim.simulation.problem import Choice, Problem
 from rdsim.stepping.delays.history import NODES
 from rdsim.stepping.state import Breakdown
@@ -17,6 +21,7 @@ _FEW_CELLS = 512
 _MOST_STEPS = 2000
 _PLENTY = 1e5  # states; where so many fit, the run itself sees to it that no more are taken
 _DELAYS_WATCHED = 3
+_PER_KERNEL = 10  # fields in float32: a convolution has five in float64
 
 
 def delayed_species(problem: Problem) -> int:
@@ -72,3 +77,20 @@ def _measured(stepper: Stepper, problem: Problem, span: float) -> float:
                 gap = max(history.pieces[-1].gaps(NODES), default=math.inf)
                 return most + max(span - reached, 0) / gap
     return most
+
+
+def operator_states(scenario: Scenario, is_spectral: bool) -> float:
+    """About how many fields, each the size of one species."""
+    kind, count = scenario.kind, len(scenario.species)
+    if not (kind.has_nonlocal or (kind.has_transport and is_spectral)) or scenario.domain is None:
+        return 0
+    found = {leaf for s in scenario.species for leaf in operators_in(s.rate, OPERATORS[:-1])}
+    if not is_spectral:
+        kernels = sum(leaf[0] == "near" for leaf in found)
+        return 2 * len(found) + kernels * _PER_KERNEL / (
+            1 + (scenario.solver.precision == "float64")
+        )
+    fluxes = (flux for species in scenario.species for flux in species.fluxes)
+    parts = 2 ** len({flux.axis for flux in fluxes if flux.potential is None})
+    complex_copies = (parts - 1) * count * (2 + 5 * min(count, 3))
+    return complex_copies + 2 * count + len(found) * len(scenario.domain.size)
