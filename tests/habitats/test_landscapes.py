@@ -298,9 +298,9 @@ def test_a_stored_run_stays_the_model_that_it_was(tmp_path):
     (tmp_path / "inputs.rdsim/parameters.K.csv").write_text('""' + ',"V"' * 23 + "\n" + rows)
     (tmp_path / "scenario.toml").write_text(
         """# Written by rdsim. Running this file repeats the run.
+        domain = { mask.file = "inputs.rdsim/domain.mask.geotiff", cells = [24, 12] }
         species.u = { reaction = "K", initial.file = "inputs.rdsim/species.u.initial.geotiff" }
         parameters.K.file = "inputs.rdsim/parameters.K.csv"
-        domain = { mask.file = "inputs.rdsim/domain.mask.geotiff", cells = [24, 12] }
         time = { end = 1, frames = 1 }
         """
     )

@@ -36,7 +36,7 @@ def _read_data_as_before(table: dict[str, Any]) -> None:
     """Up to release 0.2 nothing was reprojected, all no-data was outside the habitat, and every
     number in a table was a value.
     """
-    for key, entry in data_entries(table):
+    for key, entry in list(data_entries(table)):
         copy = Path(entry["file"])
         if copy.parent.name != COPIES:
             continue
