@@ -215,15 +215,16 @@ def _squared_lengths(
     """
     if not count:
         return np.empty(0)
-    digits = (places / np.array(halves)[:, None] + 1) * 2 ** (_SCALES - 1)
-    keys, digits = owners, digits.astype(int).clip(0, 2**_SCALES - 1)
-    for scale, along in itertools.product(reversed(range(_SCALES)), digits):
+    scales = int(np.clip(2 - np.log2(np.quantile(weights, 0.01)) / len(halves), 1, _SCALES))
+    digits = (places / np.array(halves)[:, None] + 1) * 2 ** (scales - 1)
+    keys, digits = owners, digits.astype(int).clip(0, 2**scales - 1)
+    for scale, along in itertools.product(reversed(range(scales)), digits):
         keys = 2 * keys + (along >> scale & 1)
     order = np.argsort(keys, kind="stable")
     keys, owners, weights, gaps = keys[order], owners[order], weights[order], gaps[:, order]
     whole = np.bincount(owners, (weights * gaps**2).sum(axis=0), count)
     seen, found, width = np.zeros(count), np.zeros(count), 2 * max(halves)
-    for scale in reversed(range(_SCALES)):
+    for scale in reversed(range(scales)):
         starts = np.flatnonzero(np.diff(keys >> scale * len(halves), prepend=-1))
         sums = np.add.reduceat(weights * gaps, starts, axis=1)
         squares = (sums**2).sum(axis=0) / np.add.reduceat(weights, starts)

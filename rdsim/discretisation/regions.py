@@ -152,10 +152,10 @@ class FormulaRegion:
         """Return whether each node of some cells is on its cell's own side of every barrier."""
         if nodes.are_pixels:
             return True
-        is_cut = self.is_cut.flat[nodes.boxes][nodes.owners]
-        found = np.ones(is_cut.shape, bool)
-        anchors = self._anchors(nodes.boxes)[:, nodes.owners[is_cut]]
-        points = np.array(nodes.points)[:, is_cut]
+        owners = nodes.owners[0]  # the nodes of one part, indexed [node, part], go together
+        is_cut = self.is_cut.flat[nodes.boxes][owners]
+        found, anchors = np.ones(len(owners), bool), self._anchors(nodes.boxes)[:, owners[is_cut]]
+        points = np.mean(nodes.points, axis=1)[:, is_cut]
         found[is_cut] = self._shape.is_clear(anchors, points)
         return found
 

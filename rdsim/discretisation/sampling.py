@@ -143,9 +143,17 @@ class Sampler:
         tree = self.scenario.expand(tree)
         if not self.is_uneven(tree):
             return self.sample(tree, given)
-        (means,) = self.quadrature([tree], given).means(self.region.holds)
-        is_known = np.isfinite(means)
-        return means if is_known.all() else np.where(is_known, means, self.sample(tree, given))
+        # A pass over a raster is dear, and its means take no more room than the map made of them.
+        is_kept = not given and self.window is None and self._splits_cells(tree)
+        kept, key = self.shared if is_kept else {}, ("means", self.grid, tree, self.diffusivity)
+        if key not in kept:
+            (means,) = self.quadrature([tree], given).means(self.region.holds)
+            is_lost = np.isnan(means) & (self.volumes > 0)
+            if is_lost.any():
+                means[is_lost] = self.sample(tree, given)[is_lost]
+            means.setflags(write=False)
+            kept[key] = means
+        return np.asarray(kept[key])
 
     def quadrature(
         self,

@@ -107,12 +107,8 @@ class _Ground:
     def named(self, tree: Tree) -> Tree:
         return replace_ground(tree, self._names.__getitem__)
 
-    def in_cells(self, tree: Tree, given: Mapping[Tree, Any]) -> Array:
-        """Return the value of a ``named`` tree on the mean ground of every cell."""
-        return self._sampler.sample(tree, {**given, **self._means})
-
     def in_kinds(self, tree: Tree, given: Mapping[Tree, Any], values: Any = None) -> Array:
-        """Return that on each kind of ground, or on other ``values`` of the uneven ground."""
+        """Return a ``named`` tree on each kind of ground, or on other ``values`` of it."""
         known = {name: self.at(means) for name, means in self._means.items()}
         values = self.mixture.values if values is None else values
         known |= dict(zip(map(self._names.__getitem__, self._uneven), values, strict=True))
@@ -131,6 +127,7 @@ class _Estimate:
         self._times, self._given_states = times, states
         self._u, self._duration = ("species", species), times[-1] - times[0]
         self._grounds: dict[tuple[Tree, ...], _Ground | None] = {}
+        self._means = functools.cache(self._sampler.in_cells)
 
     @property
     def total(self) -> float:
@@ -169,29 +166,37 @@ class _Estimate:
         volumes = self._sampler.volumes
         return math.sqrt((volumes * np.nan_to_num(field) ** 2).sum() / volumes.sum())
 
-    def _field(self, tree: Tree, state: Array, time: float) -> Array:
-        values = self._sampler.sample(tree, self._leaves(state, time))
+    def _field(self, tree: Tree, state: Array, time: float, by: Tree | None = None) -> Array:
+        """Return the value of a tree, or of its derivative, on the mean ground of every cell."""
+        means: dict[Tree, Array] = {}
+
+        def named(ground: Tree) -> Tree:
+            name = ("ground", len(means))
+            means[name] = self._means(ground)
+            return name
+
+        tree = replace_ground(self._local(tree), named)
+        given = self._leaves(state, time) | means
+        values = self._sampler.sample(derivative(tree, by) if by else tree, given)
         return np.nan_to_num(self._sampler.usable(values), posinf=0, neginf=0)
 
     @functools.cached_property
     def _diffusivity(self) -> Array:
         """The species' own in each cell at the end, with that of any flux down its own slope."""
         linear = self._scenario.expand(self._own.diffusion.get(self._index, ZERO))
-        found = self._sampler.usable(self._sampler.in_cells(linear))
-        if self._sampler.is_uneven(linear):  # it is the slow ground that takes time to mix
-            found = np.nan_to_num(1 / self._sampler.in_cells(("div", ONE, linear)))
+        # It is the slow ground that takes time to mix.
+        found = self._sampler.usable(1 / self._means(("div", ONE, linear)))
         for flux in (flux for flux in self._own.fluxes if flux.potential):
-            slope = derivative(self._local(flux.potential or ZERO), self._u)
-            tree = times(self._local(flux.coefficient), slope)
-            found = found + np.abs(self._field(tree, self._states[-1], self._times[-1]))
+            end = self._states[-1], self._times[-1]
+            slope = self._field(flux.potential or ZERO, *end, by=self._u)
+            found = found + np.abs(self._field(flux.coefficient, *end) * slope)
         return found
 
     @functools.cached_property
     def _memory(self) -> float:
         """The time over which a local disturbance spreads before the reactions undo it."""
-        slope = derivative(self._local(self._own.reaction), self._u)
-        rates = self._field(slope, self._states[-1], self._times[-1])[self._sampler.volumes > 0]
-        return float(1 / (np.median(np.abs(rates)) + 1 / self._duration))
+        rates = self._field(self._own.reaction, self._states[-1], self._times[-1], by=self._u)
+        return float(1 / (np.median(np.abs(rates[self._sampler.volumes > 0])) + 1 / self._duration))
 
     @functools.cached_property
     def _block(self) -> list[int]:
@@ -290,13 +295,13 @@ class _Estimate:
         """
         before, after = self._states[interval : interval + 2]
         start, end = self._times[interval : interval + 2]
-        rate, u, span = self._local(self._own.reaction), after[self._index], end - start
+        rate, u, span = self._own.reaction, after[self._index], end - start
         squares = self._blocked(u**2)
         per_head, slope, kept = (
             np.nan_to_num(self._blocked(values) / squares)
             for values in (
-                u * self._mean_rate(rate, after, end),
-                u**2 * self._mean_rate(derivative(rate, self._u), after, end),
+                u * self._field(rate, after, end),
+                u**2 * self._field(rate, after, end, by=self._u),
                 before[self._index] ** 2,
             )
         )
@@ -306,14 +311,6 @@ class _Estimate:
         invading = growing * (1 - np.sqrt(kept)).clip(min=0)
         memory = -np.expm1(-forgetting * span) / forgetting
         return np.maximum(np.exp(-forgetting * span), invading), np.maximum(memory, invading * span)
-
-    def _mean_rate(self, tree: Tree, state: Array, time: float) -> Array:
-        ground = self._ground(self._rate)
-        if ground is None or not set(ground_of(tree)) <= set(ground_of(self._rate)):
-            values = self._sampler.in_cells(tree, self._leaves(state, time))
-        else:
-            values = ground.in_cells(ground.named(tree), self._leaves(state, time))
-        return np.nan_to_num(self._sampler.usable(values), posinf=0, neginf=0)
 
     def _of_rate(self, rate: Tree, moves: bool, state: Array, time: float) -> tuple[Array, float]:
         """Return the change in the mean rate, and the errors that stay near their cause."""
@@ -478,6 +475,6 @@ class _Estimate:
                 if coefficient is None:
                     excess = size * spread / np.abs(ground.mixture.mean_of(values))
                 else:
-                    pull = self._field(self._local(coefficient), state, time) / self._diffusivity
+                    pull = self._field(coefficient, state, time) / self._diffusivity
                     excess = spread * np.abs(ground.at(pull))
                 yield self._rms(ground.spread(np.fmin(excess, size))) * math.sqrt(ground.every)
