@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from rdsim.discretisation.boxes import (
     GAUSS,
     Map,
+    Parts,
     Search,
     TooManyParts,
     Values,
@@ -212,6 +213,11 @@ class Quadrature:
     def has_jumps(self) -> bool:
         return bool(self._screened[1])
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether no box needs dividing."""
+        return not len(self._screened[0])
+
     @functools.cached_property
     def _pieces(self) -> list[Pieces]:
         """Those of the rasters along each axis; or none, if the trees have one pixel to a box."""
@@ -250,16 +256,19 @@ class Quadrature:
         has_maps = any(isinstance(value, Map) for value in self._values.values())
         needs_one = self._search.features.is_stepped and not (has_maps or for_moments)
         signs = gauss_signs([0.0] * len(self.halves) if needs_one else self.halves)
-        for some, parts in self._divided(boxes, for_moments):
-            points = parts.centres[:, None] + GAUSS * signs[:, :, None] * parts.halves[:, None]
-            index = np.unravel_index(some[parts.owners], self.shape)
-            values = at_points(picked(self._values, index, self.shape), list(points))
-            owners = np.broadcast_to(parts.owners, points.shape[1:])
-            switches = self._search.forced(parts.sides, values)
-            yield Nodes(some, owners, parts.weights / len(owners), list(points), values, switches)
+        for some, parts in self._divided(boxes):
+            owners, weights, centres, halves, sides = parts.uncut(overlaid=for_moments)
+            points = list(centres[:, None] + GAUSS * signs[:, :, None] * halves[:, None])
+            index = np.unravel_index(some[owners], self.shape)
+            values = at_points(picked(self._values, index, self.shape), points)
+            owners, switches = (
+                np.broadcast_to(owners, points[0].shape),
+                self._search.forced(sides, values),
+            )
+            yield Nodes(some, owners, weights / len(owners), points, values, switches)
 
-    def _divided(self, boxes: Indices | None, overlaid: bool) -> Iterator[tuple[Indices, Any]]:
-        key = ("parts", self._own.shapes, self._search.shapes, overlaid)
+    def _divided(self, boxes: Indices | None) -> Iterator[tuple[Indices, Parts]]:
+        key = ("parts", self._own.shapes, self._search.shapes)
         if boxes is None and key in self._kept:
             yield self._kept[key]
             return
@@ -268,7 +277,7 @@ class Quadrature:
             centres, index = self.centres_of(left[:step]), np.unravel_index(left[:step], self.shape)
             values = picked(self._search.values, index, self.shape)
             try:
-                parts = self._search.divide(centres, self.halves, values, overlaid)
+                parts = self._search.divide(centres, self.halves, values)
             except TooManyParts:
                 step = max(1, min(step, len(left)) // 8)
                 continue

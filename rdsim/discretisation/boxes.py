@@ -10,13 +10,14 @@ import abc
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rdsim.model.expressions.derivatives import derivative
 from rdsim.model.expressions.intervals import Interval, bounds
 from rdsim.model.expressions.numeric import compute
 from rdsim.model.expressions.switches import Switch, switches
@@ -153,14 +154,64 @@ def is_stepped(tree: Tree) -> bool:
     return tree[0] in ("lt", "le", "heaviside") or all(map(is_stepped, tree[1:]))
 
 
+def bandwidth(tree: Tree, values: Values, size: tuple[float, ...]) -> Array:
+    """Return the greatest wavenumber along each axis in sums and products of waves and polynomials.
+
+    It is infinite for any other formula of the place.
+    """
+    whole = over_ranges(values, [Interval(0.0, length) for length in size])
+
+    def of(node: Tree) -> Array:
+        if is_leaf(node):
+            return np.zeros(len(size))
+        parts = [of(operand) for operand in node[1:]]
+        if node[0] in ("add", "sub", "neg"):
+            return np.maximum(parts[0], parts[-1])
+        if node[0] == "mul" or (node[0] == "div" and not shapes_in(node[2])):
+            return parts[0] + parts[1]
+        if node[0] == "pow" and node[2] in map(number, (2, 3, 4)):
+            return parts[0] * float(node[2][1])
+        if node[0] in ("sin", "cos") and not parts[0].any():
+            slopes = (derivative(node[1], ("coordinate", axis)) for axis in range(len(size)))
+            return np.array([np.abs(bounds(slope, whole)).max() for slope in slopes])
+        return np.full(len(size), math.inf if shapes_in(node) else 0.0)
+
+    return of(tree)
+
+
 class Parts(NamedTuple):
-    """Small boxes, each with its ``weight`` in the box that owns it. Arrays end in [part]."""
+    """Small boxes, each with its ``weight`` in the box that owns it. Arrays end in [part].
+
+    A part may be cut by a flat jump, with a ``share`` of it on the smaller side. ``sides`` has
+    2 j + 1 if that side is above the jump j, 2 j if it is below, and -1 for a whole part.
+    """
 
     owners: Indices
     weights: Array
     centres: Array  # [axis, part]
     halves: Array  # [axis, part]
-    sides: Indices  # 2 j + 1 above the jump j that cut it out, 2 j below; or else -1
+    sides: Indices
+    shares: Array
+    normals: Array  # [axis, part], into the smaller side, in the part's own units
+
+    def uncut(self, overlaid: bool) -> tuple[Indices, Array, Array, Array, Indices]:
+        """Return the first five arrays, with each side of a jump as a box about its centroid.
+
+        With ``overlaid``, the larger side's value lies all over a part, and the smaller side's is
+        laid on it by a positive and a negative weight. That keeps the higher moments exact.
+        """
+        is_cut = self.sides >= 0
+        cut = np.flatnonzero(is_cut)
+        share, normals, sides = self.shares[cut], self.normals[:, cut], self.sides[cut]
+        larger = np.where(is_cut, self.sides ^ 1, -1)
+        rest = np.ones(len(larger)) if overlaid else 1 - self.shares
+        groups = [(np.arange(len(rest)), rest, -self.normals, larger), (cut, share, normals, sides)]
+        groups += [(cut, -share, normals, sides ^ 1)] * overlaid
+        index, shares, normals, sides = map(np.hstack, zip(*groups, strict=True))
+        halves = self.halves[:, index]
+        shifts = halves * normals * (1 - np.abs(shares))
+        box = self.centres[:, index] + shifts, halves - np.abs(shifts)
+        return self.owners[index], self.weights[index] * shares, *box, sides
 
 
 class TooManyParts(Exception):
@@ -244,14 +295,8 @@ class Search:
         return np.flatnonzero(found[tuple(map(slice, shape))])
 
     @np.errstate(all="ignore")
-    def divide(
-        self, centres: Array, halves: Sequence[float], values: Values, overlaid: bool = False
-    ) -> Parts:
-        """Divide the boxes about these centres, which are indexed [axis, box].
-
-        With ``overlaid``, a cut part is its larger side's value all over, with the smaller side's
-        laid on it by a positive and a negative weight. That keeps the higher moments exact.
-        """
+    def divide(self, centres: Array, halves: Sequence[float], values: Values) -> Parts:
+        """Divide the boxes about these centres, which are indexed [axis, box]."""
         count, axes = centres.shape[1], int(np.count_nonzero(halves))
         owners, divisions, found = np.arange(count), _DIVISIONS[axes], list[Parts]()
         widths = {
@@ -270,7 +315,7 @@ class Search:
             parents = {peak: width.repeat(each) for peak, width in widths.items()}
             again = boxes.is_intricate(parents, fineness) & (axes > 0) & (fineness < self.finest)
             again = again & (np.bincount(owners, again, count) * each <= _MOST_PARTS)[owners]
-            found += boxes.parts(~again, owners, 1 / fineness**axes, overlaid)
+            found.append(boxes.parts(np.flatnonzero(~again), owners, 1 / fineness**axes))
             if not again.any():
                 break
             centres, owners = centres[:, again], owners[again]
@@ -405,37 +450,24 @@ class _Boxes:
                 found = found | (high - low > _STEEP_PER_BENT * _BENT_PART * scale)
         return found
 
-    def parts(
-        self, are_final: NDArray[np.bool_], owners: Indices, weight: float, overlaid: bool
-    ) -> Iterator[Parts]:
-        """Yield the final boxes. Each side of a jump is a box about that side's centroid."""
-        centres, halves = np.array(self._centres), np.array(self._halves)[:, None]
-
-        def side(which: Any, sides: Any, share: Any, normals: Any, sign: float = 1.0) -> Parts:
-            ones = np.ones(len(which), int)
-            shifts = halves * normals * (1 - share) * ones
-            box = centres[:, which] + shifts, halves - np.abs(shifts)
-            return Parts(owners[which], sign * weight * share * ones, *box, sides * ones)
-
-        are_whole = are_final.copy()
+    def parts(self, final: Indices, owners: Indices, weight: float) -> Parts:
+        """Return some of the boxes, each cut by the jump that crosses it alone."""
+        centres = np.array(self._centres)[:, final]
+        sides, shares, normals = np.full(len(final), -1), np.zeros(len(final)), 0 * centres
         for index, crossed in enumerate(self._crossed):
-            which = np.flatnonzero(crossed & are_final & (self.crossings == 1))
-            if not len(which):
-                continue
-            share, normals = self._share_above(self._features.jumps[index][0].margin, which)
-            is_cut = np.isfinite(share)
-            which, share, normals = which[is_cut], share[is_cut], normals[:, is_cut]
-            are_whole[which] = False
-            is_above = share < 1 / 2  # whether the smaller side is
-            smaller, larger = 2 * index + is_above, 2 * index + ~is_above
-            share, normals = np.minimum(share, 1 - share), np.where(is_above, normals, -normals)
-            yield side(which, smaller, share, normals)
-            if overlaid:
-                yield side(which, larger, 1.0, 0.0)
-                yield side(which, larger, share, normals, -1.0)
-            else:
-                yield side(which, larger, 1 - share, -normals)
-        yield side(np.flatnonzero(are_whole), -1, 1.0, 0.0)
+            which = np.flatnonzero((crossed & (self.crossings == 1))[final])
+            if len(which):
+                share, normal = self._share_above(
+                    self._features.jumps[index][0].margin, final[which]
+                )
+                is_above, is_cut = share < 1 / 2, np.isfinite(share)
+                sides[which] = np.where(is_cut, 2 * index + is_above, -1)
+                shares[which] = np.where(is_cut, np.minimum(share, 1 - share), 0.0)
+                normals[:, which] = np.where(is_above, normal, -normal)
+        halves = np.array(self._halves)[:, None].repeat(len(final), axis=1)
+        return Parts(
+            owners[final], np.full(len(final), weight), centres, halves, sides, shares, normals
+        )
 
     def _share_above(self, margin: Tree, which: Indices) -> tuple[Array, Array]:
         """Return the share of some boxes in which the plane through the margin's values at the

@@ -137,11 +137,19 @@ class Mixture(NamedTuple):
 
 @np.errstate(all="ignore")
 def mixture_of(
-    rule: Quadrature, counts: Callable[[Nodes], Any] = lambda nodes: 1.0, every: int = 1
+    rule: Quadrature,
+    counts: Callable[[Nodes], Any] = lambda nodes: 1.0,
+    every: int = 1,
+    wanted: Callable[[Any, Array], Any] = lambda cells, variances: True,
 ) -> Mixture:
-    """Sort the nodes that ``counts`` picks out, in ``every`` nth tile of a raster."""
+    """Sort the nodes that ``counts`` picks out, in ``every`` nth tile of a raster.
+
+    A cell is left out if it is not ``wanted``, unless it has other ground behind a barrier.
+    """
     batches = itertools.chain(rule.in_pixels(every), rule.in_parts())
-    found = [_sorted_into_kinds(rule, nodes, counts(nodes)) for nodes in batches]
+    found = [
+        m for nodes in batches if (m := _sorted_into_kinds(rule, nodes, counts(nodes), wanted))
+    ]
     if not found:
         trees, axes = len(rule.trees), len(rule.shape)
         shapes = [(KINDS,), (trees, KINDS), (axes, KINDS), (trees,), (trees,), ()]
@@ -152,14 +160,20 @@ def mixture_of(
     return whole.of_cells(last)
 
 
-def _sorted_into_kinds(rule: Quadrature, nodes: Nodes, counted: Any) -> Mixture:
+def _sorted_into_kinds(
+    rule: Quadrature, nodes: Nodes, counted: Any, wanted: Callable[[Any, Array], Any]
+) -> Mixture | None:
     """Split each cell's nodes twice at the mean of the tree that varies most among them."""
     values, inside = [nodes.of(tree) for tree in rule.trees], rule.weights_at(nodes)
-    everywhere = np.array([nodes.mean(v, inside) for v in values])
     means = np.array([nodes.mean(v, inside * counted) for v in values])
-    pairs = zip(values, means, strict=True)
-    spreads = np.array([nodes.mean(abs(v - mean[nodes.owners]), inside) for v, mean in pairs])
-    is_mixed = (spreads > _ROUND_OFF * np.abs(means)).any(axis=0) & np.isfinite(means).all(axis=0)
+    beyond = 0 * means if np.all(counted) else [nodes.mean(v, inside) for v in values] - means
+    squares = ((v - mean[nodes.owners]) ** 2 for v, mean in zip(values, means, strict=True))
+    variances = np.array([nodes.mean(square, inside * counted) for square in squares])
+    is_mixed = (variances > (_ROUND_OFF * means) ** 2).any(axis=0) & wanted(nodes.boxes, variances)
+    is_mixed |= (np.abs(beyond) > _ROUND_OFF * np.abs(means)).any(axis=0)
+    is_mixed &= np.isfinite(means).all(axis=0)
+    if not is_mixed.any():
+        return None
     weights = nodes.weights * inside * counted * is_mixed[nodes.owners]
     used = (weights > 0) & ~np.isnan(sum(values))
 
@@ -172,7 +186,7 @@ def _sorted_into_kinds(rule: Quadrature, nodes: Nodes, counted: Any) -> Mixture:
     weights /= np.bincount(owners, weights)[owners]
     gaps = at_used(values) - means[:, owners]
     places = at_used(nodes.points) - rule.centres_of(cells)[:, owners]
-    variances = _totals(owners, weights * gaps**2, len(cells))
+    variances = variances[:, is_mixed]
     scaled, kinds = np.nan_to_num(gaps / np.sqrt(variances)[:, owners]), owners
     for count in (len(cells), 2 * len(cells)):
         shares = np.bincount(kinds, weights, count)
@@ -191,7 +205,7 @@ def _sorted_into_kinds(rule: Quadrature, nodes: Nodes, counted: Any) -> Mixture:
         means[:, None] + by_kind(gaps),
         by_kind(places),
         variances,
-        np.nan_to_num(everywhere[:, is_mixed] - means),
+        np.nan_to_num(beyond[:, is_mixed]),
         _squared_lengths(owners, weights, scaled, places, rule.halves, len(cells)),
     )
 
@@ -213,8 +227,6 @@ def _squared_lengths(
     Diffusion answers a step across a box of width ℓ as if it relaxed at the rate 12 D/ℓ², and
     steps along all d axes at once d times as fast.
     """
-    if not count:
-        return np.empty(0)
     scales = int(np.clip(2 - np.log2(np.quantile(weights, 0.01)) / len(halves), 1, _SCALES))
     digits = (places / np.array(halves)[:, None] + 1) * 2 ** (scales - 1)
     keys, digits = owners, digits.astype(int).clip(0, 2**scales - 1)

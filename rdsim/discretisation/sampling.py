@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -16,6 +17,7 @@ from rdsim.discretisation.boxes import (
     GAUSS,
     Map,
     at_points,
+    bandwidth,
     is_formula,
     is_polygons,
     is_stepped,
@@ -40,7 +42,7 @@ from rdsim_kernels.trees import Tree, is_leaf, leaves, number, rewrite, subtrees
 Array = NDArray[np.float64]
 
 _CELLS_PER_BLOCK = 2**17  # few enough for the temporaries of an expression not to matter
-_GLANCED_AT = 2**12  # cells; a formula that so few resolve needs no look on a finer grid
+_GLANCED_AT = (2**8, 2**12)  # cells; a formula that so few resolve needs no look on a finer grid
 _MOST_INSPECTED = 2**15  # cells; a finer grid is treated like one of so many
 _UNRESOLVED = 0.05  # of a field's range, by which a mean may differ from what the centres foretell
 _SEEN = 0.25  # of a field's range, which the centres must see
@@ -60,8 +62,8 @@ class Sampler:
     window: NDArray[np.int64] | None = None
     # What ``unresolved`` has found on the whole grid; the windows of one sampler share it.
     inspected: dict[Tree, Means | None] = field(default_factory=dict, compare=False)
-    # Whether a tree is resolved on a small grid; the samplers of one scenario may share it.
-    glances: dict[Tree, bool] = field(default_factory=dict, compare=False)
+    # What is known of a tree whatever the grid; the samplers of one scenario may share it.
+    glances: dict[Any, Any] = field(default_factory=dict, compare=False)
     for_wide_stencil: bool = False
     diffusivity: Tree | None = None
     # Geometry of whole grids, which copies of this sampler share.
@@ -131,9 +133,9 @@ class Sampler:
         """Whether an expanded tree varies within cells in a way that their centres would miss."""
         if not self.averages or _picks_centres(tree):
             return False
-        if any(map(is_polygons, leaves(tree))) or self._splits_cells(tree):
+        if any(map(self.unresolved, shapes_in(tree))):
             return True
-        return any(map(self.unresolved, shapes_in(tree)))
+        return any(map(is_polygons, leaves(tree))) or self._splits_cells(tree)
 
     def in_cells(self, tree: Tree, given: Mapping[Tree, Any] | None = None) -> Array:
         """Return the mean over each cell's own ground if the tree is uneven, and else ``sample``.
@@ -273,34 +275,41 @@ class Sampler:
 
     def unresolved(self, tree: Tree) -> Means | None:
         """Return an expanded tree's means, if its formulas of the place are not resolved."""
-        if not self.averages or _picks_centres(tree) or ("coordinate" not in _kinds(tree)):
-            return None
         if tree not in self.inspected:
-            grid = self.grid.coarsened(_MOST_INSPECTED)
-            is_resolved = self._is_plainly_resolved(tree)
-            self.inspected[tree] = None if is_resolved else self._inspect(tree, grid)
+            self.inspected[tree] = None
+            if self.averages and (plain := _of_place_alone(tree)):
+                self.inspected[tree] = self._inspect(plain)
         return self.inspected[tree]
 
-    def _is_plainly_resolved(self, tree: Tree) -> bool:
-        """Whether it is resolved on a coarser grid, which is the same for all that are finer."""
-        size = self.grid.size
-        h = (math.prod(size) / _GLANCED_AT) ** (1 / len(size))
-        cells = tuple(max(round(length / h), 1) for length in size)
-        if any(m > n for m, n in zip(cells, self.grid.cells, strict=True)) or min(cells) < 3:
-            return False
-        if tree not in self.glances:
-            self.glances[tree] = self._inspect(tree, Grid(size, cells, self.grid.periodic)) is None
-        return self.glances[tree]
+    def _inspect(self, tree: Tree) -> Means | None:
+        """Judge on this grid only what has not been settled for all grids, or all finer ones."""
+        size, known = self.grid.size, self.glances
+        if tree not in known:
+            known[tree] = bandwidth(tree, self._mapped(tree), size)
+        if (known[tree] * self.grid.spacing <= math.pi).all():
+            return None
+        for count in () if ("jumps", tree) in known else _GLANCED_AT:
+            h = (math.prod(size) / count) ** (1 / len(size))
+            cells = tuple(max(round(length / h), 1) for length in size)
+            if min(cells) >= 3 and all(map(operator.le, cells, self.grid.cells)):
+                if (cells, tree) not in known:
+                    known[cells, tree] = (
+                        self._means_on(replace(self.grid, cells=cells), tree) is None
+                    )
+                if known[cells, tree]:
+                    return None
+        return self._means_on(self.grid.coarsened(_MOST_INSPECTED), tree)
 
     @np.errstate(all="ignore")
-    def _inspect(self, tree: Tree, grid: Grid) -> Means | None:
-        # Any value of the other leaves shows the formula's own features.
-        known = ("number", "coordinate", "parameter", "equilibrium", "time")
-        plain = rewrite(tree, lambda n: number(0.5) if is_leaf(n) and n[0] not in known else None)
+    def _means_on(self, grid: Grid, tree: Tree) -> Means | None:
+        """Return them if the centres of a whole grid would misrepresent the tree."""
         whole = replace(self, grid=grid, window=None)
-        rule = whole.in_whole_cells(plain)
+        rule = whole.in_whole_cells(tree)
         found = Means(lambda: rule.means()[0], rule.extremes)
-        return found if rule.has_jumps or _misrepresents(whole.sample(plain), found) else None
+        if ("jumps", tree) in self.glances or rule.has_jumps:
+            self.glances["jumps", tree] = True
+            return found
+        return found if not rule.is_plain and _misrepresents(whole.sample(tree), found) else None
 
     def in_whole_cells(self, tree: Tree) -> Quadrature:
         """Return a rule for whole cells, whatever the habitat."""
@@ -495,8 +504,16 @@ def _both(one: Tree, other: Tree) -> Tree:
     return ("add", one, other)
 
 
-def _kinds(tree: Tree) -> set[str]:
-    return {leaf[0] for leaf in leaves(tree)}
+@functools.lru_cache(maxsize=256)
+def _of_place_alone(tree: Tree) -> Tree | None:
+    """Return a tree with 1/2 for its files and fields, since any value shows its own features.
+
+    It is None if the tree has no such features to average.
+    """
+    if _picks_centres(tree) or all(leaf[0] != "coordinate" for leaf in leaves(tree)):
+        return None
+    known = ("number", "coordinate", "parameter", "equilibrium", "time")
+    return rewrite(tree, lambda n: number(0.5) if is_leaf(n) and n[0] not in known else None)
 
 
 @functools.lru_cache(maxsize=256)

@@ -20,12 +20,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rdsim.discretisation.boxes import shapes_in
 from rdsim.discretisation.mixtures import Mixture, ground_of, mixture_of, replace_ground
 from rdsim.discretisation.sampling import Sampler
 from rdsim.model.expressions.derivatives import derivative
 from rdsim.model.expressions.linear import ONE, ZERO, minus, plus, times
 from rdsim.model.expressions.numeric import compute
-from rdsim.model.expressions.operators import differentiated, when_uniform
+from rdsim.model.expressions.operators import differentiated, operands, operators_in, when_uniform
 from rdsim.model.occasions import occasions
 from rdsim.model.scenario.model import SIDES
 from rdsim_kernels.trees import Tree, leaves, number, rewrite
@@ -46,7 +47,23 @@ def subcell_errors(sampler: Sampler, times: Sequence[float], states: Sequence[An
     count = len(sampler.scenario.species)
     if not sampler.averages or times[-1] <= times[0]:
         return np.zeros(count)
-    return np.array([_Estimate(sampler, i, times, states).total for i in range(count)])
+    has_ground = _has_uneven_ground(sampler)
+    if not (has_ground or sampler.cuts_cells):
+        return np.zeros(count)
+    return np.array([_Estimate(sampler, i, times, states).total(has_ground) for i in range(count)])
+
+
+def _has_uneven_ground(sampler: Sampler) -> bool:
+    """Whether anything that is given in space may vary within the cells, the mask aside."""
+    scenario = sampler.scenario
+    trees = [tree for event in scenario.events for tree in event.changes.values()]
+    for species in scenario.species:
+        trees += [species.rate, species.initial or ZERO]
+        trees += [t for c in species.boundary.values() for t in (c.value, c.flux, c.transfer) if t]
+    trees = list(map(scenario.expand, trees))
+    trees += [inner for tree in trees for use in operators_in(tree) for inner in operands(use)]
+    moves = any(_TIME in leaves(shape) for tree in trees for shape in shapes_in(tree))
+    return moves or any(map(sampler.is_uneven, trees))
 
 
 def _unseen_share(
@@ -81,14 +98,16 @@ class _Ground:
         self._means = {name: sampler.in_cells(g) for g, name in self._names.items()}
         rule = sampler.quadrature(uneven)
         self.every = math.ceil(rule.pixel_count / _MOST_PIXELS) | 1
-        found = mixture_of(rule, sampler.region.holds, self.every)
         is_inside = sampler.volumes > 0
         means = [np.where(is_inside, self._means[self._names[g]], np.nan) for g in uneven]
-        pairs = zip(means, found.variances, strict=True)
-        unseen = np.array([_unseen_share(sampler, m, found.cells, v) for m, v in pairs])
-        is_kept = (unseen > 0).any(axis=0) | found.beyond_barrier.any(axis=0)
-        is_kept &= is_inside.flat[found.cells]
-        found, unseen = found.of_cells(is_kept), unseen[:, is_kept]
+
+        def unseen_in(cells: Any, variances: Array) -> Array:
+            pairs = zip(means, variances, strict=True)
+            return np.array([_unseen_share(sampler, m, cells, v) for m, v in pairs])
+
+        found = mixture_of(rule, sampler.region.holds, self.every, lambda *a: unseen_in(*a).any(0))
+        found = found.of_cells(is_inside.flat[found.cells])
+        unseen = unseen_in(found.cells, found.variances)
         # Four kinds hold only a part of the variance, and stand for the rest too.
         held = np.nan_to_num(found.variance_of(found.values) / found.variances, nan=1.0)
         self.lacking = (1 / held.clip(0.1, 1) - 1).max(axis=0)
@@ -129,9 +148,10 @@ class _Estimate:
         self._grounds: dict[tuple[Tree, ...], _Ground | None] = {}
         self._means = functools.cache(self._sampler.in_cells)
 
-    @property
-    def total(self) -> float:
-        parts = [*self._of_rates(), *self._of_conductors(), *self._of_potentials()]
+    def total(self, has_ground: bool) -> float:
+        parts = list(self._of_habitat())
+        if has_ground:
+            parts += [*self._of_rates(), *self._of_conductors(), *self._of_potentials()]
         return math.hypot(*np.nan_to_num(parts), 0.0)
 
     def _local(self, tree: Tree, time: float | None = None) -> Tree:
@@ -416,12 +436,15 @@ class _Estimate:
         return [np.nan_to_num(np.fmin(*np.abs(rises))) / h for rises, h in pairs]
 
     def _of_conductors(self) -> Iterator[float]:
-        """Yield the errors that come of the mask, the diffusivities and the factors of fluxes."""
-        sampler = self._sampler
+        """Yield the errors that come of the diffusivities and the factors of fluxes."""
         trees = [*self._own.diffusion.values(), *(flux.coefficient for flux in self._own.fluxes)]
         for tree in dict.fromkeys(g for t in trees for g in ground_of(self._local(t))):
             if ground := self._ground(tree):
                 yield self._of_conductor(ground.mixture, ground.unseen, tree, ground.every)
+
+    def _of_habitat(self) -> Iterator[float]:
+        """Yield the errors that come of the mask and of barriers."""
+        sampler = self._sampler
         if sampler.cuts_cells:
             parts = sampler.volumes
             cells = np.flatnonzero((parts > 0) & (parts < 1))
