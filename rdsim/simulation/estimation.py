@@ -176,7 +176,9 @@ class StepCheck(_Comparison):
             other, resolution = choice.but(dt=run.dt * 2.0**direction), 0.5**direction
             order = scheme_named(choice.scheme).order
         # Where the frames limit the steps, longer ones must pass over every other frame.
-        passes = direction > 0 and self._problem.time.frames > 1 and not run.span.start
+        passes = (
+            direction > 0 and run.steps / 4 < self._problem.time.frames > 1 and not run.span.start
+        )
         span = dataclasses.replace(run.span, stride=2) if passes else run.span
         return self._solution(other, span), resolution, order
 

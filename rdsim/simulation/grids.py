@@ -45,11 +45,13 @@ def coarser(choice: Choice) -> Choice | None:
 def scaled(choice: Choice, factor: float) -> Choice:
     """Return the choice with at least so many times the cells along each axis that has several."""
     return choice.but(
-        cells=tuple(_at_least(n * factor, choice.order) if n > 1 else 1 for n in choice.cells)
+        cells=tuple(quick(n * factor, choice.order) if n > 1 else 1 for n in choice.cells)
     )
 
 
-def holding(domain: Domain, wavenumber: float, refinements: int = 0) -> Cells:
+def holding(
+    domain: Domain, wavenumber: float, refinements: int = 0, order: int | None = None
+) -> Cells:
     """Return a grid whose shortest wave has this wavenumber, or the box's own if that is finer.
 
     The box's own is so many refinements above the coarsest.
@@ -58,10 +60,10 @@ def holding(domain: Domain, wavenumber: float, refinements: int = 0) -> Cells:
     least = _FEWEST_IN_BOX[dimensions - 1] * 2 ** (refinements / min(dimensions, 2))
     along_longest = max(least, min(wavenumber * longest / math.pi, 2**30))
     # A thin axis keeps its few cells however fine the others get.
-    return tuple(_at_least(max(n / longest * along_longest, _FEWEST), None) for n in domain.size)
+    return tuple(quick(max(n / longest * along_longest, _FEWEST), order) for n in domain.size)
 
 
-def _at_least(count: float, order: int | None) -> int:
+def quick(count: float, order: int | None = None) -> int:
     """Round up to a size that transforms quickly, or for a stencil to one that halves twice."""
     if order:
         return 4 * math.ceil(max(count, _FEWEST) / 4 * (1 - 1e-9))

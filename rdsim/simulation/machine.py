@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import functools
 import math
 import os
 import sys
@@ -16,7 +17,7 @@ _LIBRARIES_BYTES = 2**30  # of address space, which code and the threads' stacks
 def memory_limit() -> float:
     """In bytes: the machine's memory, or less in a container, a job or under a ulimit."""
     limits = [_physical_memory(), _address_space()]
-    for file in _limit_files():
+    for file in _existing_limit_files(_OWN_CGROUPS, _CGROUPS):
         with contextlib.suppress(ValueError, OSError):  # "max" stands for no limit
             limits.append(int(file.read_text()))
     return min(limits)
@@ -44,10 +45,15 @@ def _address_space() -> float:
     return max(least - _LIBRARIES_BYTES, least / 10)
 
 
-def _limit_files() -> Iterator[Path]:
+@functools.cache
+def _existing_limit_files(own_groups: Path, groups: Path) -> list[Path]:
+    return [file for file in _limit_files(own_groups, groups) if file.exists()]
+
+
+def _limit_files(own_groups: Path, groups: Path) -> Iterator[Path]:
     """Those of this process's cgroup and of all above it, since Slurm limits the job as a whole."""
     try:
-        lines = _OWN_CGROUPS.read_text(errors="surrogateescape").splitlines()
+        lines = own_groups.read_text(errors="surrogateescape").splitlines()
     except OSError:
         return
     for line in lines:
@@ -55,6 +61,6 @@ def _limit_files() -> Iterator[Path]:
         own = PurePosixPath(path.lstrip("/"))
         for group in (own, *own.parents):
             if not controllers:  # version 2
-                yield _CGROUPS / group / "memory.max"
+                yield groups / group / "memory.max"
             elif "memory" in controllers.split(","):
-                yield _CGROUPS / "memory" / group / "memory.limit_in_bytes"
+                yield groups / "memory" / group / "memory.limit_in_bytes"

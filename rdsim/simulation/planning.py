@@ -10,7 +10,7 @@ from rdsim.base.errors import InputError, collected_warnings
 from rdsim.discretisation.habitat import STIFFEST_CUT
 from rdsim.discretisation.stencils import Stencil
 from rdsim.model.grid import Grid
-from rdsim.model.scenario.loading import load
+from rdsim.model.scenario.loading import with_settings
 from rdsim.model.scenario.model import Scenario, Time
 from rdsim.model.scenario.solver import Solver
 from rdsim.simulation import grids
@@ -66,10 +66,7 @@ class Plan:
             "precision": given.solver.precision,
             "accuracy": self.problem.accuracy,
         }
-        changes = {f"solver.{key}": value for key, value in keys.items()}
-        if not self.problem.is_well_mixed:
-            changes["domain.cells"] = self.choice.cells
-        return load(given, **changes)
+        return with_settings(self.problem.given, self.choice.cells, **keys)
 
 
 def make_plan(

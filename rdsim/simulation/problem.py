@@ -68,6 +68,7 @@ class Problem:
         self, scenario: Scenario, inputs: Inputs | None = None, under_way: bool = False
     ) -> None:
         self.domain, self.time = simulated_parts(scenario)
+        self.given = scenario
         self.theory, self.is_well_mixed = Theory(scenario), scenario.domain is None
         if self.is_well_mixed:
             scenario = well_mixed.in_one_cell(scenario)

@@ -49,6 +49,7 @@ _MOST_TIGHTENINGS = 3  # at once, each by ``TOLERANCE_RATIO``
 _BEFORE_COLLAPSE = 0.7  # of its time, up to which the frames are to be right
 _SAME_TIME = 0.05  # two blow-ups this near each other are one
 _BEGINNING = 1 / 8  # of a run in a wide domain, which is looked at before the whole is paid for
+_FRONT_MARGIN = 3.0  # on the error of the steps, as that beginning forecasts it
 _FAR_TOO_ROUGH = 0.15  # of the variation, in the shortest waves
 _CELLS_FOR_STIFFNESS = 2**12  # stiff kinetics show on any grid
 
@@ -151,6 +152,8 @@ class Search:
             return (
                 (self._after_too_coarse(early), False) if self._may_go_on(early) else (choice, True)
             )
+        if self._problem.scenario.kind.keeps_order:  # which rules out chaos
+            return self._with_steps_for_front(early), True
         window = window_on(early)
         trials = Trials(window.problem, self._trials.heartbeat)
         later = trials.of(window.choice, window.continuation(end - early.time)).go_on(limit)
@@ -163,10 +166,16 @@ class Search:
             factor = max(found.cells) / max(window.choice.cells)
             self.budget.trial = early
             yield from self._locally(grids.scaled(found.but(cells=choice.cells), factor))
-        if self._scales.has_open_ground:  # a front's error adds up with the time
-            error = StepCheck(self._trials, early).error_by_longer_steps / _BEGINNING
-            choice = self._tightened(choice, error) or choice
-        return choice, True
+        # A window that goes on cycling may be too small to show the chaos of the whole.
+        is_at_rest = later.is_held_back or later.steps * later.dt > 2 * (end - early.time)
+        return self._with_steps_for_front(early) if is_at_rest else choice, True
+
+    def _with_steps_for_front(self, early: Solution) -> Choice:
+        """A front's error adds up with the time, and somewhat faster at first."""
+        if not (self._scales.has_open_ground and self._may_tighten):
+            return early.choice
+        error = _FRONT_MARGIN * StepCheck(self._trials, early).error_by_longer_steps / _BEGINNING
+        return self._tightened(early.choice, error) or early.choice
 
     def _run(self, choice: Choice, is_candidate: bool) -> Generator[Choice, None, Solution]:
         """Offer a candidate; or run a trial, with the cheapest scheme, if that is affordable."""
@@ -213,7 +222,9 @@ class Search:
 
     @functools.cached_property
     def _ample(self) -> tuple[int, ...]:
-        return grids.holding(self._problem.domain, self._scales.ample_wavenumber)
+        return grids.holding(
+            self._problem.domain, self._scales.ample_wavenumber, 0, self.first.order
+        )
 
     def _next_grid(self, choice: Choice) -> Choice:
         above = grids.finer(choice)

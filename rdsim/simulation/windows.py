@@ -3,11 +3,12 @@
 import numpy as np
 
 from rdsim.model.scenario.loading import load
+from rdsim.simulation import grids
 from rdsim.simulation.problem import Problem
 from rdsim.simulation.trials import Solution, TimeSpan
 
-_WINDOW = (1024, 96, 32)  # cells along each axis, by the number of dimensions
-_LEAST_SAVING = 8  # the cells of the whole grid, over those of a window
+_LEAST_WINDOW = (1024, 96, 32)  # cells along each axis, by the number of dimensions
+_SAVING = 10  # the cells of the whole grid, over those of a window
 
 
 def is_wide(problem: Problem, cells: tuple[int, ...]) -> bool:
@@ -19,20 +20,23 @@ def is_wide(problem: Problem, cells: tuple[int, ...]) -> bool:
     has_sides = any(species.boundary.keys() - {"shore"} for species in scenario.species)
     if problem.inputs.loaded or has_sides or kind.has_nonlocal or kind.has_kernel_events:
         return False
-    return np.prod(cells, dtype=float) >= _LEAST_SAVING * np.prod(_cells_in_window(cells))
+    return np.prod(cells, dtype=float) >= _SAVING * np.prod(_cells_in_window(cells))
 
 
 def window_on(run: Solution) -> Solution:
-    """Return the last state of a run as that of a small box, round the middle of its change."""
+    """Return the last state of a run as that of a small box, where it is most uneven."""
     problem, grid = run.problem, run.grid
-    first = problem.initial_state(run.choice)
-    changes = (np.nan_to_num(np.abs(now - then)) for now, then in zip(run.last, first, strict=True))
-    activity = np.sum([change / (change.max() or 1.0) for change in changes], axis=0) + 1e-300
-    cells, corner = _cells_in_window(grid.cells), []
-    for axis, (count, whole) in enumerate(zip(cells, grid.cells, strict=True)):
-        profile = np.moveaxis(activity, -1 - axis, 0).reshape(whole, -1).sum(axis=1)
-        middle = int(np.searchsorted(profile.cumsum(), profile.sum() / 2))
-        corner.append(min(max(middle - count // 2, 0), whole - count))
+    cells = _cells_in_window(grid.cells)
+    axes = tuple(range(len(cells)))
+    steps = [
+        sum(np.nan_to_num(np.gradient(f, axis=a)) ** 2 for a in axes if f.shape[a] > 1)
+        for f in run.last
+    ]
+    activity = np.sum([squares / (np.max(squares) or 1.0) for squares in steps], axis=0)
+    for axis, count in enumerate(cells):  # sums over each place that the window could have
+        sums = np.insert(activity.cumsum(-1 - axis), 0, 0, -1 - axis).swapaxes(0, -1 - axis)
+        activity = (sums[count:] - sums[:-count]).swapaxes(0, -1 - axis)
+    corner = list(map(int, np.unravel_index(activity.argmax(), activity.shape)))[::-1]
     lows = zip(problem.domain.origin, corner, grid.spacing, strict=False)
     box = {
         "domain.origin": [low + index * h for low, index, h in lows],
@@ -47,4 +51,7 @@ def window_on(run: Solution) -> Solution:
 
 
 def _cells_in_window(cells: tuple[int, ...]) -> tuple[int, ...]:
-    return tuple(min(n, _WINDOW[len(cells) - 1]) for n in cells)
+    share = (np.prod(cells, dtype=float) / _SAVING) ** (1 / len(cells))
+    return tuple(
+        min(n, grids.quick(max(share * 0.8, _LEAST_WINDOW[len(cells) - 1]))) for n in cells
+    )
