@@ -1,6 +1,7 @@
 """Fields without a repeating unit: a front, patches on level ground, or one smooth profile."""
 
 import functools
+import math
 
 import numpy as np
 from scipy import ndimage
@@ -15,6 +16,8 @@ _SECOND_LEVEL = 2.5  # how many times more cells it holds than a like span halfw
 _STANDS_OUT = 0.35  # of the greatest departure from the background
 _ROUGH = 0.8  # the r.m.s. step between cells over the standard deviation; white noise has √2
 _STEEP_SIDE = 0.6  # of the greatest slope: at a side, the field is then held from outside
+_LAYER = 0.1  # the most of a domain that the layers on two opposite sides take up
+_COVERED = 0.5  # the least share of a side that a layer covers
 _FEW = 2  # islands
 # A lattice leaves less than this share of a domain further than so many wavelengths from a spot.
 _EMPTY, _GAP = 0.25, 0.6
@@ -71,6 +74,8 @@ class Layout:
 
     def kind(self, is_broad: bool) -> str | None:
         """``is_broad`` says that most of the variance is in the domain's longest waves."""
+        if self._is_layer:
+            return "profile"
         if not (is_broad or self.has_background) or self._is_rough:
             return None
         if self.has_two_levels and self.count == 1 and self._divides_domain:
@@ -78,6 +83,19 @@ class Layout:
         if self.count <= _FEW and (self.is_held or not self.has_background):
             return "profile"
         return "patches" if self.has_background else None
+
+    @functools.cached_property
+    def _is_layer(self) -> bool:
+        """Whether all that stands out from level ground is a thin layer along whole sides."""
+        if self.background_share < 1 - _LAYER:
+            return False
+        for axis in (axis for axis, wraps in enumerate(self._periodic) if not wraps):
+            raised = np.moveaxis(self._raised, axis, 0)
+            depth = math.ceil(_LAYER * len(raised) / 2)
+            covers = max(raised[0].mean(), raised[-1].mean()) > _COVERED
+            if covers and len(raised) > 2 * depth and not raised[depth:-depth].any():
+                return True
+        return False
 
     @functools.cached_property
     def _steps(self) -> list[Array]:

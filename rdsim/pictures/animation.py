@@ -1,5 +1,6 @@
 """Animations. The background is drawn once, and each frame is pasted into it and written."""
 
+import functools
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,6 +14,7 @@ from rdsim.base.errors import InputError, RdsimError
 from rdsim.measurement.oscillation import pictured
 from rdsim.measurement.views import views
 from rdsim.pictures.colours import colour_indices, enlarged, greys, run_limits
+from rdsim.pictures.lines import Line
 
 if TYPE_CHECKING:
     from rdsim.studies.runs.run import Run
@@ -76,6 +78,11 @@ class Layout:
         width = right + (_RIGHT if self.views else _RIGHT_WITHOUT_BAR)
         self.size = (width + width % 2, (_TOP + tallest + _BOTTOM + 1) // 2 * 2)
 
+    @functools.cached_property
+    def line(self) -> Line:
+        """What is shown of a 1D field."""
+        return Line(self.frames, self.species)
+
     def pictures(self, background: Background) -> Iterator[NDArray[np.uint8]]:
         """Indices into the colours, top row first."""
         frames, font = self.frames, ImageFont.truetype(background.font, _CLOCK_FONT)
@@ -93,7 +100,7 @@ class Layout:
 
     def _profile(self, index: int) -> NDArray[np.uint8]:
         width, height = (_OVERSAMPLING * pixels for pixels in self.boxes[0][2:])
-        values = self.frames.thinned(index, self.species, width)
+        values = self.line.read(index, width)
         values = enlarged(values[None], (max(len(values), self.boxes[0][2]), 1))[0]
         x = (np.arange(len(values)) + 0.5) * (width / len(values))
         y = height * (self.scale[1] - values) / (self.scale[1] - self.scale[0])

@@ -41,8 +41,10 @@ def draw_background(layout: Layout, title: str, cmap: str) -> Background:
         )  # a turned u is an n
         axes.yaxis.tick_right()
     else:
-        ends = layout.frames.extent(0)
-        place(layout.boxes[0]).set(xlim=ends, ylim=layout.scale, xlabel="x", ylabel=name)
+        line = layout.line
+        place(layout.boxes[0]).set(
+            xlim=line.extent, ylim=layout.scale, xlabel=line.label, ylabel=name
+        )
     figure.text(
         layout.boxes[0][0] / width,
         1 - _TITLE_BASELINE / height,

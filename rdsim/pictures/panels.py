@@ -15,6 +15,7 @@ from rdsim.model.frames import Frames
 from rdsim.model.scenario.model import AXES
 from rdsim.pictures.colours import limits, run_limits
 from rdsim.pictures.contents import Contents, FieldImage, Occupation, Profiles, Spectrum, Totals
+from rdsim.pictures.lines import Line
 from rdsim.studies.runs.findings import Findings
 from rdsim.studies.runs.invasion import is_on_landscape
 from rdsim.studies.runs.run import Run, ensure_trace
@@ -141,11 +142,8 @@ def _space_time(
     frames: Frames, picks: list[int], species: int, axis: int, through: list[int]
 ) -> FieldImage:
     """Along an axis, through the cell with the given indices in x, y and z."""
-    grid = frames.grid
-    step = math.ceil(grid.cells[axis] / _MOST_ACROSS)
-    region = [slice(i, i + 1) for i in through]
-    region[axis] = slice(step // 2, None, step)
-    rows = np.array([frames.read(i, species, tuple(region[::-1])).ravel() for i in picks], float)
+    line = Line(frames, species, axis, through)
+    rows = np.array([line.read(i, _MOST_ACROSS) for i in picks])
     first, last = frames.times[picks[0]], frames.times[-1]
     times = np.take(frames.times, picks)
     if len(times) > 2 and np.ptp(np.diff(times)) > _UNEVEN * (last - first):
@@ -157,9 +155,9 @@ def _space_time(
     )
     return FieldImage(
         rows,
-        (*frames.extent(axis), first - half, last + half),
+        (*line.extent, first - half, last + half),
         run_limits(frames, species),
-        {"xlabel": frames.axis_label(axis), "ylabel": "t"},
+        {"xlabel": line.label, "ylabel": "t"},
         ", ".join(place),
         times=(first, last) if last > first else None,
     )
@@ -167,17 +165,14 @@ def _space_time(
 
 def _profiles(frames: Frames, species: int, period: float | None) -> Profiles:
     """Some frames of the whole run or, if it is periodic and they are there, of its last cycle."""
-    picks, step = frames.picks(_PROFILES), frames.stride(_MOST_ACROSS)
+    picks, line = frames.picks(_PROFILES), Line(frames, species)
     first = bisect.bisect(frames.times, frames.times[-1] - (period or 0.0))
     if (count := len(frames.times) - first) >= _PROFILES:
         picks = range(len(frames.times))[
             : first - 1 if first else None : -math.ceil(count / _PROFILES)
         ][::-1]
-    return Profiles(
-        frames.names[species],
-        frames.coordinates(0)[step // 2 :: step],
-        {frames.times[i]: frames.thinned(i, species, _MOST_ACROSS) for i in picks},
-    )
+    by_time = {frames.times[i]: line.read(i, _MOST_ACROSS) for i in picks}
+    return Profiles(frames.names[species], line.positions(len(by_time[frames.times[-1]])), by_time)
 
 
 def _spectrum(run: Run, species: int) -> Spectrum:

@@ -149,7 +149,7 @@ def _draw_profiles(axes: Axes, profiles: Profiles) -> None:
     blues = matplotlib.colormaps["Blues"](np.linspace(1, 0.4, len(profiles.by_time)))[::-1]
     for (time, values), colour in zip(profiles.by_time.items(), blues, strict=True):
         axes.plot(profiles.x, values, color=colour, label=f"t = {time:.4g}")
-    axes.margins(x=0)
+    axes.margins(x=0.01)  # The frame would hide a layer on a wall.
     axes.set(xlabel="x", ylabel=label(profiles.name))
     axes.legend(
         loc="lower center",

@@ -15,6 +15,7 @@ from rdsim.measurement.oscillation import pictured
 from rdsim.measurement.views import views
 from rdsim.pictures.animation import FRAMES_IN_PAGE, Layout, fitted_size, write_animation
 from rdsim.pictures.colours import LEVEL_OF_BYTE, LEVELS, MISSING, run_limits, to_bytes
+from rdsim.pictures.lines import Line
 from rdsim.pictures.panels import read_contents, read_occupation, totals
 from rdsim.pictures.renderer import Renderer
 from rdsim.reports.methods import methods_paragraph
@@ -38,8 +39,9 @@ def player(run: Run, species: int, colours: NDArray[np.uint8]) -> str:
     )
     is_line = len(frames.grid.cells) == 1
     if is_line:
-        size, place = _PROFILE, ""
-        fields = [frames.thinned(i, species, size[0])[None] for i in picks]
+        line = Line(frames, species)
+        size, place = _PROFILE, f", x from {line.extent[0]:.4g} to {line.extent[1]:.4g}"
+        fields = [line.read(i, size[0])[None] for i in picks]
     else:
         view = views(frames)[0]
         size, place = fitted_size(view.proportion, _FIELD), f", {view.title}" * bool(view.title)

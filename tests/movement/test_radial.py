@@ -76,6 +76,7 @@ def test_a_sphere_that_is_charged_at_a_constant_rate(equation, geometry):
         mean, total = (result.series[f"u_{name}"].values[-1] for name in ("mean", "total"))
         assert mean == pytest.approx(44986.7, abs=0.1)
         assert total == pytest.approx(mean * 4 / 3 * np.pi * 8.5e-6**3, rel=1e-12)
+        assert result.summary["pattern"]["mean"] == pytest.approx(mean, rel=1e-6)
 
 
 def test_a_release_at_the_centre_has_its_true_total():

@@ -83,6 +83,10 @@ class Findings:
         if self._invades_varying_ground(found):
             name = "profile" if self.is_slow and self._has_filled_habitat else "front"
             found = Pattern(name, found.mean, found.amplitude, skewness=found.skewness)
+        if (domain := self.scenario.domain) and domain.radial_power:
+            faces = np.linspace(0, domain.size[0], len(self.last[0]) + 1)
+            mean = np.average(self.last[0], weights=domain.mean_area(faces[:-1], faces[1:]))
+            found = dataclasses.replace(found, mean=float(mean))
         kind, period, _ = self.regime or (None, None, None)
         return dataclasses.replace(found, stationary=self.stationary, regime=kind, period=period)
 
