@@ -54,7 +54,7 @@ def collected_warnings() -> Iterator[list[str]]:
 
 
 def suggest(word: str, allowed: Iterable[str]) -> str:
-    """A sentence that offers the nearest allowed word, or else all of them."""
+    """Return a sentence that offers the nearest allowed word, or else all of them."""
     choices = list(allowed)
     by_lower_case = {choice.lower(): choice for choice in choices}
     nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1)

@@ -57,7 +57,7 @@ app.command("show")(catalogue.show)
 
 
 def program() -> None:
-    """The entry point of the process."""
+    """Run the command line as the entry point of the process."""
     # Importing the libraries makes very many objects that live for good. Searching them for
     # garbage, as they are made and again at exit, would take a good part of a short command.
     gc.set_threshold(50_000)

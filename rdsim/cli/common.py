@@ -80,7 +80,7 @@ class Range:
 def parse_ranges(
     texts: Iterable[str] | None, option: str = "--vary", *, counted: bool = False
 ) -> list[Range]:
-    """One range a text, each with a count if ``counted`` and else without."""
+    """Return one range a text, each with a count if ``counted`` and else without."""
     ranges: list[Range] = []
     for text in texts or ():
         new = _parse(text, option, counted)

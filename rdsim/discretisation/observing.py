@@ -171,7 +171,9 @@ class _Points:
             maps += [np.zeros(sampler.shape), np.zeros(sampler.shape)]
         index, self._count = layer[0], self._count + 1
         layer[1].update(used)
-        weights = math.prod(f[sampler.indices(axis)] for axis, f in enumerate(factors))
+        weights = functools.reduce(
+            np.multiply, (f[sampler.indices(a)] for a, f in enumerate(factors))
+        )
         maps[index] += weights
         maps[index + 1][weights != 0] = self._count
         is_own, weight = apply("eq", cell("maps", index + 1), self._count), cell("maps", index)
@@ -194,7 +196,7 @@ class _Points:
         if not (wraps or self._mirrors):
             width = min(width, count)
             first = min(max(first, 0), count - width)
-        nodes = first + np.arange(width)
+        nodes = np.arange(first, first + width)
         weights = [math.prod((at - m) / (n - m) for m in nodes if m != n) for n in nodes]
         nodes %= count if wraps else 2 * count
         return np.bincount(np.where(nodes < count, nodes, 2 * count - 1 - nodes), weights, count)

@@ -18,7 +18,8 @@ from rdsim_kernels.trees import leaves
 FRAMES_PER_SECOND = 40
 _SECONDS_PER_RUN = 25  # in which the scenario's own time span plays at speed 1
 _BUDGET = 0.6 / FRAMES_PER_SECOND  # seconds of stepping in a frame
-_LEAST_SHARE, _FIRST_SHARE = 2.0**-12, 2.0**-4
+_LEAST_SHARE = 2.0**-12  # of the wanted span of time that one advance covers
+_FIRST_SHARE = 2.0**-4  # the same before any advance has been timed
 
 _SHARERS = 2  # the simulation takes half of the cores, and leaves the rest to browser and theory
 _RESTARTS_PER_COLLECTION = 4
@@ -69,7 +70,7 @@ class Live:
 
     @property
     def warnings(self) -> list[str]:
-        """Those of the last restart, and of the last change of parameters."""
+        """The warnings of the last restart, and of the last change of parameters."""
         return self._lasting + self._passing
 
     def restart(self, moment: Moment) -> None:
@@ -96,7 +97,7 @@ class Live:
             gc.collect()
 
     def change_model(self, model: Scenario) -> None:
-        """New equations, or a new outline, for the state as it is."""
+        """Take new equations, or a new outline, for the state as it is."""
         moment = self.moment.but(model=model)
         if moment.walls.any() and model.domain and model.domain.mask:
             with collected_warnings():
@@ -108,7 +109,7 @@ class Live:
         self.restart(moment)
 
     def set_parameters(self, values: dict[str, float]) -> None:
-        """One that sets the domain's size stretches the state with it."""
+        """Change parameters. One that sets the domain's size stretches the state with it."""
         old = self.moment.model
         model = load(old, **{f"parameters.{name}": value for name, value in values.items()})
         assert old.domain
@@ -141,7 +142,7 @@ class Live:
         self._read()
 
     def totals(self) -> Array:
-        """Each species' integral over the habitat."""
+        """Return each species' integral over the habitat."""
         with np.errstate(over="ignore", invalid="ignore"):
             return np.array([(field * self._volumes).sum() for field in self.moment.fields])
 
@@ -160,5 +161,5 @@ class Live:
 
 
 def _setting(model: Scenario) -> tuple[object, ...]:
-    """What a simulation cannot change as it runs."""
+    """Return what a simulation cannot change as it runs."""
     return model.domain and model.domain.size, model.time, model.solver, model.kind.has_noise

@@ -73,12 +73,12 @@ class Moment:
         return self.habitat & ~self.walls
 
     def visible(self) -> Array:
-        """The fields with NaN where nothing lives."""
+        """Return the fields with NaN where nothing lives."""
         inside = self.inside
         return self.fields if inside.all() else np.where(inside, self.fields, np.nan)
 
     def continuation(self) -> Scenario:
-        """The scenario whose start is this moment. It cannot hold a delay's history."""
+        """Return the scenario whose start is this moment. It cannot hold a delay's history."""
         model, memory = _starting_at(self.model, self.time), self.restart_state.memory
         if model.kind.has_noise and memory and memory.steps:  # or it would draw the same again
             model = load(model, **{"solver.seed": model.solver.seed ^ memory.steps})
@@ -95,7 +95,7 @@ class Moment:
 
 
 def first_moment(model: Scenario, cells: tuple[int, ...] | None = None) -> Moment:
-    """The scenario's own start, on its own grid or on one that is quick enough to watch."""
+    """Return the scenario's own start, on its own grid or on one that is quick enough to watch."""
     refuse_well_mixed(model, "explore")
     cells = cells or simulated_parts(model)[0].cells or _live_cells(model)
     _check_size(cells, len(model.species))

@@ -36,7 +36,7 @@ class View:
     def read(
         self, frames: Frames, index: int, species: int, most_across: int
     ) -> NDArray[np.float64]:
-        """Indexed [up, across], from the bottom left."""
+        """Return the field, indexed [up, across], from the bottom left."""
         region = []
         for axis, n in enumerate(frames.grid.cells):
             step = math.ceil(n / most_across)

@@ -68,7 +68,7 @@ class Frames(abc.ABC):
         return [time - self.times[0] for time in self.times]
 
     def coordinates(self, axis: int) -> NDArray[np.float64]:
-        """The cells' centres along an axis, as the scenario's x, y or z."""
+        """Return the cells' centres along an axis, as the scenario's x, y or z."""
         return self.origin[axis] + self.grid.centres(axis)
 
     def axis_label(self, axis: int) -> str:
@@ -76,12 +76,12 @@ class Frames(abc.ABC):
         return f"{AXES[axis]} ({self.unit})" if self.unit else AXES[axis]
 
     def extent(self, axis: int) -> tuple[float, float]:
-        """The coordinates of the two sides across an axis."""
+        """Return the coordinates of the two sides across an axis."""
         return self.origin[axis], self.origin[axis] + self.grid.size[axis]
 
     @property
     def dimensions(self) -> tuple[str, ...]:
-        """time, z, y, x; one whose name a species has taken gets the ending _pos."""
+        """The names time, z, y and x. One that a species has taken gets the ending _pos."""
         return tuple(map(self._unused, ("time", *reversed(AXES[: len(self.grid.cells)]))))
 
     def _unused(self, name: str) -> str:
@@ -120,7 +120,9 @@ class Frames(abc.ABC):
 
     @abc.abstractmethod
     def write(self, state: NDArray[Any], first_slab: int) -> None:
-        """A part of the next frame, indexed [species, z, y, x]. It starts at a chunk's edge."""
+        """Write a part of the next frame, indexed [species, z, y, x], from a chunk's edge. It
+        starts at a chunk's edge.
+        """
 
     def publish(self) -> None:  # noqa: B027
         """Show the last frame to other readers, with the checkpoint and the trace up to it."""
@@ -130,10 +132,10 @@ class Frames(abc.ABC):
 
     @abc.abstractmethod
     def read(self, index: int, species: int, region: Region = (slice(None),)) -> NDArray[Any]:
-        """A part of one field, with NaN outside the habitat."""
+        """Return a part of one field, with NaN outside the habitat."""
 
     def dataset(self) -> "xarray.Dataset":
-        """A variable for each species over time and, unless the run is well mixed, space."""
+        """Return a variable for each species over time and, unless the run is well mixed, space."""
         fields = self._dataset()
         for name, attributes in self.grid_mapping.items():
             fields = fields.assign_coords({name: ((), 0, attributes)})
@@ -149,13 +151,13 @@ class Frames(abc.ABC):
         return math.ceil((self.grid.count / most_cells) ** (1 / len(self.grid.cells)))
 
     def thinned(self, index: int, species: int, most_cells: int) -> NDArray[np.float64]:
-        """A whole field from about so many of its cells, evenly spaced."""
+        """Return a whole field from about so many of its cells, evenly spaced."""
         step = self.stride(most_cells)
         region = tuple(slice(min(step, n) // 2, None, step) for n in self.grid.shape)
         return self.read(index, species, region).astype(float)
 
     def centre(self, index: int, species: int, most_cells: int) -> NDArray[np.float64]:
-        """About so many cells from the middle of a field."""
+        """Return about so many cells from the middle of a field."""
         halves = (math.ceil(n / self.stride(most_cells) / 2) for n in self.grid.shape)
         region = tuple(
             slice(max(n // 2 - h, 0), n // 2 + h + 1)
@@ -164,7 +166,7 @@ class Frames(abc.ABC):
         return self.read(index, species, region).astype(float)
 
     def picks(self, most: int) -> range:
-        """The indices of evenly spaced frames that end with the last."""
+        """Return the indices of evenly spaced frames that end with the last."""
         last = len(self.times) - 1
         step = math.ceil(len(self.times) / most)
         return range(last % step, last + 1, step)

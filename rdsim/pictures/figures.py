@@ -14,8 +14,14 @@ from rdsim.base.errors import InputError
 from rdsim.base.files import check_replaceable, writing_result
 
 # The Okabe-Ito colours, which stay distinct under colour blindness.
-BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"
-PURPLE, SKY, YELLOW, GREY = "#CC79A7", "#56B4E9", "#F0E442", "#666666"
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+YELLOW = "#F0E442"
+GREY = "#666666"
 PALETTE = (BLUE, RED, GREEN, ORANGE, PURPLE, SKY)
 
 
@@ -29,7 +35,7 @@ class NotebookFigure(Figure):
 
 
 def new_figure(width: float, height: float, layout: Any = "constrained") -> Figure:
-    """A figure of the given size in inches."""
+    """Return a figure of the given size in inches."""
     return NotebookFigure(figsize=(width, height), dpi=120, layout=layout)
 
 
@@ -46,13 +52,13 @@ def one_panel(ax: Axes | None, width: float, height: float) -> tuple[Figure, Axe
 
 
 def label(text: str) -> str:
-    """A user's text, such that matplotlib draws it as it stands and never as mathtext."""
+    """Return a user's text, such that matplotlib draws it as it stands and never as mathtext."""
     printable = "".join(c if c.isprintable() else " " for c in text)
     return printable.replace("$", r"\$")
 
 
 def legend_below(figure: Figure, axes: Axes, columns: int) -> None:
-    """Each label of the axes once. In a user's own figure the legend stays within the axes."""
+    """List each label of the axes once. In a user's own figure the legend stays within the axes."""
     handles, texts = axes.get_legend_handles_labels()
     entries = dict(zip(texts, handles, strict=True))
     if entries and not isinstance(figure, NotebookFigure):

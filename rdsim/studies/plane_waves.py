@@ -27,14 +27,15 @@ from rdsim.theory.analysis.wave_matrix import WaveMatrix
 Array = NDArray[np.float64]
 Complex = NDArray[np.complex128]
 
-_MOST_CELLS, _MOST_GRIDS = 2**18, 5
+_MOST_CELLS = 2**18  # of a refined grid
+_MOST_GRIDS = 5  # each with twice the cells of the last along an axis
 _CELLS_PER_WAVE = 4  # at first, for the shortest
 _MOST_FADING = 8.0  # e-foldings of the most damped wave, while a delay is waited out
 
 
 @dataclass(frozen=True)
 class Line:
-    """Waves whose vectors are whole ``multiples`` of one ``step``."""
+    """A set of waves whose vectors are whole ``multiples`` of one ``step``."""
 
     step: Array
     multiples: NDArray[np.int64]
@@ -54,7 +55,7 @@ class Measured:
 def measure_line(
     scenario: Scenario, state: Mapping[str, float], waves: WaveMatrix, line: Line, slack: float
 ) -> Measured:
-    """On ever finer grids, until no rate changes by more than ``slack``."""
+    """Measure the rates on ever finer grids, until no rate changes by more than ``slack``."""
     first = 2 ** math.ceil(math.log2(_CELLS_PER_WAVE * line.multiples.max()))
 
     def fits(cells: int) -> bool:
@@ -80,7 +81,7 @@ def measure_line(
 
 
 def rate_distance(a: Complex, b: Complex, waves: WaveMatrix | None = None) -> float:
-    """A frequency's sign counts only with a current. Else each wave runs both ways."""
+    """Return a frequency's sign counts only with a current. Else each wave runs both ways."""
     if waves is None or waves.is_real:
         a, b = (z.real + 1j * np.abs(z.imag) for z in (a, b))
     else:  # the uniform mode has no way to run
@@ -89,7 +90,7 @@ def rate_distance(a: Complex, b: Complex, waves: WaveMatrix | None = None) -> fl
 
 
 def _without_delay(box: "_Box", waves: WaveMatrix) -> Complex:
-    """Each species is disturbed in turn. Theory only sets the time between frames."""
+    """Return each species is disturbed in turn. Theory only sets the time between frames."""
     interval, count = _interval(waves.leading(box.line.vectors)), waves.species
     with box.simulation({}, FRAMES * interval) as simulation:
 
@@ -103,7 +104,7 @@ def _without_delay(box: "_Box", waves: WaveMatrix) -> Complex:
 
 
 def _with_delay(box: "_Box", waves: WaveMatrix) -> Complex:
-    """Each wave's past is that of its predicted root, which it keeps to only if that is one.
+    """Return each wave's past is that of its predicted root, which it keeps to only if that is one.
 
     From any other past, roots that are nearly as far right would take too long to fade.
     """
@@ -129,7 +130,7 @@ def _with_delay(box: "_Box", waves: WaveMatrix) -> Complex:
 
 
 def _interval(roots: Complex) -> float:
-    """Short enough that no wave turns by half a cycle or fades from sight between two frames."""
+    """Return a time in which no wave turns by half a cycle or fades from sight."""
     return float(1 / (np.abs(roots).max() or 1.0))
 
 
@@ -176,7 +177,7 @@ class _Box:
                 yield simulation
 
     def amplitudes(self, simulation: Simulation, first: float, interval: float) -> Complex:
-        """Indexed [frame, species, mode], in units of each species' size."""
+        """Return the amplitudes, indexed [frame, species, mode], in units of each species' size."""
         frames = []
         for frame in range(FRAMES + 1):
             simulation.advance_to(first + frame * interval)
@@ -187,7 +188,7 @@ class _Box:
         return np.array(frames)
 
     def fields(self, seeds: Complex) -> dict[str, Array]:
-        """The state Re Σ seed exp(i k·x), with ``seeds`` indexed [mode, species]."""
+        """Return the state Re Σ seed exp(i k·x), with ``seeds`` indexed [mode, species]."""
         found = {}
         for (name, level), unit, column in zip(
             self._state.items(), self.units, seeds.T, strict=True
@@ -198,7 +199,7 @@ class _Box:
         return found
 
     def formulas(self, seeds: Complex, roots: Complex) -> dict[str, str]:
-        """The same as text, with a factor exp(root t) on each wave."""
+        """Write that state as text, with a factor exp(root t) on each wave."""
         return {
             name: self._formula(level, AMPLITUDE * unit * column, roots)
             for (name, level), unit, column in zip(

@@ -28,13 +28,13 @@ _BINDING = {
 
 
 def scenario_html(scenario: Scenario) -> str:
-    """The name, the equations and the parameters, as a notebook shows them."""
+    """Return the name, the equations and the parameters, as a notebook shows them."""
     title = f"<p><strong>{escape(scenario.name)}</strong> {escape(scenario.description)}</p>"
     return "\n".join([title, equations(scenario), parameter_table(scenario)])
 
 
 def equations(scenario: Scenario) -> str:
-    """One ``<math>`` element for each species, kernel and event."""
+    """Return one ``<math>`` element for each species, kernel and event."""
     is_placed = scenario.domain and (scenario.domain.georeference or any(scenario.origin))
     if is_placed or any(
         "start" in t or "origin" in t for t in map(scenario.table.get, ("time", "domain")) if t
@@ -84,7 +84,7 @@ def _partial(numerator: str, by: str) -> str:
 
 
 def _operator(leaf: Tree, names: tuple[str, ...]) -> tuple[str, int]:
-    """Its MathML, and how tightly that binds."""
+    """Return an operator's MathML, and how tightly that binds."""
 
     def operand(tree: Tree) -> str:
         is_bare = tree[0] in ("species", "parameter", "divergence", "slope")
@@ -148,7 +148,7 @@ def _render(tree: Tree, names: tuple[str, ...], least_binding: int = _COMPARISON
 
 
 def _number(value: float) -> tuple[str, int]:
-    """Its MathML, and how tightly that binds."""
+    """Return a number's MathML, and how tightly that binds."""
     if value == math.pi:
         return "<mi>π</mi>", _ATOM
     digits, _, exponent = f"{value:.12g}".partition("e")
@@ -174,7 +174,7 @@ def _leaf(leaf: Tree, names: tuple[str, ...]) -> str:
 
 
 def _name(name: str) -> str:
-    """With a Greek letter for its name in words, and a subscript for d1 or d_u."""
+    """Write a name, with a Greek letter for one in words, and a subscript for d1 or d_u."""
     split = re.fullmatch(r"(.+?)(?:_(.+)|(\d+))", name)
     stem, subscript = (split[1], split[2] or split[3]) if split else (name, "")
     try:

@@ -55,13 +55,13 @@ def write_data(result: "Branches", folder: Path) -> list[Path]:
 
 
 def has_starts(result: "Branches") -> bool:
-    """A scenario file cannot hold an array that was given in Python."""
+    """Return whether starts can be written: a file cannot hold an array that Python gave."""
     entries = data_entries(dict(result.scenario.table))
     return not any(isinstance(entry["file"], GivenArray) for _, entry in entries)
 
 
 def _write_starts(result: "Branches", folder: Path) -> Path:
-    """A scenario file for each state, and one archive with the fields of each branch."""
+    """Return a scenario file for each state, and one archive with the fields of each branch."""
     remove_results(folder.glob("*"))
     write_result(folder / "scenario.toml", result.scenario.to_toml().encode())
     for branch in result.branches:
@@ -113,7 +113,7 @@ class Branches(Presentable):
 
     @functools.cached_property
     def states(self) -> list[State]:
-        """Those of all branches, by their numbers."""
+        """The states of all branches, by their numbers."""
         return [state for branch in self.branches for state in branch.states]
 
     @functools.cached_property
@@ -165,7 +165,7 @@ class Branches(Presentable):
         return xarray.Dataset(variables, coordinates)
 
     def scenario_at(self, state: int | State | Point, /, **overrides: Any) -> Scenario:
-        """The scenario of a run that starts on a state, at its parameter and on its grid.
+        """Return the scenario of a run that starts on a state, at its parameter and on its grid.
 
         Args:
             state: A state, its number, or a special point.

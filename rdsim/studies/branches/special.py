@@ -20,7 +20,9 @@ _BESIDE_AXIS = 1e-7  # of the rate of the kinetics: a shift that keeps the facto
 _LOCATED = 1e-4  # of an arc: a last secant step
 _MOST_SECANTS = 10
 
-FOLD, BRANCH, HOPF = "fold", "branch", "hopf"
+FOLD = "fold"
+BRANCH = "branch"
+HOPF = "hopf"
 AIM = 0.1  # of the accuracy: the relative error of a special point
 
 _WIDEST = 0.01  # half of an arc on a finer grid
@@ -41,12 +43,12 @@ class Crossing:
 
     @property
     def change(self) -> int:
-        """Of the number of unstable eigenvalues."""
+        """The change of the number of unstable eigenvalues."""
         return (1 if self.slope > 0 else -1) * (2 if self.frequency else 1)
 
 
 def matched(before: Spectrum, after: Spectrum) -> list[tuple[int, int]]:
-    """The indices of each mode that both know."""
+    """Return the indices of each mode that both know."""
     overlaps = np.abs(before.vectors.conj() @ after.vectors.T)
     gaps = np.abs(before.values[:, None] - after.values)
     rows, columns = linear_sum_assignment(0.2 * gaps / (gaps.max() or 1.0) - overlaps**2)
@@ -54,7 +56,9 @@ def matched(before: Spectrum, after: Spectrum) -> list[tuple[int, int]]:
 
 
 def estimated(before: Spectrum, after: Spectrum, length: float) -> list[Crossing] | None:
-    """By straight lines. None if the step is too long to tell what became of each mode."""
+    """Estimate the crossings by straight lines. None if the step is too long to tell what became of
+    each mode.
+    """
     found = []
     for i, j in matched(before, after):
         if before.growing[i] != after.growing[j]:
@@ -65,7 +69,7 @@ def estimated(before: Spectrum, after: Spectrum, length: float) -> list[Crossing
 
 
 def by_rank(before: Spectrum, after: Spectrum, length: float) -> list[Crossing]:
-    """The fewest that explain the change of the count, for a step too short to hold more."""
+    """Return the fewest crossings that explain the change of the count in a very short step."""
     fewer, more = sorted((before, after), key=lambda spectrum: spectrum.unstable)
     found: list[Crossing] = []
     stable = np.flatnonzero(~fewer.growing)
@@ -86,7 +90,7 @@ def _between(before: Spectrum, i: int, after: Spectrum, j: int, length: float) -
 
 
 def may_cross_twice(earlier: Spectrum, before: Spectrum, after: Spectrum, position: float) -> bool:
-    """Whether an eigenvalue may cross and return between the last two, by its parabola.
+    """Return whether an eigenvalue may cross and return between the last two, by its parabola.
 
     The first lies at ``position``, where those two are at 0 and 1.
     """
@@ -102,7 +106,7 @@ def may_cross_twice(earlier: Spectrum, before: Spectrum, after: Spectrum, positi
 
 
 def located(arc: Arc, guess: Crossing) -> Crossing | None:
-    """By the secant method, on the real part of the one eigenvalue.
+    """Locate a crossing by the secant method, on the real part of the one eigenvalue.
 
     If the crossing lies beyond the arc's reach, the position is no more than a hint of where.
     """

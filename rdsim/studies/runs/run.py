@@ -166,7 +166,7 @@ class RunFailed(RdsimError):
 
 
 def open_run(path: PathLike) -> Run:
-    """The run in the folder `path`, finished or not."""
+    """Return the run in the folder `path`, finished or not."""
     path = Path(path)
     entries = folder.read_summary(path)
     theory = Theory(folder.read_scenario(path))

@@ -30,7 +30,7 @@ _CHANGING = {
 def outline(
     frames: Frames, scenario: Scenario, status: str, notes: Sequence[str]
 ) -> dict[str, Any]:
-    """A summary with every key, but nothing measured."""
+    """Return a summary with every key, but nothing measured."""
     memory = frames.checkpoint.memory
     return {
         "format_version": FORMAT_VERSION,

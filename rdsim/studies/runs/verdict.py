@@ -46,7 +46,7 @@ def judge(findings: Findings) -> Verdict:
 
 
 def _subject(findings: Findings) -> Equilibrium | None:
-    """The state that the run starts beside, or else the reference.
+    """Return the state that the run starts beside, or else the reference.
 
     A release is about the ground that it is made on, unless it comes to fill the habitat.
     """

@@ -26,7 +26,7 @@ _FINE_PLANE = 96**2  # cells, from which the narrow stencil is used: its factors
 
 
 def _stencil_order(scenario: Scenario, dimensions: int, cells: tuple[int, ...] | None) -> int:
-    """``cells`` are those that the scenario insists on."""
+    """Choose the stencil's order. ``cells`` are those that the scenario insists on."""
     solver, kind = scenario.solver, scenario.kind
     if kind.why_no_wide_stencil and ((solver.order or 2) > 2 or solver.isotropic):
         raise InputError(
@@ -45,7 +45,7 @@ def _stencil_order(scenario: Scenario, dimensions: int, cells: tuple[int, ...] |
 def first_family(
     setting: Setting, fixed: tuple[int, ...] | None, cells_for: Callable[[int], tuple[int, ...]]
 ) -> Family:
-    """On the ``fixed`` cells, or else on those that suit the order of the stencil."""
+    """Make the family on the ``fixed`` cells, or else on those that suit the stencil."""
     scenario = setting.scenario
     assert scenario.domain is not None
     order = _stencil_order(scenario, len(scenario.domain.size), fixed)
@@ -57,7 +57,7 @@ def first_family(
 
 
 def carried(fields: Array, source: Grid, target: Grid, smooth: bool) -> Array:
-    """Fields indexed [species, y, x], with values just beyond a shore too."""
+    """Interpolate fields indexed [species, y, x], with values just beyond a shore too."""
     return np.array([interpolated(extended(f), source, target, smooth) for f in fields])
 
 
@@ -91,7 +91,7 @@ class Ladder:
         return next(i for i, system in enumerate(self._systems) if system is node.system)
 
     def has(self, level: int) -> bool:
-        """Whether that grid is within the limit. The first always has one to check it."""
+        """Return whether that grid is within the limit. The first always has one to check it."""
         cells = self._cells(level)
         return level <= 1 or math.prod(cells) <= MOST_CELLS[len(cells) - 1]
 
@@ -101,7 +101,7 @@ class Ladder:
         return found.add(1, coarse).add(max(self._cells(level + 1)) / max(self._cells(level)), fine)
 
     def vector(self, vector: NDArray, source: int, target: int) -> NDArray:
-        """A state, or a disturbance, on another grid."""
+        """Return a state, or a disturbance, on another grid."""
         if np.iscomplexobj(vector):
             real, imaginary = (self.vector(v, source, target) for v in (vector.real, vector.imag))
             return real + 1j * imaginary
@@ -116,7 +116,7 @@ class Ladder:
         return CurvePoint(self[target], y, tangent / self[target].norm(tangent))
 
     def moved(self, node: CurvePoint, target: int) -> CurvePoint | None:
-        """The point of the same branch on another grid."""
+        """Return the point of the same branch on another grid."""
         guess = self.guess(node, target)
         return self[target].correct(guess.y, guess.tangent)
 
@@ -126,7 +126,7 @@ class Ladder:
         return self.error(node) > self.accuracy * (0.1 if self.order >= 6 else 1)
 
     def error(self, node: CurvePoint) -> float:
-        """Of a point, by one step of Newton's method on the next grid.
+        """Estimate a point's error, by one step of Newton's method on the next grid.
 
         It is the larger of the parameter's relative error and each species' r.m.s. error over its
         r.m.s. variation.

@@ -23,9 +23,13 @@ from rdsim.model.scenario.datafiles import data_files
 from rdsim.model.scenario.model import FORMAT_VERSION, DataFile, check_format
 from rdsim.studies.sweeps.jobs import Design, Outcome
 
-TABLE, STATISTICS, ATLAS, REPORT = "sweep.csv", "statistics.csv", "atlas.png", "report.html"
+TABLE = "sweep.csv"
+STATISTICS = "statistics.csv"
+ATLAS = "atlas.png"
+REPORT = "report.html"
 _RESULTS = (TABLE, STATISTICS, ATLAS, REPORT)
-_DESIGN, _RUNS = "sweep.json", "runs.rdsim"
+_DESIGN = "sweep.json"
+_RUNS = "runs.rdsim"
 
 
 def claim(path: Path, design: Design, overwrite: bool) -> None:
@@ -74,7 +78,7 @@ def claim(path: Path, design: Design, overwrite: bool) -> None:
 
 
 def _checksum(file: DataFile) -> str:
-    """Of what is read from it, which for a run's folder is one frame."""
+    """Return the checksum of what is read from it, which for a run's folder is one frame."""
     return next(iter(read_file(file).copies.values())).checksum()
 
 
@@ -88,7 +92,7 @@ def _has_changed(
 
 
 def keep(path: Path, index: int, outcome: Outcome) -> None:
-    """Failed runs are not kept, so they are tried again."""
+    """Keep a finished run. Failed ones are not kept, so they are tried again."""
     if outcome.thumbnail is not None:
         content = io.BytesIO()
         np.savez(content, summary=to_json(outcome.summary), thumbnail=outcome.thumbnail)

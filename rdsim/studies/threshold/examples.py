@@ -37,7 +37,7 @@ class Example:
 
 
 def time_to_fade(scenario: Scenario, name: str) -> float:
-    """How long a population takes to all but vanish."""
+    """Return how long a population takes to all but vanish."""
     census, time, greatest = Census(scenario), 0.0, 0.0
     with UncheckedSimulation(scenario) as simulation:
         for time, _ in census.schedule():
@@ -53,7 +53,7 @@ def time_to_fade(scenario: Scenario, name: str) -> float:
 
 
 def record(scenario: Scenario, name: str, duration: float, value: float, fate: str) -> Example:
-    """Up to ``duration``, or to a blow-up before it."""
+    """Record a run up to ``duration``, or to a blow-up before it."""
     times, means, sections = (
         np.linspace(scenario.clock(0), scenario.clock(duration), _COUNTS + 1),
         [],
@@ -75,7 +75,7 @@ def record(scenario: Scenario, name: str, duration: float, value: float, fate: s
 
 
 def _central_row(field: Array) -> tuple[int, ...]:
-    """The indices in z and y of the row along x that holds most of the population."""
+    """Return the indices in z and y of the row along x that holds most of the population."""
     totals = np.nansum(np.abs(field), axis=-1)
     fullest = np.argwhere(totals >= totals.max())
     return tuple(fullest[len(fullest) // 2])

@@ -20,7 +20,9 @@ from rdsim.studies.threshold.census import (
 )
 from rdsim.studies.threshold.rarity import life_stages, rate_when_rare
 
-DIES, PERSISTS, UNDECIDED = "dies", "persists", "undecided"
+DIES = "dies"
+PERSISTS = "persists"
+UNDECIDED = "undecided"
 
 _SOLVER_NOISE = 1e-3  # of the greatest gain: a loss elsewhere that is no more than this is none
 _APPROACHES = 16  # halvings of the time that is left before a blow-up
@@ -29,7 +31,8 @@ _ROUND_OFF = 1e-12
 _UNBOUNDED = 1e30  # times the density earlier in the run
 _FALL = 0.8  # of the density between two windows, for a trend in the growth rate to be read
 _ON_COURSE = 0.25  # the miss of an extrapolated growth rate, over the rate when rare
-_KEPT_ALONE, _KEPT_AMONG_OTHERS = 1.25, 2.0  # factors of time over which it must keep that course
+_KEPT_ALONE = 1.25  # the factor of time over which a lone species must keep that course
+_KEPT_AMONG_OTHERS = 2.0  # the same among other species
 _LEAST_STEP = 1e-6  # relative change between two counts, below which a turn is the solver's noise
 _LEAST_TURNS = 6  # maxima and minima of a lasting cycle, in the later half of the run
 _TROUGH_SLACK = 0.02  # of a cycle's range: troughs that sink by no more than this have stopped
@@ -179,7 +182,7 @@ class _Watch:
         return self._census.times[-1] >= span * max(self._last_off_course, first_look)
 
     def _extrapolates_to_rate(self) -> bool:
-        """Whether the growth rate g at the falling density A lies on a line g = λ + cA.
+        """Return whether the growth rate g at the falling density A lies on a line g = λ + cA.
 
         The population is then so sparse that the line holds down to zero, and the sign of λ
         decides. Near a critical patch size that saves a wait of 1/|λ|.

@@ -113,7 +113,7 @@ def _settled_rate(census: Census, name: str) -> float | None:
 def _within_reach(
     scenario: Scenario, start: dict[str, Array], stages: Sequence[str]
 ) -> NDArray[np.bool_]:
-    """The islands on which the population starts; its own cells if it does not diffuse.
+    """Return the islands on which the population starts; its own cells if it does not diffuse.
 
     Seeded all over these, a distant refuge counts at once, however long the way to it is.
     """

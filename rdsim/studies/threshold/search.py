@@ -83,7 +83,7 @@ class Search:
         return trial
 
     def ends(self) -> Bracket:
-        """The trials at the ends of the range. Only a careful pair may deny a threshold."""
+        """Return the trials at the ends of the range. Only a careful pair may deny a threshold."""
         if self._scenario.domain is not None and self._scenario.domain.cells is None:
             self._settings = {"solver.accuracy": _ROUGH}
             lower, upper = map(self._run, self._ends)
@@ -133,7 +133,9 @@ class Search:
         return bracket, error
 
     def _settings_of(self, trial: Trial, refinements: int) -> dict[str, Any]:
-        """A trial's grid and method, with the cells halved so many times, and steps to match."""
+        """Return a trial's grid and method, with the cells halved so many times, and steps to
+        match.
+        """
         planned = self._planned[trial]
         settings = {f"solver.{key}": value for key, value in planned.table["solver"].items()}
         if planned.solver.tolerance and not self._scenario.solver.tolerance:
@@ -172,7 +174,7 @@ class Search:
         return bracket
 
     def _found_again(self, bracket: Bracket, error: float | None) -> Bracket | None:
-        """A bracket under the present settings, sought outwards from that under the last."""
+        """Return a bracket under the present settings, sought outwards from that under the last."""
         lowest, highest = self._ends
         stride = max(bracket[1].value - bracket[0].value, self._accuracy * self._size(bracket))
         stride = max(stride, error or 0.0) * 0.999
@@ -187,7 +189,7 @@ class Search:
 
 
 def crossing(bracket: Bracket) -> float:
-    """The best value within a bracket."""
+    """Return the best value within a bracket."""
     root = _root(bracket)
     return (bracket[0].value + bracket[1].value) / 2 if root is None else root
 

@@ -106,7 +106,7 @@ class Diagram(Presentable):
         return paths
 
     def to_dict(self) -> dict[str, Any]:
-        """What `rdsim bifurcate --json` prints."""
+        """Return what `rdsim bifurcate --json` prints."""
         return {
             "scenario": self.scenario.name,
             "vary": {name: list(ends) for name, ends in self.ranges.items()},

@@ -47,7 +47,7 @@ def phase(
     until: float | None = None,
     window: Mapping[str, tuple[float, float]] | None = None,
 ) -> "Portrait":
-    """The phase portrait of a scenario's kinetics.
+    """Return the phase portrait of a scenario's kinetics.
 
     Args:
         source: A scenario, a built-in's name, a TOML file or a dict.
@@ -135,7 +135,7 @@ class Portrait(Presentable):
         self._follow_orbits(starts, until, limits)
 
     def _search_cycles(self, flow: Flow, kept: Conservation, starts: list[Array]) -> CycleSearch:
-        """With conserved totals, cycles are isolated only on a level set."""
+        """Search for cycles. With conserved totals they are isolated only on a level set."""
         if len(kept.matrix) and flow.field.n - len(kept.matrix) > 1:
             if kept.totals is None:
                 self.notes.append(
@@ -219,7 +219,7 @@ class Portrait(Presentable):
         return paths
 
     def to_dict(self) -> dict[str, Any]:
-        """What `rdsim phase --json` prints."""
+        """Return what `rdsim phase --json` prints."""
 
         def named(state: Array) -> dict[str, float]:
             return dict(zip(self._field.names, state.tolist(), strict=True))
