@@ -30,6 +30,8 @@ from rdsim.simulation.communicator import Communicator, launched_communicator, s
 if TYPE_CHECKING:
     from rdsim.studies.runs.run import Run
 
+_NOT_BEGUN = "Interrupted before the first frame. Nothing has begun, so there is nothing to resume."
+
 FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run.")]
 AnimationOption = Annotated[
     bool, typer.Option("--animation/--no-animation", help="Write an animation.")
@@ -47,14 +49,33 @@ def run(
     overwrite: OverwriteOption = False,
 ) -> None:
     """Simulate, animate, and compare the pattern with linear theory."""
-    scenario = load_scenario(source, assignments)
+    try:
+        scenario = load_scenario(source, assignments)
+    except KeyboardInterrupt:
+        raise RdsimError(_NOT_BEGUN) from None
     folder = output_folder(scenario, out)
+    earlier = _identity(folder / "scenario.toml")
 
     def simulate(**options: Any) -> "Run":
-        announce = options["progress"].announce
-        return rdsim.simulate(scenario, folder, overwrite=overwrite, announce=announce, **options)
+        try:
+            announce = options["progress"].announce
+            return rdsim.simulate(
+                scenario, folder, overwrite=overwrite, announce=announce, **options
+            )
+        except KeyboardInterrupt:
+            if _identity(folder / "scenario.toml") == earlier:
+                kept = f" The earlier run in {folder} is as it was." * bool(earlier)
+                raise RdsimError(_NOT_BEGUN + kept) from None
+            if not (folder / "fields.zarr" / "zarr.json").exists():
+                raise RdsimError(_NOT_BEGUN) from None
+            raise
 
     _carry_out(simulate, folder, kind if animation else None, as_json)
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    """Return what changes when a file is written anew."""
+    return (path.stat().st_ino, path.stat().st_mtime_ns) if path.is_file() else None
 
 
 def resume(
@@ -102,6 +123,7 @@ def _carry_out(
         from rdsim.reports import run as reports
 
         reports.check_animation(animation)
+        reports.check_pictures(folder, animation)
         try:
             with progress_bar("t =") as report:
                 result = simulate(progress=report, comm=launched_communicator())
@@ -155,9 +177,37 @@ def export(
     ] = Path(),
     as_json: JsonOption = False,
     overwrite: OverwriteOption = False,
+    frames: Annotated[
+        str | None,
+        typer.Option("--frames", "--frame", metavar="0,5,-1", help="The frames' indices, or all."),
+    ] = None,
+    times: Annotated[
+        str | None, typer.Option("--times", "--time", metavar="1,2.5", help="The frames' times.")
+    ] = None,
+    arrival: Annotated[
+        list[str] | None,
+        typer.Option(metavar="u=0.1", help="Write the time at which each cell reaches this level."),
+    ] = None,
 ) -> None:
     """Convert a run's frames to NetCDF, NumPy, MATLAB, CSV, GeoTIFF or VTK."""
-    _list(rdsim.open_run(folder).export(out / file, overwrite=overwrite), as_json)
+    levels = {}
+    for name, _equals, level in (entry.partition("=") for entry in arrival or ()):
+        (levels[name.strip()],) = _numbers(level, float, "--arrival u=0.1", most=1)
+    paths = rdsim.open_run(folder).export(
+        out / file,
+        overwrite=overwrite,
+        frames=frames if frames in (None, "all") else _numbers(frames, int, "--frames 0,5,-1"),
+        times=None if times is None else _numbers(times, float, "--times 1,2.5"),
+        arrival=levels or None,
+    )
+    _list(paths, as_json)
+
+
+def _numbers(text: Any, kind: type, example: str, most: int = -1) -> list[Any]:
+    try:
+        return [kind(entry) for entry in text.split(",", most - 1)]
+    except ValueError:
+        raise InputError(f"{example.split()[0]}: got {text!r}. Write it as in {example}.") from None
 
 
 def _list(paths: list[Path], as_json: bool) -> None:

@@ -3,7 +3,9 @@
 import numpy as np
 import pyproj
 import pytest
+import rasterio
 import shapely
+import xarray
 
 import rdsim
 from mapping import UTM, first_frame, moved, polygons, raster, still, value_at
@@ -100,6 +102,33 @@ def test_a_start_that_misses_the_map_is_named():
     assert "start of u is zero everywhere" in summary["warnings"][0]
     assert "easting and northing" in summary["warnings"][0]
     assert summary["verdict"]["text"] == "No verdict: the start is zero everywhere."
+
+
+def test_every_export_is_read_back_in_its_place(cli):
+    run = quiet(invasion(), "run")
+    place = moved(shapely.Point(15.031, 46.973), "EPSG:4326", run.fields.crs)
+    in_time = [value_at(field, 15.031, 46.973, "EPSG:4326") for field in run.fields.u]
+    arrival = value_at(run.arrival("u", 1.1), 15.031, 46.973, "EPSG:4326")
+    assert 0 < arrival < 10 and len(set(in_time)) == 6
+    for name, options, expected in (
+        ("last.tif", (), in_time[-1:]),
+        ("all.tif", ("--frames", "all"), in_time),
+        ("some.tif", ("--frames", "1,-2"), in_time[1::3]),
+        ("times.tif", ("--times", "2,8"), in_time[1::3]),
+        ("arrival.tif", ("--arrival", "u=1.1"), [arrival]),
+        ("all.nc", (), in_time),
+        ("arrival.nc", ("--arrival", "u=1.1"), [arrival]),
+    ):
+        assert cli("export", "run", name, *options).status == 0
+        with rasterio.open(name) as file:
+            point = moved(shapely.Point(15.031, 46.973), "EPSG:4326", file.crs.to_wkt())
+            assert point.distance(place) < 1e-3
+            assert next(file.sample([(point.x, point.y)])).tolist() == expected
+    with xarray.open_dataset("all.nc", decode_coords="all") as file:
+        found = file.u.sel(easting=place.x, northing=place.y, method="nearest")
+        assert found.values.tolist() == in_time and "crs_wkt" in found.spatial_ref.attrs
+    for options in (("--times", "3"), ("--frames", "6"), ("--frames", "x"), ("--arrival", "u")):
+        assert cli("export", "run", "bad.tif", *options).status == 2
 
 
 def test_a_runs_own_field_keeps_its_place():

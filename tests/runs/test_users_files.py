@@ -102,6 +102,18 @@ def failing_with(error):
     return fail
 
 
+@pytest.mark.parametrize("has_earlier_run", [False, True])
+def test_ctrl_c_before_the_first_frame_says_that_nothing_has_begun(
+    cli, monkeypatch, has_earlier_run
+):
+    if has_earlier_run:
+        quiet("m.toml", "r")
+    monkeypatch.setattr("rdsim.simulation.folder.check_vacant", failing_with(KeyboardInterrupt))
+    outcome = cli(*RUN, "--overwrite")
+    assert outcome.status == 1 and not outcome.out and "rdsim resume" not in outcome.err
+    assert "Nothing has begun" in outcome.err and ("earlier run" in outcome.err) == has_earlier_run
+
+
 def test_any_memory_error_is_a_refusal(cli, monkeypatch):
     monkeypatch.setattr("rdsim.model.scenario.loading.build", failing_with(MemoryError("3 GiB")))
     outcome = cli("analyze", "m.toml")

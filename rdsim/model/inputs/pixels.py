@@ -1,5 +1,6 @@
 """The values of a raster, a picture or a table, at its own resolution."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -25,13 +26,15 @@ class Pixels:
     """Index it like an array [z, y, x] for its values, with the file's options applied.
 
     NaN means no data. The ``numbers`` are kept as compactly as the file has them, and only what is
-    asked for is converted, so a large map is read in ``strips``.
+    asked for is converted, so a large map is read in ``strips``. With a ``legend`` they are
+    indices into it, and only the legend is converted.
     """
 
     numbers: NDArray[Any]
     spans: tuple[Span, ...]
     convert: Callable[[Array], Array]
     is_picture: bool = False
+    legend: Array | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -43,7 +46,14 @@ class Pixels:
         return float(self.convert(np.full(1, np.nan))[0])
 
     def __getitem__(self, index: Any) -> Array:
+        if self.legend is not None:
+            return self._converted_legend.take(self.numbers[index])
         return self.convert(np.asarray(self.numbers[index], dtype=float))
+
+    @functools.cached_property
+    def _converted_legend(self) -> Array:
+        assert self.legend is not None
+        return self.convert(self.legend)
 
     def strips(self) -> Iterator[slice]:
         """Divide the first axis into parts of a few million pixels."""
@@ -76,7 +86,8 @@ class Pixels:
         ]
         clipped = tuple(i.clip(0, n - 1) for i, n in zip(index, self.shape, strict=True))
         is_beyond = sum(i != c for i, c in zip(index, clipped, strict=True))
-        return np.where(is_beyond, self.outside, self[clipped])
+        values = self[clipped]
+        return np.where(is_beyond, self.outside, values) if np.any(is_beyond) else values
 
 
 def whole(shape: tuple[int, ...]) -> tuple[Span, ...]:
@@ -125,7 +136,9 @@ def with_options(file: DataFile, gaps_are_outside: bool, numbers: Array) -> Arra
     ``nodata`` acts first, then ``classes``, ``invert``, ``range`` and ``fill``.
     """
     gaps = is_no_data(numbers, file.option("nodata"))
-    values = _classified(np.where(gaps, np.nan, numbers), file)
+    values = _classified(
+        np.where(gaps, np.nan, numbers) if file.has_option("nodata") else numbers, file
+    )
     if file.coverage:
         is_asked = np.isnan(values) & ~gaps  # a class that is given nan
         return np.where(is_asked | (gaps & gaps_are_outside), 0.0, 1.0)

@@ -35,6 +35,7 @@ MAX_PIXELS = 2**28  # of one raster within the domain: 1 GB in single precision
 _TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _USUAL_NO_DATA = (-9999, -32768, -3.4e38)
 _KEPT_BYTES = 2**30  # of rasters, since a scenario is loaded anew for every change to it
+_MOST_CODES = 2**16 - 2  # the range of whole numbers that two bytes hold, beside no-data
 _MOST_KEPT = 16
 _GDAL_CACHE_MB = 64  # its default is a twentieth of the machine's memory
 _MOST_SUBPIXELS = 4  # along each axis, into which a map's pixel is divided to lay it on another
@@ -98,12 +99,14 @@ class Raster:
 class Laid:
     """A raster's numbers with the south first and NaN for no data, and the domain's span of them.
 
-    ``suspects`` are the usual markers of no data that it holds as numbers.
+    ``suspects`` are the usual markers of no data that it holds as numbers. With a ``legend``, as
+    for classes, the numbers are indices into it.
     """
 
-    numbers: NDArray[np.floating]
+    numbers: NDArray[Any]
     spans: tuple[Span, ...]
     suspects: tuple[float, ...] = ()
+    legend: NDArray[np.float64] | None = None
 
 
 def map_format(start: bytes, content: Content) -> str | None:
@@ -356,7 +359,7 @@ _kept: dict[tuple[Raster, Georeference | None], Laid] = {}
 
 def laid(raster: Raster, extent: Georeference | None, where: str) -> Laid:
     """Return the part of a raster that lies in the domain. The latest are kept."""
-    found = _kept.pop((raster, extent), None) or _laid(raster, extent, where)
+    found = _kept.pop((raster, extent), None) or _indexed(_laid(raster, extent, where))
     while _kept and (
         len(_kept) >= _MOST_KEPT
         or sum(each.numbers.nbytes for each in (found, *_kept.values())) > _KEPT_BYTES
@@ -364,6 +367,27 @@ def laid(raster: Raster, extent: Georeference | None, where: str) -> Laid:
         _kept.pop(next(iter(_kept)), None)
     _kept[raster, extent] = found
     return found
+
+
+def _indexed(found: Laid) -> Laid:
+    """Keep a raster of a few whole numbers as bytes, with a legend of the numbers that it holds."""
+    numbers = found.numbers
+    low, high = np.fmin.reduce(numbers, None), np.fmax.reduce(numbers, None)
+    if not high - low < _MOST_CODES:
+        return found
+    indices, no_data = (
+        np.empty(numbers.shape, np.min_scalar_type(int(high - low) + 1)),
+        int(high - low) + 1,
+    )
+    is_held = np.zeros(no_data + 1, bool)
+    for strip in strips(numbers.shape):
+        if (np.rint(numbers[strip]) != numbers[strip])[~np.isnan(numbers[strip])].any():
+            return found
+        indices[strip] = np.fmin(numbers[strip] - low, no_data)
+        is_held[indices[strip]] = True
+    is_held[no_data], indices.flags.writeable = False, False
+    legend = np.where(is_held, float(low) + np.arange(no_data + 1), np.nan)
+    return dataclasses.replace(found, numbers=indices, legend=legend)
 
 
 def _laid(raster: Raster, extent: Georeference | None, where: str) -> Laid:

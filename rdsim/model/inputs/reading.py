@@ -120,7 +120,8 @@ class Inputs:
         if isinstance(loaded.data, rasters.Raster):
             if key not in self._laid:
                 self._laid[key] = rasters.laid(*self._raster(file), file.label)
-            return Pixels(self._laid[key].numbers, self._laid[key].spans, self._conversion(file))
+            laid = self._laid[key]
+            return Pixels(laid.numbers, laid.spans, self._conversion(file), legend=laid.legend)
         values = _flipped(self._tables.get(key, _squeezed(loaded.data, dimensions)), file)
         return Pixels(values, whole(values.shape), self._conversion(file), loaded.kind == "picture")
 
