@@ -41,6 +41,7 @@ DISTURBANCE = 1e-6
 _ROUND_OFF = 4  # times the machine's precision: the disturbance that stands for it
 _UNRESOLVED = 0.04  # of the variation, in the shortest waves
 _UNRESOLVED_AT_ORDER_2 = 0.1  # the same, as second differences measure it
+_WELL = 0.1  # of that roughness: a grid whose error should be small, unless the dynamics amplify it
 _SAFE_GAIN = 4.0  # by which a finer grid is trusted to cut the error, whatever the method
 _LEAST_GAIN = 1.5  # assumed where none shows
 _MOST_GAIN = 32.0
@@ -84,10 +85,15 @@ def local_allowance(problem: Problem) -> float:
     return problem.accuracy * (LOCAL_FROM_NOISE if from_noise else LOCAL_IN_CHAOS)
 
 
-def resolves(run: Solution) -> bool:
-    """Say whether a run's grid holds its solution roughly, so that it shows the true dynamics."""
-    limit = _UNRESOLVED_AT_ORDER_2 if run.choice.order == 2 else _UNRESOLVED
-    is_smooth = run.is_complete and roughness(run) < max(limit, run.problem.accuracy / limit**0.5)
+def resolves(run: Solution, share: float = 1.0) -> bool:
+    """Say whether a run's grid holds its solution roughly, so that it shows the true dynamics.
+
+    With a ``share`` below one, only so much of the usual roughness is allowed.
+    """
+    limit = _UNRESOLVED_AT_ORDER_2 * share**0.5 if run.choice.order == 2 else _UNRESOLVED * share
+    is_smooth = run.is_complete and roughness(run) < max(
+        limit, run.problem.accuracy * share / limit**0.5
+    )
     return is_smooth and hidden_error(run) < max(UNLIKE, run.problem.accuracy)
 
 
@@ -207,6 +213,13 @@ class StepCheck(_Comparison):
         ):
             return None
         region = undisturbed_part(self.run, self._disturbed(round_off), allowed)
+        above = grids.finer(self.run.choice)
+        if not (region or resolves(self.run, _WELL)) and self._is_cheap(above):
+            # Coarse cells pin a pattern, and so carry a disturbance further than it would go.
+            finer = self._solution(above)
+            return (
+                StepCheck(self._trials, finer).on_determined_part() if finer.is_complete else None
+            )
         part = region and StepCheck(self._trials, self.run, region)
         return part if part and not part.is_suspect else None
 
@@ -360,7 +373,9 @@ class Errors(_Comparison):
     def _steps(self) -> StepCheck:
         """That of the coarsest run below that resolves the solution, or of the run itself."""
         coarse = self._three_grids.values[:-1] if self.below else []
-        return StepCheck(self._trials, next(filter(resolves, coarse), self.run), self.region)
+        # A region is for a pattern that is at the mercy of the least error.
+        serving = (run for run in coarse if resolves(run, _WELL if self.region else 1))
+        return StepCheck(self._trials, next(serving, self.run), self.region)
 
     @functools.cached_property
     def time(self) -> float:
@@ -380,10 +395,9 @@ class Errors(_Comparison):
     @property
     def is_sensitive(self) -> bool:
         """It is looked into where a solution is resolved, yet other steps or cells change it."""
-        is_suspect = self._steps.is_suspect or self.gap > UNLIKE
-        if not is_suspect and self.gap > self.accuracy:
-            is_suspect = (self._three_grids.observed_order or 1) < 1
-        return is_suspect and self._steps.is_sensitive
+        is_stuck = self.accuracy < self.gap < math.inf and resolves(self.coarse, _WELL)
+        is_stuck = is_stuck and (self.gap > UNLIKE or (self._three_grids.observed_order or 1) < 1)
+        return (is_stuck or self._steps.is_suspect) and self._steps.is_sensitive
 
     def on_determined_part(self) -> "Errors | None":
         """Return the errors on the rest of the habitat, if round-off decides a part of it."""

@@ -50,7 +50,6 @@ _BEFORE_COLLAPSE = 0.7  # of its time, up to which the frames are to be right
 _SAME_TIME = 0.05  # two blow-ups this near each other are one
 _BEGINNING = 1 / 8  # of a run in a wide domain, which is looked at before the whole is paid for
 _FRONT_MARGIN = 3.0  # on the error of the steps, as that beginning forecasts it
-_FAR_TOO_ROUGH = 0.15  # of the variation, in the shortest waves
 _CELLS_FOR_STIFFNESS = 2**12  # stiff kinetics show on any grid
 
 
@@ -95,7 +94,7 @@ class Search:
         below = grids.coarser(self.first)
         choice, forecast = (below and grids.coarser(below)) or below or self.first, math.inf
         if self._scales.has_open_ground and choice.order != 2:
-            choice = self._at_local_scale(choice, 0) or choice  # on coarser cells, ripples grow
+            choice = self._at_local_scale(choice, 0)  # on coarser cells, ripples grow
         check: StepCheck | None = None
         has_looked_ahead = False
         while True:
@@ -117,8 +116,8 @@ class Search:
                     if not (part := check.on_determined_part()):
                         self._trials.is_sensitive = True
                         yield from self._locally(self._resolving(run, self._trials))
-                    check = part
-                assert check is not None
+                    assert part is not None
+                    check, run, choice = part, part.run, part.run.choice
                 if tighter := self._tightened(choice, check.error_by_longer_steps):
                     choice, check = tighter, None
                     continue
@@ -233,15 +232,16 @@ class Search:
         return choice.but(cells=self.first.cells) if is_first or is_given else above
 
     def _after_too_coarse(self, run: Solution) -> Choice:
+        """Return the next grid, but none that is far below the local scales."""
         above = self._next_grid(run.choice)
-        is_far = run.failure or roughness(run) > _FAR_TOO_ROUGH
-        return (is_far and self._at_local_scale(above, 2)) or above
+        nearer = self._at_local_scale(above, 2)
+        return nearer if max(nearer.cells) > 1.6 * max(above.cells) else above
 
-    def _at_local_scale(self, least: Choice, below: int) -> Choice | None:
+    def _at_local_scale(self, least: Choice, below: int) -> Choice:
         """Return the grid so many below that of the local scales, if that is finer than another."""
         wanted = grids.scaled(least.but(cells=self._ample), grids.ratio(least) ** -below)
         if not self._is_open or max(wanted.cells) < 1.2 * max(least.cells):
-            return None
+            return least
         return self.budget.finest(least, wanted, self.budget.patience / 10)
 
     def _on_the_way(self, errors: Errors) -> tuple[Choice, float]:
