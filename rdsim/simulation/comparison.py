@@ -78,11 +78,16 @@ def roughness_of(
         if problem.keeps_jumps[i]:
             continue
         if choice.order == 2 or np.isnan(field).any():
-            short = math.hypot(*(rms(np.diff(field, 2, axis)) / 4 for axis in range(field.ndim)))
+            short = second_differences(field)
         else:
             short = _spectral_tail(field, problem.domain.periodic, problem.dealiases(choice))
         worst = max(worst, short / (scales[i] if scales else _scale(field) or 1.0))
     return worst
+
+
+def second_differences(field: NDArray[Any]) -> float:
+    """Return their r.m.s., scaled so that the shortest wave gives its own."""
+    return math.hypot(*(rms(np.diff(field, 2, axis)) / 4 for axis in range(field.ndim)))
 
 
 def hidden_error(run: Solution) -> float:
@@ -102,19 +107,27 @@ def agree_throughout(run: Solution, coarse: Solution) -> bool:
     problem, choices = run.problem, (run.choice, coarse.choice)
     times = [time for time in coarse.checkpoints if time in run.checkpoints]
     species = list(enumerate(problem.scenario.species))
-    gaps, scales = np.zeros(len(species)), [scale_of(run, i) for i, _ in species]
+    # A last frame that is flat is measured against its size, which would hide any passing wave.
+    gaps, scales = (
+        np.zeros(len(species)),
+        np.maximum(list(map(variation, run.last)), _FADED * run.peaks),
+    )
     for time in times:
         for i, fields in enumerate(
             zip(run.checkpoints[time](), coarse.checkpoints[time](), strict=True)
         ):
             gaps[i] = max(gaps[i], difference(problem, i, fields, choices))
-            scales[i] = max(scales[i], _scale(fields[1]))
+            scales[i] = max(scales[i], variation(fields[1]))
     ripples = (
         -run.lows[i] > _UNDERSHOOT * problem.accuracy * run.highs[i]
         for i, own in species
         if not own.signed and run.lows[i] > coarse.lows[i] / 2
     )
-    return bool((gaps <= UNLIKE * np.array(scales)).all()) and not any(ripples)
+    # Where every frame is level, the steps' error is all that tells the two apart.
+    allowed = np.maximum(
+        UNLIKE * scales, (scales <= _FADED * run.peaks) * problem.accuracy * run.peaks
+    )
+    return bool((gaps <= allowed).all()) and not any(ripples)
 
 
 def undisturbed_part(run: Solution, other: Solution, allowed: float) -> Region | None:

@@ -14,7 +14,9 @@ from rdsim.model.grid import quick_size
 from rdsim.model.scenario.model import Scenario
 from rdsim.model.scenario.terms import Event
 from rdsim.simulation import grids
+from rdsim.simulation.comparison import second_differences
 from rdsim.simulation.problem import Problem
+from rdsim.simulation.transfer import variation
 from rdsim_kernels.trees import Tree, leaves, number
 
 Array = NDArray[np.float64]
@@ -22,6 +24,7 @@ Array = NDArray[np.float64]
 PER_BAND_EDGE = 4.0  # π/h over the largest unstable wavenumber, for a Turing pattern
 _MOST_CELLS = 4096  # on which the start is looked at
 _MOST_EVENTS = 8  # entries of [[events]] that are looked at
+_ROUGH = 0.1  # a start's second differences over its variation, beyond which it is not resolved
 _EMPTY = 1e-6  # of a population's greatest density
 _PLATEAU = 0.01  # of the cells
 _HARMLESS_GROWTH = 3.0  # rate times the run's length, by which ripples may grow
@@ -117,12 +120,16 @@ class Scales:
     def least_wavenumber(self) -> float:
         """Of a grid that could not agree with a coarser one merely by missing the same thing.
 
-        It holds the unstable waves, and spreads a small release no further than diffusion does.
+        It holds the unstable waves. Where the start is too fine for the box's own grid, it holds
+        the fronts too: on wider cells a release is diluted, and a wave can fail to spread.
         """
         is_diluted = any(
             np.ptp(f.values) < (f.greatest - f.least) / 2 for f in self._ranges if f.values.size
         )
-        own = max(2.5 * (self.band_edge or 0), 4 / 3 * self._front_wavenumber if is_diluted else 0)
+        is_fine = is_diluted or any(
+            second_differences(u) > _ROUGH * variation(u) for u in self._state
+        )
+        own = max(2.5 * (self.band_edge or 0), 4 / 3 * self._front_wavenumber if is_fine else 0)
         return max([own, *(release.least_wavenumber for release in self._releases)])
 
     @property

@@ -129,3 +129,18 @@ def test_python_is_entered_for_frames_and_not_for_steps(scheme, monkeypatch):
     source = model("-u^3", 0.1, "cos(x)", size=[np.pi], cells=[16], end=20, scheme=scheme, **steps)
     taken = quiet(source).frames.checkpoint.memory["steps"]
     assert taken > 500 and len(entries) < taken / 8
+
+
+def test_a_wave_is_not_lost_on_cells_that_all_fail_to_spread_it():
+    species = {
+        "u": {
+            "reaction": "u - u^3/3 - v",
+            "diffusion": 1,
+            "initial": "3*exp(-(x - 700)^2/90) - 1.2",
+        },
+        "v": {"reaction": "0.05*(u + 0.7 - 0.8*v)", "initial": -0.62},
+    }
+    species = {name: entry | {"signed": True} for name, entry in species.items()}
+    run = quiet(model(species=species, size=[1500], end=150))
+    excited = run.fields.x.values[values(run)[0, -1] > 0]
+    assert excited.min() < 620 and excited.max() > 780 and not run.summary["warnings"]
