@@ -16,7 +16,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from support import centres, quiet, relative_error
+import rdsim
+from rdsim.base.errors import collected_warnings
+from support import centres, relative_error
 
 COUNT = 300
 ACCURACY = 1e-3
@@ -248,11 +250,12 @@ def case(number):
 def outcome(number):
     """Return the true error, the estimate, the cells, and whether the run warned of its error."""
     _, scenario, exact = case(number)
-    run = quiet(scenario)
-    summary, last = run.summary, run.fields["u"].values[-1]
-    error = relative_error(last, exact(*centres(scenario["domain"]["size"], summary["cells"])))
-    has_warned = any("accuracy" in warning for warning in summary["warnings"])
-    return error, summary["error_estimate"], summary["cells"], has_warned
+    with collected_warnings() as warnings:
+        run = rdsim.simulate(scenario | {"time": scenario["time"] | {"frames": 2}})
+        estimate, last = run.error_estimate, run.fields["u"].values[-1]
+    cells = last.shape[::-1]
+    error = relative_error(last, exact(*centres(scenario["domain"]["size"], cells)))
+    return error, estimate, cells, any("accuracy" in warning for warning in warnings)
 
 
 if __name__ == "__main__":

@@ -147,7 +147,10 @@ class Sampler:
             return self.sample(tree, given)
         # A pass over a raster is dear, and its means take no more room than the map made of them.
         is_kept = not given and self.window is None and self._splits_cells(tree)
-        kept, key = self.shared if is_kept else {}, ("means", self.grid, tree, self.diffusivity)
+        kept, key = (
+            self.shared if is_kept else {},
+            (self.grid, tree, self.diffusivity, *self.equilibrium.values()),
+        )
         if key not in kept:
             (means,) = self.quadrature([tree], given).means(self.region.holds)
             is_lost = np.isnan(means) & (self.volumes > 0)

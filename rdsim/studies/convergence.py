@@ -17,7 +17,7 @@ from rdsim.model.scenario.loading import Source, load
 from rdsim.model.scenario.well_mixed import refuse_well_mixed
 from rdsim.simulation.assembly import check_memory
 from rdsim.simulation.communicator import Communicator
-from rdsim.simulation.comparison import UNLIKE, distance
+from rdsim.simulation.comparison import UNLIKE, distance, hidden_error
 from rdsim.simulation.grids import coarser, finer
 from rdsim.simulation.planning import Plan, make_plan
 from rdsim.simulation.problem import Choice, simulated_parts
@@ -234,6 +234,8 @@ def _levels(plan: Plan, trials: Sequence[Trial], size: str, notes: list[str]) ->
     last = orders[-1] if orders else None
     gain = found.ratio**last if last else _USUAL_GAIN
     rest = found.error(math.log(max(gain, _LEAST_GAIN), found.ratio))
+    if size == "h":
+        rest = math.hypot(rest, hidden_error(trials[-1]))
     errors = [distance(trials[-1], trial) + rest for trial in trials[:-1]] + [rest]
     return [
         Level(trial.choice.cells, own["h"], own["dt"], trial.choice.tolerance, error, order)
