@@ -52,9 +52,9 @@ def place(rng, length):
     return [face, face + length / 2000, length * round(rng.uniform(0.2, 0.8), 4)][rng.integers(3)]
 
 
-def feature(rng, kind, length, strength, x, fineness):
+def feature(rng, kind, length, strength, x, fineness, centre=0.0):
     """Return a part of log φ with its first two derivatives. Its slopes are about ``strength``."""
-    d, w = f"({x} - {place(rng, length)})", length * between(rng, 0.1, 1) / fineness
+    d, w = f"({x} - {centre})", length * between(rng, 0.1, 1) / fineness
     k = 2 * np.pi * int(rng.choice([1, 2, 3, 4])) * fineness / 8 / length
     a, c, s = strength * float(rng.choice([-1, 1])), f"cos({k}*{x})", f"sin({k}*{x})"
     if kind == "ripples":
@@ -86,7 +86,7 @@ SIDES = ("closed", "periodic", "value", "flux", "transfer", "uptake")
 
 def resistance(rng, kind, length):
     """Return D₀/D and its integral from x = 0."""
-    d, w = f"(x - {place(rng, length)})", length * between(rng, 2e-4, 2e-3)
+    d, w = f"(x - {place(rng, length) + length / 16})", length * between(rng, 2e-4, 2e-3)
     if kind == "layer":
         high = length / w * between(rng, 0.02, 0.3)
         return f"1 + {high}*(abs({d}) < {w})", f"x + {high}*(max(-{w}, min({w}, {d})) + {w})"
@@ -124,7 +124,12 @@ def separable(rng):
     slowness, along = resistance(rng, movement, length)
     span = float(evaluate(along, x=length))
     strength = between(rng, 0.2, 1) / np.sqrt(diffusivity * end)
-    parts = [feature(rng, k, span, strength, "X", int(rng.choice([128, 256, 512]))) for k in shapes]
+    if movement == "layer":  # waves along X would all crowd into it
+        shapes = [{"ripples": "spike", "stripes": "patch"}.get(shape, shape) for shape in shapes]
+    parts = []
+    for shape in shapes:
+        centre, fineness = evaluate(along, x=place(rng, length)), rng.choice([128, 256, 512])
+        parts.append(feature(rng, shape, span, strength, "X", int(fineness), float(centre)))
     k = 2 * np.pi / span
     parts.append((f"0.3*cos({k}*X)", f"{-0.3 * k}*sin({k}*X)", f"{-0.3 * k * k}*cos({k}*X)"))
     if side in ("closed", "periodic"):

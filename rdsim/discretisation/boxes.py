@@ -10,9 +10,9 @@ import abc
 import functools
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,14 +21,17 @@ from rdsim.model.expressions.derivatives import derivative
 from rdsim.model.expressions.intervals import Interval, bounds
 from rdsim.model.expressions.numeric import compute
 from rdsim.model.expressions.switches import Switch, switches
+from rdsim.model.scenario.model import DataFile
 from rdsim_kernels.trees import Tree, is_leaf, leaves, number, subtrees
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
+Function = TypeVar("Function", bound=Callable[..., Any])
 Values = Mapping[Tree, Any]  # for each leaf a number, an array with an entry for each box, or a Map
 
 GAUSS = 1 / math.sqrt(3)  # the nodes of the two-point rule, in half widths from the centre
 
+_MOST_CACHED = 4096  # results of one function of trees
 _DIVISIONS = (1, 16, 4, 2)  # along each axis in one round, by the number of axes
 _FINEST_FOR_POLYGONS = 64  # parts across a box at a polygon's edge, where points replace a plane
 _MOST_PARTS = 8192  # of one box in one round
@@ -46,6 +49,28 @@ _LEAST_PEAK = 0.01  # of a formula's range: a lower peak is not looked for
 _GENTLE = 0.2  # of a formula's range: a plane that rises less across a box hides nothing
 _SHRUNK = 0.6  # bounds that shrink so much with a division were only too wide, and hid nothing
 _HIDDEN = 4  # bounds this many times wider than the samples' spread may hide a peak
+
+
+def cached_by_tree(function: Function) -> Function:
+    """Cache a function of trees, but for those that would keep a user's array alive."""
+    found: dict[Any, Any] = {}
+
+    def holds_array(part: Any) -> bool:
+        if isinstance(part, tuple):
+            return any(map(holds_array, part))
+        return isinstance(part, DataFile) and part.array is not None
+
+    @functools.wraps(function)
+    def cached(*arguments: Any) -> Any:
+        if (result := found.get(arguments, found)) is found:
+            result = function(*arguments)
+            if len(found) >= _MOST_CACHED:
+                found.clear()
+            if not holds_array(arguments):
+                found[arguments] = result
+        return result
+
+    return cast(Function, cached)
 
 
 class Map(abc.ABC):
@@ -91,7 +116,7 @@ def is_formula(tree: Tree) -> bool:
     return all(leaf[0] in known or is_polygons(leaf) for leaf in leaves(tree))
 
 
-@functools.lru_cache(maxsize=256)
+@cached_by_tree
 def shapes_in(tree: Tree) -> tuple[Tree, ...]:
     """Return the largest parts of a tree that are formulas of the place, or that jump with it."""
     if not any(leaf[0] == "coordinate" or is_polygons(leaf) for leaf in leaves(tree)):
@@ -113,40 +138,40 @@ class _Features(NamedTuple):
     is_stepped: bool  # whether the formulas are constant between their jumps
 
 
-@functools.lru_cache(maxsize=256)
+@cached_by_tree
 def _features(shapes: tuple[Tree, ...]) -> _Features:
     jumps: dict[frozenset[Tree], list[Switch]] = {}
     for switch in dict.fromkeys(s for shape in shapes for s in switches(shape, "coordinate")):
         jumps.setdefault(frozenset(switch[1:]), []).append(switch)
     nodes = list(dict.fromkeys(node for shape in shapes for node in subtrees(shape)))
     phases = [node[1] for node in nodes if node[0] in ("sin", "cos") and shapes_in(node[1])]
-    summands = dict.fromkeys(term for shape in shapes for term in _summands(shape))
     return _Features(
         tuple(map(tuple, jumps.values())),
-        tuple(term for term in summands if is_formula(term) and _can_peak(term)),
+        tuple(dict.fromkeys(peak for shape in shapes for peak in _peaks_in(shape))),
         tuple(phase for phase in phases if not switches(phase, "coordinate")),
         tuple(filter(is_polygons, nodes)),
         all(map(is_stepped, shapes)),
     )
 
 
-def _summands(tree: Tree) -> list[Tree]:
-    is_sum = tree[0] in ("add", "sub", "neg")
-    return [term for operand in tree[1:] for term in _summands(operand)] if is_sum else [tree]
+def _peaks_in(tree: Tree) -> list[Tree]:
+    """Return the parts of a formula that may be narrow peaks or ramps, outside its switches.
 
-
-def _can_peak(tree: Tree) -> bool:
-    """Sums and products of waves and polynomials vary all over, or nowhere."""
+    Sums and products of waves and polynomials vary all over, or nowhere. Each part is judged by
+    its own range, since a bound on a product can be far too wide.
+    """
     if is_stepped(tree) or is_leaf(tree):
-        return False
+        return []
     is_plain = (
         tree[0] in ("add", "sub", "mul", "neg", "sin", "cos", "where")
         or (tree[0] == "pow" and tree[2] in map(number, (2, 3, 4)))
         or (tree[0] == "div" and is_stepped(tree[2]))
     )
-    return not is_plain or any(map(_can_peak, tree[1:]))
+    inner = [peak for operand in tree[1:] for peak in _peaks_in(operand)]
+    return inner + [tree] * (not is_plain and is_formula(tree))
 
 
+@cached_by_tree
 def is_stepped(tree: Tree) -> bool:
     """Whether it is constant in space between its jumps."""
     if is_leaf(tree):
@@ -492,7 +517,7 @@ class _Boxes:
         return share, np.where(length > 0, slopes / length, 0.0)
 
 
-@functools.lru_cache(maxsize=256)
+@cached_by_tree
 def _inner_switches(margin: Tree) -> list[Tree]:
     inner = [switch.node for switch in switches(margin, "coordinate")]
     return inner + list(filter(is_polygons, leaves(margin)))

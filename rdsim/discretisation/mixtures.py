@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.discretisation.averages import Nodes, Quadrature
+from rdsim.discretisation.boxes import cached_by_tree
 from rdsim.model.expressions.linear import ONE, ZERO, negated, plus, times
 from rdsim_kernels.trees import Tree, is_leaf, leaves, rewrite
 
@@ -25,10 +26,12 @@ _ROUND_OFF = 1e-12  # of a value: a spread below this is none
 _FIXED = ("parameter", "coordinate", "file", "equilibrium", "noise")  # leaves that never change
 
 
+@cached_by_tree
 def is_fixed(tree: Tree) -> bool:
     return all(leaf[0] in _FIXED for leaf in leaves(tree))
 
 
+@cached_by_tree
 def is_spatial(tree: Tree) -> bool:
     return any(leaf[0] in ("coordinate", "file") for leaf in leaves(tree))
 
@@ -54,10 +57,11 @@ def replace_ground(tree: Tree, rule: Callable[[Tree], Tree]) -> Tree:
     return rewrite(tree, replaced)
 
 
-def ground_of(tree: Tree) -> list[Tree]:
+@cached_by_tree
+def ground_of(tree: Tree) -> tuple[Tree, ...]:
     found: dict[Tree, Tree] = {}
     replace_ground(tree, lambda part: found.setdefault(part, part))
-    return list(found)
+    return tuple(found)
 
 
 def as_products(tree: Tree, is_uneven: Callable[[Tree], bool]) -> dict[Tree, Tree] | None:

@@ -18,6 +18,7 @@ from rdsim.discretisation.boxes import (
     Map,
     at_points,
     bandwidth,
+    cached_by_tree,
     is_formula,
     is_polygons,
     is_stepped,
@@ -46,6 +47,7 @@ _GLANCED_AT = (2**8, 2**12)  # cells; a formula that so few resolve needs no loo
 _MOST_INSPECTED = 2**15  # cells; a finer grid is treated like one of so many
 _UNRESOLVED = 0.05  # of a field's range, by which a mean may differ from what the centres foretell
 _SEEN = 0.25  # of a field's range, which the centres must see
+_leaves = cached_by_tree(leaves)
 
 
 @dataclass(frozen=True)
@@ -88,9 +90,16 @@ class Sampler:
     def averages(self) -> bool:
         return self.scenario.solver.sampling != "centres"
 
+    def expanded(self, tree: Tree) -> Tree:
+        """Return a tree with the parameters that vary written out."""
+        if ("expanded", tree) not in self.glances:
+            self.glances["expanded", tree] = self.scenario.expand(tree)
+        found: Tree = self.glances["expanded", tree]
+        return found
+
     def sample(self, tree: Tree, given: Mapping[Tree, Any] | None = None) -> Array:
         """The value at each centre at t = 0. ``given`` has leaves that are not the scenario's."""
-        tree = self.scenario.expand(tree)
+        tree = self.expanded(tree)
         return np.broadcast_to(compute(tree, self.leaf_values(tree, given)), self.shape)
 
     def leaf_values(self, tree: Tree, given: Mapping[Tree, Any] | None = None) -> dict[Tree, Any]:
@@ -105,11 +114,11 @@ class Sampler:
                 return self.inputs.field(leaf[1], self.grid, self.slabs)
             return self.equilibrium[self.scenario.species_names[leaf[1]]]
 
-        return {leaf: value(leaf) for leaf in leaves(tree)}
+        return {leaf: value(leaf) for leaf in _leaves(tree)}
 
     def _mapped(self, tree: Tree, given: Mapping[Tree, Any] | None = None) -> dict[Tree, Any]:
         """As ``leaf_values``, but with files at their own resolution, and without coordinates."""
-        maps = {leaf: found for leaf in leaves(tree) if (found := self._map(leaf))}
+        maps = {leaf: found for leaf in _leaves(tree) if (found := self._map(leaf))}
         values = self.leaf_values(tree, {**maps, **(given or {})})
         return {leaf: value for leaf, value in values.items() if leaf[0] != "coordinate"}
 
@@ -126,7 +135,7 @@ class Sampler:
 
     def _splits_cells(self, tree: Tree) -> bool:
         """Whether the tree reads a raster with more than one pixel in some cell."""
-        maps = map(self._map, leaves(tree))
+        maps = map(self._map, _leaves(tree))
         return any(isinstance(m, Raster) and m.splits(self.grid.cells) for m in maps)
 
     def is_uneven(self, tree: Tree) -> bool:
@@ -135,14 +144,14 @@ class Sampler:
             return False
         if any(map(self.unresolved, shapes_in(tree))):
             return True
-        return any(map(is_polygons, leaves(tree))) or self._splits_cells(tree)
+        return any(map(is_polygons, _leaves(tree))) or self._splits_cells(tree)
 
     def in_cells(self, tree: Tree, given: Mapping[Tree, Any] | None = None) -> Array:
         """Return the mean over each cell's own ground if the tree is uneven, and else ``sample``.
 
         ``given`` has leaves that are not the scenario's, as numbers or with a value for each cell.
         """
-        tree = self.scenario.expand(tree)
+        tree = self.expanded(tree)
         if not self.is_uneven(tree):
             return self.sample(tree, given)
         # A pass over a raster is dear, and its means take no more room than the map made of them.
@@ -194,7 +203,7 @@ class Sampler:
         on different sides of a barrier. At a wall the line ends half way.
         """
         if (tree, axis) not in self._latest_conductivity:
-            found = self._conductivity(self.scenario.expand(tree), axis)
+            found = self._conductivity(self.expanded(tree), axis)
             self._latest_conductivity.clear()
             self._latest_conductivity[tree, axis] = found
         lower, at_upper_wall = self._latest_conductivity[tree, axis]
@@ -254,7 +263,7 @@ class Sampler:
     def of_species(self, index: int) -> "Sampler":
         """Return a sampler to which the ground that a species cannot cross is a barrier."""
         own = self.scenario.species[index].diffusion.get(index)
-        return self.with_barriers_of(self.scenario.expand(own)) if own else self
+        return self.with_barriers_of(self.expanded(own)) if own else self
 
     def with_barriers_of(self, diffusivity: Tree) -> "Sampler":
         if diffusivity not in self._with_barriers:
@@ -271,7 +280,7 @@ class Sampler:
         """Return bounds on an expanded tree over the whole domain."""
         ranges = [Interval(0.0, length) for length in self.grid.size]
         known: dict[Tree, Any] = {("coordinate", axis): along for axis, along in enumerate(ranges)}
-        for leaf in (leaf for leaf in leaves(tree) if leaf[0] == "file"):
+        for leaf in (leaf for leaf in _leaves(tree) if leaf[0] == "file"):
             found = self._map(leaf)
             known[leaf] = found.range(ranges) if found else Interval(-math.inf, math.inf)
         return bounds(tree, self.leaf_values(tree, known))
@@ -329,11 +338,11 @@ class Sampler:
     @cached_property
     def _mask_conditions(self) -> list[Tree]:
         domain = self.scenario.domain
-        return conditions_of(self.scenario.expand(domain.mask)) if domain and domain.mask else []
+        return conditions_of(self.expanded(domain.mask)) if domain and domain.mask else []
 
     def _kind_of(self, condition: Tree) -> str:
         """Return how a condition on the ground meets the cells."""
-        files = [leaf for leaf in leaves(condition) if leaf[0] == "file"]
+        files = [leaf for leaf in _leaves(condition) if leaf[0] == "file"]
         if not self.averages or _picks_centres(condition) or not all(map(self._map, files)):
             return "staircase"
         if self._splits_cells(condition):
@@ -452,7 +461,7 @@ class Sampler:
             if np.isfinite(values).all():
                 return values
         given: dict[Tree, Any] = {("time",): time} if time else {}
-        if ("noise",) in leaves(tree):
+        if ("noise",) in _leaves(tree):
             given["noise",] = self._noise(index)
         key = f"{key} at t = {self.scenario.clock(time):g}" if time else key
         return self.checked(self.of_species(index).in_cells(tree, given), key)
@@ -462,12 +471,12 @@ class Sampler:
         scenario, species = self.scenario, self.scenario.species[index]
         if not self.for_wide_stencil or scenario.kind.has_cross_diffusion or not species.initial:
             return False
-        tree = scenario.expand(species.initial)
+        tree = self.expanded(species.initial)
         diffuses = index in species.diffusion and scenario.constant(species.diffusion[index])
         return bool(diffuses and is_formula(tree) and self.is_uneven(tree))
 
     def _by_splines(self, tree: Tree) -> Array:
-        tree, values = self.scenario.expand(tree), np.empty(self.shape)
+        tree, values = self.expanded(tree), np.empty(self.shape)
         for part, block in self.blocks():
             wide, window = block.widened(1)
             values[part] = wide.in_whole_cells(tree).spline_means(self.grid.periodic)[window]
@@ -507,19 +516,19 @@ def _both(one: Tree, other: Tree) -> Tree:
     return ("add", one, other)
 
 
-@functools.lru_cache(maxsize=256)
+@cached_by_tree
 def _of_place_alone(tree: Tree) -> Tree | None:
     """Return a tree with 1/2 for its files and fields, since any value shows its own features.
 
     It is None if the tree has no such features to average.
     """
-    if _picks_centres(tree) or all(leaf[0] != "coordinate" for leaf in leaves(tree)):
+    if _picks_centres(tree) or all(leaf[0] != "coordinate" for leaf in _leaves(tree)):
         return None
     known = ("number", "coordinate", "parameter", "equilibrium", "time")
     return rewrite(tree, lambda n: number(0.5) if is_leaf(n) and n[0] not in known else None)
 
 
-@functools.lru_cache(maxsize=256)
+@cached_by_tree
 def _picks_centres(tree: Tree) -> bool:
     """A test of a coordinate for equality picks out centres, and has no mean."""
     sides = (side for node in subtrees(tree) if node[0] in ("eq", "ne") for side in node[1:])

@@ -70,7 +70,7 @@ def _has_uneven_ground(sampler: Sampler) -> bool:
     for species in scenario.species:
         trees += [species.rate, species.initial or ZERO]
         trees += [t for c in species.boundary.values() for t in (c.value, c.flux, c.transfer) if t]
-    trees = list(map(scenario.expand, trees))
+    trees = list(map(sampler.expanded, trees))
     trees += [inner for tree in trees for use in operators_in(tree) for inner in operands(use)]
     moves = any(TIME in leaves(shape) for tree in trees for shape in shapes_in(tree))
     return moves or any(map(sampler.is_uneven, trees))

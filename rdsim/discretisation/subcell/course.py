@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rdsim.discretisation.boxes import cached_by_tree
 from rdsim.discretisation.mixtures import ground_of, mixture_of, replace_ground
 from rdsim.discretisation.sampling import Sampler
 from rdsim.model.expressions.derivatives import derivative
@@ -24,6 +25,12 @@ MOST_PIXELS = 2**22  # that are looked at; a larger raster is judged from evenly
 _TRACE = 1e-12  # of a population's greatest density: empty ground is judged at this density
 _UNSEEN = 1e-3  # of a cell's variance: less than this is the error of the quadrature
 TIME = ("time",)
+
+
+@cached_by_tree
+def _local(tree: Tree, volume: float, time: float | None) -> Tree:
+    fixed = {("noise",): ZERO} | ({} if time is None else {TIME: number(time)})
+    return rewrite(when_uniform(tree, number(volume)), fixed.get)
 
 
 def unseen_share(
@@ -96,7 +103,7 @@ class UnseenGround:
 
 
 class Course:
-    """The states of one species. Fields are gathered in blocks as wide as diffusion spreads them."""
+    """The states of one species. Errors are gathered in blocks as wide as diffusion spreads."""
 
     def __init__(
         self, sampler: Sampler, species: int, times: Sequence[float], states: Sequence[Any]
@@ -112,9 +119,7 @@ class Course:
         """Return a tree without operators or noise and, if it is given, at one time."""
         domain = self.scenario.domain
         assert domain is not None
-        tree = when_uniform(self.scenario.expand(tree), number(domain.volume))
-        fixed = {("noise",): ZERO} | ({} if time is None else {TIME: number(time)})
-        return rewrite(tree, fixed.get)
+        return _local(self.sampler.expanded(tree), domain.volume, time)
 
     def ground(self, *trees: Tree) -> UnseenGround | None:
         found = tuple(dict.fromkeys(g for tree in trees for g in ground_of(tree)))
@@ -157,7 +162,7 @@ class Course:
     @functools.cached_property
     def diffusivity(self) -> Array:
         """The species' own in each cell at the end, with that of any flux down its own slope."""
-        linear = self.scenario.expand(self.own.diffusion.get(self.species, ZERO))
+        linear = self.sampler.expanded(self.own.diffusion.get(self.species, ZERO))
         # It is the slow ground that takes time to mix.
         found = self.sampler.usable(1 / self._means(("div", ONE, linear)))
         for flux in (flux for flux in self.own.fluxes if flux.potential):

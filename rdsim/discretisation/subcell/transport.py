@@ -22,7 +22,7 @@ def conductor_errors(course: Course) -> Iterator[float]:
     trees = [*own.diffusion.values(), *(f.coefficient for f in own.fluxes if f.potential)]
     conductors = [g for tree in trees for g in ground_of(course.local(tree))]
     of_reaction = ground_of(course.local(own.reaction))
-    factors = (g for g in ground_of(course.scenario.expand(own.source)) if g not in of_reaction)
+    factors = (g for g in ground_of(course.sampler.expanded(own.source)) if g not in of_reaction)
     for tree in dict.fromkeys([*conductors, *factors]):
         if ground := course.ground(tree):
             is_layered = tree in conductors and _is_layered(tree)
