@@ -236,7 +236,7 @@ def fenced(rng):
     ground = {"phi": f"exp({s})", "loss": f"{s2} + ({s1})^2"}
     # On the fence itself, where nothing diffuses, the same solution holds if nothing is lost.
     u = {
-        "reaction": f"u*(1 - u/phi - loss*{land})",
+        "reaction": "u*(1 - u)" if angle else f"u*(1 - u/phi - loss*{land})",
         "initial": f"phi*where({across} < 0, 0.5, 0.01)",
     }
     u["diffusion"] = 1 if by == "mask" else f"1*{land}"

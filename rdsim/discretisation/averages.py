@@ -9,7 +9,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,8 @@ from rdsim_kernels.trees import Tree, leaves, number
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
+
+FINELY = 2**24  # parts across a box, so that the smallest release keeps its mass
 
 _BOXES_AT_ONCE = 4096  # fewer are taken if they have too many parts
 _PIECES_AT_ONCE = 2**18  # of pixels
@@ -184,7 +186,7 @@ class Quadrature:
         weight: Tree | None = None,
         barriers: Sequence[Tree] = (),
         kept: dict[Any, Any] | None = None,
-        finest: int = 2**24,
+        finest: int = FINELY,
     ) -> None:
         self.trees, self._weight, self._values = trees, weight, values
         self._centres = [c.reshape((1,) * (centres[-1].ndim - c.ndim) + c.shape) for c in centres]
@@ -198,6 +200,8 @@ class Quadrature:
 
         self._own = search(trees)
         self._search = search([*trees, weight or number(1), *barriers])
+        if self._search.shapes != self._own.shapes and self._own.shapes:
+            self._search = replace(self._search, leader=self._own)
         is_fixed = all(leaf[0] in ("parameter", "file") for leaf in self._search.values)
         self._kept = kept if kept is not None and is_fixed else {}
 
@@ -268,7 +272,7 @@ class Quadrature:
             yield Nodes(some, owners, weights / len(owners), points, values, switches)
 
     def _divided(self, boxes: Indices | None) -> Iterator[tuple[Indices, Parts]]:
-        key = ("parts", self._own.shapes, self._search.shapes)
+        key = ("parts", self._own.shapes, self._search.shapes, self._own.finest)
         if boxes is None and key in self._kept:
             yield self._kept[key]
             return

@@ -30,10 +30,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Values = Mapping[Tree, Any]  # for each leaf a number, an array with an entry for each box, or a Map
 
 GAUSS = 1 / math.sqrt(3)  # the nodes of the two-point rule, in half widths from the centre
+COARSELY = 64  # parts across a box, where Gauss's nodes give an edge's share of it to about 1e-3
 
 _MOST_CACHED = 4096  # results of one function of trees
 _DIVISIONS = (1, 16, 4, 2)  # along each axis in one round, by the number of axes
-_FINEST_FOR_POLYGONS = 64  # parts across a box at a polygon's edge, where points replace a plane
 _MOST_PARTS = 8192  # of one box in one round
 _MOST_AT_ONCE = 2**18  # parts of all boxes in one round, which bounds the memory
 _FEW_BOXES = 2**13  # in a grid; a larger one is first looked at in blocks
@@ -247,13 +247,15 @@ class TooManyParts(Exception):
 class Search:
     """A search for the features of some formulas in a domain of this size.
 
-    A part is no narrower than its box over ``finest``.
+    A part is no narrower than its box over ``finest``. If a search for some of the shapes is given
+    as the ``leader``, the others are followed only down to ``COARSELY`` parts across a box.
     """
 
     shapes: tuple[Tree, ...]
     values: Values
     size: tuple[float, ...]
     finest: int
+    leader: "Search | None" = None
 
     @functools.cached_property
     def features(self) -> _Features:
@@ -339,6 +341,9 @@ class Search:
             boxes = _Boxes(self, list(centres), halves, picked(values, owners), 1 - _TOUCH)
             parents = {peak: width.repeat(each) for peak, width in widths.items()}
             again = boxes.is_intricate(parents, fineness) & (axes > 0) & (fineness < self.finest)
+            if self.leader and fineness >= COARSELY and again.any():
+                own = _Boxes(self.leader, list(centres), halves, picked(values, owners), 1 - _TOUCH)
+                again = again & own.is_intricate(parents, fineness)
             again = again & (np.bincount(owners, again, count) * each <= _MOST_PARTS)[owners]
             found.append(boxes.parts(np.flatnonzero(~again), owners, 1 / fineness**axes))
             if not again.any():
@@ -457,7 +462,7 @@ class _Boxes:
                 is_bent = is_bent | (crossed & ~(bend <= _FLAT * (high - low)))
         found = np.where(self.crossings > 0, is_bent, self.has_peak(_BENT_PART, parents_widths))
         found = found | self.has_short_wave
-        if fineness < _FINEST_FOR_POLYGONS:
+        if fineness < COARSELY:
             found = found | self.has_polygon_edge
         return np.broadcast_to(found, self._centres[0].shape)
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError
-from rdsim.discretisation.averages import Means, Outlines, Quadrature, Raster
+from rdsim.discretisation.averages import FINELY, Means, Outlines, Quadrature, Raster
 from rdsim.discretisation.boxes import (
     GAUSS,
     Map,
@@ -323,11 +323,13 @@ class Sampler:
             return found
         return found if not rule.is_plain and _misrepresents(whole.sample(tree), found) else None
 
-    def in_whole_cells(self, tree: Tree) -> Quadrature:
+    def in_whole_cells(self, tree: Tree, finest: int = FINELY) -> Quadrature:
         """Return a rule for whole cells, whatever the habitat."""
         centres = [self.coordinates(axis) for axis in self._axes]
         halves, values = [h / 2 for h in self.grid.spacing], self._mapped(tree)
-        return Quadrature([tree], centres, halves, values, self.grid.size, kept=self._parts)
+        return Quadrature(
+            [tree], centres, halves, values, self.grid.size, kept=self._parts, finest=finest
+        )
 
     @cached_property
     def mask(self) -> Tree | None:

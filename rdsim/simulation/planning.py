@@ -1,6 +1,7 @@
 """Make every choice that a scenario leaves open, and refuse what cannot be computed."""
 
 import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -9,6 +10,7 @@ import numpy as np
 from rdsim.base.errors import InputError, collected_warnings
 from rdsim.discretisation.habitat import STIFFEST_CUT
 from rdsim.discretisation.stencils import Stencil
+from rdsim.discretisation.subcell import subcell_errors
 from rdsim.model.grid import Grid
 from rdsim.model.scenario.loading import with_settings
 from rdsim.model.scenario.model import Scenario, Time
@@ -17,6 +19,7 @@ from rdsim.simulation import grids
 from rdsim.simulation.assembly import check_memory
 from rdsim.simulation.budget import PATIENCE, fits_in_memory, spelled
 from rdsim.simulation.communicator import Communicator
+from rdsim.simulation.comparison import UNLIKE
 from rdsim.simulation.estimation import LOCAL_FROM_NOISE
 from rdsim.simulation.noise_bias import NoisySearch
 from rdsim.simulation.problem import Choice, Problem
@@ -105,6 +108,8 @@ def plans(
         if ranks == 1:
             check_memory(problem, choice, 0, Communicator())
         choice = _with_sampling(problem, _with_habitat(problem, _with_tolerance(problem, choice)))
+        if problem.scenario.kind.has_noise:
+            choice = _showing_the_ground(problem, choice)
         searching = NoisySearch if problem.scenario.kind.has_noise else Search
         search = searching(trials, choice, scales, ranks)
     if before_trials:
@@ -157,6 +162,24 @@ def _with_habitat(problem: Problem, choice: Choice) -> Choice:
                 "is tiny, give more domain.cells."
             )
         choice = grids.finer(grids.finer(choice))
+    return choice
+
+
+def _showing_the_ground(problem: Problem, choice: Choice) -> Choice:
+    """Refine while the start forecasts that the cells average away ground that matters.
+
+    This serves where no pointwise error is estimated, which would show it.
+    """
+    most, duration = _MOST_GUESSED[len(choice.cells) - 1], problem.time.duration
+    while not problem.cells and math.prod(grids.finer(choice).cells) <= most:
+        sampler = problem.sampler(choice.cells, choice.sampling)
+        state = sampler.initial_state()
+        if (
+            subcell_errors(sampler, [0, duration], [state] * 2).max()
+            <= UNLIKE * np.abs(state).max()
+        ):
+            break
+        choice = grids.finer(choice)
     return choice
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from rdsim.discretisation.boxes import COARSELY
 from rdsim.discretisation.mixtures import Mixture, ground_of, mixture_of
 from rdsim.discretisation.subcell.course import MOST_PIXELS, Course, unseen_share
 from rdsim.model.expressions.linear import ONE, ZERO
@@ -39,7 +40,7 @@ def habitat_errors(course: Course) -> Iterator[float]:
         variances = parts.flat[cells] * (1 - parts.flat[cells])
         unseen.flat[cells] = unseen_share(sampler, parts, cells, variances, beyond_walls=0)
         if unseen.any():
-            rule = sampler.in_whole_cells(sampler.shore.tree)
+            rule = sampler.in_whole_cells(sampler.shore.tree, COARSELY)
             every = math.ceil(rule.pixel_count / MOST_PIXELS) | 1
             found = mixture_of(rule, every=every)
             is_layered = _is_layered(sampler.shore.tree)

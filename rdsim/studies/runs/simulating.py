@@ -23,6 +23,7 @@ from rdsim.simulation.communicator import Communicator
 from rdsim.simulation.planning import Plan, make_plan, plans
 from rdsim.simulation.problem import simulated_parts
 from rdsim.simulation.simulation import PlannedSimulation
+from rdsim.simulation.transfer import extended
 from rdsim.stepping.stepper import Stepper
 from rdsim.studies.runs.driver import Driver, Progress, new_frames
 from rdsim.studies.runs.run import Run
@@ -181,4 +182,5 @@ def _stored_frames(plan: Plan, path: Path, world: Communicator) -> Frames:
 def _latest_state(stepper: Stepper, frames: Frames) -> Iterator[tuple[slice, NDArray[Any]]]:
     for part, block in stepper.equation.sampler.blocks():
         fields = [frames.read(-1, i, (block.slabs,)) for i in range(len(frames.names))]
-        yield part, np.nan_to_num(fields)
+        # Up to release 0.2, a cell that was mostly beyond the shore of a map had no value.
+        yield part, np.array(list(map(extended, fields)))

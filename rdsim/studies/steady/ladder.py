@@ -9,9 +9,11 @@ from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError
 from rdsim.base.refinement import Refinement
+from rdsim.discretisation.subcell import steady_subcell_errors
 from rdsim.model.grid import Grid
 from rdsim.model.scenario.model import Scenario
 from rdsim.model.scenario.solver import DEFAULT_ACCURACY
+from rdsim.simulation.problem import Problem
 from rdsim.simulation.transfer import extended, interpolated, rms, variation
 from rdsim.studies.steady.family import Family
 from rdsim.studies.steady.setting import Setting
@@ -22,6 +24,7 @@ Array = NDArray[np.float64]
 
 MOST_CELLS = (2**14, 400**2)  # by the number of dimensions
 _LEAST_VARIATION = 0.1  # of a species' size, that its error is measured against
+_HIDDEN_AT_FIRST = 0.01  # the error that ground within the first grid's cells may cause
 _FINE_PLANE = 96**2  # cells, from which the narrow stencil is used: its factors are far sparser
 
 
@@ -49,11 +52,34 @@ def first_family(
     scenario = setting.scenario
     assert scenario.domain is not None
     order = _stencil_order(scenario, len(scenario.domain.size), fixed)
+
+    def family_of(order: int) -> Family:
+        return Family(setting, fixed or _showing_the_ground(setting, cells_for(order)), order)
+
     while scenario.kind.has_transport and order > 2 and not scenario.solver.order:
         with contextlib.suppress(InputError):  # nested derivatives reach too far at a high order
-            return Family(setting, fixed or cells_for(order), order)
+            return family_of(order)
         order -= 2
-    return Family(setting, fixed or cells_for(order), order)
+    return family_of(order)
+
+
+def _showing_the_ground(setting: Setting, cells: tuple[int, ...]) -> tuple[int, ...]:
+    """Double the cells while they average away ground that matters.
+
+    A branch that only such ground allows would not be found at all, and so never refined.
+    """
+    problems = [setting.problem(share) for share in (0.0, 1.0)]
+
+    def is_hiding(problem: Problem) -> bool:
+        sampler = problem.sampler(cells, setting.scenario.solver.sampling or "means")
+        ones = np.ones((len(setting.scenario.species), *sampler.shape))
+        return bool(steady_subcell_errors(sampler, ones).max() > _HIDDEN_AT_FIRST)
+
+    while math.prod(cells) * 4 ** len(cells) <= MOST_CELLS[len(cells) - 1]:
+        if not any(map(is_hiding, problems)):
+            break
+        cells = tuple(2 * n if n > 1 else 1 for n in cells)
+    return cells
 
 
 def carried(fields: Array, source: Grid, target: Grid, smooth: bool) -> Array:
@@ -147,10 +173,11 @@ class Ladder:
             interpolated(field * whole, fine.family.grid, own.family.grid, self.order > 2)
             for field in fine.family.fields(better[:-1])
         ]
-        errors = [
-            rms(a - b) / max(variation(a), _LEAST_VARIATION * rms(a), 0.01 * _LEAST_VARIATION)
-            for a, b in zip(fields, others, strict=True)
-        ]
+        least = 0.01 * _LEAST_VARIATION
+        scales = [max(variation(a), _LEAST_VARIATION * rms(a), least) for a in fields]
+        errors = [rms(a - b) / scale for a, b, scale in zip(fields, others, scales, strict=True)]
         values = [own.axis.value(y[-1]) for y in (node.y, better)]
         errors.append(abs(values[1] - values[0]) / own.axis.size(values[0]))
-        return self.refinement(level, 0.0, max(errors)).error_at(1, self.order)
+        seen = self.refinement(level, 0.0, max(errors)).error_at(1, self.order)
+        hidden = steady_subcell_errors(own.family.equation.sampler, own.fields(node.y))
+        return math.hypot(seen, *hidden / self._gauge.sizes / scales)

@@ -1,0 +1,65 @@
+"""At default settings, detail that every coarse grid misses gives the right answer all the same."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+
+import deceptive
+import rdsim
+from support import population, quiet
+
+QUICK = (2, 3, 7, 18)
+
+
+def stripes(size, **rest):
+    ground = {"a": 1, "r": "where(cos(2*pi*x) > 0, a, -2)"}
+    return population("r*u - u^2", 0.1, 0.002, size=[size], end=20, parameters=ground, **rest)
+
+
+def critical_growth():
+    def mismatch(a):
+        return np.sqrt(a) * np.tan(np.sqrt(a / 0.002) / 4) - np.sqrt(2) * np.tanh(np.sqrt(1000) / 4)
+
+    return scipy.optimize.brentq(mismatch, 0.01, 0.07)
+
+
+@pytest.mark.parametrize("size", [128, pytest.param(640, marks=pytest.mark.slow)])
+def test_a_population_lives_on_stripes_whose_mean_is_hostile(size):
+    run = quiet(stripes(size))
+    assert run.series.u_mean[-1] == pytest.approx(0.4524, abs=1e-3)  # SciPy's BDF on one period
+    assert run.error_estimate < 1e-3
+
+
+def test_a_given_grid_that_averages_the_stripes_away_says_so():
+    run = quiet(stripes(128, cells=[128]))
+    assert run.error_estimate > 1 and "accuracy" in " ".join(run.summary["warnings"])
+    assert rdsim.converge(stripes(128, cells=[32]), levels=3).space[-1].error > 1
+
+
+@pytest.mark.slow
+def test_the_threshold_on_stripes():
+    found = rdsim.threshold(stripes(64), {"a": (0.01, 3)})
+    assert found.value == pytest.approx(critical_growth(), rel=3e-3)
+
+
+def test_a_run_with_noise_resolves_the_stripes():
+    source = stripes(64)
+    source["species"]["u"]["noise"] = "0.01*u"
+    with rdsim.Simulation(source) as simulation:
+        assert simulation.scenario.domain.cells[0] > 128
+
+
+def test_a_stocking_far_smaller_than_a_cell():
+    event = {"at": 5, "set": {"u": "max(u, 5*(abs(x - 41.3) < 0.05))"}}
+    run = quiet(population("0", 1, size=[100], end=10) | {"events": [event]})
+    x = run.fields.x.values
+    exact = 1 + 0.4 * np.exp(-((x - 41.3) ** 2) / 20) / np.sqrt(20 * np.pi)
+    assert deceptive.relative_error(run.fields.u.values[-1], exact) < 1e-3
+
+
+@pytest.mark.parametrize(
+    "number", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in range(20)]
+)
+def test_a_deceptive_problem_is_solved_without_a_warning(number):
+    error, _, _, has_warned = deceptive.outcome(number)
+    assert error < 3 * deceptive.ACCURACY and not has_warned
