@@ -45,6 +45,7 @@ Array = NDArray[np.float64]
 _CELLS_PER_BLOCK = 2**17  # few enough for the temporaries of an expression not to matter
 _GLANCED_AT = (2**8, 2**12)  # cells; a formula that so few resolve needs no look on a finer grid
 _MOST_INSPECTED = 2**15  # cells; a finer grid is treated like one of so many
+_SHORTEST_WAVE = 0.8 * math.pi  # radians a cell; at π a wave can vanish at every centre
 _UNRESOLVED = 0.05  # of a field's range, by which a mean may differ from what the centres foretell
 _SEEN = 0.25  # of a field's range, which the centres must see
 _leaves = cached_by_tree(leaves)
@@ -298,7 +299,7 @@ class Sampler:
         size, known = self.grid.size, self.glances
         if tree not in known:
             known[tree] = bandwidth(tree, self._mapped(tree), size)
-        if (known[tree] * self.grid.spacing <= math.pi).all():
+        if (known[tree] * self.grid.spacing <= _SHORTEST_WAVE).all():
             return None
         for count in () if ("jumps", tree) in known else _GLANCED_AT:
             h = (math.prod(size) / count) ** (1 / len(size))

@@ -348,6 +348,8 @@ class Errors(_Comparison):
             return 0.0
         is_plain = self.gap in (0, math.inf)
         seen = self.gap if is_plain else self._three_grids.error(self.order, self._best_order)
+        if self.gap < math.inf:  # the gap is blind to what lies within the coarser grid's cells
+            seen = max(seen, hidden_error(self.coarse) / (_SAFE_GAIN - 1))
         return math.hypot(seen, hidden_error(self.run))
 
     def checked_space(self) -> float:
