@@ -18,6 +18,7 @@ LEAST_FRAMES_PER_CYCLE = 4  # with fewer, a cycle beats against the frames
 # Extremes need more, since they flicker as a peak passes from one cell to the next.
 _VISIBLE = {"mean": 0.05, "probe": 0.05, "min": 0.3, "max": 0.3}
 _VISIBLE_IN_NOISE = {"mean": 0.4}
+_REGULAR = 0.25  # with noise, the cycles' lengths must vary by less than this share
 _FAINT = 1e-4  # of a species' size: a swing below this may be the solver's own
 _LEAST_TURNS = 3  # one whole cycle, from a maximum to the next
 _LEAST_PICTURED = 2 * LEAST_FRAMES_PER_CYCLE  # frames of a late stretch
@@ -75,7 +76,12 @@ def visible_turns(trace: Trace, is_noisy: bool = False) -> Array:
     swings = np.ptp(signals[late:], axis=0)
     for column in sorted(np.flatnonzero(swings > least), key=lambda i: -swings[i] / least[i]):
         turns = turning_points(signals[:, column], max(least[column], swings[column] / 4))
-        if len(turns) >= _LEAST_TURNS and turns[-2] >= late:
+        if len(turns) < _LEAST_TURNS or turns[-2] < late:
+            continue
+        cycles = times[turns[2:]] - times[turns[:-2]]
+        if not is_noisy or (
+            len(cycles) > _LEAST_TURNS and np.std(cycles) < _REGULAR * np.mean(cycles)
+        ):
             return times[turns]
     return times[:0]
 
@@ -193,7 +199,7 @@ class _Course:
                 np.sqrt(np.square(last[0] - other).mean(axis=0).sum()) < _REPEATS * back * spread
                 for back, other in enumerate(last[1:], 1)
             ):
-                return period
+                return float(f"{period:.7g}")
         return None
 
     def lasts(self, period: float, quarter: float) -> bool:

@@ -12,7 +12,7 @@ QUANTITIES = ("total", "mean", "min", "max")
 # therefore also keeps each species' value at one place, and its first moment. Users see neither.
 SIGNALS = ("probe", "moment")
 
-MOST_ROWS = 2**18  # of a whole run, but for those of its last interval between frames
+MOST_ROWS = 2**17  # of a whole run, but for those of its last interval between frames
 
 
 def columns_of(species: Sequence[str], observables: Sequence[str] = ()) -> list[str]:

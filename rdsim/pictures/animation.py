@@ -4,7 +4,7 @@ import functools
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -168,8 +168,13 @@ def gif_bytes(layout: Layout, background: Background) -> bytes:
 def _write_mp4(path: Path, layout: Layout, background: Background) -> None:
     import imageio.v2
 
-    options = {"fps": 1000 / _MILLISECONDS_PER_FRAME, "quality": 7, "macro_block_size": 2}
-    with imageio.v2.get_writer(path, "FFMPEG", ffmpeg_log_level="error", **options) as writer:
+    options: dict[str, Any] = {
+        "fps": 1000 / _MILLISECONDS_PER_FRAME,
+        "quality": 7,
+        "macro_block_size": 2,
+    }
+    writer: Any = imageio.v2.get_writer(path, ffmpeg_log_level="error", **options)
+    with writer:
         for picture in layout.pictures(background):
             writer.append_data(background.colours[picture])
     if not path.exists() or not path.stat().st_size:

@@ -27,6 +27,7 @@ STABILITY_MARGIN = 0.9
 MOST_IN_A_BATCH = 256
 FEWEST_IN_A_BATCH = 8  # also with transport, whose pace follows the state
 _BATCH_SPAN = 1.0  # a batch's length times the reactions' fastest rate, so that cycles are sampled
+_FORCED_BATCH = 4  # steps: no rate tells how fast a forcing is, and the trace must show its cycle
 _DRIFT = 1.02  # by which the rates may change before the steps are chosen anew
 _BACKWARD_SHARE = 0.05  # in a current c a step diffuses by -c² dt/2: so much of what damps it
 _CHANGE_PER_STEP = 0.02  # dt times the fastest reaction rate, where the user gives no dt
@@ -67,6 +68,8 @@ class BatchStepper(CellStepper):
         steps = _BATCH_SPAN / max(radius * (self.steps.dt or c.longest), 1 / MOST_IN_A_BATCH)
         steps = 0 if c.paced and not self.steps.dt else steps
         c.longest_batch = c.steps_per_probe = 2 ** int(math.log2(max(steps, FEWEST_IN_A_BATCH)))
+        if self.equation.formulas.varies_in_time:
+            c.longest_batch = _FORCED_BATCH
         # Noise roughens a smooth start within a few steps, and with that the transport quickens.
         is_young = c.paced and self.equation.formulas.noise and c.steps < 4 * FEWEST_IN_A_BATCH
         c.longest_unreviewed = -1.0 if is_young else math.inf

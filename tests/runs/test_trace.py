@@ -83,6 +83,26 @@ def test_an_interrupted_run_resumes_to_the_same_frames_and_trace(stop, tmp_path)
     assert rdsim.open_run(tmp_path).series.equals(whole.series)
 
 
+@pytest.mark.parametrize("changes", [{"solver.scheme": "euler"}, {"species.u.noise": 1e-4}])
+def test_fixed_steps_in_batches_show_a_forcing_that_is_faster_than_the_kinetics(changes):
+    source = scenario("cos(2*pi*t) - 0.01*u", 0, 100, solver={"dt": 0.02})
+    run = rdsim.simulate(rdsim.load(source, **changes))
+    assert len(run.series.time) == 801
+    assert run.summary["pattern"]["period"] == pytest.approx(1, rel=2e-3)
+
+
+def test_noise_alone_is_no_cycle():
+    source = scenario("1 - u", 1, 1000, solver={"dt": 0.01})
+    run = rdsim.simulate(rdsim.load(source, **{"species.u.noise": 0.1}))
+    assert len(run.series.time) == 101 and run.summary["pattern"]["regime"] == "irregular"
+
+
+def test_the_trace_is_the_same_for_any_threads():
+    source = scenario("u - u^3", "noise", 1, domain={"size": [90, 70], "cells": [301, 203]})
+    one, two = (rdsim.simulate(rdsim.load(source, **{"solver.threads": n})).trace for n in (1, 2))
+    assert one.equals(two)
+
+
 def test_a_standing_wave_has_its_whole_period_though_its_totals_have_half():
     source = scenario("sin(t)*cos(pi*x/10) - u", 0, 100)
     pattern = rdsim.simulate(source).summary["pattern"]
