@@ -1,8 +1,13 @@
 """All that the explorer holds at one time, and the scenario that goes on from there."""
 
 import dataclasses
+import itertools
 import math
+import os
+import shlex
+import subprocess
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,10 +15,12 @@ from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError
 from rdsim.model.grid import Grid, quick_size
+from rdsim.model.inputs.reading import Inputs
 from rdsim.model.occasions import next_occasion
 from rdsim.model.scenario.loading import load
 from rdsim.model.scenario.model import Scenario
 from rdsim.model.scenario.well_mixed import refuse_well_mixed
+from rdsim.simulation.folder import write_scenario
 from rdsim.simulation.planning import make_plan
 from rdsim.simulation.problem import simulated_parts
 from rdsim.simulation.restart import RestartState
@@ -158,3 +165,28 @@ def _check_size(cells: tuple[int, ...], species: int) -> None:
             f"domain.cells: {list(cells)} makes {math.prod(cells)} cells, and with {species} "
             f"species the explorer takes at most {most}. Give fewer, or use 'rdsim run'."
         )
+
+
+def save(moment: Moment, folder: Path) -> Path:
+    """Save into a new subfolder, whose name the page has no part in, and return the file. Returns
+    the file.
+    """
+    scenario = moment.continuation()
+    folder.mkdir(parents=True, exist_ok=True)
+    for number in itertools.count(1):
+        target = folder / f"saved-{number}"
+        try:
+            target.mkdir()
+        except FileExistsError:
+            continue
+        break
+    # Under the model's own name, its run would meet the folder of an earlier one.
+    write_scenario(target, load(scenario, name=f"{scenario.name}-{target.name}"), Inputs())
+    return target / "scenario.toml"
+
+
+def continuing_command(path: Path) -> str:
+    """Return the command as it would be typed in the folder in which the explorer was started."""
+    near = path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
+    join = subprocess.list2cmdline if os.name == "nt" else shlex.join
+    return join(["rdsim", "run", near.as_posix()])

@@ -11,9 +11,15 @@ from rdsim.base.errors import InputError
 from rdsim.explorer import brush, editing, views
 from rdsim.explorer.live import BlowUp, Live, Pace
 from rdsim.explorer.messages import Board, Message, as_index, as_list, as_number, as_one_of
-from rdsim.explorer.moment import HISTORY_IS_LOST, Array, Moment, first_moment
+from rdsim.explorer.moment import (
+    HISTORY_IS_LOST,
+    Array,
+    Moment,
+    continuing_command,
+    first_moment,
+    save,
+)
 from rdsim.explorer.panels import Panels
-from rdsim.explorer.saving import continuing_command, save
 from rdsim.model.scenario.loading import builtin_names, load
 from rdsim.model.scenario.model import Scenario
 from rdsim.model.scenario.well_mixed import refuse_well_mixed

@@ -19,12 +19,12 @@ _STEEP_SIDE = 0.6  # of the greatest slope: at a side, the field is then held fr
 _LAYER = 0.1  # the most of a domain that the layers on two opposite sides take up
 _COVERED = 0.5  # the least share of a side that a layer covers
 _FEW = 2  # islands
-# A lattice leaves less than this share of a domain further than so many wavelengths from a spot.
-_EMPTY, _GAP = 0.25, 0.6
+_EMPTY = 0.25  # a lattice leaves less than this share of a domain far from any spot
+_GAP = 0.6  # wavelengths, beyond which a place is far from a spot
 
 
 class Layout:
-    """Of a field that is not uniform."""
+    """The arrangement of a field that is not uniform."""
 
     def __init__(self, field: Array, grid: Grid) -> None:
         self._grid, self._periodic = grid, grid.periodic[::-1]
@@ -59,7 +59,7 @@ class Layout:
 
     @functools.cached_property
     def count(self) -> int:
-        """Of the patches."""
+        """The number of the patches."""
         return label(self._raised, self._periodic)[1]
 
     def is_localised(self, wavelength: float, most_waves: float) -> bool:
@@ -73,7 +73,7 @@ class Layout:
         return bool(near[np.isfinite(self._unit)].mean() < 1 - _EMPTY)
 
     def kind(self, is_broad: bool) -> str | None:
-        """``is_broad`` says that most of the variance is in the domain's longest waves."""
+        """Name the layout. ``is_broad`` says that most variance is in the longest waves."""
         if self._is_layer:
             return "profile"
         if not (is_broad or self.has_background) or self._is_rough:

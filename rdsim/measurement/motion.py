@@ -53,7 +53,7 @@ def in_motion(appearance: Appearance, history: History, known: Circumstances) ->
 
 
 def _kind(appearance: Appearance, history: History, known: Circumstances) -> str | None:
-    """None where the pattern is a periodic one after all."""
+    """Name the kind, or return None where the pattern is a periodic one after all."""
     still, field = appearance.pattern.kind, history.field(-1)
     size = float(np.nanmax(np.abs(field)))  # squares may underflow
     turnover = known.rate / size * history.times[-1] / float(np.nanstd(field / size))
@@ -109,7 +109,7 @@ def _bare_share(field: Array) -> float:
 
 
 def _has_shifted(history: History) -> bool:
-    """Several frames are asked, since one may have caught an oscillation in the same phase."""
+    """Return whether the crests have moved. One frame alone may meet a cycle in the same phase."""
     last = history.last
     earlier = {i for i in (last - 1, last - 2, 7 * last // 8, 3 * last // 4) if 2 * i >= last}
     now = history.field(-1)

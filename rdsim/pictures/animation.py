@@ -84,7 +84,7 @@ class Layout:
         return Line(self.frames, self.species)
 
     def pictures(self, background: Background) -> Iterator[NDArray[np.uint8]]:
-        """Indices into the colours, top row first."""
+        """Yield indices into the colours, top row first."""
         frames, font = self.frames, ImageFont.truetype(background.font, _CLOCK_FONT)
         for index in self._picks:
             picture = background.pixels.copy()

@@ -29,7 +29,8 @@ _PROFILES = 5
 _SEARCHED_ACROSS = 128  # cells among which the line of a space-time plot is chosen
 _PREFER_X = 1.2  # another axis is taken if the field varies this much more along it
 _WITH_WAVELENGTH = ("spots", "stripes", "holes", "squares")
-_BEYOND_BAND, _BEYOND_PEAK = 1.6, 9  # the largest k² shown, over the band's end or the peak's
+_BEYOND_BAND = 1.6  # the largest k² shown, over the end of the band
+_BEYOND_PEAK = 9  # the same over the peak, where no band ends
 
 
 def read_contents(run: Run, species: int) -> Contents:
@@ -118,7 +119,7 @@ def _last_frame(frames: Frames, species: int) -> list[FieldImage]:
 
 
 def _liveliest_line(frames: Frames, species: int) -> tuple[int, list[int]]:
-    """The axis along which the field varies most, and a cell on the line that shows most."""
+    """Return the axis along which the field varies most, and a cell on the line that shows most."""
     grid = frames.grid
     cells = [np.arange(0, n, math.ceil(n / _SEARCHED_ACROSS)) for n in grid.shape]
     region = tuple(slice(0, None, math.ceil(n / _SEARCHED_ACROSS)) for n in grid.shape)
@@ -141,7 +142,7 @@ def _liveliest_line(frames: Frames, species: int) -> tuple[int, list[int]]:
 def _space_time(
     frames: Frames, picks: list[int], species: int, axis: int, through: list[int]
 ) -> FieldImage:
-    """Along an axis, through the cell with the given indices in x, y and z."""
+    """Plot space against time along an axis, through the cell with these indices in x, y and z."""
     line = Line(frames, species, axis, through)
     rows = np.array([line.read(i, _MOST_ACROSS) for i in picks])
     first, last = frames.times[picks[0]], frames.times[-1]

@@ -22,11 +22,18 @@ from rdsim.pictures.contents import (
 from rdsim.pictures.dispersion import draw_dispersion, shade_band
 from rdsim.pictures.figures import BLUE, PALETTE, RED, label, new_figure
 
-# In inches. Panels are placed by hand: an automatic layout takes longer than the simulation.
-_HEIGHT, _BOTTOM, _MARGIN, _TITLE = 5.2, 0.55, 0.7, 4.9
-_FIELD, _SLICE = 4.2, 3.2  # the side of a field's panel, and the width of each of three slices
-_BAR_GAP, _BAR = 0.12, 0.16
-_PLOT_GAP, _PLOT_WIDTH, _PLOT_HEIGHT, _RIGHT = 1.8, 4.1, 1.85, 0.2
+_HEIGHT = 5.2  # inches, like all sizes here. An automatic layout would take longer than the run
+_BOTTOM = 0.55  # margin
+_MARGIN = 0.7  # to the left of each field
+_TITLE = 4.9  # the height of the title's baseline
+_FIELD = 4.2  # the side of a field's panel
+_SLICE = 3.2  # the width of each of three slices
+_BAR_GAP = 0.12  # between the field and the colour bar
+_BAR = 0.16  # the width of that bar
+_PLOT_GAP = 1.8  # between the field and the two plots
+_PLOT_WIDTH = 4.1  # of each plot
+_PLOT_HEIGHT = 1.85  # of each plot
+_RIGHT = 0.2  # margin
 
 _PIXELS = 512  # along each side of an enlarged field, at least
 

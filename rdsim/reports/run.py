@@ -26,7 +26,8 @@ from rdsim.studies.runs.invasion import is_on_landscape
 from rdsim.studies.runs.run import Run
 
 _MOST_ACROSS = 256  # cells of a field
-_FIELD, _PROFILE = 512, (800, 480)  # the canvas, in pixels
+_FIELD = 512  # the side of the canvas of a square field, in pixels
+_PROFILE = (800, 480)  # the width and height of that of a line
 
 _SPECTRUM = "The measured spectrum of the fluctuations, over that of linear noise"
 
@@ -74,7 +75,9 @@ def _encoded(fields: list[NDArray[np.uint8]]) -> str:
 
 
 def run_page(run: Run, player: str, figure: bytes, totals: bytes, spectrum: bytes | None) -> str:
-    """Of the player's HTML and PNG files. Only a run with noise can have a spectrum."""
+    """Make the page from the player's HTML and the PNG files. Only a run with noise can have a
+    spectrum.
+    """
     entries, scenario = run.summary, run.scenario
     verdict = entries["verdict"]
     details = [block for block in summary.blocks(entries) if block != verdict["text"]]

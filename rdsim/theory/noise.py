@@ -22,14 +22,16 @@ _SPAN = 12.0  # of the frequencies, in units of the delayed terms' own rate
 _MOST_FREQUENCIES = 2**15
 
 _SHOWN = 121  # values of k²
-_ZOOMS, _PER_ZOOM = 6, 9
-_SUMMED, _FARTHEST = 160, 1e5  # values of k, up to so many times the greatest that is shown
+_ZOOMS = 6  # rounds that narrow the bracket of a peak
+_PER_ZOOM = 9  # samples in each round
+_SUMMED = 160  # values of k in a sum over the waves
+_FARTHEST = 1e5  # the greatest of those, over the greatest that is shown
 _WIDEST = 3.5  # k ℓ, beyond which correlated noise leaves nothing to see
 _NEUTRAL = 1e-10  # a rate of decay, over the size of the matrices
 
 
 def without_delay(matrices: Matrices, strengths: Array) -> NDArray[np.complex128]:
-    """C with A C + C Aᴴ + diag(B) = 0, for a stack of A and of B."""
+    """Return C with A C + C Aᴴ + diag(B) = 0, for a stack of A and of B."""
     count, identity = matrices.shape[-1], np.eye(matrices.shape[-1])
     left = np.einsum("...ik,jl->...ijkl", matrices, identity)
     right = np.einsum("ik,...jl->...ijkl", identity, matrices.conj())
@@ -71,7 +73,9 @@ def with_delays(
 
 
 def why_no_spectrum(scenario: Scenario, state: Equilibrium | None) -> str | None:
-    """For a scenario with noise. It is worded to follow "because"."""
+    """Return why a scenario with noise has no spectrum, worded to follow "because". It is worded to
+    follow "because".
+    """
     if state is None or state.waves is None or state.dispersion is None:
         return scenario.kind.why_no_dispersion or "there is no smooth reference equilibrium"
     for species in scenario.species:
@@ -111,7 +115,7 @@ class NoiseSpectrum(Presentable):
         self._lengths = np.array([(noise.length or 0.0) if noise else 0.0 for noise in noises])
 
     def covariance(self, k2: ArrayLike) -> NDArray[np.number]:
-        """C of the species' coefficients for each `k2`, in shape (..., species, species).
+        """Return C of the species' coefficients for each `k2`, in shape (..., species, species).
 
         It solves A C + C Aᴴ + B = 0 with A = J − k² D, or whatever the equations have for that.
         """
@@ -123,7 +127,7 @@ class NoiseSpectrum(Presentable):
         return found.real if self._waves.is_real else found
 
     def of_waves(self, k: Array, powers: Array) -> tuple[NDArray[np.complex128], Array]:
-        """The covariance and the slowest rate of decay, for a list of wave vectors `k`.
+        """Return the covariance and the slowest rate of decay, for a list of wave vectors `k`.
 
         `powers` has what each species' noise gives each wave, where white noise gives 1.
         """
@@ -162,7 +166,9 @@ class NoiseSpectrum(Presentable):
 
     @functools.cached_property
     def variance(self) -> dict[str, float | None]:
-        """At a point of a boundless habitat. None where it is infinite, or directions differ."""
+        """The variance at a point of a boundless habitat. None where it is infinite, or directions
+        differ.
+        """
         waves, rough = self._waves, rough_species(self._scenario)
         dimension = waves.dimension
         if self._dispersion.bands or (waves.axes and dimension > 1) or rough:
@@ -181,7 +187,7 @@ class NoiseSpectrum(Presentable):
         }
 
     def to_dict(self) -> dict[str, Any]:
-        """The entry `noise` of `rdsim analyze --json`."""
+        """Return the entry `noise` of `rdsim analyze --json`."""
         return {
             "state": dict(self.state),
             "k2": self.k2.tolist(),

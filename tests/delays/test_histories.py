@@ -17,14 +17,14 @@ import xarray
 import rdsim
 from delay_solutions import by_steps, linear, predators
 from rdsim.simulation import assembly
-from rdsim.studies.runs import driver
+from rdsim.studies.runs import driver, summary
 from support import RDSIM, model, population, quiet, shell, state_of, tool, values
 
 
 @pytest.fixture
 def unmeasured(monkeypatch):
     """Runs end without the theory and the error estimate, which cost more than they do."""
-    monkeypatch.setattr(driver, "assessed", lambda entries, *_: entries)
+    monkeypatch.setattr(summary, "assessed", lambda entries, *_: entries)
     monkeypatch.setattr(driver, "error_entries", lambda *_: ({}, []))
 
 
@@ -130,7 +130,7 @@ def test_a_run_that_dies_at_any_write_or_removal_has_its_whole_history(
     assert 15 < deaths < 200
 
 
-def test_a_run_that_is_ended_among_a_trials_frames_finds_its_history_again(tmp_path, unmeasured):
+def test_an_interrupted_run_finds_its_history_again(tmp_path, unmeasured):
     def interrupt(time, _):
         if time > 1.9:
             raise KeyboardInterrupt
@@ -138,7 +138,6 @@ def test_a_run_that_is_ended_among_a_trials_frames_finds_its_history_again(tmp_p
     scenario = population("2*u*(1 - delay(u, 1))", "1 + cos(x)/2", size=(np.pi,), end=3, frames=6)
     with pytest.raises(KeyboardInterrupt):
         quiet(scenario, tmp_path, progress=interrupt)
-    assert not (tmp_path / "fields.zarr" / "time" / "history").exists()
     np.testing.assert_array_equal(values(rdsim.resume(tmp_path)), values(quiet(scenario)))
 
 

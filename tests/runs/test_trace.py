@@ -1,5 +1,7 @@
 """Observables, the trace, the regime, and frames and pictures that show the true cycle."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -22,6 +24,13 @@ def scenario(reaction, initial, end, diffusion=1, domain=None, **tables):
         "time": {"end": end},
         "solver": {"tolerance": 1e-5, "order": 2},
     } | tables
+
+
+@pytest.fixture(autouse=True)
+def no_estimate(monkeypatch, request):
+    """The runs that check the error cost more than those under test."""
+    if "estimate" not in request.node.name:
+        monkeypatch.setattr(driver, "error_entries", lambda *_: ({}, []))
 
 
 def seasonal(end=100, **changes):
@@ -83,7 +92,10 @@ def test_an_interrupted_run_resumes_to_the_same_frames_and_trace(stop, tmp_path)
     assert rdsim.open_run(tmp_path).series.equals(whole.series)
 
 
-@pytest.mark.parametrize("changes", [{"solver.scheme": "euler"}, {"species.u.noise": 1e-4}])
+@pytest.mark.parametrize(
+    "changes",
+    [{"solver.scheme": "euler"}, pytest.param({"species.u.noise": 1e-4}, marks=pytest.mark.slow)],
+)
 def test_fixed_steps_in_batches_show_a_forcing_that_is_faster_than_the_kinetics(changes):
     source = scenario("cos(2*pi*t) - 0.01*u", 0, 100, solver={"dt": 0.02})
     run = rdsim.simulate(rdsim.load(source, **changes))
@@ -91,12 +103,14 @@ def test_fixed_steps_in_batches_show_a_forcing_that_is_faster_than_the_kinetics(
     assert run.summary["pattern"]["period"] == pytest.approx(1, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_noise_alone_is_no_cycle():
     source = scenario("1 - u", 1, 1000, solver={"dt": 0.01})
     run = rdsim.simulate(rdsim.load(source, **{"species.u.noise": 0.1}))
     assert len(run.series.time) == 101 and run.summary["pattern"]["regime"] == "irregular"
 
 
+@pytest.mark.slow
 def test_the_trace_is_the_same_for_any_threads():
     source = scenario("u - u^3", "noise", 1, domain={"size": [90, 70], "cells": [301, 203]})
     one, two = (rdsim.simulate(rdsim.load(source, **{"solver.threads": n})).trace for n in (1, 2))
@@ -145,6 +159,7 @@ def test_regimes_of_known_signals(signal, kind, period):
     assert (found.kind, found.period) == (kind, period and pytest.approx(period, rel=1e-3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rho", "kind"), [(28, "irregular"), (160, "periodic"), (5, "steady")])
 def test_the_regimes_of_lorenz(rho, kind):
     rates = {"a": "10*(b - a)", "b": f"a*({rho} - c) - b", "c": "a*b - 8/3*c"}
@@ -213,11 +228,22 @@ def test_a_point_beside_a_shore_reads_only_the_habitat():
         rdsim.simulate(scenario("0", 1, 1, 0, domain, observables=traps))
 
 
+@pytest.mark.slow
 def test_a_well_mixed_run_has_observables_and_a_picture(tmp_path):
     source = scenario("-u", 1, 1, observables={"twice": "2*u"})
     run = rdsim.simulate(rdsim.load(source, domain=None), tmp_path)
     assert np.allclose(run.trace.twice, 2 * np.exp(-run.trace.time), rtol=1e-4)
     assert [path.name for path in run.render()] == ["pattern.png", "report.html"]
+
+
+@pytest.mark.slow
+def test_a_well_mixed_sweep_over_seeds_keeps_the_observables(tmp_path):
+    source = scenario("1 - u", 1, 2, observables={"twice": "2*u"}, solver={"dt": 0.01})
+    noisy = rdsim.load(source, domain=None, **{"species.u.noise": 0.3})
+    with ThreadPoolExecutor(1) as executor:
+        rdsim.sweep(noisy, {}, seeds=3, out=tmp_path, executor=executor)
+    table = np.genfromtxt(tmp_path / "sweep.csv", delimiter=",", names=True, usecols=(-3, -1))
+    assert np.allclose(table["twice_last"], 2 * table["u_total"]) and np.ptp(table["u_total"]) > 0
 
 
 @pytest.mark.parametrize(

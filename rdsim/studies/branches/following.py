@@ -7,7 +7,7 @@ import numpy as np
 
 from rdsim.studies.branches.rays import foot_of
 from rdsim.studies.branches.special import BRANCH, Special
-from rdsim.studies.branches.steps import Inspector, Station
+from rdsim.studies.branches.steps import ContinuationPoint, Inspector
 from rdsim.studies.branches.switching import FIRST_STEP
 from rdsim.studies.steady.arcs import Arc, system_of
 from rdsim.studies.steady.ladder import Ladder
@@ -59,7 +59,9 @@ class Follower:
             node = finer
         return node
 
-    def follow(self, start: Station, step: float) -> Iterator[Station | Special]:
+    def follow(
+        self, start: ContinuationPoint, step: float
+    ) -> Iterator[ContinuationPoint | Special]:
         """Yield what comes after ``start``, in order. It ends by raising ``Ended``."""
         earlier, before, count, stalled_at = None, start, 0, -np.inf
         while True:
@@ -74,7 +76,7 @@ class Follower:
                         before = self._on_next_grid(before)
                         break
                     if node:
-                        after = Station.at(node, before.spectrum)
+                        after = ContinuationPoint.at(node, before.spectrum)
                         found = self._inspector.within(earlier, before, after)
                         yield from _while_positive(found) if end == NEGATIVE else found
                         earlier, before, count = before, after, count + 1
@@ -93,17 +95,17 @@ class Follower:
     def _is_coarse(self, node: CurvePoint) -> bool:
         return not self._keeps_grid and self._ladder.is_too_coarse(node)
 
-    def _on_next_grid(self, station: Station) -> Station:
+    def _on_next_grid(self, point: ContinuationPoint) -> ContinuationPoint:
         """Move a point to the next grid with its eigenvalues, so that none crosses unseen."""
-        ladder, level = self._ladder, self._ladder.level(station.node)
+        ladder, level = self._ladder, self._ladder.level(point.node)
         if not ladder.has(level + 2):
             raise Ended(GRID)
-        node = ladder.moved(station.node, level + 1)
+        node = ladder.moved(point.node, level + 1)
         if node is None:
             raise Ended(STALLED)
-        vectors = np.array([ladder.vector(v, level, level + 1) for v in station.spectrum.vectors])
+        vectors = np.array([ladder.vector(v, level, level + 1) for v in point.spectrum.vectors])
         vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
-        return Station(node, dataclasses.replace(station.spectrum, vectors=vectors))
+        return ContinuationPoint(node, dataclasses.replace(point.spectrum, vectors=vectors))
 
     def _cut_short(self, arc: Arc) -> tuple[CurvePoint | None, str | None, Special | None]:
         """The step's last point, why the branch ends there, and the branch point it ends on."""
@@ -133,7 +135,9 @@ class Follower:
         return after, UNBOUNDED if system.norm(after.y) > _GREATEST else None, None
 
 
-def _while_positive(found: Iterator[Station | Special]) -> Iterator[Station | Special]:
+def _while_positive(
+    found: Iterator[ContinuationPoint | Special],
+) -> Iterator[ContinuationPoint | Special]:
     """A population that passes through zero everywhere at once does so at a branch point."""
     for entry in found:
         state = entry.node.y[:-1].reshape(-1, system_of(entry.node).family.count)

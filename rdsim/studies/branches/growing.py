@@ -13,7 +13,7 @@ from rdsim.studies.branches.following import (
 )
 from rdsim.studies.branches.rays import Place, Rays, Way
 from rdsim.studies.branches.special import BRANCH, HOPF, Special
-from rdsim.studies.branches.steps import Station
+from rdsim.studies.branches.steps import ContinuationPoint
 from rdsim.studies.branches.switching import FIRST_STEP, departure, directions
 from rdsim.studies.steady.arcs import system_of
 from rdsim.studies.steady.spectrum import Complex
@@ -75,14 +75,14 @@ class Growth:
 
     def add_base(self, start: Start) -> None:
         follower = Follower(start.ladder, start.keeps_grid, self._most_steps)
-        station = Station.at(follower.resolved(start.node))
-        path = Path(len(self.paths), 0, None, None, 0, follower, [_entry(station)])
+        point = ContinuationPoint.at(follower.resolved(start.node))
+        path = Path(len(self.paths), 0, None, None, 0, follower, [_entry(point)])
         self.paths.append(path)
-        share = station.node.y[-1]
-        for node, is_at_end in ((station.node.reversed(), share <= 0), (station.node, share >= 1)):
+        share = point.node.y[-1]
+        for node, is_at_end in ((point.node.reversed(), share <= 0), (point.node, share >= 1)):
             if not is_at_end and CLOSES not in path.ends:
-                self._extend(path, Station(node, station.spectrum), _BASE_STEP)
-            if node is not station.node:
+                self._extend(path, ContinuationPoint(node, point.spectrum), _BASE_STEP)
+            if node is not point.node:
                 path.entries.reverse()
 
     def deepen(self, depth: int) -> None:
@@ -103,11 +103,11 @@ class Growth:
                     break
                 room -= 1
                 path = Path(len(self.paths), depth, parent.number, entry, rank, parent.follower)
-                station = Station.at(first)
-                path.entries.append(_entry(station))
+                point = ContinuationPoint.at(first)
+                path.entries.append(_entry(point))
                 self.paths.append(path)
                 self._rays.add(place, way, path.number, 0)
-                self._extend(path, station, FIRST_STEP)
+                self._extend(path, point, FIRST_STEP)
 
     def _departures(self, entry: Entry, with_room: bool) -> Iterator[tuple[CurvePoint, Place, Way]]:
         """Yield the ways out that nothing has taken. Without room, a guess at each is enough."""
@@ -128,13 +128,13 @@ class Growth:
         if not leads_somewhere:
             self.failed.append(entry)
 
-    def _extend(self, path: Path, station: Station, step: float) -> None:
+    def _extend(self, path: Path, point: ContinuationPoint, step: float) -> None:
         path.ends.append(INTERRUPTED)
-        unstable, is_complete = station.spectrum.unstable, station.spectrum.is_complete
+        unstable, is_complete = point.spectrum.unstable, point.spectrum.is_complete
         pending: list[Entry] = []
         try:
-            for found in path.follower.follow(station, step):
-                if isinstance(found, Station):
+            for found in path.follower.follow(point, step):
+                if isinstance(found, ContinuationPoint):
                     unstable, is_complete = found.spectrum.unstable, found.spectrum.is_complete
                     _count_folds(pending, unstable)
                     pending = []
@@ -180,9 +180,9 @@ class Growth:
         return Place.of(special.node, special.value, special.error, accuracy)
 
 
-def _entry(station: Station) -> Entry:
-    spectrum = station.spectrum
-    return Entry(station.node, spectrum.unstable, spectrum.is_complete, spectrum.values)
+def _entry(point: ContinuationPoint) -> Entry:
+    spectrum = point.spectrum
+    return Entry(point.node, spectrum.unstable, spectrum.is_complete, spectrum.values)
 
 
 def _count_folds(specials: list[Entry], after: int) -> None:

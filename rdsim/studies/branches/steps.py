@@ -31,12 +31,12 @@ _OUTSIDE = 0.3  # of a step: so far may a change of grid have moved a crossing o
 
 
 @dataclass(frozen=True, eq=False)
-class Station:
+class ContinuationPoint:
     node: CurvePoint
     spectrum: Spectrum
 
     @classmethod
-    def at(cls, node: CurvePoint, before: Spectrum | None = None) -> "Station":
+    def at(cls, node: CurvePoint, before: Spectrum | None = None) -> "ContinuationPoint":
         system = system_of(node)
         matrix, family = system.jacobian(node.y), system.family
         rate, dimensions = kinetic_rate(matrix, family.count), len(family.cells)
@@ -52,17 +52,21 @@ class Inspector:
         self._ladder, self._keeps_grid = ladder, keeps_grid
 
     def within(
-        self, earlier: Station | None, before: Station, after: Station, halvings: int = 0
-    ) -> Iterator[Station | Special]:
+        self,
+        earlier: ContinuationPoint | None,
+        before: ContinuationPoint,
+        after: ContinuationPoint,
+        halvings: int = 0,
+    ) -> Iterator[ContinuationPoint | Special]:
         """Yield what lies within a step in its order, ending with ``after``. A step that leaves a
         doubt is halved.
         """
         arc, is_last_try = Arc(before.node, after.node), halvings >= _MOST_HALVINGS
         found = self._special_points(arc, earlier, before, after, is_last_try)
         if found is None and (middle := arc.solved_at(0.5)):
-            station = Station.at(middle, before.spectrum)
-            yield from self.within(earlier or after, before, station, halvings + 1)
-            yield from self.within(before, station, after, halvings + 1)
+            point = ContinuationPoint.at(middle, before.spectrum)
+            yield from self.within(earlier or after, before, point, halvings + 1)
+            yield from self.within(before, point, after, halvings + 1)
             return
         if found is None:
             found = self._special_points(arc, None, before, after, True) or []
@@ -77,7 +81,12 @@ class Inspector:
         return special
 
     def _special_points(
-        self, arc: Arc, earlier: Station | None, before: Station, after: Station, must_tell: bool
+        self,
+        arc: Arc,
+        earlier: ContinuationPoint | None,
+        before: ContinuationPoint,
+        after: ContinuationPoint,
+        must_tell: bool,
     ) -> list[Special] | None:
         first, last = before.spectrum, after.spectrum
         moves = parameter_moves(before.node) or parameter_moves(after.node)

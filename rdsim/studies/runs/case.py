@@ -1,18 +1,31 @@
-"""A run, and the equilibrium whose prediction it is held to."""
+"""A run, the equilibrium whose prediction it is held to, and what a verdict consists of."""
 
 import functools
+from dataclasses import dataclass
 
 import numpy as np
 
 from rdsim.measurement.change import is_flat
 from rdsim.studies.runs.disturbance import Disturbance
 from rdsim.studies.runs.findings import NEAR, Findings
-from rdsim.studies.runs.outcome import Verdict
 from rdsim.theory.analysis.equilibrium import Equilibrium
 from rdsim.theory.analysis.writing import written
 
 CLEAR_FACTOR = 2.0  # a change of amplitude that counts as growth or decay
 YOUNG = 3.0  # e-folding times of the fastest wave, within which no pattern is due
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """``agrees`` is None where the run does not test the theory, or the theory makes no claim.
+
+    ``predicted_speed`` is what a front was compared with, signed like ``pattern.front_speed``.
+    """
+
+    outcome: str
+    agrees: bool | None
+    text: str
+    predicted_speed: float | None = None
 
 
 class Case:

@@ -4,6 +4,7 @@ import bisect
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,15 +17,22 @@ from rdsim.measurement.motion import Circumstances, in_motion
 from rdsim.measurement.oscillation import Regime, regime_of
 from rdsim.measurement.pattern import Appearance, Pattern
 from rdsim.measurement.spectrum import cropped, tail
-from rdsim.model.expressions.operators import operators_in
+from rdsim.model.expressions.derivatives import derivative
+from rdsim.model.expressions.numeric import compute
+from rdsim.model.expressions.operators import derivative_order, operators_in
 from rdsim.model.frames import Frames
 from rdsim.model.grid import Grid
 from rdsim.model.occasions import occasions
+from rdsim.model.scenario.model import Scenario
 from rdsim.studies.runs.invasion import Invasion, find_invasion, is_on_landscape
-from rdsim.studies.runs.movement import current, diffusivities
 from rdsim.studies.runs.noise_spectra import compare_spectra
-from rdsim.studies.runs.recovery import RARE, is_recovering
 from rdsim.theory.analysis.theory import Theory
+
+RARE = 1e-3  # of a species' own greatest density, or of any species'
+
+# The least relative gain over the run, at the present pace, of a collapsed species.
+_RECOVERY = 1e-3
+_BOOM = 0.5  # the same for a species that may only be counted in other units than the rest
 
 NEAR = 0.01  # a distance from the reference equilibrium within which a run is at it
 
@@ -40,8 +48,62 @@ _REGULAR_KINDS = ("spots", "stripes", "holes", "squares")
 _GLANCE = 2**16  # cells that suffice for a field's extremes
 
 
+def diffusivities(scenario: Scenario) -> list[float | None]:
+    """Return each species' own diffusivity, or None where that is not one number."""
+    return [
+        scenario.constant(species.diffusion[i])
+        if i in species.diffusion
+        else (None if derivative_order(species.rate) > 1 and scenario.kind.has_transport else 0.0)
+        for i, species in enumerate(scenario.species)
+    ]
+
+
+def current(scenario: Scenario) -> tuple[float, ...] | None:
+    """Return the steady, uniform velocity that carries the first species, x first.
+
+    None if all directions are alike, and zero along an axis where it is not known.
+    """
+    parts = (p for s in scenario.species for p in (s.source, *(flux.tree for flux in s.fluxes)))
+    if scenario.domain is None or not any(operators_in(part, ("slope",)) for part in parts):
+        return None
+    velocity = np.zeros(len(scenario.domain.size))
+    for flux in scenario.species[0].fluxes:
+        if flux.potential is None and not operators_in(flux.coefficient):
+            slope = derivative(scenario.expand(flux.coefficient), ("species", 0))
+            velocity[flux.axis] -= scenario.constant(slope) or 0.0
+    return tuple(velocity.tolist())
+
+
+def is_recovering(
+    scenario: Scenario, history: History, species: int, scales: Sequence[float], round_off: float
+) -> bool:
+    """Return whether a rare species is growing. ``scales`` are the species' greatest sizes."""
+    field, times = history.field(-1, species), history.times
+    size = float(np.nanmax(np.abs(field)))
+    if not 0 < size <= RARE * max(scales) or len(times) < 2:
+        return False
+    horizon = scenario.time.duration if scenario.time else times[-1]
+    has_collapsed, total = size <= RARE * scales[species], float(np.nansum(field))
+    is_positive = 2 * total > np.nansum(np.abs(field))
+    if has_collapsed and is_positive and _changes_by_reaction(scenario, species):
+        # Nothing crosses the boundary, so d/dt ∫u = ∫f. That shows a turn since the last frame too.
+        state = {("species", i): history.field(-1, i) for i in range(len(scales))}
+        reaction = scenario.expand(scenario.species[species].reaction)
+        rate = np.broadcast_to(compute(reaction, scenario.parameter_leaves | state), field.shape)
+        return bool(rate[np.isfinite(field)].sum() * horizon > _RECOVERY * total)
+    before = float(np.nanmax(np.abs(history.field(-2, species))))
+    gain = (1 - before / size) * horizon / (times[-1] - times[-2])
+    is_noise = size < round_off * scales[species] and np.nanmin(field) < 0
+    return gain > (_RECOVERY if has_collapsed else _BOOM) and not is_noise
+
+
+def _changes_by_reaction(scenario: Scenario, species: int) -> bool:
+    own, kind = scenario.species[species], scenario.kind
+    return not (kind.why_no_modes or kind.has_events or own.noise) and own.source == own.reaction
+
+
 class Findings:
-    """Of the frames stored when it is made, chiefly the last."""
+    """What the frames stored so far show, chiefly the last."""
 
     def __init__(self, frames: Frames, theory: Theory) -> None:
         self.frames, self.theory, self.scenario = frames, theory, theory.scenario
@@ -134,14 +196,16 @@ class Findings:
 
     @property
     def _allows_no_uniform_state(self) -> bool:
-        """As varying ground does, an open side, or a current against a wall."""
+        """Whether varying ground, an open side or a current against a wall rules out a uniform
+        state.
+        """
         kind, reference = self.scenario.kind, self.theory.reference
         if kind.has_transport and reference and reference.dispersion:
             return reference.why_no_modes is not None
         return kind.why_no_modes is not None
 
     def has_vanished(self, species: int) -> bool:
-        """Whether next to nothing is left of a species, and it is not coming back."""
+        """Return whether next to nothing is left of a species, and it is not coming back."""
         if not self._is_gone(species) or self.is_recovering(species):
             return False
         # Between two generations, all that is left may be in the past.
@@ -156,7 +220,7 @@ class Findings:
         return has_vanished(self.last[species] + more, self.scales[species], signed)
 
     def is_recovering(self, species: int) -> bool:
-        """Whether a species is rare and growing."""
+        """Return whether a species is rare and growing."""
         return is_recovering(self.scenario, self._history, species, self.scales, self._round_off)
 
     @property
@@ -274,7 +338,7 @@ class Findings:
 
     @property
     def _is_travelling(self) -> bool:
-        """In a long domain a front changes little of the field, however far it has yet to go."""
+        """Whether a front is on its way. In a long domain it changes little of the field."""
         front = None if is_flat(self.last[0]) else self._present_front
         return front is not None and front.has_travelled
 
@@ -284,7 +348,7 @@ class Findings:
         return bool(reference and reference.bands and reference.unstable_modes != 0)
 
     def distance_from_reference(self, index: int) -> float:
-        """A frame's greatest departure from it, each species in units of its own size."""
+        """Return a frame's greatest departure from it, each species in units of its own size."""
         assert self.theory.reference is not None
         return max(
             float(np.nanmax(np.abs(self.frames.thinned(index, i, _GLANCE) - value)))

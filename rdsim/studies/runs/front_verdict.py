@@ -5,9 +5,8 @@ import math
 import numpy as np
 
 from rdsim.measurement.fronts import Front
-from rdsim.studies.runs.findings import Findings
-from rdsim.studies.runs.movement import diffusivities
-from rdsim.studies.runs.outcome import Verdict
+from rdsim.studies.runs.case import Verdict
+from rdsim.studies.runs.findings import Findings, diffusivities
 from rdsim.theory.analysis.equilibrium import Equilibrium
 from rdsim.theory.analysis.invasion import Invasion
 from rdsim.theory.fronts import travelling_front

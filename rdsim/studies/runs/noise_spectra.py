@@ -25,10 +25,12 @@ _MOST_DIRECTED = 2000  # modes, where each needs a prediction of its own
 _FEWEST = 10  # modes along the longest axis, however narrow the spectrum
 
 _SHELLS = 40
-_MOST_CELLS, _MOST_VALUES = 2**22, 2**25  # in a frame, and in all that are transformed
+_MOST_CELLS = 2**22  # in a frame whose spectrum is measured
+_MOST_VALUES = 2**25  # in all the frames that are transformed
 _SETTLED = 0.02  # of a mode's variance, that may be lacking or left over from the start
 _FEWEST_SAMPLES = 20
-_SIGMAS, _ALLOWANCE = 4.0, 0.05  # of a shell's ratio: for chance, and for the steps
+_SIGMAS = 4.0  # standard errors by which a shell's ratio may miss 1
+_ALLOWANCE = 0.05  # a further miss, for the bias of the steps
 
 
 class Modes(NamedTuple):
@@ -39,8 +41,8 @@ class Modes(NamedTuple):
 
 
 def predicted_modes(grid: Grid, theory: Theory) -> Modes:
-    """Those that have four cells to a wave and are of interest. The uniform one is left out, since
-    nonlinear terms shift the mean.
+    """Return the modes that have four cells to a wave and are of interest. The uniform one is left
+    out, since nonlinear terms shift the mean.
     """
     scenario, noise, state = theory.scenario, theory.noise, theory.reference
     assert noise is not None and state is not None and state.waves is not None
@@ -82,7 +84,7 @@ def predicted_modes(grid: Grid, theory: Theory) -> Modes:
 
 
 def measured_variances(frames: Frames, indices: Sequence[int], modes: Modes) -> Array:
-    """The mean over some frames, indexed [mode, species]."""
+    """Return the mean over some frames, indexed [mode, species]."""
     from rdsim.measurement.spectrum import modes as transform
 
     total = np.zeros(modes.variances.shape)
@@ -94,7 +96,7 @@ def measured_variances(frames: Frames, indices: Sequence[int], modes: Modes) -> 
 
 
 def compare_spectra(frames: Frames, theory: Theory) -> dict[str, Any] | None:
-    """None without noise. Where no comparison can be made, all but ``text`` is None."""
+    """Compare the spectra; None without noise. With no comparison, all but ``text`` is None."""
     if not theory.scenario.kind.has_noise:
         return None
     if why := _why_not(frames, theory):
@@ -174,7 +176,7 @@ def _why_not(frames: Frames, theory: Theory) -> str | None:
 
 
 def _shells(k2: Array, samples: Array) -> NDArray[np.int64]:
-    """Of even width in k, but joined until each has enough samples."""
+    """Make shells of even width in k, joined until each has enough samples."""
     k = np.sqrt(k2)
     even = np.minimum(k / k.max() * _SHELLS, _SHELLS - 1).astype(int)
     numbers, shell, held = np.zeros(_SHELLS, int), 0, 0.0

@@ -19,6 +19,7 @@ from rdsim.studies.runs.errors import NO_ESTIMATE
 from rdsim.theory.analysis.theory import Theory
 
 _UNDERSHOOT = 0.1  # of the accuracy, times a population's greatest value: ripples, not a fault
+_WELL_MIXED = "none, since the run is well mixed"
 _CHANGING = {
     None: "still changing",
     "transient": "still changing",
@@ -31,7 +32,8 @@ def outline(
     frames: Frames, scenario: Scenario, status: str, notes: Sequence[str]
 ) -> dict[str, Any]:
     """Return a summary with every key, but nothing measured."""
-    memory = frames.checkpoint.memory
+    memory, trace = frames.checkpoint.memory, frames.trace
+    last = trace.table(frames.times[-1:]) if frames.observables and len(trace) else {}
     return {
         "format_version": FORMAT_VERSION,
         "name": scenario.name,
@@ -54,6 +56,7 @@ def outline(
         "noise": None,
         "verdict": None,
         "minimum": dict(zip(frames.names, frames.checkpoint.low, strict=False)),
+        "observables": {name: float(last[name][0]) for name in frames.observables if last},
         "notes": list(notes),
         "warnings": [],
         "versions": {"rdsim": VERSION},
@@ -84,8 +87,8 @@ def assessed(entries: dict[str, Any], frames: Frames, theory: Theory) -> dict[st
 def measurements(frames: Frames, theory: Theory, status: str) -> dict[str, Any]:
     """The summary's ``pattern``, ``invasion``, ``noise`` and ``verdict``."""
     # Imported here, since SciPy would delay the first step.
+    from rdsim.studies.runs.case import Verdict
     from rdsim.studies.runs.findings import Findings
-    from rdsim.studies.runs.outcome import Verdict
     from rdsim.studies.runs.verdict import judge
 
     if not frames.times:
@@ -149,7 +152,7 @@ def _empty_start_warnings(frames: Frames, scenario: Scenario) -> list[str]:
 
 def boundaries(scenario: Scenario) -> str:
     if scenario.domain is None:
-        return "none, since the run is well mixed"
+        return _WELL_MIXED
     periodic = scenario.domain.periodic
     parts = [
         f"{name} {side}: "
@@ -196,14 +199,20 @@ def blocks(summary: dict[str, Any]) -> Iterator[Block]:
         if "tolerance" in solver
         else f"dt = {solver['last_dt']:.4g}"
     )
+    grid = f"{' x '.join(map(str, summary['cells']))} cells, {method}"
+    grid = "Well mixed" if summary["boundaries"] == _WELL_MIXED else grid
     yield (
         f"{summary['name']}: {summary['status']} at t = {summary['time']:g} after "
-        f"{summary['steps']} steps\n{' x '.join(map(str, summary['cells']))} cells, {method}, "
+        f"{summary['steps']} steps\n{grid}, "
         f"{solver['scheme']}, {pace}\nBoundaries: {summary['boundaries']}"
     )
     yield from summary["notes"]
     if summary["status"] == "completed" and summary.get("error_note"):
         yield summary["error_note"]
+    if observables := summary.get("observables"):
+        yield "At the end: " + ", ".join(
+            f"{k} = {math.nan if v is None else v:.6g}" for k, v in observables.items()
+        )
     if summary["pattern"]:
         yield _comparison(summary["prediction"] or {}, summary["pattern"])
         if invasion := summary.get("invasion"):

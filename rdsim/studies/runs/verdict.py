@@ -6,14 +6,11 @@ missed where linear theory must hold. Anything else is no test, and the verdict 
 
 import numpy as np
 
-from rdsim.studies.runs.case import CLEAR_FACTOR, YOUNG, Case
+from rdsim.studies.runs.case import CLEAR_FACTOR, YOUNG, Case, Verdict
 from rdsim.studies.runs.disturbance import SMALL, Disturbance
-from rdsim.studies.runs.drift import with_drift
 from rdsim.studies.runs.findings import NEAR, Findings
 from rdsim.studies.runs.front_verdict import judge_front
-from rdsim.studies.runs.noise_verdict import judge_noisy
-from rdsim.studies.runs.outcome import Verdict
-from rdsim.studies.runs.pattern_verdict import judge_pattern
+from rdsim.studies.runs.pattern_verdict import judge_noisy, judge_pattern, with_drift
 from rdsim.theory.analysis.equilibrium import Equilibrium
 from rdsim.theory.analysis.writing import written
 

@@ -123,12 +123,10 @@ def on_one_grid(design: Design) -> Scenario:
     finest = max(plans, key=lambda plan: (plan.problem.theory.band is not None, plan.grid.count))
     with contextlib.suppress(Exception), PlannedSimulation(finest, Communicator(), 1) as simulation:
         simulation.start()
-        next(
-            simulation.stepper.advance(0.0, finest.time.of_frame(1))
-        )  # a run will report any failure
+        next(simulation.stepper.advance(0.0, finest.time.of_frame(1)))  # a run reports any failure
     is_rough = any(rough_species(plan.problem.scenario) for plan in plans)
     is_shared = is_rough or design.scenario.kind.starts_from_noise
-    if len({plan.grid.size for plan in plans}) > 1 or not is_shared:
+    if len({plan.grid.size for plan in plans}) > 1 or not (is_shared and design.scenario.domain):
         return design.scenario
     return load(design.scenario, **{"domain.cells": finest.grid.cells})
 
@@ -146,7 +144,7 @@ def planned(scenario: Scenario, jobs: Mapping[int, Job]) -> dict[int, Job]:
             if len(others) > 1 and own.kind.has_noise and not own.kind.starts_from_noise:
                 choice = make_plan(own).choice
                 keys = {f"solver.{key}": value for key, value in choice.solver_keys.items()}
-                keys["domain.cells"] = choice.cells
+                keys |= {"domain.cells": choice.cells} if own.domain else {}
                 found |= {i: replace(jobs[i], choices=keys) for i in (first, *others)}
     return found
 

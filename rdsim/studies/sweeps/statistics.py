@@ -42,6 +42,10 @@ def over_seeds(scenario: Scenario, parameters: Mapping[str, float], runs: Sequen
         for name in scenario.species_names
         for key in ("total", "mean")
     }
+    values |= {
+        f"{name}_last": [run["observables"][name] for run in finished]
+        for name in scenario.observables
+    }
     values |= {key: [run["pattern"].get(key) for run in finished] for key in _OF_PATTERN}
     return {
         "parameters": dict(parameters),

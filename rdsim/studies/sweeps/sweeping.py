@@ -125,6 +125,10 @@ def _records(result: Sweep) -> Iterator[tuple[list[float], dict[str, Any]]]:
                     for name in result.design.scenario.species_names
                     for key in ("total", "extinct")
                 },
+                **{
+                    f"{name}_last": run.get("observables", {}).get(name)
+                    for name in result.design.scenario.observables
+                },
             },
         )
 
