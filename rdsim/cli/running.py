@@ -2,7 +2,7 @@
 
 import contextlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -49,28 +49,34 @@ def run(
     overwrite: OverwriteOption = False,
 ) -> None:
     """Simulate, animate, and compare the pattern with linear theory."""
-    try:
+    with _before_the_first_frame(lambda: _NOT_BEGUN):
         scenario = load_scenario(source, assignments)
-    except KeyboardInterrupt:
-        raise RdsimError(_NOT_BEGUN) from None
     folder = output_folder(scenario, out)
     earlier = _identity(folder / "scenario.toml")
 
-    def simulate(**options: Any) -> "Run":
-        try:
-            announce = options["progress"].announce
-            return rdsim.simulate(
-                scenario, folder, overwrite=overwrite, announce=announce, **options
-            )
-        except KeyboardInterrupt:
-            if _identity(folder / "scenario.toml") == earlier:
-                kept = f" The earlier run in {folder} is as it was." * bool(earlier)
-                raise RdsimError(_NOT_BEGUN + kept) from None
-            if not (folder / "fields.zarr" / "zarr.json").exists():
-                raise RdsimError(_NOT_BEGUN) from None
-            raise
+    def not_begun() -> str | None:
+        if _identity(folder / "scenario.toml") == earlier:
+            return _NOT_BEGUN + f" The earlier run in {folder} is as it was." * bool(earlier)
+        return None if (folder / "fields.zarr" / "zarr.json").exists() else _NOT_BEGUN
 
-    _carry_out(simulate, folder, kind if animation else None, as_json)
+    def simulate(**options: Any) -> "Run":
+        options["announce"] = options["progress"].announce
+        with _before_the_first_frame(not_begun):
+            return rdsim.simulate(scenario, folder, overwrite=overwrite, **options)
+
+    with _before_the_first_frame(not_begun):
+        _carry_out(simulate, folder, kind if animation else None, as_json)
+
+
+@contextlib.contextmanager
+def _before_the_first_frame(message: Callable[[], str | None]) -> Iterator[None]:
+    """Turn Ctrl-C into the message, if there is one, in place of the advice to resume."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        if text := message():
+            raise RdsimError(text) from None
+        raise
 
 
 def _identity(path: Path) -> tuple[int, int] | None:

@@ -113,7 +113,7 @@ def invasion_figure(occupation: Occupation, contents: Contents | None, cmap: str
         box_aspect=arrival.proportion,
         title=label(arrival.title) + " (white: not yet)" * bool(is_ahead.any()),
     )
-    colours = colours.with_extremes(bad=colour_map(cmap).get_bad())
+    colours = colours.with_extremes(bad=tuple(colour_map(cmap).get_bad()))
     style: dict[str, Any] = {"origin": "lower", "extent": arrival.extent, "aspect": "auto"}
     add_bar(
         axes, axes.imshow(values, colours, vmin=low, vmax=high, interpolation="nearest", **style)

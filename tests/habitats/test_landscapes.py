@@ -15,6 +15,7 @@ from mapping import GEOD, UTM, first_frame, moved, polygons, raster, still, valu
 from rdsim.base.errors import collected_warnings
 from rdsim.model.inputs.reading import Inputs
 from rdsim.model.scenario.datafiles import data_files
+from rdsim.theory.analysis.habitat import Habitat
 from support import quiet
 
 ONES = np.ones((12, 24), "int16")  # 2400 by 1200 m, from (500000, 5204800)
@@ -141,6 +142,8 @@ def test_no_data_in_one_layer_removes_no_habitat_unasked():
     np.testing.assert_array_equal(first_frame(zone, K=land), released)
     with pytest.raises(rdsim.InputError, match=r"parameters\.K.*no data in 95\.8%.*fill = 0"):
         first_frame("K > 0", {"mask": land}, K=zone)
+    with pytest.raises(rdsim.InputError, match="fill = 0"):
+        Habitat(still("K", {"mask": land}, K=zone)).mean(("parameter", "K"))  # as theory does
     np.testing.assert_array_equal(first_frame("K", {"mask": land}, K=zone | {"fill": 0}), released)
     assert first_frame("K", {"mask": land}, K=zone | {"fill": np.nan}).count() == 12
     run = quiet(still(K=land, cull=zone))

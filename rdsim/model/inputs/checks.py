@@ -14,7 +14,10 @@ from rdsim.model.scenario.datafiles import data_files
 from rdsim.model.scenario.model import AXES, DataFile, Scenario
 from rdsim_kernels.trees import Tree, leaves
 
-_MOST_POINTS = 2**20  # at which a file is looked at; the run itself meets what lies between
+Array = NDArray[np.float64]
+
+_MOST_POINTS = 2**22  # at which gaps are sought; one that lies between takes the nearest value
+_POINTS_PER_STRIP = 2**12
 _POINTS_WITHOUT_GRID = 256  # along each axis
 _ANY_VALUE = 0.6180339887  # for what else a reaction depends on: at no special point
 
@@ -30,11 +33,11 @@ def check_data(scenario: Scenario, inputs: Inputs) -> None:
         undefined = dict(_undefined_values(scenario, file))
         if not undefined and not (may_lack and ("file", file) in used):
             continue
-        probe = _Probe(scenario, inputs, file)
         if may_lack:
-            _check_gaps(probe)
+            _check_gaps(_Probe(scenario, inputs, file, _own_centres(scenario, inputs, file)))
         for value, species in undefined.items():
-            _check_value(probe, value, species)
+            places = _places_of(value, inputs, file) or _own_centres(scenario, inputs, file)
+            _check_value(_Probe(scenario, inputs, file, places), value, species)
 
 
 def _all_trees(scenario: Scenario) -> Iterator[Tree]:
@@ -44,21 +47,42 @@ def _all_trees(scenario: Scenario) -> Iterator[Tree]:
     yield from (("parameter", name) for name in scenario.definitions)
 
 
-class _Probe:
-    """A file's values and the habitat, at the centres of the file's own cells."""
+def _own_centres(scenario: Scenario, inputs: Inputs, file: DataFile) -> list[Array]:
+    """Return the centres of a file's own cells, or of fewer if they are very many."""
+    assert scenario.domain is not None
+    size, pixels = scenario.domain.size, inputs.pixels(file)
+    shape = inputs.table_shape(file, len(size)) or (_POINTS_WITHOUT_GRID,) * len(size)
+    shape = pixels.shape if pixels and inputs.load(file).kind == "table" else shape
+    grid = Grid(size, shape[::-1], scenario.domain.periodic).coarsened(_MOST_POINTS)
+    return [grid.along(axis, grid.centres(axis)) for axis in range(len(size))]
 
-    def __init__(self, scenario: Scenario, inputs: Inputs, file: DataFile) -> None:
-        domain = scenario.domain
-        assert domain is not None
-        self.scenario, self.inputs, self.file = scenario, inputs, file
-        pixels, dimensions = inputs.pixels(file), len(domain.size)
-        shape = inputs.table_shape(file, dimensions) or (_POINTS_WITHOUT_GRID,) * dimensions
-        shape = pixels.shape if pixels and inputs.load(file).kind == "table" else shape
-        grid = Grid(domain.size, shape[::-1], domain.periodic).coarsened(_MOST_POINTS)
-        self.centres = [grid.along(axis, grid.centres(axis)) for axis in range(dimensions)]
-        self.values = np.broadcast_to(inputs.at(file, self.centres), grid.shape)
-        self.mask = scenario.expand(domain.mask) if domain.mask else None
-        self.inside = self.of(self.mask) > 0 if self.mask else np.ones(grid.shape, bool)
+
+def _places_of(value: float, inputs: Inputs, file: DataFile) -> list[Array]:
+    """Return the centres of some of a map's pixels that have a value, however rare it is."""
+    pixels = inputs.pixels(file) if inputs.load(file).kind == "map" else None
+    if pixels is None:
+        return []
+    found = []
+    for strip in pixels.strips():
+        indices = np.argwhere(pixels[strip] == value) + np.array([strip.start, 0])
+        found.append(indices[:: 1 + len(indices) // _POINTS_PER_STRIP])
+    (low, high), centres = np.transpose(pixels.spans), np.concatenate(found) + 0.5
+    parts = (centres - low) / (high - low)
+    parts = parts[((parts > 0) & (parts < 1)).all(axis=1)]
+    return list((parts[:, ::-1] * file.site.size).T) if len(parts) else []
+
+
+class _Probe:
+    """A file's values and the habitat at some points, whose coordinates broadcast."""
+
+    def __init__(
+        self, scenario: Scenario, inputs: Inputs, file: DataFile, centres: list[Array]
+    ) -> None:
+        self.scenario, self.inputs, self.file, self.centres = scenario, inputs, file, centres
+        shape, mask = np.broadcast(0, *centres).shape, scenario.domain and scenario.domain.mask
+        self.values = np.broadcast_to(inputs.at(file, centres), shape)
+        self.mask = scenario.expand(mask) if mask else None
+        self.inside = self.of(self.mask) > 0 if self.mask else np.ones(shape, bool)
 
     def of(self, tree: Tree) -> NDArray[np.float64]:
         """Return a tree's values, with any value for what is not of the ground."""
@@ -74,9 +98,11 @@ class _Probe:
         return np.broadcast_to(found, self.values.shape)
 
     def first(self, where: NDArray[np.bool_]) -> str:
-        index = np.unravel_index(where.argmax(), where.shape)
-        along = zip(AXES, self.centres, self.scenario.origin, index[::-1], strict=False)
-        return ", ".join(f"{name} = {low + c.ravel()[i]:.6g}" for name, c, low, i in along)
+        along = zip(AXES, self.centres, self.scenario.origin, strict=False)
+        return ", ".join(
+            f"{name} = {low + np.broadcast_to(centres, where.shape)[where][0]:.6g}"
+            for name, centres, low in along
+        )
 
 
 def _generic(leaf: Tree) -> float:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from rdsim.model.expressions.numeric import compute
 from rdsim.model.grid import Grid
+from rdsim.model.inputs.checks import check_data
 from rdsim.model.inputs.reading import Inputs
 from rdsim.model.scenario.model import DataFile, Scenario
 from rdsim_kernels.trees import Tree, is_leaf, leaves, number, rewrite
@@ -35,7 +36,12 @@ class Habitat:
         self.scenario, self.domain = scenario, scenario.domain
         self.dimension = len(self.domain.size) if self.domain else 0
         self._mask = self.domain.mask if self.domain else None
-        self._inputs = Inputs()
+
+    @functools.cached_property
+    def _inputs(self) -> Inputs:
+        inputs = Inputs()
+        check_data(self.scenario, inputs)
+        return inputs
 
     def values(self, tree: Tree, points: Array) -> Array:
         """Evaluate a tree at these points, at the start."""
