@@ -7,7 +7,7 @@ WITH_NODE := PATH="$(abspath $(BIN)):$(abspath $(VENV))/js/node_modules/.bin:$$P
 # Tests and benchmarks start many processes, which must not each compile the modules afresh.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow bench system-tools
+.PHONY: demo test test-slow bench gpu-check gpu-wheels system-tools
 
 demo: $(VENV)/.has-rdsim
 	$(BIN)/rdsim run allee-stripes --overwrite
@@ -25,6 +25,14 @@ test-slow: $(VENV)/.has-dev system-tools
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/run.py
+
+# It installs nothing, so give it a Python that has CuPy. ARGS=--emulate needs no card.
+gpu-check:
+	$(PYTHON) benchmarks/gpu.py $(ARGS)
+
+# What the check needs besides the usual scientific packages, for a machine without a network.
+gpu-wheels:
+	$(PYTHON) -m pip download --quiet --no-deps --only-binary=:all: --dest .wheels platformdirs tomli-w
 
 # Elsewhere than in CI, the tests that need these are skipped if they are missing.
 system-tools:

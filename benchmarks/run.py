@@ -2,7 +2,7 @@
 
     python benchmarks/run.py [SECTION ...]
 
-Without a name, all but gpu are run. Nothing else should be using the machine.
+Without a name, all are run. Nothing else should be using the machine.
 """
 
 import importlib
@@ -30,7 +30,6 @@ _SECTIONS = {
     "nonlocal": ("nonlocal_step", "run"),
     "sensitivity": ("sensitivity", "run"),
     "patterns": ("patterns", "run"),
-    "gpu": ("gpu", "run"),
 }
 _PACKAGES = {
     "rdsim",
@@ -41,7 +40,6 @@ _PACKAGES = {
     "exponax",
     "jax",
     "py-pde",
-    "cupy-cuda12x",
 }
 
 
@@ -54,7 +52,7 @@ def main(names: list[str]) -> None:
         d.name: d.version for d in importlib.metadata.distributions() if d.name in _PACKAGES
     }
     machine = {"processor": processor()[0], "cores": os.cpu_count(), "versions": versions}
-    for name in names or list(_SECTIONS)[:-1]:
+    for name in names or _SECTIONS:
         module, function = _SECTIONS[name]
         try:
             results = getattr(importlib.import_module(module), function)(folder)

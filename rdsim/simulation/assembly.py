@@ -2,8 +2,8 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
-from typing import Protocol, runtime_checkable
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,15 +19,22 @@ from rdsim.stepping.schemes import scheme_named
 from rdsim.stepping.stepper import Stepper, Steps
 from rdsim_kernels.device import Device
 
+if TYPE_CHECKING:
+    from rdsim_kernels.cuda.device import CudaDevice
+
 Window = NDArray[np.int64] | None
 
 _KNOT_OVERHEAD = 5000  # bytes, by which a field is padded
 _USABLE = 0.9  # of the memory, for a history: it is touched all over, and others need some too
+# Two cores should step fewer values in the time that a GPU takes to start a step and answer.
+LEAST_VALUES_ON_GPU = 2**14
 
 
 @runtime_checkable
 class Gpu(Protocol):
     def free_bytes(self) -> int: ...
+
+    def fetch(self, array: Any) -> Callable[[], NDArray[Any]]: ...
 
 
 @contextlib.contextmanager
@@ -48,7 +55,9 @@ def open_stepper(
 
 def new_stepper(problem: Problem, choice: Choice, device: Device, window: Window = None) -> Stepper:
     steps = Steps(choice.tolerance, choice.dt, problem.time.interval)
-    stepper: Stepper = scheme_named(choice.scheme)(problem.equation(choice, window), steps, device)
+    with within_memory(problem, choice):
+        equation = problem.equation(choice, window)
+        stepper: Stepper = scheme_named(choice.scheme)(equation, steps, device)
     stepper.watch = watch_for(problem, choice)
     if stepper.past:
         available = device.free_bytes() if isinstance(device, Gpu) else memory_limit()
@@ -97,25 +106,67 @@ def open_device(
     return RankDevice(solver.threads or threads, world.comm, division), division.window
 
 
-def _gpu(problem: Problem, choice: Choice) -> Device:
+def trial_device(problem: Problem, choice: Choice) -> Device:
+    """Return the scenario's device, unless the grid is so small that the CPU is quicker."""
+    cells = problem.grid(choice.cells).count
+    is_large = cells * len(problem.scenario.species) >= LEAST_VALUES_ON_GPU
+    if problem.scenario.solver.device == "gpu" and is_large:
+        return _gpu(problem, choice)
+    return cpu_device(problem, cells)
+
+
+def _open_gpu() -> "CudaDevice":
     from rdsim_kernels.cuda.device import CudaDevice, Unavailable
 
     try:
-        device = CudaDevice()
-    except Unavailable as error:
+        return CudaDevice()
+    except (Unavailable, MemoryError) as error:
         raise InputError(f'solver.device = "gpu": {error}.') from None
-    needed = working_bytes(problem, choice)
-    if choice.order is None:
-        # A GPU holds the propagators' working space whole, and the FFT's buffers besides.
-        copies = 4 + 4 * min(len(problem.scenario.species), 3)
-        needed += copies * state_bytes(problem, problem.grid(choice.cells))
-    if needed > device.free_bytes():
+
+
+def _gpu(problem: Problem, choice: Choice) -> Device:
+    device, needed = _open_gpu(), _gpu_bytes(problem, choice)
+    if needed > (free := device.free_bytes()):
         raise InputError(
             f"domain.cells: {list(choice.cells)} needs {gigabytes(needed)} on the GPU, which has "
-            f'{gigabytes(device.free_bytes())} free. Use fewer cells, or precision = "float32".'
+            f'{gigabytes(free)} free. Use fewer cells, or precision = "float32".'
         )
-    _check_history(problem, choice, device.free_bytes(), "the GPU")
+    _check_history(problem, choice, free, "the GPU")
     return device
+
+
+def _gpu_bytes(problem: Problem, choice: Choice) -> int:
+    copies = 1  # for a frame on its way to the host
+    if choice.order is None:
+        # A GPU holds the propagators' working space whole, and the FFT's buffers besides.
+        copies += 4 + 4 * min(len(problem.scenario.species), 3)
+    states = copies * state_bytes(problem, problem.grid(choice.cells))
+    return working_bytes(problem, choice) + states
+
+
+def gpu_share(problem: Problem, choice: Choice) -> float:
+    """Return the part of the GPU's memory that a run takes, which is zero for one on the CPU."""
+    if problem.scenario.solver.device != "gpu":
+        return 0.0
+    return _gpu_bytes(problem, choice) / _open_gpu().total_bytes()
+
+
+def out_of_memory(problem: Problem, choice: Choice, error: MemoryError) -> str:
+    """Return the message for a run that needed more than was foreseen, or than others left it."""
+    is_host = problem.scenario.solver.device == "cpu" or type(error).__module__.startswith("numpy")
+    return (
+        f"domain.cells: {'this machine' if is_host else 'the GPU'} ran out of memory with "
+        f"{list(choice.cells)} cells. End other programs that use it, take fewer cells, or set "
+        'solver.precision = "float32".'
+    )
+
+
+@contextlib.contextmanager
+def within_memory(problem: Problem, choice: Choice) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError as error:
+        raise InputError(out_of_memory(problem, choice, error)) from None
 
 
 def state_bytes(problem: Problem, grid: Grid) -> int:
@@ -195,6 +246,8 @@ def check_memory(problem: Problem, choice: Choice, frames_kept: int, world: Comm
         )
     if problem.scenario.solver.device == "cpu":
         _check_history(problem, choice, (available - frames) / share, "this machine")
+    else:
+        _gpu(problem, choice).close()
 
 
 def gigabytes(size: float) -> str:

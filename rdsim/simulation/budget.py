@@ -8,7 +8,7 @@ import math
 
 from rdsim.base.errors import InputError, warn
 from rdsim.simulation import grids
-from rdsim.simulation.assembly import gigabytes, state_bytes, working_bytes
+from rdsim.simulation.assembly import gigabytes, gpu_share, state_bytes, working_bytes
 from rdsim.simulation.machine import memory_limit
 from rdsim.simulation.problem import Choice, Problem
 from rdsim.simulation.trials import Trial
@@ -32,7 +32,9 @@ def needed_bytes(problem: Problem, choice: Choice) -> int:
 
 def fits_in_memory(problem: Problem, choice: Choice) -> bool:
     needed = needed_bytes(problem, choice)
-    return needed < _LITTLE or needed < _MEMORY_SHARE * memory_limit()
+    if needed < _LITTLE:
+        return True
+    return max(needed / memory_limit(), gpu_share(problem, choice)) < _MEMORY_SHARE
 
 
 class Budget:

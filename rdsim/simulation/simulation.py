@@ -17,7 +17,14 @@ from rdsim.model.scenario.loading import Source, load
 from rdsim.model.scenario.model import Scenario
 from rdsim.model.scenario.solver import SCHEMES
 from rdsim.simulation import grids
-from rdsim.simulation.assembly import history_room, new_stepper, open_device, release
+from rdsim.simulation.assembly import (
+    history_room,
+    new_stepper,
+    open_device,
+    out_of_memory,
+    release,
+    within_memory,
+)
 from rdsim.simulation.communicator import Communicator
 from rdsim.simulation.comparison import roughness
 from rdsim.simulation.estimation import local_errors
@@ -117,6 +124,9 @@ class Simulation:
             except BaseException as stopped:
                 self._restore([(slice(None), kept[0])], *kept[1:])
                 back = f"The simulation is back at t = {self.time:g}."
+                if isinstance(stopped, MemoryError):
+                    cause = out_of_memory(self._plan.problem, self._plan.choice, stopped)
+                    raise RdsimError(f"{cause} {back}") from None
                 if isinstance(stopped, Refusal):
                     raise InputError(f"{stopped.cause} {back}") from None
                 if isinstance(stopped, Breakdown):
@@ -246,12 +256,14 @@ class Simulation:
 
     def _initialise(self) -> None:
         try:
-            self._stepper.initialise()
+            with within_memory(self._plan.problem, self._plan.choice):
+                self._stepper.initialise()
         except Refusal as refusal:
             raise InputError(refusal.cause) from None
 
     def _restore(self, blocks: Blocks, memory: Memory, time: float) -> None:
-        self._stepper.space.load(blocks)
+        with within_memory(self._plan.problem, self._plan.choice):
+            self._stepper.space.load(blocks)
         self._stepper.memory, self._time = memory, time
 
     def _steps(self, duration: float, stop: float) -> Iterator[float]:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from rdsim.base.errors import InputError, collected_warnings
 from rdsim.model.frames import Frames
 from rdsim.model.scenario.model import Time
-from rdsim.simulation.assembly import cpu_device, new_stepper, release, state_bytes
+from rdsim.simulation.assembly import new_stepper, release, state_bytes, trial_device, within_memory
 from rdsim.simulation.problem import Choice, Problem
 from rdsim.simulation.transfer import carried, rms
 from rdsim.stepping.state import Breakdown
@@ -92,7 +92,7 @@ class Solution:
 
 
 class Trial(Solution):
-    """A run on the CPU that stores no frames. ``work`` is the part of its cost that grows with the
+    """A run that stores no frames. ``work`` is the part of its cost that grows with the
     grid, and ``first`` the state at its start.
     """
 
@@ -137,7 +137,8 @@ class Trial(Solution):
     def _run(self) -> Generator[None, None, None]:
         problem, span, choice = self.problem, self.span, self.choice
         with contextlib.ExitStack() as stack:
-            device = stack.enter_context(contextlib.closing(cpu_device(problem, self.grid.count)))
+            stack.enter_context(within_memory(problem, choice))
+            device = stack.enter_context(contextlib.closing(trial_device(problem, choice)))
             with collected_warnings():  # the real run will give those that concern its grid
                 self._stepper = stepper = new_stepper(problem, choice, device)
                 stack.callback(release, stepper)

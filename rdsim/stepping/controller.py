@@ -99,6 +99,9 @@ class Controller:
         c.tasks_at = self._table.ctypes.data
         c.longest = c.longest_for_history = c.longest_forced = c.longest_unreviewed = math.inf
         c.stable_span = c.stiff_span = math.inf
+        # Of each sample that a GPU has yet to hand over: its part of ``sampled``, its row in that,
+        # and what waits for it.
+        self._awaited: list[tuple[int, int, Callable[[], list[float]]]] = []
         self._make_room(probed)
         self.offer([math.inf], [0])
 
@@ -119,6 +122,7 @@ class Controller:
 
     def take_samples(self) -> Array:
         """Return a row of the time and the reductions for each sample since the last call."""
+        self._collect_samples()
         found, self.sampled = np.concatenate([self._samples[:0], *self.sampled]), []
         return found
 
@@ -148,16 +152,33 @@ class Controller:
             if request == records.BUILD:
                 self._add(key := self._key(), build(*key))
             elif request == records.EXECUTE:
-                found = self._tasks[self._key()][0].program.run()
-                self._totals[: len(found)] = array.array("d", found)
+                self._execute(self._tasks[self._key()][0].program)
             elif request == records.RECALL:
                 yield request
             else:
                 self._remember(memory)
+                if len(self._awaited) >= _SAMPLES_PER_PAUSE:
+                    self._collect_samples()
                 if request in (records.BLOWN_UP, records.STALLED):
                     _, _, worst = max((s.ratio, s.speed, i) for i, s in enumerate(self.species))
                     raise Breakdown(c.time, worst, stalled=request == records.STALLED)
                 yield request if request == records.REVIEW else records.PAUSE
+
+    def _execute(self, program: Program) -> None:
+        """Run a task. A GPU is waited for only if the next step depends on what it finds."""
+        c, submit = self.control, getattr(program, "submit", None)
+        if submit and c.task == records.UNMEASURED:
+            submit()
+        elif submit and c.task == records.OBSERVE:
+            self._awaited.append((len(self.sampled), c.samples, submit()))
+        else:
+            found = program.run()
+            self._totals[: len(found)] = array.array("d", found)
+
+    def _collect_samples(self) -> None:
+        for part, row, reductions in self._awaited:
+            self.sampled[part][row, 1:] = reductions()
+        self._awaited.clear()
 
     def _begin(self, span: Span, memory: Memory) -> None:
         """Set all that the steps depend on, so that they follow from the state and the memory."""

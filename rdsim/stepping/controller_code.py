@@ -274,6 +274,7 @@ def _accept(c: Any, flips: int) -> None:
         c.needs_probe = c.steps - c.probed_step >= c.steps_per_probe or c.moved > 1
         if c.has_unmeasured and not c.needs_probe:
             has_room = c.dt * (c.radius + c.reaction_radius) <= _reals(c.spans_at)[c.offer]
+            has_room = has_room and c.layout == records.IN_CELLS  # in modes, L must be renewed
             harmless = min(UNMEASURED_STEPS, (1 - c.moved) / (move or 1e-9))
             c.unmeasured_left = UNMEASURED_WITH_ROOM if has_room else int(harmless)
     # Steps that stability holds far below what accuracy allows need not all be sampled.

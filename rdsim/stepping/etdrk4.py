@@ -116,6 +116,7 @@ class Etdrk4(Stepper):
         c = self.control
         c.layout, c.hysteresis, c.first_span = records.IN_MODES, 1.3, _FIRST_SPAN
         c.preparation_lasts, c.has_restart, c.has_reviews = math.inf, True, True
+        c.has_unmeasured = bool(steps.dt) and not equation.lags
         self.controller.offer(SPANS, range(len(SPANS)))
         basis, frame, work = space.basis, space.state, space.basis.workspace()
         self._part: LinearPart = (

@@ -1,206 +1,223 @@
-"""The CUDA path against the CPU's: on a GPU if there is one, and always under emulation."""
+"""Whole runs on the emulated GPU. ``benchmarks/gpu.py`` makes the same checks on a card."""
 
-import runpy
+import collections
+import math
 import sys
-from pathlib import Path
+import threading
 
 import numpy as np
 import pytest
 
 import rdsim
-from emulated_cupy import DeviceArray
+from gpu_checks import agreement
 from rdsim.base.errors import InputError
-from rdsim.simulation.assembly import open_device, open_stepper
+from rdsim.model.frames import MemoryFrames
+from rdsim.model.scenario.solver import SCHEMES
+from rdsim.simulation import assembly, trials
 from rdsim.simulation.communicator import Communicator
 from rdsim.simulation.planning import make_plan
+from rdsim.stepping import controller_records as records
+from rdsim.stepping.controller import Controller
+from rdsim_kernels.cuda.device import CudaDevice
 from support import RDSIM, model, quiet, shell, small_allee, values
 
 pytestmark = [
     pytest.mark.slow,
     pytest.mark.skipif(sys.platform != "linux", reason="CuPy is installed on Linux only"),
+    pytest.mark.filterwarnings("ignore::rdsim.RdsimWarning"),
 ]
 
-SHORT = {"time.end": 2, "time.frames": 2}
-ADAPTIVE = {**SHORT, "solver.tolerance": 1e-4}
-# With many stages, ROCK4 magnifies the round-off by which devices differ to some 1e-13.
-FEW_STAGES = {**ADAPTIVE, "time.end": 0.4, "time.frames": 20}
-FIXED = {**SHORT, "solver.dt": 0.5}
-HABITAT = {
-    "domain.mask": "x + y > 4",
-    "d2": "1 + x/13",
-    "s": "2 + sin(t)*y/11",
-    "species.u.boundary.right": {"value": "0.3 + t/10"},
-    "species.v.boundary.top": {"transfer": 2, "value": 1},
-}
-CUBE = {
-    "domain.size": [4, 3, 5],
-    "domain.cells": [9, 7, 11],
-    "domain.boundary": ["periodic", "neumann", "periodic"],
-}
-LINE = {"domain.size": [90], "domain.cells": [301]}
-SHORES = {
-    "domain.mask": "(x - 6)^2 + (y - 5)^2 < 20",
-    "species.u.boundary.shore": {"value": 0},
-    "species.v.boundary.shore": {"transfer": 0.2, "value": 1},
-}
-RELEASE = {"species.u.initial": "(x - 6)^2 + (y - 5)^2 < 9", "species.v.initial": 0.3}
-SWITCHES = {
-    "species.u.reaction": "heaviside(u - 0.3) - u*v*(t > 0.7)",
-    "species.u.initial": "x/13",
-    "species.v.initial": 1,
-}
-CROSS = {"species.v.diffusion": {"u": 0.3, "v": 1}}
-EVERY_OPERATION = (
-    "exp(-u) + log(2 + u)*sqrt(3 + u)/9 + sin(u)*cos(u) - tan(u/9) - tanh(u) - abs(u)^p + min(u, "
-    "x)*max(u, 0)/9 + heaviside(u + 5) + where(u < 5, u <= 6, u != 7) + (u == 8)"
-)
-CASES = {
-    "euler": small_allee("euler", **SHORT),
-    "euler, periodic, float32": small_allee(
-        "euler", **SHORT, **{"domain.boundary": "periodic", "solver.precision": "float32"}
-    ),
-    "euler, isotropic, 3D": small_allee("euler", **SHORT, **CUBE, **{"solver.isotropic": True}),
-    "euler, 1D": small_allee("euler", **SHORT, **LINE),
-    "rkc, order 8": small_allee("rkc", **FIXED),
-    "rkc, order 12, 3D": small_allee("rkc", **FIXED, **CUBE, **{"solver.order": 12}),
-    "rkc, adaptive, mask": small_allee("rkc", **ADAPTIVE, **{"domain.mask": "x + y > 4"}),
-    "rkc, habitat": small_allee("rkc", **FIXED, **HABITAT),
-    "rkc, cross-diffusion": small_allee("rkc", **FIXED, **CROSS, **{"solver.order": 4}),
-    "rkc, every operation": rdsim.load(
-        model(
-            EVERY_OPERATION,
-            0.1,
-            "noise/2",
-            cells=[35, 5],
-            parameters={"p": 1.7},
-            scheme="rkc",
-            dt=0.1,
-        )
-    ),
-    "rock4, shores": small_allee("rock4", **FEW_STAGES, **SHORES),
-    "rock4, narrow and then wide": small_allee("rock4", **FEW_STAGES, **RELEASE),
-    "imex": small_allee("imex", **ADAPTIVE, **{"solver.order": 2}),
-    "euler, threshold and switch in time": small_allee("euler", **SHORT, **SWITCHES),
-    "spectral, adaptive": small_allee("etdrk4", **ADAPTIVE, **CROSS),
-    "spectral, by FFT": small_allee("etdrk4", **FIXED, **CROSS, **{"domain.cells": [270, 14]}),
-    "spectral, 3D, varying": small_allee("etdrk4", **FIXED, **CUBE, s="2 + x*sin(t)"),
-    "spectral, 1D, float32": small_allee(
-        "etdrk4", **FIXED, **LINE, **{"solver.precision": "float32"}
-    ),
-}
+LOCAL_SCHEMES = [name for name, listing in SCHEMES.items() if listing.is_local]
+BATCHED = ("euler", "heun", "maruyama")
 
 
-def on_gpu(scenario):
-    return quiet(rdsim.load(scenario, **{"solver.device": "gpu"}))
+def on_gpu(scenario, *arguments, **options):
+    return quiet(rdsim.load(scenario, **agreement.ON_GPU), *arguments, **options)
 
 
-def has_gpu():
-    import cupy
-
-    try:
-        return cupy.cuda.runtime.getDeviceCount() > 0
-    except RuntimeError:
-        return False
-
-
-def assert_matches_cpu(scenario):
-    found, expected = on_gpu(scenario), quiet(scenario)
-    round_off = 200 * np.finfo(scenario.solver.precision).eps
-    np.testing.assert_allclose(values(found), values(expected), rtol=round_off, atol=round_off)
-    assert found.summary["steps"] == expected.summary["steps"] > 1
-
-
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", agreement.CASES)
 def test_the_cuda_source_matches_the_cpu_and_compiles_without_spills(emulator, name):
-    assert_matches_cpu(CASES[name])
-    assert emulator.sources and emulator.partial_blocks
+    agreement.agrees(name, is_large=True)
+    assert emulator.executed["kernel"] > 10
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_a_real_gpu_matches_the_cpu(name):
-    if not has_gpu():
-        pytest.skip("no GPU")
-    assert_matches_cpu(CASES[name])
+def test_every_scheme_has_a_case():
+    assert {case.scheme for case in agreement.CASES.values()} == set(LOCAL_SCHEMES)
 
 
-@pytest.mark.parametrize("scheme", ["rkc", "etdrk4"])
-def test_only_frames_and_norms_leave_the_device(emulator, scheme):
-    run = on_gpu(small_allee(scheme, **{"solver.tolerance": 1e-4}))
-    large = [size for size in emulator.downloads if size > 20]
-    assert large == [2 * 45 * 39] * 5 and len(emulator.downloads) > run.summary["steps"]
+def test_distances_beyond_32_bits_give_the_same(emulator, monkeypatch):
+    monkeypatch.setattr("rdsim_kernels.cuda.source._FURTHEST_IN_32_BITS", 0)
+    agreement.agrees("euler, 1D", is_large=False)
+    assert any("long long near" in source for source in emulator.sources)
 
 
-@pytest.mark.parametrize(
-    ("cells", "launches"), [([45, 39], {"kernel": 24}), ([270, 14], {"kernel": 24, "fft": 8})]
-)
-def test_a_spectral_step_in_2d_takes_few_launches(emulator, cells, launches):
-    changes = {"domain.cells": cells, "solver.device": "gpu"}
-    plan = make_plan(rdsim.load(CASES["spectral, adaptive"], **changes), measured=False)
-    with open_stepper(plan.problem, plan.choice) as stepper:
-        stepper.space.load([(slice(None), stepper.equation.sampler.initial_state())])
-        list(stepper.advance(0.0, 0.1))
-        stepper.attempt(0.1, 0.1)  # which prepares the matrices for this step size
-        emulator.launches.clear()
-        emulator.downloads.clear()
-        stepper.attempt(0.1, 0.1)
-    assert emulator.launches == launches and len(emulator.downloads) == 3
+def counted_run(emulator, monkeypatch, scheme, **changes):
+    """Return the steps, and by kind of task what each asked of the device and ran."""
+    execute, tasks, controls = Controller._execute, collections.defaultdict(list), []
+
+    def counting(self, program):
+        asked, executed = emulator.counts.copy(), emulator.executed.copy()
+        execute(self, program)
+        controls[:] = [self.control]
+        tasks[self.control.task].append((emulator.counts - asked, emulator.executed - executed))
+
+    monkeypatch.setattr(Controller, "_execute", counting)
+    grid = {"domain.cells": [45, 36], "time.frames": 1}
+    with agreement.as_if_large():  # which the other tests have compiled
+        on_gpu(small_allee(scheme, **grid | changes))
+    return controls[-1].steps, tasks
+
+
+def assert_replayed(tasks):
+    """A program is launched piece by piece once, and a scheme has few programs."""
+    launches = [
+        {k: n for k, n in asked.items() if k in ("graph", "kernel", "fft")} for asked, _ in tasks
+    ]
+    assert launches.count({"graph": 1}) >= max(len(tasks) - 8, len(tasks) / 2) > 0
+
+
+@pytest.mark.parametrize("scheme", [name for name in LOCAL_SCHEMES if name not in BATCHED])
+def test_an_adaptive_step_is_one_graph_and_one_wait(emulator, monkeypatch, scheme):
+    changes = {"solver.tolerance": 1e-5, "time.end": 200 if scheme == "etdrk4" else 10}
+    accepted, tasks = counted_run(emulator, monkeypatch, scheme, **changes)
+    steps, attempts = tasks[records.STEP], len(tasks[records.STEP])
+    assert attempts >= accepted > 40
+    assert all(asked["wait"] == asked["download"] == 1 >= asked["upload"] for asked, _ in steps)
+    replayed = [asked for asked, _ in steps if asked["graph"]]
+    assert all(asked["graph"] == 1 and not asked["kernel"] + asked["fft"] for asked in replayed)
+    assert len(replayed) > 0.6 * attempts  # each number of stages is launched directly at first
+    assert tasks[records.OBSERVE]
+    others = (asked for kind in (records.OBSERVE, records.PREPARE) for asked, _ in tasks[kind])
+    assert not any(asked["wait"] for asked in others)
+    # The others are for the probes of the rates, the two frames and the start.
+    assert emulator.counts["wait"] <= attempts + len(tasks[records.PROBE]) + 8
+    assert len(tasks[records.PROBE]) <= attempts / 8
+    if scheme == "etdrk4":
+        assert all(executed == {"kernel": 13, "fft": 8} for _, executed in steps)
+
+
+@pytest.mark.parametrize("scheme", LOCAL_SCHEMES)
+def test_a_fixed_step_needs_no_wait(emulator, monkeypatch, scheme):
+    changes = {"solver.dt": 0.002, "time.end": 4.096 if scheme in BATCHED else 0.4}
+    steps, tasks = counted_run(emulator, monkeypatch, scheme, **changes)
+    plain = tasks[records.STEP if scheme in BATCHED else records.UNMEASURED]
+    assert_replayed(plain)
+    if scheme not in BATCHED:
+        assert not any(asked["wait"] for asked, _ in plain)
+    # Every so many steps, two waits see that the state is finite and how fast its rates are.
+    assert emulator.counts["wait"] <= 2 * math.ceil(steps / (10 if scheme == "etdrk4" else 64)) + 8
+
+
+@pytest.mark.parametrize("name", ["rkc, adaptive, mask", "spectral, adaptive"])
+def test_only_frames_and_reductions_leave_the_device(emulator, name):
+    with agreement.as_if_large():
+        on_gpu(agreement.CASES[name].scenario())
+    assert [size for size in emulator.downloads if size > 50] == [2 * 45 * 36] * 3
+
+
+def test_a_frame_is_stored_while_the_next_is_computed(emulator, monkeypatch):
+    write, has_gone_on = MemoryFrames.write, threading.Event()
+
+    def write_late(self, *arguments):
+        assert has_gone_on.wait(60)
+        write(self, *arguments)
+
+    scenario = agreement.CASES["euler"].scenario()
+    expected = values(quiet(scenario))
+    monkeypatch.setattr(MemoryFrames, "write", write_late)
+    with agreement.as_if_large():
+        found = on_gpu(scenario, progress=lambda *_: has_gone_on.set())
+    np.testing.assert_allclose(values(found), expected, rtol=1e-13)
+
+
+def test_a_frame_that_cannot_be_written_ends_the_run(emulator, monkeypatch):
+    write = MemoryFrames.write
+
+    def write_one(self, *arguments):
+        if self.times:
+            raise OSError("the disk is full")
+        write(self, *arguments)
+
+    monkeypatch.setattr(MemoryFrames, "write", write_one)
+    with agreement.as_if_large(), pytest.raises(rdsim.RunFailed, match=r"is full.*up to t = 0 "):
+        on_gpu(agreement.CASES["euler"].scenario())
+
+
+def test_large_trials_and_the_estimate_run_on_the_device(emulator, monkeypatch):
+    scenario = model("u*(1 - u)", 1, "exp(-x^2 - y^2)", size=(24, 18), end=3)
+    devices = {}
+
+    def noting(problem, choice):
+        devices[math.prod(choice.cells)] = type(device := assembly.trial_device(problem, choice))
+        return device
+
+    expected = quiet(scenario)
+    monkeypatch.setattr(trials, "trial_device", noting)
+    monkeypatch.setattr(
+        assembly, "LEAST_VALUES_ON_GPU", math.prod(expected.scenario.domain.cells) / 4
+    )
+    found = on_gpu(scenario)
+    np.testing.assert_allclose(values(found), values(expected), atol=1e-9)
+    assert found.summary["error_estimate"] == pytest.approx(
+        expected.summary["error_estimate"], 1e-3
+    )
+    on_card = {cells for cells, kind in devices.items() if kind is CudaDevice}
+    assert on_card and on_card == {n for n in devices if n >= assembly.LEAST_VALUES_ON_GPU}
+
+
+def test_closing_frees_the_plans_and_the_fields(emulator):
+    with agreement.as_if_large():
+        agreement.frees_memory()
+    assert emulator.executed["fft"] and not emulator.plans and not emulator.allocated
+
+
+def test_running_out_of_memory_keeps_the_frames_to_resume_from(emulator, tmp_path):
+    scenario, capacity = agreement.CASES["euler"].scenario(**{"time.frames": 4}), emulator.capacity
+
+    def fill_the_card(time, end):
+        emulator.capacity = 0 if time > 0.6 * end else capacity
+
+    message = r"the GPU ran out of memory.*float32.*frames up to t = 1 are kept"
+    with agreement.as_if_large():
+        with pytest.raises(rdsim.RunFailed, match=message):
+            on_gpu(scenario, tmp_path / "run", progress=fill_the_card)
+        emulator.capacity = capacity
+        np.testing.assert_array_equal(
+            values(rdsim.resume(tmp_path / "run")), values(on_gpu(scenario))
+        )
+
+
+def test_running_out_of_memory_at_the_start_is_a_clear_error(emulator):
+    emulator.cupy.get_default_memory_pool().set_limit(size=1000)  # which the free bytes do not show
+    with pytest.raises(InputError, match=r"domain.cells: the GPU ran out of memory with \[45, 36"):
+        on_gpu(agreement.CASES["euler"].scenario())
 
 
 def test_a_grid_too_large_for_the_device_is_refused_before_anything_is_allocated(emulator):
-    emulator.free = 10**4
-    with pytest.raises(InputError, match=r"domain.cells: \[45, 39\] needs .* on the GPU.*float32"):
-        on_gpu(CASES["euler"])
-    assert emulator.allocated == 0
+    emulator.capacity = 10**4
+    with pytest.raises(InputError, match=r"domain.cells: \[45, 36\] needs .* on the GPU.*float32"):
+        on_gpu(agreement.CASES["euler"].scenario())
+    assert emulator.peak == 0
 
 
 @pytest.mark.parametrize("scheme", ["euler", "rkc", "rock4", "imex", "etdrk4"])
 def test_the_memory_that_is_checked_is_what_a_scheme_takes(emulator, scheme):
-    changes = {"domain.cells": 1024, "solver.device": "gpu"}
+    changes = {"domain.cells": 512, "solver.device": "gpu"}
     plan = make_plan(small_allee(scheme, **changes), measured=False)
-    with open_stepper(plan.problem, plan.choice):
-        taken = emulator.allocated
-    emulator.free = 1.5 * taken
-    open_device(plan.problem, plan.choice, Communicator(), 1)
-    emulator.free = 0.8 * taken
+    with assembly.open_stepper(plan.problem, plan.choice) as stepper:
+        stepper.task(records.STEP, 1, 0)
+        stepper.space.device.fetch(stepper.space.state.values)()
+    del stepper
+    emulator.capacity = emulator.allocated + 1.5 * emulator.peak
+    assembly.open_device(plan.problem, plan.choice, Communicator(), 1)
+    emulator.capacity = emulator.allocated + 0.8 * emulator.peak
     with pytest.raises(InputError, match="on the GPU"):
-        open_device(plan.problem, plan.choice, Communicator(), 1)
+        assembly.open_device(plan.problem, plan.choice, Communicator(), 1)
 
 
 def test_a_scheme_that_needs_the_whole_grid_is_refused():
     with pytest.raises(InputError, match="'rosenbrock' needs the whole grid on one CPU"):
         on_gpu(small_allee("rosenbrock"))
-
-
-def test_threads_stride_over_lines_that_outnumber_the_blocks(emulator, monkeypatch):
-    monkeypatch.setattr("rdsim_kernels.cuda.device._MOST_BLOCKS_DOWN", 3)
-    monkeypatch.setattr("rdsim_kernels.cuda.device._REDUCING_THREADS", 512)
-    assert_matches_cpu(CASES["rkc, adaptive, mask"])
-
-
-def test_the_emulator_catches_what_cupy_would_let_through(emulator):
-    source = """typedef double real;
-    extern "C" __global__ void __launch_bounds__(32, 1) f(real* a, int columns) { a[columns] = 1; }
-    """
-    function, array = (
-        emulator.cupy.RawKernel(source, "f"),
-        emulator.cupy.zeros((4,), dtype="float64"),
-    )
-    function((1, 1), (32, 1), (array, np.int32(3)))
-    assert emulator.cupy.asnumpy(array).tolist() == [0, 0, 0, 1]
-    for arguments in (
-        (array, 3),
-        (DeviceArray(array.host[::2]), np.int32(0)),
-        (array, np.int32(4)),
-    ):
-        with pytest.raises(AssertionError):
-            function((1, 1), (32, 1), arguments)
-
-
-def test_the_gpu_benchmark_runs(emulator, monkeypatch, tmp_path):
-    benchmarks = Path(__file__).parents[2] / "benchmarks"
-    monkeypatch.syspath_prepend(benchmarks)
-    results = runpy.run_path(benchmarks / "gpu.py")["run"](tmp_path, sizes=(48,), steps=4, rounds=1)
-    assert results["48 float64"].keys() == {"gpu", "cpu", "copy"}
 
 
 def test_without_cupy_one_line_says_what_to_install(cli, monkeypatch):

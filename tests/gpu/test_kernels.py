@@ -5,7 +5,6 @@ import pytest
 
 from rdsim.model.grid import Grid
 from rdsim_kernels.cells import Call, cell, cells, kernel, scalar
-from rdsim_kernels.cuda.bases import FourierBasis, MatrixBasis
 from rdsim_kernels.cuda.device import CudaDevice
 from rdsim_kernels.fields import Layout
 from rdsim_kernels.numpy_device import NumpyDevice
@@ -42,13 +41,23 @@ def test_every_operation_matches_numpy(emulator, dtype):
     np.testing.assert_allclose(found, expected, rtol=4 * limits.eps, atol=limits.tiny)
 
 
-@pytest.mark.parametrize("periodic", [(False, True, False), (True, False, True)])
-def test_neighbours_ghosts_and_reductions_match_numpy(emulator, periodic):
-    stencil = cell("given", 0, (2, 0, -1)) * scalar(0) - cell("given", 1, (-1, 2, 2))
+@pytest.mark.parametrize(
+    ("counts", "periodic"),
+    [
+        ((37, 3, 7), (False, True, False)),
+        ((3, 9, 8), (True, False, True)),
+        ((70, 36), (False, False)),
+        ((33, 15), (True, True)),
+        ((40, 2), (True, False)),
+    ],
+)
+def test_neighbours_ghosts_and_reductions_match_numpy(emulator, strips, counts, periodic):
+    far = cell("given", 1, (-1, 2 * (len(counts) == 3), 2))
+    stencil = cell("given", 0, (2, 0, -1)) * scalar(0) - far * cell("given", 0, (0, 0, -2))
     sums = [(kind, stencil) for kind in ("sum", "max", "squares")]
     both = kernel(sums, ["result"], result=[stencil, A * B])
-    layout = Layout.of_grid((37, 3, 5), periodic, 2, "float64")
-    values = np.random.default_rng(0).integers(-99, 99, (2, 5, 3, 37)) / 8  # so that all is exact
+    layout = Layout.of_grid(counts, periodic, 2, "float64")
+    values = np.random.default_rng(0).integers(-99, 99, (2, *counts[::-1])) / 8  # so all is exact
     found, expected = (applied(d, both, layout, values) for d in (CudaDevice(), NumpyDevice()))
     np.testing.assert_array_equal(found[0], expected[0])
     assert found[1] == expected[1]
@@ -71,7 +80,6 @@ def smoothed(device, basis, grid, values):
     return basis.get(target), sums, basis.get(source)
 
 
-@pytest.mark.parametrize("kind", [MatrixBasis, FourierBasis])
 @pytest.mark.parametrize(
     ("counts", "periodic", "dtype"),
     [
@@ -87,12 +95,38 @@ def smoothed(device, basis, grid, values):
         ((1, 3, 6), (False, False, False), "float64"),
     ],
 )
-def test_a_function_of_the_laplacian_matches_numpy(emulator, kind, counts, periodic, dtype):
+def test_a_function_of_the_laplacian_matches_numpy(emulator, strips, counts, periodic, dtype):
     grid = Grid((30.0, 20.0, 10.0)[: len(counts)], counts, periodic)
     values = np.random.default_rng(0).normal(size=(2, *grid.shape)).astype(dtype)
     gpu, plain, sizes = CudaDevice(), NumpyDevice(), (counts, periodic, 2, dtype)
-    found = smoothed(gpu, kind(gpu, *sizes), grid, values)
+    found = smoothed(gpu, gpu.basis(*sizes), grid, values)
     expected = smoothed(plain, plain.basis(*sizes), grid, values)
     round_off = 30 * np.finfo(dtype).eps
     for part, reference in zip(found, expected, strict=True):
         np.testing.assert_allclose(part, reference, rtol=round_off, atol=round_off)
+
+
+def test_a_graph_reads_the_scalars_of_each_run_and_none_need_wait(emulator):
+    device = CudaDevice()
+    field = device.field(Layout.of_grid((50, 3), (False, False), 0, "float64"), 1)
+    grow = kernel([("max", A + scalar(1))], given=[A + scalar(1)])
+    program = device.program([[Call(grow, {"given": field})] * 2], np.zeros(2))
+    results = []
+    for n in range(1, 6):
+        program.scalars[:, 1] = n, 100
+        results.append(program.submit())
+    assert emulator.counts["graph"] == 4 and emulator.counts["wait"] == 1  # for the first staging
+    assert [result()[0] for result in results] == [1, 103, 206, 310, 415]
+
+
+def test_staging_memory_is_renewed_without_losing_a_result(emulator, monkeypatch):
+    monkeypatch.setattr("rdsim_kernels.cuda.device._STAGING_BYTES", 48)
+    device = CudaDevice()
+    field = device.field(Layout.of_grid((5,), (False,), 0, "float32"), 1)
+    program = device.program(
+        [[Call(kernel([("sum", A + scalar(0))]), {"given": field})]], np.ones(1)
+    )
+    results = []
+    for program.scalars[0, 0] in range(9):
+        results.append(program.submit())
+    assert [result() for result in results] == [[5 * n] for n in range(9)]

@@ -31,4 +31,4 @@ def test_cuda_draws_the_bits_that_numpy_does(emulator, dtype):
 def test_a_run_with_noise_matches_numpy(emulator, scenario):
     found, expected = (on_device(scenario, device) for device in (CudaDevice(), NumpyDevice()))
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-11, equal_nan=False)
-    assert emulator.launches["kernel"] > 10
+    assert emulator.executed["kernel"] > 10

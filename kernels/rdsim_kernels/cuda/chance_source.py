@@ -46,7 +46,7 @@ def drawing(name: str, leaf: Tree) -> list[str]:
 
     *scalars, first_slab, slabs = (f"unsigned(scalar{slot + i})" for i in range(SLOTS))
     lane = f"unsigned(column / {BLOCKS[law]} * {LANES} + column % {LANES})"
-    place = [lane, "unsigned(row)", f"(slab + {first_slab}) % {slabs}"]
+    place = [lane, "unsigned(row)", f"(first_slab + {first_slab}) % {slabs}"]
     *others, last = lane_draws(do, law, stream, scalars, place)
     picks = "".join(
         f"column % {BLOCKS[law]} < {(i + 1) * LANES} ? {value} : " for i, value in enumerate(others)

@@ -1,5 +1,6 @@
 """Take a simulation from frame to frame, and sum up however the run ends."""
 
+import concurrent.futures
 import contextlib
 import functools
 import math
@@ -23,7 +24,7 @@ from rdsim.model.store import StoredFrames, chunk_slabs
 from rdsim.model.trace import MOST_ROWS, thinned
 from rdsim.simulation import folder
 from rdsim.simulation.archive import Archive
-from rdsim.simulation.assembly import gigabytes, state_bytes
+from rdsim.simulation.assembly import Gpu, gigabytes, out_of_memory, state_bytes
 from rdsim.simulation.communicator import Communicator
 from rdsim.simulation.failures import explanation
 from rdsim.simulation.planning import Plan, make_plan
@@ -100,6 +101,8 @@ class Driver:
         self._estimates_late = has_steps and plan.problem.cells is not None
         self._stop: BaseException | None = None
         self._archive: Archive | None = None
+        # The index of a frame that another thread is storing, and that thread's result.
+        self._storing: tuple[int, concurrent.futures.Future[None]] | None = None
         self._observe()
         # For each frame that the trace and the checkpoint have yet to take in, its samples.
         self._samples: list[NDArray[np.float64]] = []
@@ -110,7 +113,9 @@ class Driver:
         equation = self._stepper.equation
         self._sampler, self._own = equation.sampler, self._stepper.space.device.own
         self._observer = Observer(equation.sampler, equation.weights, self._plan.choice.order != 2)
-        self._stepper.observe(self._observer.kernel, self._observer.maps, self._observer.scalars)
+        self._stepper.observe(
+            self._observer.kernel, self._observer.maps, self._observer.scalars.tolist()
+        )
 
     def drive(self, progress: Progress | None, warned: set[str]) -> None:
         """Store every frame that is missing, or as many as can be.
@@ -121,16 +126,11 @@ class Driver:
         try:
             with self._world.together():
                 self._prepare(warned)
-            while (index := len(self._frames.times)) <= self._time.frames:
-                if index - 1 in _REVIEWS and self._review_frames():
-                    continue
-                if self._time.stop_when_stationary and index and self._is_stationary():
-                    self._notes.append(_STOPPED_EARLY)
-                    break
-                if index:
-                    self._advance(index, progress)
-                self._store()
-        except (Breakdown, OSError, KeyboardInterrupt) as stop:
+            try:
+                self._make_frames(progress)
+            finally:
+                self._finish_storing()
+        except (Breakdown, OSError, MemoryError, KeyboardInterrupt) as stop:
             if not (isinstance(stop, Breakdown) or self._world.is_shared(stop)):
                 raise  # the ranks may be at different steps
             self._stop = stop
@@ -157,6 +157,21 @@ class Driver:
                 raise
             self._stop = interrupt
             return None
+
+    def _make_frames(self, progress: Progress | None) -> None:
+        while (index := self._next_index) <= self._time.frames:
+            if index - 1 in _REVIEWS and self._review_frames():
+                continue
+            if self._time.stop_when_stationary and index and self._is_stationary():
+                self._notes.append(_STOPPED_EARLY)
+                break
+            if index:
+                self._advance(index, progress)
+            self._store(index)
+
+    @property
+    def _next_index(self) -> int:
+        return self._storing[0] + 1 if self._storing else len(self._frames.times)
 
     def _advance(self, index: int, progress: Progress | None) -> None:
         time = self._time
@@ -203,9 +218,10 @@ class Driver:
 
     def _review_frames(self) -> bool:
         """Choose more frames if the usual ones would miss a cycle, and return whether it did."""
-        scenario, time, done = self._plan.scenario, self._time, len(self._frames.times) - 1
+        scenario, time, done = self._plan.scenario, self._time, self._next_index - 1
         if "frames" in scenario.table["time"]:
             return False
+        self._finish_storing()
         self._catch_up()
         turns = oscillation.visible_turns(self._frames.trace, scenario.kind.has_noise)
         cycle = oscillation.cycle_time(turns) if len(turns) else math.inf
@@ -240,6 +256,7 @@ class Driver:
     def _is_stationary(self) -> bool:
         from rdsim.studies.runs.findings import Findings
 
+        self._finish_storing()
         now = self._time.of_frame(len(self._frames.times) - 1)
         if any(occasions(self._plan.scenario.events, now, self._time.duration)):
             return False
@@ -248,16 +265,33 @@ class Driver:
             found = self._world.leads and Findings(self._frames, self._theory).stationary
         return any(self._world.gather(found))
 
-    def _store(self) -> None:
+    def _store(self, index: int) -> None:
+        """A GPU's frame is copied and written by another thread, while the next is computed."""
+        self._finish_storing()
+        space, samples = self._stepper.space, self._stepper.take_samples()
+        self._memory = self._stepper.memory.to_dict()
+        if isinstance(space.device, Gpu) and not self._archive:  # a history changes in place
+            fetched = space.device.fetch(space.state.values)
+            thread = concurrent.futures.ThreadPoolExecutor(1)
+            self._storing = index, thread.submit(lambda: self._write(index, fetched(), samples))
+            thread.shutdown(wait=False)
+        else:
+            self._write(index, space.read()[:, self._own], samples)
+
+    def _finish_storing(self) -> None:
+        if self._storing:
+            concurrent.futures.wait([self._storing[1]])  # after Ctrl-C it is waited for again
+            (_, stored), self._storing = self._storing, None
+            stored.result()
+
+    def _write(self, index: int, state: NDArray[Any], samples: NDArray[np.float64]) -> None:
         frames, world, time, memory = self._frames, self._world, self._time, self._stepper.memory
-        state, inside = self._stepper.space.read()[:, self._own], self._sampler.inside
-        index, self._memory = len(frames.times), memory.to_dict()
+        inside = self._sampler.inside
         with world.together():
             state = state if inside is None else np.where(inside[self._own], state, np.nan)
             frames.write(state, int(self._sampler.slabs[self._own][0]))
             if self._archive and memory.history:
                 self._memory["history"] = self._archive.write(memory.history)
-        samples = self._stepper.take_samples()
         # The last interval may have to show the period on its own.
         share = time.between(index - 1, index) / time.duration if index else 1.0
         most = MOST_ROWS * (max(share, 0.25) if index == time.frames else share)
@@ -364,4 +398,6 @@ class Driver:
             return f"{stop.cause} {kept}"
         if isinstance(stop, Breakdown):
             return explanation(self._plan, stop, kept)
+        if isinstance(stop, MemoryError):
+            return f"{out_of_memory(self._plan.problem, self._plan.choice, stop)} {kept}"
         return f"A frame could not be written ({stop}). {kept} Mend that, then use 'rdsim resume'."
