@@ -27,7 +27,7 @@ from rdsim.simulation.assembly import (
 )
 from rdsim.simulation.communicator import Communicator
 from rdsim.simulation.comparison import roughness
-from rdsim.simulation.estimation import local_errors
+from rdsim.simulation.estimation import local_allowance, local_errors
 from rdsim.simulation.failures import explanation
 from rdsim.simulation.planning import Plan, make_plan
 from rdsim.simulation.problem import Problem
@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 
 _SAME = 1e-12  # of a time: nearer times are one
 _SMOOTHING = 10.0  # times 1/(k² D) of the shortest wave: after that a painted edge has softened
-_OUTGROWN = 10.0  # times the accuracy: a local error that shows the grid to be too coarse
+_OUTGROWN = 3.0  # times the local error that a run may have, which shows a grid to be too coarse
 
 
 class Simulation:
@@ -316,7 +316,7 @@ class Simulation:
         trials = Trials(self._problem)
         error = local_errors(trials, now, plan.choice).checked_space()
         trials.abandon_unfinished()
-        if _OUTGROWN * plan.problem.accuracy < error < math.inf:
+        if _OUTGROWN * max(plan.problem.accuracy, local_allowance(plan.problem)) < error < math.inf:
             cells = list(grids.finer(grids.finer(plan.choice)).cells)
             raise Refusal(
                 self._time,
