@@ -23,6 +23,7 @@ _SECTIONS = {
     "ranks": ("ranks", "run"),
     "release": ("release", "run"),
     "scaling": ("scaling", "run"),
+    "choosing": ("choosing", "run"),
     "explorer": ("explorer", "run"),
     "groebner": ("groebner", "run"),
     "storing": ("storing", "run"),
