@@ -7,6 +7,7 @@ from typing import Literal
 
 from rdsim_kernels.chance import SLOTS
 from rdsim_kernels.fields import Field
+from rdsim_kernels.regions import Region
 from rdsim_kernels.terms import Term
 from rdsim_kernels.trees import Tree, is_leaf
 
@@ -120,10 +121,14 @@ def kernel(
 
 @dataclass(frozen=True)
 class Call:
-    """A kernel with a field for each of its arrays. All those fields have one layout."""
+    """A kernel with a field for each of its arrays. All those fields have one layout.
+
+    With a ``region``, it writes and reduces only the cells in that, and draws no random numbers.
+    """
 
     kernel: CellKernel
     fields: Mapping[str, Field]
+    region: Region | None = None
 
     @functools.cached_property
     def operands(self) -> list[Field]:

@@ -57,6 +57,7 @@ class Program(abc.ABC):
 class Device(abc.ABC):
     xp: Any = np  # or a module like it
     own = slice(None)  # the slabs that this device answers for; any others are copies
+    takes_regions = False  # whether calls may have a ``region``
 
     @functools.cached_property
     def fft(self) -> Any:

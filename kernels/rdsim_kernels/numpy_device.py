@@ -17,11 +17,13 @@ _OPERATIONS = array_operations(np)
 _REDUCTIONS: dict[str, Any] = {
     "sum": np.sum,
     "squares": lambda values: np.sum(values**2),
-    "max": np.max,
+    "max": lambda values: np.max(values, initial=-np.inf),
 }
 
 
 class NumpyDevice(Device):
+    takes_regions = True
+
     def field(self, layout: Layout, components: int) -> Field:
         return Field(np.zeros(layout.shape(components), layout.dtype), layout)
 
@@ -61,15 +63,17 @@ def _perform(call: Call, scalars: NDArray[np.float64]) -> list[float]:
         return dtype.type(node[1] if node[0] == "number" else scalars[node[1]])
 
     value = functools.partial(evaluate, leaf=leaf, operations=_rounding(dtype), known={})
+    part = call.region.cells if call.region else ...
     # All reads come before any write.
     outputs = [(name, [np.array(value(t)) for t in trees]) for name, trees in kernel.outputs]
     reductions = [
-        float(_REDUCTIONS[kind](np.broadcast_to(value(tree), shape).astype(float)))
+        float(_REDUCTIONS[kind](np.broadcast_to(value(tree), shape)[part].astype(float)))
         for kind, tree in kernel.reductions
     ]
     for name, components in outputs:
         for component, values in enumerate(components):
-            call.fields[name].shifted(component, (0, 0, 0))[...] = values
+            target = call.fields[name].shifted(component, (0, 0, 0))
+            target[part] = np.broadcast_to(values, shape)[part]
         if name in kernel.with_ghosts:
             call.fields[name].fill_ghosts()
     return reductions

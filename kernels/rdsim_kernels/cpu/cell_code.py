@@ -21,10 +21,15 @@ class SlabWriter:
     """Rows are done in whole vectors: what spills into the padding is never reduced."""
 
     def __init__(
-        self, code: Code, arguments: Sequence[Integer], kernel: CellKernel, ghosts: Triple
+        self,
+        code: Code,
+        arguments: Sequence[Integer],
+        kernel: CellKernel,
+        ghosts: Triple,
+        has_region: bool,
     ) -> None:
         address, self.first_slab, thread, self.end_slab = arguments
-        self.code, self.kernel, self.ghosts = code, kernel, ghosts
+        self.code, self.kernel, self.ghosts, self.has_region = code, kernel, ghosts, has_region
         self.record = read_record(code, address, CellRecord)
         self.arrays: dict[str, Operand[Integer]] = {
             name: read_operand(code, address, CellRecord, i, 0, thread)
@@ -69,16 +74,47 @@ class SlabWriter:
             name: code.opaque(array.start + array.slab_step * slab + array.row_step * row)
             for name, array in self.arrays.items()
         }
-        if self.ghosts[2]:
-            self._prefetch(starts)
         line, first = (row, record.first_row) if self.ghosts[1] else (slab, self.first_slab)
-        with code.loop(record.end_column, record.first_column, code.width) as column:
-            self.draws.prepare(row, column - record.first_column)
+        is_first_row = line.compare("==", first)
+        if not self.has_region:
+            self._run(starts, row, record, is_first_row)
+            self._fill_ghosts(starts)
+            return
+        runs, before = (code.word(record.lines, slab * record.rows + row - i) for i in (0, 1))
+        # Nothing is carried from a row with other runs.
+        is_first_row = code.builder.or_(is_first_row, runs.compare("!=", before))
+        count = code.word(runs)
+        with code.builder.if_then(count.compare(">", 0)):
+            with code.loop(count) as index:
+                low, high = (code.word(runs, index * 2 + i) for i in (1, 2))
+                part = record._replace(
+                    first_column=code.greatest(low, record.first_column),
+                    end_column=code.least(high, record.end_column),
+                    first_fetched=code.greatest(low, record.first_fetched),
+                    end_fetched=code.least(high, record.end_fetched),
+                )
+                self._run(starts, row, part, is_first_row)
+            self._fill_ghosts(starts)
+
+    def _run(
+        self,
+        starts: dict[str, Integer],
+        row: Integer,
+        part: "CellRecord[Integer]",
+        is_first_row: ir.Value,
+    ) -> None:
+        """Do the columns of a row that this record has."""
+        if self.ghosts[2]:
+            self._prefetch(starts, part)
+        with self.code.loop(part.end_column, part.first_column, self.code.width) as column:
+            self.draws.prepare(row, column - part.first_column)
             with self._unless_idle(starts, column):
-                self._vector(starts, column, line.compare("==", first))
+                self._vector(starts, column, column.compare("==", part.first_column), is_first_row)
+
+    def _fill_ghosts(self, starts: dict[str, Integer]) -> None:
         for name, trees in self.kernel.outputs:
             if name in self.kernel.with_ghosts:
-                fill_column_ghosts(code, record, starts[name], len(trees), self.ghosts[0])
+                fill_column_ghosts(self.code, self.record, starts[name], len(trees), self.ghosts[0])
 
     def _unless_idle(
         self, starts: dict[str, Integer], column: Integer
@@ -91,9 +127,9 @@ class SlabWriter:
         flags = code.load(self._line(starts[name] + column * code.itemsize, component))
         return code.builder.if_then(code.any(code.compare(flags, "!=", 0.0)), likely=True)
 
-    def _prefetch(self, starts: dict[str, Integer]) -> None:
+    def _prefetch(self, starts: dict[str, Integer], record: "CellRecord[Integer]") -> None:
         """Ask for what later calls will need, where the processor cannot foresee it."""
-        code, record, step = self.code, self.record, ALIGNMENT // self.code.itemsize
+        code, step = self.code, ALIGNMENT // self.code.itemsize
         used = {node[1:3] for node in self.kernel.listing if node[0] == "cell"}
         used |= {(name, i) for name, trees in self.kernel.outputs for i in range(len(trees))}
 
@@ -109,7 +145,13 @@ class SlabWriter:
         with code.loop(record.end_fetched, record.first_fetched, step) as column:
             fetch(record.lead, column)
 
-    def _vector(self, starts: dict[str, Integer], column: Integer, is_first_row: ir.Value) -> None:
+    def _vector(
+        self,
+        starts: dict[str, Integer],
+        column: Integer,
+        is_first_column: ir.Value,
+        is_first_row: ir.Value,
+    ) -> None:
         code = self.code
         # One index serves all the arrays. Left alone, LLVM counts each apart, on the stack.
         position = code.opaque(column * code.itemsize)
@@ -135,7 +177,7 @@ class SlabWriter:
             low, high = (code.load(line + (block + i) * code.width * code.itemsize) for i in (0, 1))
             return _shifted(code, low, high, shift) if shift else low
 
-        known = self._carried(leaf, column, position, is_first_row)
+        known = self._carried(leaf, position, is_first_column, is_first_row)
         results = [
             (here(name, i), evaluate(tree, leaf, self.operations, known))
             for name, trees in self.kernel.outputs
@@ -155,8 +197,8 @@ class SlabWriter:
     def _carried(
         self,
         leaf: Callable[[Tree], Lanes],
-        column: Integer,
         position: Integer,
+        is_first_column: ir.Value,
         is_first_row: ir.Value,
     ) -> dict[Tree, Lanes]:
         """The values of the carries and their sources. The latter are kept for the next turn."""
@@ -167,7 +209,6 @@ class SlabWriter:
             else code.pointer(self._line(self.room + position, i), code.vector)
             for i, (carry, variable) in enumerate(zip(self.carries, self.before, strict=True))
         ]
-        is_first_column = column.compare("==", self.record.first_column)
         for is_along_row, is_first in ((True, is_first_column), (False, is_first_row)):
             afresh: dict[Tree, Lanes] = {}
             with code.builder.if_then(is_first, likely=False):
@@ -208,6 +249,8 @@ class SlabWriter:
             for bit in range(width.bit_length() - 1):
                 swapped = self.wide.shuffle(value, value, [j ^ (1 << bit) for j in range(width)])
                 value = self._join(kind, value, swapped)
+            earlier = self._join(kind, self.wide.broadcast(partials + 8 * i), value)
+            value = self.wide.where(self.record.continues.compare("!=", 0), earlier, value)
             first = builder.extract_element(value.ir, ir.IntType(32)(0))
             builder.store(first, self.code.pointer(partials + 8 * i, ir.DoubleType()))
 

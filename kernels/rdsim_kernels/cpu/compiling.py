@@ -41,8 +41,12 @@ def numba_module(name: str, source: str) -> llvm.ModuleRef:
     return module
 
 
-def cell_module(name: str, kernel: CellKernel, dtype: str, ghosts: Triple) -> llvm.ModuleRef:
-    return _written_by(lambda code, words: SlabWriter(code, words, kernel, ghosts), name, dtype)
+def cell_module(
+    name: str, kernel: CellKernel, dtype: str, ghosts: Triple, has_region: bool
+) -> llvm.ModuleRef:
+    return _written_by(
+        lambda code, words: SlabWriter(code, words, kernel, ghosts, has_region), name, dtype
+    )
 
 
 def transform_module(name: str, motion: Motion, dtype: str) -> llvm.ModuleRef:

@@ -34,6 +34,8 @@ def useful_threads(cells: int, processes: int = 1) -> int:
 
 
 class CpuDevice(Device):
+    takes_regions = True
+
     def __init__(self, threads: int) -> None:
         self.team = Team(threads)
 

@@ -91,7 +91,7 @@ class RankProgram(CpuProgram):
         self._comm, self._division = device.comm, device.division
         super().__init__(device.team, steps, scalars)
 
-    def _calls_per_pass(self, sweep: Sweep) -> int:
+    def _calls_per_pass(self, sweep: Sweep, strips: int) -> int:
         # Every rank must come to the same number, whatever its share and its threads.
         return self._division.calls_per_exchange
 
@@ -100,7 +100,7 @@ class RankProgram(CpuProgram):
         low, high = division.own.start, division.own.stop
         below, above = (reach * (rank is not None) for rank in division.neighbours)
         actions: list[Callable[[], None]] = []
-        for calls in itertools.chain.from_iterable(map(self._passes, sweeps)):
+        for calls, strips in itertools.chain.from_iterable(map(self._passes, sweeps)):
             spread = (len(calls) - 1) * reach
             inner = tiles(
                 Tile(low + below, high - above, below, -above),
@@ -111,7 +111,7 @@ class RankProgram(CpuProgram):
             )
             ends = [Tile(low - spread, low + reach, reach, reach)] * bool(below)
             ends += [Tile(high - reach, high + spread, -reach, -reach)] * bool(above)
-            *interior, edges = self._phases(calls, [*inner, ends])
+            *interior, edges = self._phases(calls, strips, [*inner, ends])
             exchange = _Exchange(self._comm, division, _inputs(calls), spread + reach)
             actions += [
                 exchange.start,
@@ -129,13 +129,14 @@ class RankProgram(CpuProgram):
 
 
 def _inputs(calls: Sequence[Call]) -> list[Field]:
-    """The fields that the calls read before writing them."""
+    """The fields that the calls read before writing them, or write only in a region."""
     read: dict[Field, None] = {}
     written: set[Field] = set()
     for call in calls:
         sources = (call.fields[name] for name in call.kernel.inputs)
         read |= dict.fromkeys(field for field in sources if field not in written)
-        written |= {call.fields[name] for name, _ in call.kernel.outputs}
+        if not call.region:
+            written |= {call.fields[name] for name, _ in call.kernel.outputs}
     return list(read)
 
 

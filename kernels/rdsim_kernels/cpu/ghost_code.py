@@ -16,21 +16,18 @@ def fill_column_ghosts(
     narrow, size = Code(code.builder, code.dtype, ghosts), ghosts * code.itemsize
     lines = [start + record.pitch * component for component in range(components)]
     length = record.columns * code.itemsize
-    with code.builder.if_else(record.wraps_columns.compare("!=", 0)) as (wrapping, mirroring):
-        with wrapping:  # such a row is always computed whole
+    wraps, below = record.wraps_columns.compare("!=", 0), code.integer(-size)
+    # The end comes first, since its last vector may have spilt into the ghosts beyond it.
+    for at_edge, source, mirrored, wrapped in (
+        (record.end_column.compare("==", record.columns), length - size, length, below),
+        (record.first_column.compare("==", 0), code.integer(0), below, length),
+    ):
+        with code.builder.if_then(at_edge):
             for line in lines:
-                narrow.store(line - size, narrow.load(line + length - size))
-                narrow.store(line + length, narrow.load(line))
-        with mirroring:
-            for at_edge, source, target in (
-                (record.first_column.compare("==", 0), code.integer(0), code.integer(-size)),
-                (record.end_column.compare("==", record.columns), length - size, length),
-            ):
-                with code.builder.if_then(at_edge):
-                    for line in lines:
-                        cells = narrow.load(line + source)
-                        image = narrow.shuffle(cells, cells, range(ghosts)[::-1])
-                        narrow.store(line + target, image)
+                cells = narrow.load(line + source)
+                image = narrow.shuffle(cells, cells, range(ghosts)[::-1])
+                target = code.choose(wraps, wrapped, mirrored)
+                narrow.store(line + target, narrow.where(wraps, cells, image))
 
 
 def copy_to_ghosts(
@@ -52,9 +49,11 @@ def copy_to_ghosts(
                     rows + array.row_step * image, rows + array.row_step * row, array.row_step
                 )
         # The slabs' images take those ghost rows along.
-        margin = code.integer(ghost_rows)
-        low = code.choose(low.compare("<", margin), margin * -1, low)
-        high = code.choose(high.compare(">", record.rows - margin), record.rows + margin, high)
+        margin, wraps = code.integer(ghost_rows), record.wraps_rows.compare("!=", 0)
+        at_low, at_high = low.compare("<", margin), high.compare(">", record.rows - margin)
+        both = code.builder.and_(wraps, code.builder.or_(at_low, at_high))
+        low = code.choose(code.builder.or_(at_low, both), margin * -1, low)
+        high = code.choose(code.builder.or_(at_high, both), record.rows + margin, high)
     if ghost_slabs:
         start, size = start + array.row_step * low, array.row_step * (high - low)
         for slab, image in _images(

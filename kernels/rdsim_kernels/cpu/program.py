@@ -23,10 +23,12 @@ from rdsim_kernels.cpu.panels import TransformCall
 from rdsim_kernels.cpu.records import CellRecord, TransformRecord, operand
 from rdsim_kernels.cpu.team import CODE, WORD_SIZE, Phase, Team
 from rdsim_kernels.cpu.tiling import (
+    CALLS_WITH_A_SEAM,
     Span,
     Tile,
     block_slabs,
     calls_per_pass,
+    has_seam,
     spans,
     strip_count,
     tiles,
@@ -80,11 +82,11 @@ class CpuProgram(Program):
             if isinstance(sweep, BandedStep):
                 phases.append(sweep.phase)
                 continue
-            for calls in self._passes(sweep):
+            for calls, strips in self._passes(sweep):
                 layout = calls[0].operands[0].layout
                 whole = Tile(0, layout.extent[2])
                 stages = tiles(whole, len(calls), layout.ghosts[2], layout.periodic[2], team.size)
-                phases += self._phases(calls, stages)
+                phases += self._phases(calls, strips, stages)
         launcher = self._launcher(phases)
         if len(sweeps) == len(self._steps):
             sums = self._partials.ctypes.data, len(self._partials), self._table([self._is_maximum])
@@ -93,30 +95,39 @@ class CpuProgram(Program):
             )
         return [launcher]
 
-    def _passes(self, sweep: Sweep) -> list[Sweep]:
-        if len(sweep) > 1 and _reduces(sweep[-1]) and _strips(sweep[:-1]) > 1:
-            return [*self._passes(sweep[:-1]), sweep[-1:]]
-        size = math.ceil(len(sweep) / math.ceil(len(sweep) / self._calls_per_pass(sweep)))
-        return [sweep[i : i + size] for i in range(0, len(sweep), size)]
+    def _passes(self, sweep: Sweep) -> list[tuple[Sweep, int]]:
+        """Return the calls of each pass over memory, and its number of strips.
 
-    def _calls_per_pass(self, sweep: Sweep) -> int:
+        The order of a sum follows from the strips, and only the last call's are always the same.
+        """
+        layout = sweep[0].operands[0].layout
+        strips = 1 if any(map(_reduces, sweep[:-1])) else strip_count(layout)
+        most = self._calls_per_pass(sweep, strips)
+        most = min(most, CALLS_WITH_A_SEAM) if has_seam(layout, strips) else most
+        size = math.ceil(len(sweep) / math.ceil(len(sweep) / most))
+        return [(sweep[i : i + size], strips) for i in range(0, len(sweep), size)]
+
+    def _calls_per_pass(self, sweep: Sweep, strips: int) -> int:
         operands = sweep[0].operands
         layout = operands[0].layout
         if not layout.ghosts[2]:
             return len(sweep)
-        slab_bytes = sum(field.array.strides[0] for field in operands) // _strips(sweep)
+        slab_bytes = sum(field.array.strides[0] for field in operands) // strips
         return calls_per_pass(layout.extent[2], slab_bytes, layout.ghosts[2], self._team.size)
 
-    def _phases(self, calls: Sweep, stages: Sequence[Sequence[Tile]]) -> list[Phase]:
+    def _phases(self, calls: Sweep, strips: int, stages: Sequence[Sequence[Tile]]) -> list[Phase]:
         layout = calls[0].operands[0].layout
         records = [self._record(call) for call in calls]
         if layout.ghosts[2]:
             records = [
                 [record[0], *span, *record[1 + len(span) :]]
-                for strip in spans(layout, _strips(calls), len(calls))
+                for strip in spans(layout, strips, len(calls))
                 for record, span in zip(records, strip, strict=True)
             ]
-        words, rest = max(map(len, records)), (len(records) // len(calls), block_slabs(layout))
+        words, rest = (
+            max(map(len, records)),
+            (strips, block_slabs(layout), has_seam(layout, strips)),
+        )
         address = self._table([record + [0] * (words - len(record)) for record in records])
         shared = (address, WORD_SIZE * words, len(calls), layout.ghosts[2], layout.extent[2])
         return [Phase(*shared, self._table(stage), len(stage), *rest) for stage in stages]
@@ -156,7 +167,9 @@ def _record_of(call: Call | TransformCall, team: Team) -> list[int]:
         function = _transform_address(call.transform, layout.dtype)
         record = list(TransformRecord(function, operands[0].components, points, modes, *call.route))
     else:
-        record = list(_cell_header(call.kernel, layout))
+        record = list(_cell_header(call.kernel, layout, call.region is not None))
+        if call.region:
+            record[_AT.lines] = call.region.lines.ctypes.data
         if count := len(carries(call.kernel, layout.ghosts)):
             record[_AT.carried] = team.room(count * layout.pitch * layout.itemsize)
     for field in operands:
@@ -165,36 +178,28 @@ def _record_of(call: Call | TransformCall, team: Team) -> list[int]:
 
 
 @functools.lru_cache(maxsize=256)
-def _cell_header(kernel: CellKernel, layout: Layout) -> "CellRecord[int]":
-    return CellRecord(
-        _cell_address(kernel, layout.dtype, layout.ghosts),
+def _cell_header(kernel: CellKernel, layout: Layout, has_region: bool) -> "CellRecord[int]":
+    words = (
+        _cell_address(kernel, layout.dtype, layout.ghosts, has_region),
         *Span(0, layout.extent[0], 0, layout.extent[1]),
-        0,
-        0,
-        0,
-        0,
+        *[0] * (_AT.columns - _AT.lines),
         *layout.extent,
         *layout.periodic,
         layout.pitch * layout.itemsize,
         layout.margin * layout.itemsize,
     )
+    return CellRecord._make(words)
 
 
 def _reduces(call: Call | TransformCall) -> bool:
     return isinstance(call, Call) and bool(call.kernel.reductions)
 
 
-def _strips(calls: Sweep) -> int:
-    """Reductions take whole rows, so that the order of their sums is always the same."""
-    count = strip_count(calls[0].operands[0].layout)
-    return 1 if count > 1 and any(map(_reduces, calls)) else count
-
-
 @functools.cache
-def _cell_address(kernel: CellKernel, dtype: str, ghosts: Triple) -> int:
+def _cell_address(kernel: CellKernel, dtype: str, ghosts: Triple, has_region: bool) -> int:
     return address_of(
-        f"{kernel.description} {dtype} {ghosts}",
-        lambda compiling, name: compiling.cell_module(name, kernel, dtype, ghosts),
+        f"{kernel.description} {dtype} {ghosts} {has_region}",
+        lambda compiling, name: compiling.cell_module(name, kernel, dtype, ghosts, has_region),
     )
 
 

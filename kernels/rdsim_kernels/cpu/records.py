@@ -15,13 +15,15 @@ Word = TypeVar("Word")
 
 class CellRecord(NamedTuple, Generic[Word]):
     function: Word
-    first_column: Word  # these seven are a ``tiling.Span``
+    first_column: Word  # these eight are a ``tiling.Span``
     end_column: Word
     first_row: Word
     end_row: Word
     lead: Word
     first_fetched: Word
     end_fetched: Word
+    continues: Word
+    lines: Word  # those of a ``Region``, if the call has one
     scalars: Word
     partials: Word
     partials_step: Word  # from one slab's to the next

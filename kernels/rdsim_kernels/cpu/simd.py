@@ -95,6 +95,12 @@ class Code:
     def choose(self, condition: ir.Value, if_so: Integer, if_not: Integer) -> Integer:
         return self.integer(self.builder.select(condition, if_so.ir, if_not.ir))
 
+    def least(self, a: Integer, b: Integer) -> Integer:
+        return self.choose(a.compare("<", b), a, b)
+
+    def greatest(self, a: Integer, b: Integer) -> Integer:
+        return self.choose(a.compare(">", b), a, b)
+
     def opaque(self, value: Integer) -> Integer:
         """The same number, of which the optimiser knows nothing. It costs no instruction."""
         call = self.builder.asm(ir.FunctionType(WORD, [WORD]), "", "=r,0", [value.ir], False)

@@ -37,6 +37,7 @@ class Phase(NamedTuple):
     tile_count: int
     strips: int
     block: int = 1  # the most slabs that a kernel does in one go
+    has_seam: int = 0  # whether a further strip's records follow, to be done along with the last
 
 
 WORD_SIZE = 8

@@ -36,18 +36,22 @@ def _run_tile(phase: int, index: int, thread: int) -> None:
     end = high + (calls - 1) * (reach + high_slope)
     end_of_records = records + machine.load(phase + _AT.strips) * calls * size
     while records < end_of_records:
+        is_last = records + calls * size == end_of_records
+        pieces = 1 + machine.load(phase + _AT.has_seam) * is_last
         front = low
         while front < end:
             call = 0
             while call < calls:
                 first = max(front - call * reach, low + call * low_slope)
                 last = min(front + block - call * reach, high + call * high_slope)
-                if first < min(last, 0):  # a wedge across the periodic edge
-                    machine.invoke(
-                        records + call * size, first + slabs, thread, min(last, 0) + slabs
-                    )
-                if max(first, 0) < last:
-                    machine.invoke(records + call * size, max(first, 0), thread, last)
+                piece = 0
+                while piece < pieces:
+                    record = records + (piece * calls + call) * size
+                    if first < min(last, 0):  # a wedge across the periodic edge
+                        machine.invoke(record, first + slabs, thread, min(last, 0) + slabs)
+                    if max(first, 0) < last:
+                        machine.invoke(record, max(first, 0), thread, last)
+                    piece += 1
                 call += 1
             front += block
         records += calls * size

@@ -4,8 +4,9 @@ Call c of a sweep needs call c - 1 finished within ``reach`` slabs. A tile is a 
 plane of slabs and calls, and is worked through as a wavefront that keeps only a few slabs in
 cache. Trapezoids that narrow from call to call are independent; the wedges between them follow.
 Large slabs are cut into strips, of columns in 2D and of rows in 3D, which lean back from call to
-call and are done in turn. No cell is computed twice, and the result is that of making the calls
-one after another.
+call and are done in turn. Along a periodic axis the first strip narrows at both ends, and the seam
+that it leaves is done together with the last. No cell is computed twice, and the result is that of
+making the calls one after another.
 """
 
 import functools
@@ -19,6 +20,7 @@ _BANDS_PER_THREAD = 8
 _OWN_CACHE, _SHARED_CACHE = 800 * 2**10, 2**22  # about what a core has of each
 _ENOUGH_CALLS = 8  # to hide the time of a pass over memory
 _MOST_CALLS = 32
+CALLS_WITH_A_SEAM = 8  # at most in a pass, since the seam is as wide as their strips lean
 _STRIP_BYTES = 4096  # of one component; such a wavefront fits a core's own cache
 _STRIP_ROWS = 24  # in 3D, likewise
 _LEAST_STRIPS = 4  # fewer gain less than their edges cost
@@ -45,6 +47,7 @@ class Span(NamedTuple):
     lead: int = 0  # rows in memory from the one computed to the one fetched
     first_fetched: int = 0
     end_fetched: int = 0
+    continues: int = 0  # whether an earlier strip has begun the slab's reductions
 
 
 @functools.lru_cache(maxsize=256)
@@ -92,37 +95,64 @@ def block_slabs(layout: Layout) -> int:
     return rows if layout.ghosts[2] > 1 else rows // 2
 
 
+class _StripAxis(NamedTuple):
+    length: int
+    lean: int  # of a strip, from one call to the next
+    seam: int  # its width in the last call of a pass; zero unless the axis is periodic
+
+
+@functools.lru_cache(maxsize=256)
+def _strip_axis(layout: Layout) -> _StripAxis:
+    """Columns lean by a cache line, which is a whole vector and more than any stencil's reach."""
+    place = 1 if layout.dimensions == 3 else 0
+    lean = layout.ghosts[1] if place else ALIGNMENT // layout.itemsize
+    return _StripAxis(layout.extent[place], lean, CALLS_WITH_A_SEAM * lean * layout.periodic[place])
+
+
+def has_seam(layout: Layout, strips: int) -> bool:
+    return strips > 1 and _strip_axis(layout).seam > 0
+
+
 def strip_count(layout: Layout) -> int:
-    """One along a periodic axis, since the first strip would need the last."""
-    if layout.dimensions == 3:
-        count, wraps = layout.extent[1] // _STRIP_ROWS, layout.periodic[1]
-    else:
-        count, wraps = layout.extent[0] * layout.itemsize // _STRIP_BYTES, layout.periodic[0]
-    return count if count >= _LEAST_STRIPS and layout.ghosts[2] and not wraps else 1
+    length, _, seam = _strip_axis(layout)
+    width = _STRIP_ROWS if layout.dimensions == 3 else _STRIP_BYTES // layout.itemsize
+    count = length // width
+    is_worth = count >= _LEAST_STRIPS and length >= _LEAST_STRIPS * seam
+    return count if is_worth and layout.ghosts[2] else 1
 
 
 @functools.lru_cache(maxsize=256)
 def spans(layout: Layout, strips: int, calls: int) -> list[list[Span]]:
-    """The span of each strip in each call."""
+    """Return the span of each strip in each call, and then those of any seam.
+
+    The last call's spans do not depend on the number of calls, so that its reductions are summed in
+    the same order however a sweep is divided into passes.
+    """
     (columns, rows, _), reach, solid = layout.extent, layout.ghosts[2], layout.dimensions == 3
-    line = ALIGNMENT // layout.itemsize  # a whole vector, and more than any stencil's reach
-    length, lean = (rows, reach) if solid else (columns, line)
+    line, (length, lean, seam) = ALIGNMENT // layout.itemsize, _strip_axis(layout)
+    seam *= strips > 1
     is_large = math.prod(layout.extent) * layout.itemsize > _OWN_CACHE
     prefetching = is_large and calls > 3 and (strips > 1 or not solid)
 
     def edge(index: int, call: int) -> int:
+        leaning = (calls - 1 - call) * lean
         if index in (0, strips):
-            return length * index // strips
-        return min(max((length * index // strips // lean + calls // 2 - call) * lean, 0), length)
+            return length if index else max(seam - leaning, 0)
+        # The last strip must keep the cells next to a seam in every call.
+        return min(seam + (length - 2 * seam) * index // strips // lean * lean + leaning, length)
 
     def span(strip: int, call: int) -> Span:
+        if strip == strips:
+            covered = (0, edge(0, call))
+            return Span(*(0, columns, *covered) if solid else (*covered, 0, rows), continues=1)
         covered, behind = (edge(strip, call), edge(strip + 1, call)), (call + 1) * reach
         low, high = (0, columns) if solid else (edge(strip, 0), edge(strip + 1, 0))
         lines = (high - low) // line + 1 if prefetching else 0
-        share = (low + lines * i // calls * line for i in (call, call + 1))
+        first, end = (low + lines * i // calls * line for i in (call, call + 1))
         if solid:
             lead = (behind + PREFETCH_SLABS) * layout.shape(1)[1] + behind
-            return Span(0, columns, *covered, lead, *share)
-        return Span(*covered, 0, rows, behind + max(PREFETCH_SLABS, block_slabs(layout)), *share)
+            return Span(0, columns, *covered, lead, first, end, strip > 0)
+        lead = behind + max(PREFETCH_SLABS, block_slabs(layout))
+        return Span(*covered, 0, rows, lead, first, end, strip > 0)
 
-    return [[span(strip, call) for call in range(calls)] for strip in range(strips)]
+    return [[span(strip, call) for call in range(calls)] for strip in range(strips + bool(seam))]
