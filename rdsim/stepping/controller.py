@@ -3,7 +3,7 @@
 A scheme describes its work as *tasks*: programs whose scalars follow the loop. The loop comes back
 to Python to have a task built, to run one that needs Python (on a GPU, over MPI ranks, with SciPy's
 transforms or with a delay), to have the scheme *review* a state that has left the bounds of its
-last review, and to pause for progress and Ctrl-C.
+last review, to have it *survey* which tiles are at rest, and to pause for progress and Ctrl-C.
 """
 
 import array
@@ -89,6 +89,7 @@ class Controller:
         self._table = np.zeros((variants, records.TASKS, 2), np.int64)
         self._tasks: dict[tuple[int, int, int], tuple[Task, Any]] = {}
         self.on_return: Callable[[int], None] = lambda turn: None
+        self.complete_samples: Callable[[Array], Array] = lambda samples: samples
         self._samples, self.sampled = np.empty((0, 1)), list[Array]()
         watched = np.empty((3, probed))
         self.probed, self.lower, self.upper = watched
@@ -98,10 +99,11 @@ class Controller:
         c.species_at, c.species = ctypes.addressof(self.species), species
         c.tasks_at = self._table.ctypes.data
         c.longest = c.longest_for_history = c.longest_forced = c.longest_unreviewed = math.inf
-        c.stable_span = c.stiff_span = math.inf
         # Of each sample that a GPU has yet to hand over: its part of ``sampled``, its row in that,
         # and what waits for it.
         self._awaited: list[tuple[int, int, Callable[[], list[float]]]] = []
+        c.stable_span = c.stiff_span = c.survey_due = math.inf
+        c.active_share = 1.0
         self._make_room(probed)
         self.offer([math.inf], [0])
 
@@ -133,7 +135,7 @@ class Controller:
         build: Callable[[int, int, int], Task],
         steps_per_pause: Callable[[], float],
     ) -> Iterator[int]:
-        """Step through a span, and yield PAUSE, REVIEW or RECALL as each is due.
+        """Step through a span, and yield PAUSE, REVIEW, SURVEY or RECALL as each is due.
 
         ``build`` makes the task of a given kind, variant and turn. ``memory`` is up to date at each
         pause and review. The span's end is a pause too.
@@ -162,7 +164,7 @@ class Controller:
                 if request in (records.BLOWN_UP, records.STALLED):
                     _, _, worst = max((s.ratio, s.speed, i) for i, s in enumerate(self.species))
                     raise Breakdown(c.time, worst, stalled=request == records.STALLED)
-                yield request if request == records.REVIEW else records.PAUSE
+                yield request if request in (records.REVIEW, records.SURVEY) else records.PAUSE
 
     def _execute(self, program: Program) -> None:
         """Run a task. A GPU is waited for only if the next step depends on what it finds."""
@@ -203,7 +205,7 @@ class Controller:
         memory.steps, memory.rejected = c.steps, c.rejected
         memory.dt, memory.next_dt = c.last_dt, c.next_dt
         if c.samples:
-            self.sampled.append(self._samples[: c.samples].copy())
+            self.sampled.append(self.complete_samples(self._samples[: c.samples].copy()))
             c.samples = 0
 
     def _key(self) -> tuple[int, int, int]:

@@ -113,6 +113,8 @@ def _plan_step(c: Any) -> int:
         while offer < c.offers - 1 and _reals(c.spans_at)[offer] < span:
             offer += 1
         c.offer, c.variant, c.batch = offer, _words(c.variants_at)[offer], 1
+    if c.time + c.dt > c.survey_due:
+        return records.SURVEY
     return records.RECALL if c.has_history else records.GO_ON
 
 
@@ -155,7 +157,8 @@ def _run(c: Any, task: Any) -> int:
 
 @inlined
 def _conclude(c: Any, task: Any) -> int:
-    c.cost, c.overhead = c.cost + task.cost, c.overhead + task.overhead
+    c.cost += task.overhead + (task.cost - task.overhead) * c.active_share
+    c.overhead += task.overhead
     if c.task == records.BEGIN or c.task == records.PROBE:
         return _read_probe(c, task.reductions)
     if c.task == records.OBSERVE:
@@ -223,8 +226,13 @@ def _error_ratio(c: Any) -> float:
                 math.sqrt(sums[4 * i] / c.cells),
                 math.sqrt(sums[4 * i + 1] / c.cells),
             )
-            s.shift = sums[4 * i + 3] / c.cells
-            s.variation = math.sqrt(abs(sums[4 * i + 2] / c.cells - s.shift * s.shift))
+            squares, total = sums[4 * i + 2], sums[4 * i + 3]
+            if c.resting_cells:
+                offset = s.resting_mean - s.mean
+                squares += s.resting_spread + c.resting_cells * offset * offset
+                total += c.resting_cells * offset
+            s.shift = total / c.cells
+            s.variation = math.sqrt(abs(squares / c.cells - s.shift * s.shift))
             s.size = math.hypot(s.variation, s.mean + s.shift)
         elif c.layout == records.IN_MODES:
             s.drift = math.sqrt(sums[i] / c.cells)

@@ -4,7 +4,7 @@ import ctypes
 from typing import Any, dataclass_transform
 
 # What the loop asks of Python when it returns.
-GO_ON, DONE, PAUSE, BUILD, EXECUTE, REVIEW, RECALL, BLOWN_UP, STALLED = range(9)
+GO_ON, DONE, PAUSE, BUILD, EXECUTE, REVIEW, RECALL, SURVEY, BLOWN_UP, STALLED = range(10)
 
 # The kinds of task. BEGIN is the first probe of a span, and an UNMEASURED step has no reductions.
 BEGIN, PROBE, OBSERVE, PREPARE, STEP, UNMEASURED, RESTART = range(7)
@@ -38,6 +38,8 @@ class Species:
     turnover: float = 0  # the mean of Σ_j |J_ij u_j|, to which a rate's round-off is tied
     decay: float = 0  # the mean of |J_ii|
     remnant: float = 0  # the part of its peak below which it is not followed
+    resting_mean: float = 0  # over the cells that the steps leave out
+    resting_spread: float = 0  # their sum of squares about that mean
     # Of the last attempt:
     error: float = 0
     variation: float = 0
@@ -114,6 +116,11 @@ class Control:
     lower_at: int = 0  # bounds on each of the probe's reductions
     upper_at: int = 0
     longest_unreviewed: float = 0
+
+    # What Python has set at its last survey of the tiles at rest
+    survey_due: float = 0  # no step goes beyond this time without another
+    active_share: float = 0  # of the grid, which the steps compute
+    resting_cells: float = 0
 
     # Tables
     species_at: int = 0

@@ -3,7 +3,7 @@
 import abc
 import functools
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,9 +18,11 @@ from rdsim.discretisation.spaces import CellSpace
 from rdsim.discretisation.statistics import Statistics
 from rdsim.discretisation.switching import Span
 from rdsim.stepping.controller import Binding, Task
+from rdsim.stepping.resting import ActiveTiles
 from rdsim.stepping.stepper import CellStepper, Steps
 from rdsim_kernels.cells import Call, Reduction, scalar
-from rdsim_kernels.device import Device
+from rdsim_kernels.device import Device, Step
+from rdsim_kernels.fields import Field
 from rdsim_kernels.terms import Term, Vector
 from rdsim_kernels.trees import leaves
 
@@ -50,9 +52,11 @@ def norm_sums(
 class ExplicitStepper(CellStepper):
     """ρ estimates the spectral radius of what the scheme treats explicitly."""
 
+    further_stages: ClassVar[int] = (
+        1  # the ``stage_fields`` that it needs beside the two ``fields``
+    )
     explicit_reactions: ClassVar[bool] = True
     takes_any_step: ClassVar[bool] = False  # else a fixed one beyond its limit is refused
-    saves_unmeasured: ClassVar[bool] = False  # whether a step without an estimate is cheaper
 
     def __init__(self, equation: Equation, steps: Steps, device: Device) -> None:
         super().__init__(CellSpace(equation, device), steps)
@@ -62,7 +66,11 @@ class ExplicitStepper(CellStepper):
         c.stable_span, c.stiff_span = self._stable_span, _STIFF_SPAN
         c.has_reviews = bool(pace)
         # Transport may quicken at any step, and a history needs the speeds of each.
-        c.has_unmeasured = self.saves_unmeasured and bool(steps.dt) and not (pace or equation.lags)
+        c.has_unmeasured = bool(steps.dt) and not (pace or equation.lags)
+        self.stage_fields = [self.space.field() for _ in range(self.further_stages)]
+        self.tiles = ActiveTiles.of(self)
+        if self.tiles:
+            self.controller.complete_samples = self.tiles.completed
 
     @abc.abstractmethod
     def amplification(self, z: NDArray[Any], span: float) -> NDArray[Any]:
@@ -75,10 +83,24 @@ class ExplicitStepper(CellStepper):
 
     def stages(self, calls: list[Call], bindings: Sequence[Binding], weight: float = 1.0) -> Task:
         """Return the task of a step, whose stages each cost ``weight`` times a plain one."""
+        calls = self.tiles.confined(calls) if self.tiles else calls
         program = self.space.program([calls], 1 + max(binding.slot for binding in bindings))
         return Task(
             program, bindings, (len(calls) + 1) * weight * self.values * self.space.stage_cost
         )
+
+    def reading(self, turn: int, calls: Callable[[Field], list[Call]]) -> list[Step]:
+        made = calls(self.fields[turn])
+        return [self.tiles.observing(made) if self.tiles else made]
+
+    def cross(self, span: Span) -> Iterator[float]:
+        if self.tiles:
+            self.tiles.begin()
+        return super().cross(span)
+
+    def survey(self) -> None:
+        assert self.tiles is not None
+        self.tiles.survey()
 
     def check_start(self) -> None:
         if self.steps.dt and not self.takes_any_step:

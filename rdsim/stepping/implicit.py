@@ -130,7 +130,6 @@ class Imex(ExplicitStepper):
     def __init__(self, equation: Equation, steps: Steps, device: Device) -> None:
         super().__init__(equation, steps, device)
         self._kernels, space = equation.formulas.built(_ImexKernels), self.space
-        self._work = space.field()
         self._shared = {f"u{i}": space.field() for i in range(STAGES - 1)}
         self._shared["inverse"] = space.field(equation.formulas.count**2)
 
@@ -142,7 +141,7 @@ class Imex(ExplicitStepper):
 
     def step(self, kind: int, variant: int, turn: int) -> Task:
         kernels, start, call = self._kernels, self.fields[turn], self.space.call
-        ys = [start, *[self._work, self.fields[1 - turn]] * 2]
+        ys = [start, *[*self.stage_fields, self.fields[1 - turn]] * 2]
         calls = [call(kernels.invert, state=start, **self._shared)] + [
             call(stage, start=start, state=ys[i], next=ys[i + 1], **self._shared)
             for i, stage in enumerate(kernels.stages)

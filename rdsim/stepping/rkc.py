@@ -122,7 +122,6 @@ class Rkc(ExplicitStepper):
     allowance = 1e-5
     variants = len(DAMPINGS) * len(_STAGES)
     takes_any_step = True
-    saves_unmeasured = True
 
     @staticmethod
     def copies(species: int) -> int:
@@ -131,7 +130,7 @@ class Rkc(ExplicitStepper):
     def __init__(self, equation: Equation, steps: Steps, device: Device) -> None:
         super().__init__(equation, steps, device)
         self._kernels = equation.formulas.built(_Kernels)
-        self._slope, self._work = self.space.field(), self.space.field()
+        self._slope = self.space.field()
         self._offer([math.inf])
 
     @property
@@ -187,7 +186,7 @@ class Rkc(ExplicitStepper):
 
     def _calls(self, stages: int, turn: int, measured: bool) -> list[Call]:
         kernels, start = self._kernels, self.fields[turn]
-        pair = [self._work, self.fields[1 - turn]][:: -1 if stages % 2 else 1]
+        pair = [*self.stage_fields, self.fields[1 - turn]][:: -1 if stages % 2 else 1]
         y = [start, *(pair * stages)]  # Y_j takes the place of Y_(j-2)
         call = functools.partial(self.space.call, start=start, slope=self._slope)
         second, *later = (

@@ -101,7 +101,7 @@ class Rock4(ExplicitStepper):
     citation = "a fourth-order stabilised Runge-Kutta scheme after Abdulle (2002)"
     allowance = 1e-3
     variants = 10
-    saves_unmeasured = True
+    further_stages = 3
     # The last four amplify round-off by (dt ρ)⁴/300.
     most_stages = MappingProxyType({"float64": 20, "float32": 6})
 
@@ -112,7 +112,6 @@ class Rock4(ExplicitStepper):
     def __init__(self, equation: Equation, steps: Steps, device: Device) -> None:
         super().__init__(equation, steps, device)
         self._kernels = equation.formulas.built(_Kernels)
-        self._work = [self.space.field() for _ in range(3)]
         self.control.quartic_round_off = 1 / 300
         self.controller.offer(_spans(), range(len(methods())))
 
@@ -146,13 +145,13 @@ class Rock4(ExplicitStepper):
 
     def _calls(self, stages: int, turn: int, measured: bool) -> list[Call]:
         kernels, call, start = self._kernels, self.space.call, self.fields[turn]
-        ks = [start, start, *(self._work[:2] * stages)[: stages - 4]]  # from K_(-1)
+        ks = [start, start, *(self.stage_fields[:2] * stages)[: stages - 4]]  # from K_(-1)
         calls = [
             call(kernels.recurrence, older=ks[j - 2], state=ks[j - 1], next=ks[j])
             for j in range(2, len(ks))
         ]
         k, y2 = ks[-1], self.fields[1 - turn]
-        y3, y4 = [field for field in self._work if field is not k][:2]
+        y3, y4 = [field for field in self.stage_fields if field is not k][:2]
         return [
             *calls,
             call(kernels.recurrence, older=k, state=k, next=y2),

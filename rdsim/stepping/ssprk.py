@@ -57,7 +57,6 @@ class Ssprk(ExplicitStepper):
     def __init__(self, equation: Equation, steps: Steps, device: Device) -> None:
         super().__init__(equation, steps, device)
         self._kernels = equation.formulas.built(_Kernels)
-        self._work = self.space.field()
         if not self.has_steady_pace:  # the bounds hold only for the present speeds
             self.control.steps_per_probe = 1
 
@@ -75,7 +74,8 @@ class Ssprk(ExplicitStepper):
         return super().is_held_back and pace.decay > _DIFFUSIVE * pace.frequency
 
     def step(self, kind: int, variant: int, turn: int) -> Task:
-        kernels, ys = self._kernels, [self.fields[turn], *[self._work, self.fields[1 - turn]] * 2]
+        kernels, pair = self._kernels, [*self.stage_fields, self.fields[1 - turn]]
+        ys = [self.fields[turn], *pair * 2]
         calls = [
             self.space.call(stage, start=ys[0], state=ys[i], next=ys[i + 1])
             for i, stage in enumerate([kernels.stage] * 3 + [kernels.last])

@@ -23,6 +23,7 @@ class Memory:
     speeds: list[float] = field(default_factory=list)  # each species' r.m.s. rate in the last step
     peaks: list[float] = field(default_factory=list)  # and its greatest r.m.s. size so far
     jacobian: list[list[float]] = field(default_factory=list)
+    next_survey: int = 0  # the step before which no tiles at rest are looked for
     history: History | None = None  # for delays. It changes in place, and is stored apart
 
     def to_dict(self) -> dict[str, Any]:

@@ -47,6 +47,17 @@ class Steps(NamedTuple):
     interval: float  # between frames: the scale of time, where the rates give none
 
 
+class Observation(NamedTuple):
+    """A kernel of reductions, with the scalars and the further fields that it reads."""
+
+    kernel: CellKernel
+    fields: dict[str, Field]
+    scalars: Array
+
+    def call(self, state: Field) -> Call:
+        return Call(self.kernel, {"state": state, **self.fields})
+
+
 class Stepper(abc.ABC):
     """A scheme for one equation on one device. It tells the ``Controller`` what a step is.
 
@@ -84,7 +95,7 @@ class Stepper(abc.ABC):
             c.longest_forced = FORCED_DT_FRACTION * steps.interval
         for i in self.equation.non_lipschitz:  # what is left once it has died out is only error
             self.controller.species[i].remnant = _REMNANT
-        self._observer: Callable[[int | None], Program] | None = None
+        self.observer: Observation | None = None
 
     @staticmethod
     @abc.abstractmethod
@@ -102,6 +113,9 @@ class Stepper(abc.ABC):
     def review(self, statistics: Statistics, time: float) -> None:  # noqa: B027
         """Suit the limits of the steps to the state, and set the bounds for the next review."""
 
+    def survey(self) -> None:  # noqa: B027
+        """Choose the tiles that the next steps compute, and set the time of the next survey."""
+
     def check_start(self) -> None:  # noqa: B027
         """Refuse a loaded state, or a fixed step from it, that the scheme cannot take."""
 
@@ -115,6 +129,11 @@ class Stepper(abc.ABC):
     @cost.setter
     def cost(self, cost: float) -> None:
         self.control.cost = cost
+
+    @property
+    def present_time(self) -> float:
+        """The time at which to read the rates, which is never beyond a switch."""
+        return min(max(self.control.time, self.control.earliest), self.control.latest)
 
     @property
     def statistics(self) -> Statistics:
@@ -136,28 +155,22 @@ class Stepper(abc.ABC):
         time = self.equation.scenario.time
         return time.clock(elapsed) if time else elapsed
 
-    def observe(self, kernel: CellKernel, maps: Array, scalars: Sequence[float]) -> None:
+    def observe(self, kernel: CellKernel, maps: Array, scalars: Array) -> None:
         """Have a kernel of reductions sample the state as the steps go, and after each event.
 
         It has ``maps`` and ``scalars`` of its own, the first of which is the time. It changes no
         step.
         """
         fields = {"maps": self.space.holding(maps)} if len(maps) else {}
-
-        def calls(state: Field) -> list[Call]:
-            return [Call(kernel, {"state": state, **fields})]
-
-        def program(turn: int | None) -> Program:
-            steps = [calls(self.space.state)] if turn is None else self.reading(turn, calls)
-            return self.space.device.program([s for s in steps if s], np.array(scalars, float))
-
-        self._observer = program
+        self.observer = Observation(kernel, fields, scalars)
         self.controller.sample(len(kernel.reductions))
 
     def sample_state(self, time: float) -> None:
         """Add a sample of the state as it has been loaded, if there is an observer."""
-        if self._observer is not None:
-            program = self._observer(None)
+        if observer := self.observer:
+            program = self.space.device.program(
+                [[observer.call(self.space.state)]], observer.scalars
+            )
             program.scalars[:, TIME] = time
             self.controller.sampled.append(np.array([[time, *program.run()]]))
 
@@ -231,7 +244,9 @@ class Stepper(abc.ABC):
         requests = self.controller.cross(span, self.memory, self._task, self._steps_per_pause)
         for request in requests:
             if request == records.REVIEW:
-                self.review(self.statistics, min(max(c.time, span.earliest), span.latest))
+                self.review(self.statistics, self.present_time)
+            elif request == records.SURVEY:
+                self.survey()
             elif request == records.PAUSE:
                 yield c.time
             if not past:
@@ -250,8 +265,10 @@ class Stepper(abc.ABC):
 
     def _task(self, kind: int, variant: int, turn: int) -> Task:
         if kind == records.OBSERVE:
-            assert self._observer is not None
-            return at_present(self._observer(turn))
+            observer = self.observer
+            assert observer is not None
+            steps = self.reading(turn, lambda state: [observer.call(state)])
+            return at_present(self.space.device.program([s for s in steps if s], observer.scalars))
         return self.task(kind, variant, turn)
 
 

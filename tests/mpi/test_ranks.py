@@ -29,6 +29,8 @@ ISLAND = {
     "domain.mask": "((x - 3.5)/3)^2 + ((y - 20)/17)^2 < 1",
     "species.u.boundary.shore": {"value": 0},
     "species.v.boundary.shore": {"transfer": 0.2, "value": 1},
+    "observables.north": "integral(u*(y > 25))",
+    "observables.trap": {"of": "v", "at": [3.3, 20.1]},
 }
 RELEASE = {"species.u.initial": "(x - 3)^2 + ((y - 20)/4)^2 < 5", "species.v.initial": 0.3}
 THRESHOLD = {
@@ -75,7 +77,7 @@ def mpiexec(ranks, *command, **options):
 
 
 def series(run):
-    return (run.folder / "series.csv").read_text()
+    return [(run.folder / name).read_text() for name in ("series.csv", "trace.csv")]
 
 
 def save(tmp_path, scenario, name="m"):
