@@ -3,8 +3,9 @@
 The files are written here and not through the zarr package, which takes many times as long to
 import and to append a frame (benchmarks/storing.py), and for the sake of one guarantee: a frame
 exists from the moment the group's ``zarr.json`` is replaced, and not before. That one file holds
-the shapes of all arrays and the checkpoint, so however a run is ended, they agree. Chunks are plain
-little-endian numbers; simulated fields hardly compress.
+the shapes of all arrays and the checkpoint, so however a run is ended, they agree. Chunks are
+little-endian numbers, which on large grids are shuffled by bytes and compressed without loss. That
+shrinks level ground and land beyond a shore to almost nothing, and a busy field only a little.
 """
 
 import contextlib
@@ -31,6 +32,9 @@ if TYPE_CHECKING:
     import xarray
 
 _CHUNK_CELLS = 2**19
+_COMPRESSED_FROM = 2**18  # cells; a smaller run would notice the import of the codec
+_BLOSC = {"cname": "lz4", "clevel": 5}  # about as quick as writing
+_BLOSC_LENGTH = slice(12, 16)  # where its header has the length of the compressed bytes
 _TIMES_PER_CHUNK = 256
 _LISTING_SECONDS = 1.0  # replacing a file costs more than writing a small frame
 
@@ -49,6 +53,7 @@ class StoredFrames(Frames):
         self.path, self.thickness = path, thickness
         self._chunk = (thickness, *grid.shape[1:])
         self._stored_as = np.dtype(dtype).newbyteorder("<")
+        self._is_compressed = grid.count >= _COMPRESSED_FROM
         self._listed_at = -math.inf
         self._stored_rows = 0  # of the trace
 
@@ -66,6 +71,7 @@ class StoredFrames(Frames):
             grid = Grid(*(tuple(own["grid"][key]) for key in ("size", "cells", "periodic")))
             frames = cls(path, tuple(own["species"]), grid, own["precision"], own["chunk"])
             frames._nodes = own.get("nodes", own["species"])
+            frames._is_compressed = own.get("compressed", False)
             frames.origin = tuple(own.get("origin", frames.origin))
             frames.observables = tuple(own.get("observables", ()))
             frames._stored_rows = own.get("trace_rows", 0)
@@ -94,9 +100,11 @@ class StoredFrames(Frames):
             for start in range(0, len(values), self.thickness):
                 part = np.ascontiguousarray(values[start : start + self.thickness], self._stored_as)
                 path = self._chunk_file(len(self.times), species, first_slab + start)
-                with path.open("wb") as file:
-                    file.write(part.data)
-                    file.write(bytes((self.thickness - len(part)) * part[0].nbytes))
+                if missing := self.thickness - len(part):
+                    part = np.concatenate(
+                        [part, np.zeros_like(part, shape=(missing, *part.shape[1:]))]
+                    )
+                path.write_bytes(_codec().encode(part) if self._is_compressed else part.data)
 
     @functools.cached_property
     def trace(self) -> Trace:
@@ -126,6 +134,7 @@ class StoredFrames(Frames):
             "well_mixed": self.is_well_mixed,
             "precision": self.dtype,
             "chunk": self.thickness,
+            "compressed": self._is_compressed,
             "frames": index + 1,
             "checkpoint": self.checkpoint.to_dict(),
             "observables": self.observables,
@@ -196,6 +205,9 @@ class StoredFrames(Frames):
     def _arrays(self, frames: int) -> dict[str, dict[str, Any]]:
         time = self.dimensions[0]
         field = _array((frames, *self.grid.shape), (1, *self._chunk), self.dtype, self.dimensions)
+        if self._is_compressed:
+            blosc = {"shuffle": "shuffle", "typesize": self._stored_as.itemsize, "blocksize": 0}
+            field["codecs"].append({"name": "blosc", "configuration": _BLOSC | blosc})
         if self.georeference:
             field["attributes"] = {"coordinates": " ".join(self.map_coordinates)}
         return {
@@ -221,8 +233,9 @@ class StoredFrames(Frames):
         for group in np.split(slabs, np.flatnonzero(np.diff(slabs // self.thickness)) + 1):
             path = self._chunk_file(index, species, int(group[0]))
             try:
-                chunk = np.fromfile(path, self._stored_as).reshape(self._chunk)
-            except (OSError, ValueError):
+                stored = _decompressed(path) if self._is_compressed else path.read_bytes()
+                chunk = np.frombuffer(stored, self._stored_as).reshape(self._chunk)
+            except (OSError, ValueError, RuntimeError):
                 raise InputError(
                     f"{path} is missing or cut short. Restore it, or run again."
                 ) from None
@@ -234,6 +247,23 @@ class StoredFrames(Frames):
 
         stored = xarray.open_zarr(self.path, chunks=None)
         return stored.rename_vars(dict(zip(self._nodes, self.names, strict=True)))
+
+
+@functools.cache
+def _codec() -> Any:
+    from numcodecs import Blosc
+
+    return Blosc(**_BLOSC, shuffle=Blosc.SHUFFLE)
+
+
+def _decompressed(path: Path) -> Any:
+    stored = path.read_bytes()
+    # Blosc would read beyond the end of a file that was cut short.
+    if len(stored) < _BLOSC_LENGTH.stop or int.from_bytes(stored[_BLOSC_LENGTH], "little") != len(
+        stored
+    ):
+        raise ValueError("The length is not that in the header.")
+    return _codec().decode(stored)
 
 
 def _array(
