@@ -181,7 +181,16 @@ def test_a_run_without_a_delay_is_stored_as_before(tmp_path, unmeasured):
     quiet(predators("euler", 1, 2, delay=False), tmp_path)
     attributes = json.loads((tmp_path / "fields.zarr" / "zarr.json").read_text())["attributes"]
     memory = json.loads(attributes["rdsim"])["checkpoint"]["memory"]
-    assert set(memory) == {"steps", "rejected", "dt", "next_dt", "speeds", "peaks", "jacobian"}
+    assert set(memory) == {
+        "steps",
+        "rejected",
+        "dt",
+        "next_dt",
+        "speeds",
+        "peaks",
+        "jacobian",
+        "next_survey",
+    }
 
 
 @pytest.mark.parametrize(
