@@ -162,7 +162,7 @@ class Stepper(abc.ABC):
         step.
         """
         fields = {"maps": self.space.holding(maps)} if len(maps) else {}
-        self.observer = Observation(kernel, fields, scalars)
+        self.observer = Observation(kernel, fields, np.array(scalars, float))
         self.controller.sample(len(kernel.reductions))
 
     def sample_state(self, time: float) -> None:
