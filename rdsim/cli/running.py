@@ -56,7 +56,7 @@ def run(
 
     def not_begun() -> str | None:
         if _identity(folder / "scenario.toml") == earlier:
-            return _NOT_BEGUN + f" The earlier run in {folder} is as it was." * bool(earlier)
+            return _NOT_BEGUN + (f" The earlier run in {folder} is as it was." if earlier else "")
         return None if (folder / "fields.zarr" / "zarr.json").exists() else _NOT_BEGUN
 
     def simulate(**options: Any) -> "Run":

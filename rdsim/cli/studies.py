@@ -241,7 +241,7 @@ def balloon(
     from rdsim.api import balloon as api
     from rdsim.studies.steady.starts import is_run_folder
 
-    runs = run or [Path(source)] * is_run_folder(source)
+    runs = run or ([Path(source)] if is_run_folder(source) else [])
     _study(
         lambda report: api.balloon(scenario, ends, run=runs, wavelengths=lengths, progress=report),
         "value",

@@ -183,7 +183,7 @@ class _Points:
         """Whether the centres of all the cells that the polynomial needs are in the habitat."""
         *others, slabs = (np.flatnonzero(self._weights(a, x, width)) for a, x in enumerate(place))
         inside = dataclasses.replace(self._sampler, window=slabs).centre_inside
-        return bool(inside[np.ix_(range(len(slabs)), *others[::-1])].all())
+        return bool(inside[np.ix_(np.arange(len(slabs)), *others[::-1])].all())
 
     def _weights(self, axis: int, position: float, width: int) -> Array:
         """Lagrange's weights for the cells along an axis. Beside a wall the cells are mirrored, or
@@ -199,4 +199,5 @@ class _Points:
         nodes = np.arange(first, first + width)
         weights = [math.prod((at - m) / (n - m) for m in nodes if m != n) for n in nodes]
         nodes %= count if wraps else 2 * count
-        return np.bincount(np.where(nodes < count, nodes, 2 * count - 1 - nodes), weights, count)
+        mirrored = np.where(nodes < count, nodes, 2 * count - 1 - nodes)
+        return np.bincount(mirrored, weights, count).astype(float)

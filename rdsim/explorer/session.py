@@ -162,7 +162,7 @@ class Session:
     def _on_save(self, _: Message) -> str:
         moment = self.live.moment
         command = continuing_command(save(moment, self._folder))
-        loss = f" {HISTORY_IS_LOST}" * moment.model.kind.has_delay
+        loss = f" {HISTORY_IS_LOST}" if moment.model.kind.has_delay else ""
         return f"Saved at t = {moment.time:.6g}.{loss} To continue: {command}"
 
     def _on_parameters(self, message: Message) -> None:

@@ -97,7 +97,7 @@ def _line_figure(
     ((name, ends),) = diagram.ranges.items()
     species = list(sizes)[:_MAX_SPECIES]
     cycles = [branch for branch in diagram.branches if branch.kind == "cycle" and ax is None]
-    heights = [2.5 if len(species) > 1 else 3.6] * len(species) + [1.5] * bool(cycles)
+    heights = [2.5 if len(species) > 1 else 3.6] * len(species) + ([1.5] if cycles else [])
     if len(heights) == 1:
         figure, *panels = one_panel(ax, _WIDTH, 1.2 + heights[0])
     elif ax is None:

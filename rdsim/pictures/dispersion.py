@@ -73,7 +73,10 @@ def _with_further_panels(dispersion: WaveDispersion) -> tuple[Figure, Axes]:
     has_frequency = bool(_oscillates(leading).any())
     has_plane = bool(dispersion.waves.axes) and dispersion.waves.dimension > 1
     figure = new_figure(6.4 + 4.4 * has_plane, 4.2 + 1.2 * has_frequency)
-    rows = [[name] + ["plane"] * has_plane for name in ["growth"] + ["frequency"] * has_frequency]
+    rows = [
+        [name] + (["plane"] if has_plane else [])
+        for name in ["growth"] + (["frequency"] if has_frequency else [])
+    ]
     panels = figure.subplot_mosaic(
         rows,  # type: ignore[arg-type]
         height_ratios=[2.4, 1][: len(rows)],

@@ -111,7 +111,7 @@ def invasion_figure(occupation: Occupation, contents: Contents | None, cmap: str
     axes.set(
         **arrival.labels,
         box_aspect=arrival.proportion,
-        title=label(arrival.title) + " (white: not yet)" * bool(is_ahead.any()),
+        title=label(arrival.title) + (" (white: not yet)" if is_ahead.any() else ""),
     )
     colours = colours.with_extremes(bad=tuple(colour_map(cmap).get_bad()))
     style: dict[str, Any] = {"origin": "lower", "extent": arrival.extent, "aspect": "auto"}
@@ -204,8 +204,18 @@ def _draw_columns(axes: Axes, times: Array, columns: dict[str, Array], title: st
         dwarfed = 0 < _DWARFED * sizes[name] < largest < np.inf
         factor = 10 ** np.floor(np.log10(largest / sizes[name])) if dwarfed else 1
         lines += axes.plot(times, factor * values, style, color=colour, lw=1.2)
-        texts.append(label(name) + f" × {factor:g}" * bool(dwarfed))
+        texts.append(label(name) + (f" × {factor:g}" if dwarfed else ""))
     axes.update_datalim([(times[0], 0)])  # or round-off in a conserved total would fill it
     axes.margins(x=0)
     axes.set(xlabel="t", ylabel=title)
-    axes.legend(lines[:_MOST_NAMED], texts[:_MOST_NAMED], fontsize="small", framealpha=0.9, ncols=3)
+    axes.legend(
+        lines[:_MOST_NAMED],
+        texts[:_MOST_NAMED],
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        borderaxespad=0,
+        borderpad=0.1,
+        fontsize="small",
+        frameon=False,
+        ncols=6,
+    )

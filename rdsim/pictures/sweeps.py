@@ -112,7 +112,7 @@ def statistics_figure(design: Design, runs: Sequence[Entry], points: Sequence[En
     lines: dict[str, list[Entry]] = {}
     for point in sorted(points, key=lambda p: p["parameters"][first]):
         title = "".join(f"{key} = {point['parameters'][key]:.4g}" for key in rest)
-        lines.setdefault(title, []).extend([point] * bool(point["runs"]))
+        lines.setdefault(title, []).extend([point] if point["runs"] else [])
     for row, name in zip(panels, names, strict=True):
         for i, (title, line) in enumerate(lines.items()):
             x = [point["parameters"][first] for point in line]

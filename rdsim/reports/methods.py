@@ -58,7 +58,7 @@ def _space_method(solver: dict[str, Any], grid: Grid) -> str:
     if solver["method"] == "spectral":
         bases = dict.fromkeys("Fourier" if wraps else "cosine" for wraps in grid.periodic)
         return f"a {' and '.join(bases)} pseudospectral method"
-    isotropic = "isotropic " * bool(solver.get("isotropic"))
+    isotropic = "isotropic " if solver.get("isotropic") else ""
     return f"{isotropic}finite differences of order {solver['order']}"
 
 

@@ -45,7 +45,7 @@ def player(run: Run, species: int, colours: NDArray[np.uint8]) -> str:
         fields = [line.read(i, size[0])[None] for i in picks]
     else:
         view = views(frames)[0]
-        size, place = fitted_size(view.proportion, _FIELD), f", {view.title}" * bool(view.title)
+        size, place = fitted_size(view.proportion, _FIELD), f", {view.title}" if view.title else ""
         fields = [view.read(frames, i, species, _MOST_ACROSS)[::-1] for i in picks]
     data = {
         "times": [f"{frames.times[i]:.6g}" for i in picks],
@@ -116,7 +116,9 @@ def check_animation(kind: str | None) -> None:
 def check_pictures(target: Path, animation: str | None) -> None:
     """Refuse a folder in which rendering would replace a file of the user's."""
     folder.adopt_older_run(target)
-    names = [folder.FIGURE, folder.REPORT] + [f"{folder.ANIMATION}.{animation}"] * bool(animation)
+    names = [folder.FIGURE, folder.REPORT] + (
+        [f"{folder.ANIMATION}.{animation}"] if animation else []
+    )
     check_replaceable(target / name for name in names)
 
 

@@ -177,8 +177,8 @@ def converge(
 
 
 def _what_is_set_aside(device: str, stops: bool) -> list[str]:
-    notes = ["The study runs on the CPU."] * (device != "cpu")
-    return notes + ["Every run goes on to time.end, stationary or not."] * stops
+    notes = ["The study runs on the CPU."] if device != "cpu" else []
+    return notes + (["Every run goes on to time.end, stationary or not."] if stops else [])
 
 
 def _grids(own: Choice, levels: int) -> list[Choice]:

@@ -213,10 +213,10 @@ class _Box:
             f"{k!r}*{x}_pos" for k, x in zip(self.line.step.tolist(), AXES, strict=False) if k
         )
         for multiple, seed, root in zip(self.line.multiples, seeds, roots, strict=True):
-            turning = f"{root.imag:+.9g}*t" * bool(root.imag)
-            growth = f"*exp({root.real:.9g}*t)" * bool(root.real)
+            turning = f"{root.imag:+.9g}*t" if root.imag else ""
+            growth = f"*exp({root.real:.9g}*t)" if root.real else ""
             wave = f"cos({multiple}*({place}){np.angle(seed):+.9g}{turning})"
-            terms += [f"{abs(seed):.9g}*{wave}{growth}"] * bool(seed)
+            terms += [f"{abs(seed):.9g}*{wave}{growth}"] if seed else []
         return "+".join(terms)
 
 

@@ -162,7 +162,7 @@ def _undisturbed(scenario: Scenario) -> tuple[Scenario, list[str]]:
         keys = itertools.product(scenario.species_names, ("noise", "noise_length"))
         changes = {f"species.{name}.{key}": None for name, key in keys}
         changes |= {"solver.scheme": None, "solver.dt": None}
-    parts = ["the noise"] * kind.has_noise + ["the events"] * kind.has_events
+    parts = (["the noise"] if kind.has_noise else []) + (["the events"] if kind.has_events else [])
     notes = [f"Measured without {part}: these are the rates of waves left alone." for part in parts]
     if scenario.domain and scenario.domain.radial_power:
         if kind.has_nonlocal or kind.has_transport:
@@ -172,7 +172,7 @@ def _undisturbed(scenario: Scenario) -> tuple[Scenario, list[str]]:
             )
         changes["domain.geometry"] = None
         notes.append("Measured on a line, whose waves grow as the radial modes of the same k do.")
-    return load(scenario, **changes, **dict.fromkeys(["events"] * kind.has_events)), notes
+    return load(scenario, **changes, **dict.fromkeys(["events"] if kind.has_events else [])), notes
 
 
 def _by_plane_waves(theory: Theory, reference: Equilibrium, simulated: Scenario) -> Verification:
@@ -345,7 +345,7 @@ def _band(k2: Array, rates: Array, predicted: Band | None, dispersion: Dispersio
     growing = rates > _NEUTRAL * np.abs(rates).max() * (predicted is None)
     if len(k2) > 1 and k2[0] == 0 and predicted and predicted[0] == 0:
         growing[0] = growing[1]  # a conserved total neither grows nor decays, but for round-off
-    crossings = [0.0] * bool(growing[0])
+    crossings = [0.0] if growing[0] else []
     for i in np.flatnonzero(growing[1:] != growing[:-1]):
         near = slice(max(i - 1, 0), i + 3)
         curve = np.polynomial.Polynomial.fit(k2[near], rates[near], len(k2[near]) - 1)

@@ -88,6 +88,7 @@ def test_a_run_with_no_domain_is_the_kinetics(tmp_path):
     assert np.allclose(run.fields.u, sigmoid(run.fields.time), atol=1e-3)
     assert run.scenario.domain is None
     longer = rdsim.resume(tmp_path, 10)
+    assert longer.summary["verdict"]["outcome"] == "stable"
     assert float(longer.fields.u[-1]) == pytest.approx(sigmoid(10), abs=1e-3)
 
 

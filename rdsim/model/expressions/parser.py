@@ -201,7 +201,9 @@ class _Parser(Cursor):
                 self.fail(token, f"unknown name '{token.text}'. Write {'*'.join(factors)}")
         usable = [name for name, leaf in self.names.items() if not isinstance(leaf, str)]
         if self.ahead.kind == "(":
-            kernel = " A weighted mean needs its entry in [kernels]." * ("delay" in self.arity)
+            kernel = (
+                " A weighted mean needs its entry in [kernels]." if "delay" in self.arity else ""
+            )
             hint = suggest(token.text, self.arity)
             self.fail(token, f"unknown function '{token.text}'. {hint}{kernel}")
         self.fail(

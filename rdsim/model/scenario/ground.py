@@ -277,7 +277,7 @@ def _check_in_box(file: DataFile, place: Georeference, site: Site) -> None:
 def _known_share(file: DataFile, loaded: Loaded, site: Site) -> float:
     """Return the part of the domain in which a file has data."""
     options = [option for option in file.options if option[0] not in ("fill", "classes")]
-    options += [("fill", None)] + [("raw", True)] * file.has_option("classes")
+    options += [("fill", None)] + ([("raw", True)] if file.has_option("classes") else [])
     return _covered_share(
         DataFile(file.key, file.path, tuple(options), file.array, site, True), loaded
     )

@@ -99,9 +99,9 @@ def _operator(leaf: Tree, names: tuple[str, ...]) -> tuple[str, int]:
             text = ""
             for factor, of in pairs:
                 sign, factor = (
-                    ("−", factor[1]) if factor[0] == "neg" else ("+" * bool(text), factor)
+                    ("−", factor[1]) if factor[0] == "neg" else ("+" if text else "", factor)
                 )
-                text += f"<mo>{sign}</mo>" * bool(sign)
+                text += f"<mo>{sign}</mo>" if sign else ""
                 text += _render(factor, names, _PRODUCT) * (factor != ("number", 1))
                 text += f"<mo>∇</mo>{operand(of)}"
             return f"<mo>∇</mo><mo>·</mo>{_brackets(text)}", _PRODUCT

@@ -100,7 +100,7 @@ def fluxes_of(operator: Tree) -> list[Flux]:
 
     found, carried = multiples(inner, is_along, lambda f: not any(map(is_along, leaves(f))))
     fluxes = [Flux(factor, slope[2], axis) for factor, slope in found]
-    return fluxes + [Flux(carried, None, axis)] * (carried != ZERO)
+    return fluxes + ([Flux(carried, None, axis)] if carried != ZERO else [])
 
 
 def _joined(fluxes: list[Flux], axes: int) -> Iterator[Flux]:

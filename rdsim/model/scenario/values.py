@@ -140,7 +140,7 @@ class Vocabulary:
     def given(self, tree: Tree) -> str:
         """Return the values of a tree's parameters, as in " with a = 1", for a message."""
         used = sorted(all_leaves(tree) & self.values.keys())
-        return " with " * bool(used) + ", ".join(f"{n[1]} = {self.values[n]:g}" for n in used)
+        return (" with " if used else "") + ", ".join(f"{n[1]} = {self.values[n]:g}" for n in used)
 
     def real(self, value: Any, key: str) -> float:
         return float(compute(self.tree(value, key), self.values))

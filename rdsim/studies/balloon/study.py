@@ -64,7 +64,7 @@ def balloon(
             is_interrupted = True
     parts = [[(axis.value(share), s) for share, s in chain] for chain in chains(survey.rows)]
     notes += _notes(survey, parts, axis.name)
-    notes += ["Interrupted: this is what had been found."] * is_interrupted
+    notes += ["Interrupted: this is what had been found."] if is_interrupted else []
     regions = [
         [
             _row(axis.name, value, *(end.wavelength for end in stretch.ends))

@@ -206,7 +206,7 @@ class Branches(Presentable):
             shown = [p for p in shown if p.changes_stability or not p.branch][: 2 * _MOST_ROWS]
         rows = [
             (
-                point.kind + f" (x{point.multiplicity})" * (point.multiplicity > 1),
+                point.kind + (f" (x{point.multiplicity})" if point.multiplicity > 1 else ""),
                 self._printed(point.value, 7),
                 "unconfirmed" if point.error is None else f"{point.error:.0e}",
                 str(point.branch),

@@ -93,7 +93,7 @@ def branches(
     limits = {"branches": most, "steps": max_steps, "cells": MOST_CELLS[dimensions - 1]}
     limits["unstable"] = MOST_UNSTABLE[dimensions - 1]
     notes = list(_notes(growth, followed, points, axis, limits, accuracy, setting))
-    notes += ["Interrupted: this is what had been found."] * is_interrupted
+    notes += ["Interrupted: this is what had been found."] if is_interrupted else []
     ends = (axis.low, axis.high)
     return Branches(
         axis.name, ends, kinds[0], followed, points, limits, is_interrupted, notes, setting.scenario
@@ -240,7 +240,7 @@ def _notes(
     setting: Setting,
 ) -> Iterator[str]:
     def listed(numbers: Sequence[Any]) -> str:
-        return ", ".join(f"{n:.6g}" for n in numbers[:8]) + ", ..." * (len(numbers) > 8)
+        return ", ".join(f"{n:.6g}" for n in numbers[:8]) + (", ..." if len(numbers) > 8 else "")
 
     def places(entries: list[Entry]) -> str:
         return f"{axis.name} = {listed([e.special.value for e in entries if e.special])}"
@@ -278,7 +278,7 @@ def _notes(
     if setting.problem(0.5).cells:
         yield (
             "These are the states and points on the scenario's own grid"
-            + f", which is off by up to {100 * worst:.2g}% in the points" * bool(worst)
+            + (f", which is off by up to {100 * worst:.2g}% in the points" if worst else "")
             + ". Leave domain.cells out to have the grid chosen by solver.accuracy."
         )
     elif worst > AIM * accuracy:

@@ -60,7 +60,9 @@ def error_entries(plan: Plan, frames: Frames, ranks: int) -> Entries:
             ),
         }
     warning = f"The estimated error, {found.total:.1e}, exceeds solver.accuracy = {accuracy:g}."
-    return entries, [f"{warning} {_remedy(plan, found, accuracy)}"] * (found.total > accuracy)
+    return entries, [
+        f"{warning} {_remedy(plan, found, accuracy)}"
+    ] if found.total > accuracy else []
 
 
 def _without(reason: str) -> dict[str, Any]:
@@ -80,7 +82,7 @@ def _local_entries(plan: Plan, found: Estimate) -> Entries:
         f"The grid is too coarse or the steps too long for solver.accuracy = {accuracy:g}: the "
         f"local error is {found.total:.1e}. {_remedy(plan, found, allowed)}"
     )
-    return NO_ESTIMATE | entries, [warning] * (found.total > allowed)
+    return NO_ESTIMATE | entries, [warning] if found.total > allowed else []
 
 
 def _remedy(plan: Plan, found: Estimate, accuracy: float) -> str:
@@ -127,12 +129,14 @@ def _bias_entries(plan: Plan, frames: Frames) -> Entries:
     accuracy = plan.problem.accuracy
     allowed = LOOSEST if accuracy == DEFAULT_ACCURACY else accuracy
     shorter = "a smaller solver.tolerance" if plan.choice.tolerance else "a smaller solver.dt"
-    remedies = ["more domain.cells"] * (space > allowed / 2) + [shorter] * (time > allowed / 2)
+    remedies = (["more domain.cells"] if space > allowed / 2 else []) + (
+        [shorter] if time > allowed / 2 else []
+    )
     warning = (
         f"The statistics are biased by about {total:.1e}, which exceeds solver.accuracy = "
         f"{accuracy:g}. Try {' and '.join(remedies)}."
     )
-    return entries, [warning] * (total > allowed)
+    return entries, [warning] if total > allowed else []
 
 
 def _why_only_a_guide(plan: Plan, errors: NoiseBias) -> str | None:

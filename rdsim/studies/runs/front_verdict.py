@@ -186,7 +186,7 @@ def _of_invasion(
         return None
     predicted, way = (
         math.copysign(speed, front.speed),
-        " in that direction" * bool(invasion.direction),
+        " in that direction" if invasion.direction else "",
     )
     linear = f"The linear spreading speed of {invasion.invader}{way} is {speed:.4g}."
     comparison = f"{linear} {_measured(front)}"

@@ -15,6 +15,7 @@ from rdsim.model.frames import Frames
 from rdsim.model.scenario import kernel_edges
 from rdsim.model.scenario.model import AXES, FORMAT_VERSION, SHORE, SIDES, Scenario
 from rdsim.model.scenario.solver import DEFAULT_ACCURACY
+from rdsim.model.trace import QUANTITIES
 from rdsim.studies.runs.errors import NO_ESTIMATE
 from rdsim.theory.analysis.theory import Theory
 
@@ -260,8 +261,11 @@ def _comparison(predicted: dict[str, Any], pattern: dict[str, Any]) -> Table:
         ("at the end", "", "stationary" if pattern["stationary"] else _CHANGING[pattern["regime"]]),
         ("period", "", number(pattern["period"])),
     ]
+    ranges = pattern["ranges"] or {}
     span = "in a cycle" if pattern["period"] else "in the later half"
-    for column, (low, high) in (pattern["ranges"] or {}).items():
-        if not column.endswith(("_mean", "_min", "_max")):
+    for column, (low, high) in ranges.items():
+        species, _, quantity = column.rpartition("_")
+        is_total = quantity == "total" and ranges[column] != ranges.get(species)
+        if is_total or not (species in ranges and quantity in QUANTITIES):
             rows.append((f"{column} {span}", "", f"{low:.4g} to {high:.4g}"))
     return Table(("", "linear theory", "measured"), [row for row in rows if any(row[1:])])

@@ -21,6 +21,8 @@ _LEAST_TURNS = 2  # of the mean in the later half of a run, for an oscillation
 def judge(findings: Findings) -> Verdict:
     if not any(findings.scales):
         return Verdict("undisturbed", None, "No verdict: the start is zero everywhere.")
+    if findings.frames.is_well_mixed:
+        return _of_kinetics(findings)
     front = judge_front(findings)
     if front is not None and findings.front is not None and findings.front.is_present:
         return front
@@ -40,6 +42,34 @@ def judge(findings: Findings) -> Verdict:
     formed_pattern = verdict.agrees is not None and verdict.outcome != "stable"
     failed = verdict.outcome == "extinct" and front.agrees is None
     return verdict if formed_pattern or failed else front
+
+
+def _of_kinetics(findings: Findings) -> Verdict:
+    """Judge a well-mixed run, in which no wave can grow, by the stability of the equilibria."""
+    kind, is_periodic = findings.scenario.kind, findings.pattern.regime == "periodic"
+    cause = kind.why_no_equilibria or (
+        "events or noise change the state" if kind.has_events or kind.has_noise else None
+    )
+    if cause:
+        return Verdict(
+            "no-theory", None, f"No verdict: linear theory does not apply, because {cause}."
+        )
+    last = np.ravel(findings.last)
+    for state in findings.theory.equilibria:
+        said = f"The equilibrium {written(state.state)} is linearly {state.stability}"
+        values = np.array(list(state.state.values()))
+        is_at_it = (
+            np.abs(last - values) <= NEAR * np.where(values, abs(values), findings.scales)
+        ).all()
+        if is_periodic and state.stability == "unstable" and state.eigenvalues[0].imag:
+            text = f"Theory and simulation agree. {said} to oscillations, and the run is periodic."
+            return Verdict("oscillating", True, text)
+        if is_at_it and state.stable and not is_periodic:
+            return Verdict(
+                "stable", True, f"Theory and simulation agree. {said}, and the run ends at it."
+            )
+    outcome = "other-state" if findings.stationary else "transient"
+    return Verdict(outcome, None, "No verdict: the run does not end at a stable equilibrium.")
 
 
 def _subject(findings: Findings) -> Equilibrium | None:

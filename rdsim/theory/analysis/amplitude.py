@@ -106,7 +106,9 @@ class AmplitudeEquations(Presentable):
             yield f"{opening}. No small pattern is stable, so expect a large one."
         else:
             kinds = (f"{kind} (|A| = {a:.4g})" if a else kind for kind, a in self.patterns.items())
-            lattice = " Lattices in three dimensions are not considered." * (self.dimension == 3)
+            lattice = (
+                " Lattices in three dimensions are not considered." if self.dimension == 3 else ""
+            )
             yield f"{opening}. Stable there: {', '.join(kinds)}.{lattice}"
 
 

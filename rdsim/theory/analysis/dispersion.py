@@ -203,7 +203,7 @@ class Dispersion:
             changed = holds(trial[:, 1:-1]) != inside[at, None]
             change = np.column_stack([changed, np.ones(len(at), bool)]).argmax(axis=1)
             low, high = trial[rows, change], trial[rows, change + 1]
-        edges = [0.0] * bool(inside[0]) + low.tolist()
+        edges = ([0.0] if inside[0] else []) + low.tolist()
         return list(zip(edges[::2], [*edges[1::2], math.inf], strict=False))
 
     def _zero_near(self, edge: float, towards: float) -> float:

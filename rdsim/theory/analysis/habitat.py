@@ -86,7 +86,7 @@ class Habitat:
                 total, area = _sum_over_cells(integrands, grid)
             else:
                 axes = [a for a in range(self.dimension) if grid or ("coordinate", a) in used]
-                axes += [self.dimension] * (NOISE in used)
+                axes += [self.dimension] if NOISE in used else []
                 total, area = _integrals(integrands, axes, self.dimension + 1)
             return float(total / area)
 

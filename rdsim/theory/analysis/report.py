@@ -66,7 +66,7 @@ def persistence_blocks(entries: Sequence[Persistence]) -> Iterator[Block]:
             written(e.resident),
             e.invader,
             f"{e.growth:.7g}",
-            "persists" if e.growth > 0 else "dies out" * (e.growth <= 0),
+            "persists" if e.growth > 0 else ("dies out" if e.growth <= 0 else ""),
             sizes(e),
         ]
         for e in entries
@@ -211,7 +211,7 @@ def _waves(e: "Equilibrium", modes: HabitatModes | None) -> Iterator[tuple[str, 
         if wave.drift_speed:
             yield "its drift speed", f"{wave.drift_speed:.7g}" + ("" if drifts else ", either way")
     if e.unstable_modes is not None and modes and e.bands:
-        about = "about " * modes.is_estimate
+        about = "about " if modes.is_estimate else ""
         yield "unstable modes of the domain", f"{about}{e.unstable_modes}"
     if e.critical_size:
         yield "critical domain size", f"{e.critical_size:.7g}"

@@ -48,7 +48,7 @@ def search(kinetics: Kinetics) -> tuple[list[Array], list[Array], list[str]]:
     """The isolated states, the points found on continua (an array a face), and what was done."""
     count = len(kinetics.state)
     signed = np.array([species.signed for species in kinetics.scenario.species])
-    region = f"zero or {SMALLEST:g} to {LARGEST:g}" + " in size" * bool(signed.any())
+    region = f"zero or {SMALLEST:g} to {LARGEST:g}" + (" in size" if signed.any() else "")
     notes = [f"Searched numerically where each species is {region}."]
     faces = list(itertools.islice(_faces(count), _MAX_FACES))
     if len(faces) < 2**count:

@@ -123,7 +123,9 @@ class WaveOnsets(Onsets):
         if summit.k2 in (0, np.inf):
             wave |= {"k2": summit.k2, "wavenumber": summit.k2}
             wave["drift_speed"] = wave["drift_speed"] if self._terms.has_current else None
-        keys = ["k2", "wavenumber", "direction"] + ["frequency", "drift_speed"] * (kind == "wave")
+        keys = ["k2", "wavenumber", "direction"] + (
+            ["frequency", "drift_speed"] if kind == "wave" else []
+        )
         period = {"period": math.tau / wave["frequency"]} if wave["frequency"] else {}
         return {key: wave[key] for key in keys if wave[key] is not None} | period
 
