@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.discretisation.boxes import (
+    COARSELY,
     GAUSS,
     Map,
     Parts,
@@ -38,8 +39,8 @@ from rdsim_kernels.trees import Tree, leaves, number
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
 
-FINELY = 2**24  # parts across a box, so that the smallest release keeps its mass
-
+_FINELY = 2**24  # parts across a box, so that the smallest release keeps its mass
+_LINE = 2**12  # parts along a line, beyond which an edge's place no longer matters
 _BOXES_AT_ONCE = 4096  # fewer are taken if they have too many parts
 _PIECES_AT_ONCE = 2**18  # of pixels
 _MOST_KEPT = 2**17  # parts of boxes, which are kept for the next expression with the same shapes
@@ -173,7 +174,8 @@ class Quadrature:
     A half width may be zero. The centres and the leaves' ``values`` broadcast to the grid. Means
     are weighted by the tree ``weight``, such as a mask, whose jumps are followed only in the boxes
     that the trees need divided, as are those of ``barriers``. ``kept`` is where the parts of these
-    same boxes may be cached. A part is no narrower than its box over ``finest``.
+    same boxes may be cached. ``roughly`` is for trees of moderate size, such as masks, in which a
+    feature matters only by its area.
     """
 
     def __init__(
@@ -186,8 +188,9 @@ class Quadrature:
         weight: Tree | None = None,
         barriers: Sequence[Tree] = (),
         kept: dict[Any, Any] | None = None,
-        finest: int = FINELY,
+        roughly: bool = False,
     ) -> None:
+        finest = _FINELY if not roughly else COARSELY if np.count_nonzero(halves) > 1 else _LINE
         self.trees, self._weight, self._values = trees, weight, values
         self._centres = [c.reshape((1,) * (centres[-1].ndim - c.ndim) + c.shape) for c in centres]
         self.halves = halves

@@ -95,7 +95,9 @@ class Lowering:
         """The entries of D that the scenario gives: numbers, or maps that are 0 outside a mask."""
         scenario, sampler = self.scenario, self.sampler
         return {
-            (i, j): sampler.checked(sampler.in_cells(tree), f"species.{s.name}.diffusion", least=0)
+            (i, j): sampler.checked(
+                sampler.in_cells(tree, roughly=True), f"species.{s.name}.diffusion", least=0
+            )
             if scenario.constant(tree) is None
             else scenario.constant(tree)
             for i, s in enumerate(scenario.species)

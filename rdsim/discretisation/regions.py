@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.discretisation.averages import Nodes, Pieces, Quadrature, Raster
-from rdsim.discretisation.boxes import COARSELY, Values, at_points, over_ranges
+from rdsim.discretisation.boxes import Values, at_points, over_ranges
 from rdsim.model.expressions.intervals import Interval, bounds
 from rdsim.model.expressions.numeric import compute
 from rdsim.model.grid import Grid
@@ -26,7 +26,6 @@ Flags = NDArray[np.bool_]
 
 _SLIVER = 1e-4  # a cell with less than this part in the region is left out
 _ALL_BUT = 1e-6  # of a cell: a corner's smallest part may fall short of the whole by so much
-_FINEST = 2**12  # parts along a line, beyond which a shore's place no longer matters
 _PIECES = 16  # into which a line is divided in each round of the search for the shore
 _ROUNDS = 5  # which place the shore to a millionth of the line
 _MOST_PIECES = 16  # of one line, in doubt at once
@@ -129,8 +128,7 @@ class FormulaRegion:
 
     def _rule(self, centres: Sequence[Array], halves: Sequence[float]) -> Quadrature:
         tree, values = self._shape.tree, self._shape.values
-        finest = COARSELY if np.count_nonzero(halves) > 1 else _FINEST
-        return Quadrature([tree], centres, halves, values, self._grid.size, finest=finest)
+        return Quadrature([tree], centres, halves, values, self._grid.size, roughly=True)
 
     def _anchors_off_centre(self, nodes: Nodes, inside: Array) -> tuple[Indices, Array]:
         """For cells whose centre is outside, return the inner node nearest to the centroid."""

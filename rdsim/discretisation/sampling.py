@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError
-from rdsim.discretisation.averages import FINELY, Means, Outlines, Quadrature, Raster
+from rdsim.discretisation.averages import Means, Outlines, Quadrature, Raster
 from rdsim.discretisation.boxes import (
     GAUSS,
     Map,
@@ -147,7 +147,9 @@ class Sampler:
             return True
         return any(map(is_polygons, _leaves(tree))) or self._splits_cells(tree)
 
-    def in_cells(self, tree: Tree, given: Mapping[Tree, Any] | None = None) -> Array:
+    def in_cells(
+        self, tree: Tree, given: Mapping[Tree, Any] | None = None, roughly: bool = False
+    ) -> Array:
         """Return the mean over each cell's own ground if the tree is uneven, and else ``sample``.
 
         ``given`` has leaves that are not the scenario's, as numbers or with a value for each cell.
@@ -162,7 +164,7 @@ class Sampler:
             (self.grid, tree, self.diffusivity, *self.equilibrium.values()),
         )
         if key not in kept:
-            (means,) = self.quadrature([tree], given).means(self.region.holds)
+            (means,) = self.quadrature([tree], given, roughly=roughly).means(self.region.holds)
             is_lost = np.isnan(means) & (self.volumes > 0)
             if is_lost.any():
                 means[is_lost] = self.sample(tree, given)[is_lost]
@@ -176,6 +178,7 @@ class Sampler:
         given: Mapping[Tree, Any] | None = None,
         centres: Sequence[Array] | None = None,
         halves: Sequence[float] | None = None,
+        roughly: bool = False,
     ) -> Quadrature:
         """Return a rule for expanded trees in the habitat, within the cells or other boxes."""
         domain, weight = self.scenario.domain, self._cutting_mask
@@ -188,7 +191,9 @@ class Sampler:
         kept = None if centres else self._parts
         centres = centres or [self.coordinates(axis) for axis in range(len(self.shape))]
         halves = halves or [h / 2 for h in self.grid.spacing]
-        return Quadrature(trees, centres, halves, values, self.grid.size, weight, barriers, kept)
+        return Quadrature(
+            trees, centres, halves, values, self.grid.size, weight, barriers, kept, roughly
+        )
 
     @cached_property
     def _parts(self) -> dict[Any, Any]:
@@ -221,7 +226,7 @@ class Sampler:
     @np.errstate(all="ignore")
     def _conductivity(self, tree: Tree, axis: int) -> tuple[Array, Array]:
         """Return it at the lower faces, and in the cells along the upper wall."""
-        in_cells = self.usable(self.in_cells(tree), least=0)
+        in_cells = self.usable(self.in_cells(tree, roughly=True), least=0)
         lower, upper = (self._in_half_cells(tree, axis, step, in_cells) for step in (-1, 1))
 
         def combined(resistance: Array, on_line: Any = None, in_box: Any = None) -> Array:
@@ -253,7 +258,7 @@ class Sampler:
         box = [h / 4 if a == axis else width / 2 for a, width in enumerate(self.grid.spacing)]
         line = [half * (a == axis) for a, half in enumerate(box)]
         means = self.quadrature([("div", ONE, tree), tree], None, centres, line).means()
-        means += self.quadrature([tree], None, centres, box).means()
+        means += self.quadrature([tree], None, centres, box, roughly=True).means()
         is_known = np.greater_equal(means, 0).all(axis=0)
         return np.where(is_known, means, [1 / in_cells, in_cells, in_cells])
 
@@ -324,12 +329,15 @@ class Sampler:
             return found
         return found if not rule.is_plain and _misrepresents(whole.sample(tree), found) else None
 
-    def in_whole_cells(self, tree: Tree, finest: int = FINELY) -> Quadrature:
-        """Return a rule for whole cells, whatever the habitat."""
-        centres = [self.coordinates(axis) for axis in self._axes]
-        halves, values = [h / 2 for h in self.grid.spacing], self._mapped(tree)
+    def in_whole_cells(
+        self, tree: Tree, roughly: bool = False, along: int | None = None
+    ) -> Quadrature:
+        """Return a rule for whole cells whatever the habitat, or for lines ``along`` one axis."""
+        centres, size = [self.coordinates(axis) for axis in self._axes], self.grid.size
+        halves = [h / 2 * (along in (None, axis)) for axis, h in enumerate(self.grid.spacing)]
+        kept = self._parts if along is None else None
         return Quadrature(
-            [tree], centres, halves, values, self.grid.size, kept=self._parts, finest=finest
+            [tree], centres, halves, self._mapped(tree), size, None, (), kept, roughly
         )
 
     @cached_property

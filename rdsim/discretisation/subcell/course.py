@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rdsim.discretisation.averages import Quadrature
 from rdsim.discretisation.boxes import cached_by_tree
 from rdsim.discretisation.mixtures import ground_of, mixture_of, replace_ground
 from rdsim.discretisation.sampling import Sampler
@@ -21,7 +22,7 @@ from rdsim_kernels.trees import Tree, leaves, number, rewrite
 
 Array = NDArray[np.float64]
 
-MOST_PIXELS = 2**22  # that are looked at; a larger raster is judged from evenly spread tiles
+_MOST_PIXELS = 2**22  # that are looked at; a larger raster is judged from evenly spread tiles
 _TRACE = 1e-12  # of a population's greatest density: empty ground is judged at this density
 _UNSEEN = 1e-3  # of a cell's variance: less than this is the error of the quadrature
 TIME = ("time",)
@@ -31,6 +32,11 @@ TIME = ("time",)
 def _local(tree: Tree, volume: float, time: float | None) -> Tree:
     fixed = {("noise",): ZERO} | ({} if time is None else {TIME: number(time)})
     return rewrite(when_uniform(tree, number(volume)), fixed.get)
+
+
+def tiles_to_skip(rule: Quadrature) -> int:
+    """Return n such that every nth tile of a raster is enough. It is odd, to spread them evenly."""
+    return math.ceil(rule.pixel_count / _MOST_PIXELS) | 1
 
 
 def unseen_share(
@@ -64,7 +70,7 @@ class UnseenGround:
         self._names = {g: ("ground", k) for k, g in enumerate(dict.fromkeys(trees))}
         self._means = {name: sampler.in_cells(g) for g, name in self._names.items()}
         rule = sampler.quadrature(uneven)
-        self.every = math.ceil(rule.pixel_count / MOST_PIXELS) | 1
+        self.every = tiles_to_skip(rule)
         is_inside = sampler.volumes > 0
         means = [np.where(is_inside, self._means[self._names[g]], np.nan) for g in uneven]
 
@@ -109,6 +115,7 @@ class Course:
         self, sampler: Sampler, species: int, times: Sequence[float], states: Sequence[Any]
     ) -> None:
         self.sampler, self.species = sampler.of_species(species), species
+        self.whole = sampler  # to which no ground in the habitat is a barrier
         self.scenario, self.own = sampler.scenario, sampler.scenario.species[species]
         self.times, self._given_states = times, states
         self.u, self.duration = ("species", species), times[-1] - times[0]
@@ -164,7 +171,7 @@ class Course:
         """The species' own in each cell at the end, with that of any flux down its own slope."""
         linear = self.sampler.expanded(self.own.diffusion.get(self.species, ZERO))
         # It is the slow ground that takes time to mix.
-        found = self.sampler.usable(1 / self._means(("div", ONE, linear)))
+        found = self.sampler.usable(1 / self.sampler.in_cells(("div", ONE, linear), roughly=True))
         for flux in (flux for flux in self.own.fluxes if flux.potential):
             end = self.states[-1], self.times[-1]
             slope = self.field(flux.potential or ZERO, *end, by=self.u)

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rdsim.discretisation.boxes import COARSELY
-from rdsim.discretisation.mixtures import Mixture, ground_of, mixture_of
-from rdsim.discretisation.subcell.course import MOST_PIXELS, Course, unseen_share
+from rdsim.discretisation.mixtures import ground_of, mixture_of
+from rdsim.discretisation.subcell.course import Course, tiles_to_skip, unseen_share
 from rdsim.model.expressions.linear import ONE, ZERO
 from rdsim.model.expressions.operators import differentiated
 from rdsim.model.scenario.model import SHORE
@@ -19,38 +19,35 @@ Array = NDArray[np.float64]
 
 def conductor_errors(course: Course) -> Iterator[float]:
     """Yield the errors that come of the diffusivities and the factors of fluxes."""
-    own = course.own
+    own, sampler = course.own, course.whole
     trees = [*own.diffusion.values(), *(f.coefficient for f in own.fluxes if f.potential)]
     conductors = [g for tree in trees for g in ground_of(course.local(tree))]
     of_reaction = ground_of(course.local(own.reaction))
     factors = (g for g in ground_of(course.sampler.expanded(own.source)) if g not in of_reaction)
     for tree in dict.fromkeys([*conductors, *factors]):
-        if ground := course.ground(tree):
-            is_layered = tree in conductors and _is_layered(tree)
-            yield _of_conductor(course, ground.mixture, ground.unseen, is_layered, ground.every)
+        if sampler.is_uneven(tree):
+            means = np.where(sampler.volumes > 0, sampler.in_cells(tree, roughly=True), np.nan)
+            yield _of_mixture(course, tree, means, tree in conductors and _is_layered(tree))
+            yield _of_barriers(course, tree)
 
 
 def habitat_errors(course: Course) -> Iterator[float]:
-    """Yield the errors that come of the mask and of barriers."""
-    sampler = course.sampler
+    """Yield the errors that come of the mask, and of paths that the grid severs."""
+    sampler = course.whole
     if sampler.cuts_cells:
-        parts = sampler.volumes
+        parts, region, mask = sampler.volumes, sampler.region, sampler.shore.tree
         cells = np.flatnonzero((parts > 0) & (parts < 1))
         unseen = np.zeros(sampler.shape)
         variances = parts.flat[cells] * (1 - parts.flat[cells])
         unseen.flat[cells] = unseen_share(sampler, parts, cells, variances, beyond_walls=0)
         if unseen.any():
-            rule = sampler.in_whole_cells(sampler.shore.tree, COARSELY)
-            every = math.ceil(rule.pixel_count / MOST_PIXELS) | 1
-            found = mixture_of(rule, every=every)
-            is_layered = _is_layered(sampler.shore.tree)
-            yield _of_conductor(course, found, unseen.flat[found.cells], is_layered, every)
+            yield _of_mixture(course, mask, parts, _is_layered(mask), beyond_walls=0)
+        if unseen.any() or (region.is_cut & (parts == 1)).any():
+            yield _of_barriers(course, mask)
         if SHORE in course.own.boundary:
-            yield _of_shore(course, unseen)
-    if np.any(sampler.region.is_severed):
-        yield course.rms(
-            sampler.region.is_severed * np.abs(course.states[-1][course.species]).max()
-        )
+            yield _of_shore(course, np.maximum(unseen, region.is_cut & (parts == 1)))
+    if np.any(is_severed := course.sampler.region.is_severed):
+        yield course.rms(is_severed * np.abs(course.states[-1][course.species]).max())
 
 
 def _of_shore(course: Course, unseen: Array) -> float:
@@ -79,30 +76,43 @@ def _of_shore(course: Course, unseen: Array) -> float:
     return course.rms(course.blocked(missed)) * course.memory / h
 
 
-def _of_conductor(
-    course: Course, mixture: Mixture, unseen: Array, is_layered: bool, every: int
+def _of_mixture(
+    course: Course, tree: Tree, means: Array, is_layered: bool, beyond_walls: float = math.nan
 ) -> float:
-    sampler, cells, u = course.sampler, mixture.cells, course.states[-1][course.species]
+    """Return the error that comes of giving a mixture of fast and slow ground one conductivity."""
+    sampler, u = course.whole, course.states[-1][course.species]
+
+    def unseen_in(cells: Any, variances: Array) -> Array:
+        return unseen_share(sampler, means, cells, variances[0], beyond_walls)
+
+    rule = sampler.in_whole_cells(tree, roughly=True)
+    every = tiles_to_skip(rule)
+    mixture = mixture_of(rule, every=every, wanted=lambda *cells: unseen_in(*cells) > 0)
     contrast = (mixture.variances[0] / mixture.means[0] ** 2).clip(max=1)
+    contrast = every * np.nan_to_num(contrast * unseen_in(mixture.cells, mixture.variances))
     squares = sampler.volumes * sum(slope**2 for slope in course.slopes)
-    affected = np.nan_to_num(unseen * contrast) * squares.flat[cells]
+    affected = contrast * squares.flat[mixture.cells]
     # The density ripples within the cell, as it rises faster through slow ground.
-    ripples = (affected * mixture.squared_length).sum()
-    errors = [math.sqrt(every * ripples / sampler.volumes.sum())]
-    if u.ndim > 1 and not is_layered:
-        # Only for layers is the conductivity of a mixture known from its means.
-        share = affected.sum() / squares.sum()
-        errors.append(every * share / 2 * course.rms(u - np.average(u, weights=sampler.volumes)))
-    # A thin barrier acts at a face, so the ground between them has the wrong side's density.
-    slowest = np.where(mixture.shares > 0, mixture.values[0], np.inf).argmin(axis=0)
-    misplaced = np.zeros(sampler.shape)
+    ripples = math.sqrt((affected * mixture.squared_length).sum() / sampler.volumes.sum())
+    if u.ndim == 1 or is_layered or not squares.any():
+        return ripples  # only for layers is the conductivity of a mixture known from its means
+    variation = course.rms(u - np.average(u, weights=sampler.volumes))
+    return math.hypot(ripples, affected.sum() / squares.sum() / 2 * variation)
+
+
+def _of_barriers(course: Course, tree: Tree) -> float:
+    """A thin barrier acts at a face, so the ground between them has the wrong side's density."""
+    sampler, misplaced = course.whole, np.zeros(course.whole.shape)
     for axis, (rises, h) in enumerate(zip(course.rises, sampler.grid.spacing, strict=True)):
-        place = mixture.places[axis, slowest, np.arange(len(cells))] / h
-        behind, ahead = (rise.flat[cells] for rise in rises)
+        rule = sampler.in_whole_cells(tree, along=axis)
+        every = tiles_to_skip(rule)
+        mixture = mixture_of(rule, every=every)
+        slowest = np.where(mixture.shares > 0, mixture.values[0], np.inf).argmin(axis=0)
+        place = mixture.places[axis, slowest, np.arange(len(slowest))] / h
+        behind, ahead = (rise.flat[mixture.cells] for rise in rises)
         way = 0.5 - np.where(np.abs(ahead) > np.abs(behind), place, -place)
-        misplaced.flat[cells] += np.nan_to_num(unseen * (ahead - behind) * way)
-    errors.append(course.rms(course.blocked(misplaced)) * math.sqrt(every))
-    return math.hypot(*np.nan_to_num(errors))
+        misplaced.flat[mixture.cells] += np.nan_to_num((ahead - behind) * way) * math.sqrt(every)
+    return course.rms(course.blocked(misplaced))
 
 
 def potential_errors(course: Course) -> Iterator[float]:
