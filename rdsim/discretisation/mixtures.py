@@ -229,7 +229,8 @@ def _squared_lengths(
     """Return the mean of ℓ²/12d over the scales ℓ of a Haar series, weighted by their variance.
 
     Diffusion answers a step across a box of width ℓ as if it relaxed at the rate 12 D/ℓ², and
-    steps along all d axes at once d times as fast.
+    steps along all d axes at once d times as fast. Steps that alternate from box to box relax four
+    times as fast again, so within a cell the rate is taken to be twice that of a lone box.
     """
     scales = int(np.clip(2 - np.log2(np.quantile(weights, 0.01)) / len(halves), 1, _SCALES))
     digits = (places / np.array(halves)[:, None] + 1) * 2 ** (scales - 1)
@@ -245,8 +246,9 @@ def _squared_lengths(
         sums = np.add.reduceat(weights * gaps, starts, axis=1)
         squares = (sums**2).sum(axis=0) / np.add.reduceat(weights, starts)
         now: Any = np.bincount(owners[starts], squares, count)
-        found, seen, width = found + (now - seen) * width**2, now, width / 2
+        found += (now - seen) * width**2 / (1 if scale == scales - 1 else 2)
+        seen, width = now, width / 2
         if len(starts) == len(keys):
             break
-    found += (whole - seen).clip(min=0) * width**2
+    found += (whole - seen).clip(min=0) * width**2 / 2
     return np.where(whole > 0, found / whole, 4 * max(halves) ** 2) / (12 * len(halves))

@@ -1,6 +1,7 @@
 """The values of a scenario's expressions in the cells of a grid."""
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Iterator, Mapping, Sequence
@@ -270,6 +271,15 @@ class Sampler:
         """Return a sampler to which the ground that a species cannot cross is a barrier."""
         own = self.scenario.species[index].diffusion.get(index)
         return self.with_barriers_of(self.expanded(own)) if own else self
+
+    @cached_property
+    def beside_barrier(self) -> NDArray[np.bool_]:
+        """The cells that are cut off from a neighbour in the habitat."""
+        found, inside = np.zeros(self.shape, bool), self.volumes > 0
+        for axis, step in itertools.product(self._axes, (-1, 1)):
+            is_closed = self.region.apertures(axis)[step > 0] == 0
+            found |= is_closed & inside & beside(inside, axis, step) & ~self.at_wall(axis, step)
+        return found
 
     def with_barriers_of(self, diffusivity: Tree) -> "Sampler":
         if diffusivity not in self._with_barriers:

@@ -163,6 +163,9 @@ def difference(
     if problem.domain.mask is not None:  # a centre beyond the shore has no true value
         coarse = np.where(problem.centre_inside(of_coarse.cells), coarse, np.nan)
         fine = np.where(problem.centre_inside(of_fine.cells), fine, np.nan)
+    sampler = problem.sampler(of_fine.cells, of_fine.sampling).of_species(species)
+    if (sampler.cuts_cells or sampler.diffusivity) and fine.shape != coarse.shape:
+        fine = np.where(sampler.beside_barrier, np.nan, fine)  # nothing is interpolated across it
     is_smooth = of_fine.order != 2
     if problem.keeps_jumps[species] and fine.shape != coarse.shape:
         fine, is_smooth = _without_jumps(fine), False

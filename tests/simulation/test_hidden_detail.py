@@ -63,3 +63,13 @@ def test_a_stocking_far_smaller_than_a_cell():
 def test_a_deceptive_problem_is_solved_without_a_warning(number):
     error, _, _, has_warned = deceptive.outcome(number)
     assert error < 3 * deceptive.ACCURACY and not has_warned
+
+
+@pytest.mark.parametrize("by", ["mask", "diffusivity"])
+def test_a_jump_across_a_fence_is_no_error(by):
+    land = "(abs(x - 4.13) > 0.001)"
+    ground = {"domain": {"mask": land}} if by == "mask" else {"diffusion": f"1*{land}"}
+    run = quiet(population("u*(1 - u)", "0.5*(x < 4.13)", size=[10], end=2, **ground))
+    exact = (run.fields.x.values < 4.13) / (1 + np.exp(-2))
+    np.testing.assert_allclose(run.fields.u.values[-1], exact, atol=1e-4)
+    assert run.error_estimate < 1e-3 and run.fields.x.size <= 256

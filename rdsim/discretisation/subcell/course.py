@@ -47,16 +47,24 @@ def unseen_share(
     Values between m and M with the mean μ have a variance of at most (M - μ)(μ - m), which is
     Bhatia and Davis's bound. A lone jump attains it.
     """
-    index, own = np.unravel_index(cells, means.shape), means.flat[cells]
-    low = high = own
+    own, (low, high) = means.flat[cells], _range_around(sampler, means, cells, beyond_walls)
+    share = np.nan_to_num(1 - (high - own) * (own - low) / variances)
+    return np.where(share > _UNSEEN, share, 0.0)
+
+
+def _range_around(
+    sampler: Sampler, means: Array, cells: Any, beyond_walls: float = math.nan
+) -> tuple[Array, Array]:
+    """Return the least and the greatest mean in the 3^d cells around some."""
+    index = np.unravel_index(cells, means.shape)
+    low = high = means.flat[cells]
     for steps in itertools.product((-1, 0, 1), repeat=means.ndim):
         moved = [i + step for i, step in zip(index, steps, strict=True)]
         values = means.flat[np.ravel_multi_index(moved, means.shape, mode="wrap")]
         for i, count, wraps in zip(moved, means.shape, sampler.grid.periodic[::-1], strict=True):
             values = np.where(wraps | (i == i % count), values, beyond_walls)
         low, high = np.fmin(low, values), np.fmax(high, values)
-    share = np.nan_to_num(1 - (high - own) * (own - low) / variances)
-    return np.where(share > _UNSEEN, share, 0.0)
+    return low, high
 
 
 class UnseenGround:
@@ -81,6 +89,11 @@ class UnseenGround:
         found = mixture_of(rule, sampler.region.holds, self.every, lambda *a: unseen_in(*a).any(0))
         found = found.of_cells(is_inside.flat[found.cells])
         unseen = unseen_in(found.cells, found.variances)
+        # Ground behind a barrier is lost only if it is unlike all that is around it.
+        whole = found.means + found.beyond_barrier
+        low, high = np.swapaxes([_range_around(sampler, m, found.cells) for m in means], 0, 1)
+        lost = np.where(found.beyond_barrier, whole - whole.clip(low, high), 0.0)
+        found = found._replace(beyond_barrier=lost)
         # Four kinds hold only a part of the variance, and stand for the rest too.
         held = np.nan_to_num(found.variance_of(found.values) / found.variances, nan=1.0)
         self.lacking = (1 / held.clip(0.1, 1) - 1).max(axis=0)
@@ -231,4 +244,4 @@ class Course:
     def slopes(self) -> list[Array]:
         """The lesser slope of the two, so that a jump counts for nothing."""
         pairs = zip(self.rises, self.sampler.grid.spacing, strict=True)
-        return [np.nan_to_num(np.fmin(*np.abs(rises))) / h for rises, h in pairs]
+        return [np.nan_to_num(np.abs(rises).min(axis=0)) / h for rises, h in pairs]

@@ -28,7 +28,7 @@ def conductor_errors(course: Course) -> Iterator[float]:
         if sampler.is_uneven(tree):
             means = np.where(sampler.volumes > 0, sampler.in_cells(tree, roughly=True), np.nan)
             yield _of_mixture(course, tree, means, tree in conductors and _is_layered(tree))
-            yield _of_barriers(course, tree)
+            yield _of_barriers(course, tree, means)
 
 
 def habitat_errors(course: Course) -> Iterator[float]:
@@ -43,7 +43,7 @@ def habitat_errors(course: Course) -> Iterator[float]:
         if unseen.any():
             yield _of_mixture(course, mask, parts, _is_layered(mask), beyond_walls=0)
         if unseen.any() or (region.is_cut & (parts == 1)).any():
-            yield _of_barriers(course, mask)
+            yield _of_barriers(course, mask, parts)
         if SHORE in course.own.boundary:
             yield _of_shore(course, np.maximum(unseen, region.is_cut & (parts == 1)))
     if np.any(is_severed := course.sampler.region.is_severed):
@@ -100,19 +100,34 @@ def _of_mixture(
     return math.hypot(ripples, affected.sum() / squares.sum() / 2 * variation)
 
 
-def _of_barriers(course: Course, tree: Tree) -> float:
-    """A thin barrier acts at a face, so the ground between them has the wrong side's density."""
-    sampler, misplaced = course.whole, np.zeros(course.whole.shape)
-    for axis, (rises, h) in enumerate(zip(course.rises, sampler.grid.spacing, strict=True)):
-        rule = sampler.in_whole_cells(tree, along=axis)
+def _of_barriers(course: Course, tree: Tree, means: Array) -> float:
+    """Return the error that comes of a thin barrier acting at the nearest face.
+
+    The solution moves with it, and what has only spread out is diluted by the room that it has.
+    """
+    sampler, u, errors = course.whole, course.states[-1][course.species], []
+    slopes = np.sqrt(course.blocked(sum(slope**2 for slope in course.slopes)))
+    rates = map(
+        course.field, [course.own.reaction] * len(course.times), course.states, course.times
+    )
+    grown = max(map(course.rms, rates)) * course.duration
+    spread = max(course.rms(u - course.states[0][course.species]) - grown, 0)
+    for axis, h in enumerate(sampler.grid.spacing):
+        rule, shifts = sampler.in_whole_cells(tree, along=axis), np.zeros(sampler.shape)
         every = tiles_to_skip(rule)
         mixture = mixture_of(rule, every=every)
         slowest = np.where(mixture.shares > 0, mixture.values[0], np.inf).argmin(axis=0)
-        place = mixture.places[axis, slowest, np.arange(len(slowest))] / h
-        behind, ahead = (rise.flat[mixture.cells] for rise in rises)
-        way = 0.5 - np.where(np.abs(ahead) > np.abs(behind), place, -place)
-        misplaced.flat[mixture.cells] += np.nan_to_num((ahead - behind) * way) * math.sqrt(every)
-    return course.rms(course.blocked(misplaced))
+        place = mixture.places[axis, slowest, np.arange(len(slowest))]
+        on_lines = np.array(means)
+        on_lines.flat[mixture.cells] = mixture.means[0]
+        unseen = unseen_share(sampler, on_lines, mixture.cells, mixture.variances[0])
+        shifts.flat[mixture.cells] = unseen * (np.copysign(h / 2, place) - place)
+        shift = course.blocked(shifts) * course.block[axis] * math.sqrt(every)
+        errors += [
+            course.rms(shift * slopes),
+            spread * np.abs(shift).mean() / course.block[axis] / h,
+        ]
+    return math.hypot(*errors)
 
 
 def potential_errors(course: Course) -> Iterator[float]:
