@@ -169,6 +169,7 @@ def in_degrees(x: Array, y: Array, crs: str) -> tuple[Array, Array]:
     return near_longitude(longitude, longitude[len(longitude) // 2]), latitude
 
 
+@np.errstate(invalid="ignore")
 def near_longitude(longitudes: Any, middle: float) -> Any:
     """Add whole turns to longitudes, so that they are within half a turn of ``middle``."""
     return middle + (longitudes - middle + 180) % 360 - 180

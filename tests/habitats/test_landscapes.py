@@ -150,6 +150,17 @@ def test_no_data_in_one_layer_removes_no_habitat_unasked():
     assert "parameters.cull" in run.summary["warnings"][0] and run.fields.u[0].count() == 12
 
 
+def test_a_zone_of_bytes_is_one_inside():
+    zone = {"file": raster("z.tif", np.uint8(ZONE == 1), nodata=0)}
+    assert first_frame(zone, K={"file": raster("l.tif", ONES)}).sum() == 12
+
+
+def test_polygons_that_are_cut_out_leave_the_domain_to_the_map():
+    lake = {"file": polygons("lake.gpkg", [LAKE]), "invert": True}
+    run = quiet(still("K", {"mask": lake}, K={"file": raster("l.tif", ONES)}))
+    assert run.series.u_total[0] == pytest.approx(2400 * 1200 - LAKE.area, rel=1e-4)
+
+
 def test_no_data_acts_before_scale_and_offset():
     with rasterio.open(raster("s.tif", ZONE), "r+") as file:
         file.scales, file.offsets = [0.01], [5]

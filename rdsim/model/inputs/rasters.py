@@ -218,7 +218,7 @@ def read_geotiff(file: DataFile, content: Content, suffix: str) -> Loaded:
             factor, offset = raster.scale
             raster = dataclasses.replace(raster, scale=(factor, offset - float(threshold)))
             advice = "gives as the habitat its brighter part, and not all values above zero"
-    elif not (as_numbers or file.is_mask) and could_be_picture:
+    elif not (as_numbers or file.is_mask) and could_be_picture and not _is_zone(raster, file):
         raster = dataclasses.replace(raster, scale=(1 / np.iinfo(dtype).max, 0.0))
         advice = "is read as brightness, from 0 to 1"
     notes = [
@@ -230,18 +230,26 @@ def read_geotiff(file: DataFile, content: Content, suffix: str) -> Loaded:
     return _as_map(raster, {suffix: content}, file, notes)
 
 
+def _is_zone(raster: Raster, file: DataFile) -> bool:
+    """Whether it holds only 0 and 1, as a GIS marks a zone. As a picture it would be black."""
+    if file.has_option("raw") or math.prod(raster.shape) > MAX_PIXELS:
+        return False
+    return not any((values > 1).any() for values in _in_strips(raster))
+
+
 def _extremes(raster: Raster, where: str) -> tuple[float, float, float]:
     """Return the least value, the greatest and the least above zero; NaN if it has any gap."""
     check_pixels(raster.shape, where)
-    found = []
-    with _opened(raster.content, raster.driver) as dataset:
-        for strip in strips(raster.shape):
-            values = _read(dataset, raster.band, strip, slice(0, raster.shape[1]), raster)
-            found.append(
-                (values.min(), -values.max(), values.min(initial=np.inf, where=values > 0))
-            )
+    found = [(v.min(), -v.max(), v.min(initial=np.inf, where=v > 0)) for v in _in_strips(raster)]
     low, negated_high, least_positive = np.min(found, axis=0)
     return low, -negated_high, least_positive
+
+
+def _in_strips(raster: Raster) -> Iterator[NDArray[np.float64]]:
+    for strip in strips(raster.shape):
+        with _opened(raster.content, raster.driver) as dataset:
+            values = _read(dataset, raster.band, strip, slice(0, raster.shape[1]), raster)
+        yield values
 
 
 def _band_index(dataset: Any, file: DataFile) -> int:

@@ -10,7 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError, warn
-from rdsim.model.georeference import Georeference, near_longitude, shared_part, transformed
+from rdsim.model.georeference import (
+    Georeference,
+    are_alike,
+    near_longitude,
+    shared_part,
+    transformed,
+)
 from rdsim.model.grid import Grid
 from rdsim.model.inputs import rasters
 from rdsim.model.inputs.files import read_file
@@ -94,6 +100,11 @@ class Inputs:
             shape = domain.cells[::-1] if domain.cells else self._shape_of(tables, scenario)
             for file in tables:
                 self._table(file, shape)
+            if any(map(self._is_reprojected, files)):
+                self._say(
+                    f"{tables[0].label} has no place, and is stretched over a map that has been "
+                    "reprojected, so its cells may be off that map's pixels. Save it as a map."
+                )
             return FileGrid(shape[::-1], True)
         maps = [file for file in files if self.load(file).kind == "map"]
         if not maps or len(domain.size) != 2:
@@ -197,6 +208,12 @@ class Inputs:
                 options = file.options
             file = dataclasses.replace(file, options=options)
         return functools.partial(with_options, file, gaps_are_outside(file, loaded))
+
+    def _is_reprojected(self, file: DataFile) -> bool:
+        if not isinstance(self.load(file).data, rasters.Raster):
+            return False
+        raster, extent = self._raster(file)
+        return extent is not None and not are_alike(raster.crs, extent.crs)
 
     def _raster(self, file: DataFile) -> tuple[rasters.Raster, Georeference | None]:
         """Return a raster in the system that it is taken to be in, and the domain's rectangle."""

@@ -69,7 +69,12 @@ class Ground:
                 "domain.bounds = [west, south, east, north]."
             )
         for file, loaded in files.items():
-            check_overlap(file, loaded, site, next((file.key for file in leaders), "domain"))
+            check_overlap(
+                file,
+                loaded,
+                site,
+                "domain.bounds" if bounds else next((f.key for f in leaders), ""),
+            )
         site = dataclasses.replace(site, has_mask="mask" in domain)
         if site.extent is None:
             boxes = [(loaded.box[1], loaded) for loaded in files.values() if loaded.box]
@@ -254,9 +259,12 @@ def _leaders(files: Mapping[DataFile, Loaded], has_size: bool) -> dict[DataFile,
             not has_size and (loaded.kind == "points" or file.has_option("variable"))
         )
 
-    ranked = sorted(
-        filter(can_lead, placed), key=lambda f: not f.is_mask and placed[f].kind != "map"
-    )
+    def rank(file: DataFile) -> int:
+        """Polygons that are cut out of the habitat do not bound it."""
+        is_map = placed[file].kind == "map"
+        return 0 if file.is_mask and (is_map or not file.option("invert")) else 1 if is_map else 2
+
+    ranked = sorted(filter(can_lead, placed), key=rank)
     return {file: placed[file] for file in (*ranked, *placed)} if ranked else {}
 
 

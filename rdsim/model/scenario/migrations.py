@@ -47,6 +47,8 @@ def _read_data_as_before(table: dict[str, Any]) -> None:
             entry.pop("variable", None)
         if copy.suffix in _OLD_MAPS and isinstance(table.setdefault("domain", {}), dict):
             table["domain"].setdefault("crs", AS_THEY_ARE)
+        if copy.suffix == ".geotiff":
+            entry.setdefault("raw", False)
         options = {name for name in _OLD_OPTIONS if entry.get(name, False) is not False}
         has_nan_class = any(value != value for value in entry.get("classes", {}).values())
         is_map = not is_table and (copy.suffix in _OLD_MAPS or options)
