@@ -42,6 +42,7 @@ def window_on(run: Solution) -> Solution:
         "domain.origin": [low + index * h for low, index, h in lows],
         "domain.size": [count * h for count, h in zip(cells, grid.spacing, strict=True)],
         "domain.cells": None,
+        "observables": None,  # whose places may lie outside the window
     }
     small = Problem(load(problem.scenario, **box), under_way=True)
     window = Solution(small, run.choice.but(cells=cells), TimeSpan(run.time))

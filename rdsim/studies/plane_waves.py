@@ -150,6 +150,7 @@ class _Box:
             "domain.mask": None,
             "domain.boundary": "periodic",
             "domain.size": size,
+            "observables": None,
             "domain.cells": self._cells,
             "domain.origin": None,
             "time.start": None,

@@ -331,6 +331,7 @@ def _plan(
     changes |= {
         "domain.mask": None,
         "domain.cells": cells,
+        "observables": None,
         "domain.size": [n * h for n, h in zip(cells, grid.spacing, strict=True)],
         "solver.precision": "float64",
         "solver.tolerance": settings.tolerance and min(settings.tolerance, SOLVER_TOLERANCE),

@@ -67,6 +67,17 @@ def test_beyond_the_bound_on_storage_a_late_stretch_is_dense(monkeypatch):
     assert np.array_equal(rdsim.simulate(run.scenario).fields.u, run.fields.u)
 
 
+def test_even_frames_at_the_end_of_a_list_go_on_when_a_run_is_extended(tmp_path):
+    rdsim.simulate(seasonal(3, **{"time.frames": [2, 2.5, 3]}), tmp_path)
+    assert rdsim.resume(tmp_path, 9).series.time.values.tolist()[3:] == [3, 7.5, 8, 8.5, 9]
+
+
+@pytest.mark.slow
+def test_studies_in_a_box_of_their_own_leave_the_points_behind():
+    changes = {"domain.size": [400], "observables.trap": {"of": "u", "at": 399}}
+    assert rdsim.verify(rdsim.load("swift-hohenberg", **changes, **{"domain.cells": 1024})).passed
+
+
 def test_given_frames_are_obeyed_and_a_note_says_that_they_miss_the_cycle():
     run = rdsim.simulate(seasonal(20, **{"time.frames": 20}))
     assert len(run.series.time) == 21 and run.summary["pattern"]["period"] == pytest.approx(1, 1e-3)

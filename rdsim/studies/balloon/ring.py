@@ -46,7 +46,7 @@ def on_ring(scenario: Scenario, state: Array) -> Scenario:
     changes: dict[str, Any] = {"domain.size": [1], "domain.boundary": "periodic"}
     changes["domain.geometry"] = None
     changes |= {"domain.cells": None, "domain.mask": None, "domain.origin": None}
-    changes |= {"time.start": None, "time.frames": None, "time.end": 1}
+    changes |= {"time.start": None, "time.frames": None, "time.end": 1, "observables": None}
     for name, value in zip(scenario.species_names, state.tolist(), strict=True):
         changes |= {f"species.{name}.initial": value, f"species.{name}.boundary": None}
     return load(scenario, **changes)

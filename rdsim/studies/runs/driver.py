@@ -113,9 +113,7 @@ class Driver:
         equation = self._stepper.equation
         self._sampler, self._own = equation.sampler, self._stepper.space.device.own
         self._observer = Observer(equation.sampler, equation.weights, self._plan.choice.order != 2)
-        self._stepper.observe(
-            self._observer.kernel, self._observer.maps, self._observer.scalars.tolist()
-        )
+        self._stepper.observe(self._observer.kernel, self._observer.maps, self._observer.scalars)
 
     def drive(self, progress: Progress | None, warned: set[str]) -> None:
         """Store every frame that is missing, or as many as can be.

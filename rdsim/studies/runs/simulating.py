@@ -112,8 +112,8 @@ def resume(
 
     Args:
         path: The run's folder.
-        end: A later time to go on to, with frames as far apart; if their times were listed, with
-            one more frame. By default the run's own end.
+        end: A later time to go on to, with frames as far apart; if their times were listed
+            unevenly, with one more frame. By default the run's own end.
         progress: Called as `progress(time, end)` every so often.
         comm: An mpi4py communicator, as for `simulate`.
     """
@@ -151,7 +151,14 @@ def _extended(scenario: Scenario, end: Any) -> Scenario:
             f"time.end: got {end:g}, but the run ends at {time.end:g}. Give a later time."
         )
     frames: int | list[float] = list(time.listed)
-    if not time.listed:
+    if time.listed:
+        # Even frames at the end may be there to show a cycle, so they go on, up to as many again.
+        gaps = np.diff([time.start, *time.listed])[-2:]
+        if len(gaps) == 2 and math.isclose(*gaps, rel_tol=1e-6):
+            count = math.ceil((end - time.end) / gaps[-1] * (1 - 1e-9))
+            later = np.arange(max(1, count - time.frames), count)
+            frames = [*time.listed, *(time.end + gaps[-1] * later).tolist()]
+    else:
         frames = math.ceil(wanted.duration / time.interval * (1 - 1e-12))
         if not math.isclose(frames * time.interval, wanted.duration, rel_tol=1e-12):
             end = time.clock(frames * time.interval)
