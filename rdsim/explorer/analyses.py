@@ -10,7 +10,7 @@ from rdsim.explorer.moment import Array, Moment
 from rdsim.model.expressions.numeric import compute
 from rdsim.model.frames import Checkpoint, MemoryFrames
 from rdsim.model.scenario.model import Scenario
-from rdsim.studies.runs.summary import measurements, negative_warnings
+from rdsim.studies.runs.summary import density_warnings, measurements
 from rdsim.theory.analysis.dispersion import Dispersion
 from rdsim.theory.analysis.theory import Theory
 
@@ -57,7 +57,7 @@ def verdict_view(
         frames.times.append(time)
     frames.checkpoint = checkpoint
     found = measurements(frames, _theory(episode, first, is_own_start), "completed")
-    found["warnings"] = negative_warnings(frames, first.model)
+    found["warnings"] = density_warnings(frames, first.model)
     return found | {"since": first.time, "until": first.time + frames.times[-1]}
 
 

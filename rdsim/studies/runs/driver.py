@@ -356,7 +356,7 @@ class Driver:
 
     def _outline(self, status: str) -> dict[str, Any]:
         entries = summary.outline(self._frames, self._plan.scenario, status, self._notes)
-        own = summary.negative_warnings(self._frames, self._plan.scenario)
+        own = summary.density_warnings(self._frames, self._plan.scenario)
         for warning in own:
             warn(warning)
         return entries | {"warnings": [*self._simulation.warnings, *own]}

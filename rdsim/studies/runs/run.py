@@ -174,7 +174,7 @@ def open_run(path: PathLike) -> Run:
     if not entries.get("pattern") or entries.get("time") != frames.times[-1]:
         # The process was killed before it could sum up.
         entries = summary.outline(frames, theory.scenario, "interrupted", entries.get("notes", ()))
-        entries["warnings"] = summary.negative_warnings(frames, theory.scenario)
+        entries["warnings"] = summary.density_warnings(frames, theory.scenario)
         return Run(frames, theory, entries, path)
     # Folders of earlier releases lack these keys.
     entries = dict.fromkeys(("error_estimate", "error_parts", "error_note", "invasion")) | entries

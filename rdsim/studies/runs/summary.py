@@ -119,8 +119,8 @@ def _aliasing_note(frames: Frames, pattern: dict[str, Any] | None) -> str | None
     )
 
 
-def negative_warnings(frames: Frames, scenario: Scenario) -> list[str]:
-    """A warning for each population that some frame has clearly below zero."""
+def density_warnings(frames: Frames, scenario: Scenario) -> list[str]:
+    """Warn of each start that is zero everywhere, and each population clearly below zero."""
     tolerance = _UNDERSHOOT * (scenario.solver.accuracy or DEFAULT_ACCURACY)
     extremes = zip(scenario.species, frames.checkpoint.low, frames.checkpoint.high, strict=False)
     return _empty_start_warnings(frames, scenario) + [
