@@ -52,7 +52,13 @@ class Response:
             for (i, j, orders), values in self.coefficients.items()
             if i == j == species and sum(orders) == order
         )
-        return float(np.max(sum(rates)))
+        found = np.broadcast_to(sum(rates), math.prod(self._sampler.shape))
+        found = found.reshape(self._sampler.shape)
+        if order == 1 and self._scenario.kind.keeps_jumps(species):
+            # The drift across a jump in a potential acts in a cell or two, and is no current.
+            for axis in range(found.ndim):
+                found = np.min([np.roll(found, step, axis) for step in (-2, 0, 2)], axis=0)
+        return float(found.max())
 
     def check(self, when: str = "at the start") -> None:
         """Refuse an equation in which the growth of a wave has no bound as it gets shorter."""

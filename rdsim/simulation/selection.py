@@ -156,7 +156,7 @@ def _check_ranks(scenario: Scenario, ranks: int) -> str | None:
         raise InputError('solver.device: a run cannot be split over GPUs. Use "cpu", or one rank.')
     if scenario.domain and len(scenario.domain.size) == 1:
         raise InputError("domain.size: a 1D grid is not split over MPI ranks. Use one rank.")
-    if scenario.kind.has_nonlocal:
+    if scenario.kind.has_nonlocal or scenario.kind.has_kernel_events:
         raise InputError(
             "species: a kernel, mean or integral needs the whole grid at every step, so the run "
             "cannot be split over MPI ranks. Use one rank, and threads."
@@ -223,6 +223,9 @@ def _why_fluxes_need_cells(scenario: Scenario, scales: Scales) -> str | None:
         fluxes = [scenario.expand(flux.tree) for flux in species.fluxes]
         if any(scenario.depends_on(tree) & {"coordinate", "file"} for tree in fluxes):
             return f"the movement of {species.name} varies in space"
+        is_on_ground = scenario.depends_on(species.source) & {"coordinate", "file"}
+        if is_on_ground and derivative_order(species.source) == 2:
+            return f"the spreading of {species.name} has a factor, on ground that varies"
         if any(switches(node, "species") for tree in fluxes for node in all_nodes(tree)):
             return f"a flux of {species.name} has a jump"
         if can_steepen(scenario, i) and not is_spread(scenario, i):

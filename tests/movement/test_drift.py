@@ -130,3 +130,12 @@ def test_a_skin_far_thinner_than_a_cell_resists_and_partitions(equation, resista
     skin = {"K": "where(x < 0.009, 0.001, where(x < 2, 1, 7))"}
     last = run(narrow(species, (2,), (CELLS,), 99, "rosenbrock", parameters=skin))[1][0]
     np.testing.assert_allclose(last[1:], (2 - X[1:]) / (resistance * 10.991 / 11), rtol=1e-5)
+
+
+def test_a_step_in_a_plane_is_not_taken_for_a_strong_current():
+    """Its speed over one cell would hold an explicit scheme to thousands of steps."""
+    disc = {"q": "2*((x - 2)^2 + (y - 1.5)^2 < 1)"}
+    _, last, _, steps = run(moving(mover(DRIFT, 1), (4, 3), (45, 33), 30, parameters=disc))
+    outside = 12 / (12 + np.pi * np.expm1(2))
+    assert (last.min(), last.max()) == pytest.approx((outside, outside * np.exp(2)), rel=1e-4)
+    assert steps < 2000

@@ -81,7 +81,9 @@ def with_mean_potentials(
         given, rest = split_given(potential)
         if is_given(potential) and len(diffusivities) == 1:
             steepness = _steepness(lowering, own, expand(flux.coefficient), diffusivities[0])
-            return potential if steepness is None else _drift(lowering, potential, steepness)
+            return (
+                potential if steepness is None else _drift(lowering, species, potential, steepness)
+            )
         if given == ONE or is_given(potential):
             return flux.potential
         return times(reciprocal_mean(lowering, given), rest)
@@ -106,11 +108,12 @@ def _steepness(lowering: Lowering, own: Tree, coefficient: Tree, diffusivity: Tr
 
 
 @np.errstate(all="ignore")
-def _drift(lowering: Lowering, potential: Tree, steepness: float) -> Term:
+def _drift(lowering: Lowering, species: int, potential: Tree, steepness: float) -> Term:
     """The potential that gives each cell its true share at equilibrium: log(mean exp(βq))/β.
 
     A fitted flux takes the potential to be linear between two cells. Where it steps instead, the
-    ratio of the true conductance to the fitted one is kept as the face's ``transmission``.
+    ratio of the true conductance to the fitted one is kept as the face's ``transmission``. The
+    flux there is no stiffer than that of a partition coefficient, whatever its speed.
     """
     sampler, axes = lowering.sampler, range(len(lowering.grid.cells))
     values, ratios = sampler.in_cells(potential), [np.ones(()) for _ in axes]
@@ -125,9 +128,15 @@ def _drift(lowering: Lowering, potential: Tree, steepness: float) -> Term:
             ratios[axis] = np.where(np.abs(rise) > STEP_RATIO * nearby, _finite_or(ratio, 1.0), 1.0)
     found = lowering.add_map(sampler.usable(values))
     lowering.shared["formula", found] = potential
+    is_near_step = np.zeros(sampler.shape, bool)
     for axis, ratio in enumerate(ratios):
         upper = beside(np.broadcast_to(ratio, sampler.shape), axis, 1)
         lowering.shared["transmission", found, axis] = lowering.add_map(upper)
+        is_near_step = is_near_step | (upper != 1) | (ratio != 1)
+    for axis in axes:
+        is_near_step |= beside(is_near_step, axis, -1) | beside(is_near_step, axis, 1)
+    lowering.shared["off steps", species] = lowering.add_map(~is_near_step * 1.0)
+    lowering.shared["uneven capacities"] = True
     return found
 
 

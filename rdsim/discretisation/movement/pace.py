@@ -63,9 +63,11 @@ def pace_terms(lowering: Lowering) -> tuple[Term, ...]:
         return ()
     even, odd, diffusing = _matrices(lowering)
     growths = [-rate for rate in diffusing.values() if rate != ZERO]
-    decays = [size(even[i][i]) + u * _UPWIND_DECAY for i, u in enumerate(lowering.upwinded)]
+    counted = [lowering.shared.get(("off steps", i), 1) for i in range(lowering.count)]
+    speeds = [speed * share for speed, share in zip(lowering.upwinded, counted, strict=True)]
+    decays = [size(even[i][i]) + u * _UPWIND_DECAY for i, u in enumerate(speeds)]
     decays = [decay + lowering.shared.get(("uptake", i), 0) for i, decay in enumerate(decays)]
-    waves = [greatest(odd[i][i], u * _UPWIND_FREQUENCY) for i, u in enumerate(lowering.upwinded)]
+    waves = [greatest(odd[i][i] * counted[i], u * _UPWIND_FREQUENCY) for i, u in enumerate(speeds)]
     for i, j in itertools.combinations(range(lowering.count), 2):
         product = even[i][j] * even[j][i]
         swapped = odd[i][j] * (odd[j][i] + size(even[j][i])) + odd[j][i] * size(even[i][j])
