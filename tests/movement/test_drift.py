@@ -32,17 +32,20 @@ def test_drift_comes_to_its_exact_rest_on_a_coarse_grid(equation, q, shape):
     np.testing.assert_allclose(last, shape / shape.mean(), rtol=1e-5, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_value_on_a_side_sets_the_level_of_that_rest():
     last = settled(mover(DRIFT, 1, {"right": {"value": 3}}), "30*x")
     np.testing.assert_allclose(last, 3 * np.exp(30 * (X - 2)), rtol=1e-5, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_species_that_does_not_move_can_be_the_step():
     species = {"u": mover("laplacian(u) - div(u*grad(v))", 1), "v": mover("0", "2*(x > 1)")}
     last = run(narrow(species, (2,), (8,), 40, "rosenbrock"))[1][0]
     np.testing.assert_allclose(last[[0, -1]], 2 * expit([-2, 2]), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_drift_that_depends_on_the_density_has_its_true_jump():
     """At rest, log(u/(1 − u)) − q is the same on both sides."""
     species = mover("laplacian(u) - div(u*(1 - u)*grad(q))", 0.5)
@@ -55,6 +58,7 @@ def test_a_drift_that_depends_on_the_density_has_its_true_jump():
     ["laplacian(u) - div(u*grad(log(K)))", "div(K*grad(u/K))"],
     ids=["drift", "partition"],
 )
+@pytest.mark.slow
 def test_a_steady_flow_across_a_jump_is_exact(equation):
     """u/K falls linearly in the resistance, which is the integral of 1/K."""
     species = mover(equation, 0, {"left": {"value": 1}, "right": {"value": 0}})
@@ -64,6 +68,7 @@ def test_a_steady_flow_across_a_jump_is_exact(equation):
     np.testing.assert_allclose(run(source)[1][0][whole], exact[whole], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_drift_that_outruns_diffusion_keeps_its_high_order():
     species, errors, counts = (
         mover("1e-5*laplacian(u) - div(u*grad(x))", "exp(-(x - 4)^2)"),
@@ -107,6 +112,7 @@ def test_a_narrow_attractant_is_resolved_at_the_defaults():
     assert last.min() == pytest.approx(0.871, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_current_beside_taxis_may_vary_in_time():
     """On a ring, a uniform tide only shifts the whole solution, here by four cells."""
 
@@ -132,6 +138,7 @@ def test_a_skin_far_thinner_than_a_cell_resists_and_partitions(equation, resista
     np.testing.assert_allclose(last[1:], (2 - X[1:]) / (resistance * 10.991 / 11), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_step_in_a_plane_is_not_taken_for_a_strong_current():
     """Its speed over one cell would hold an explicit scheme to thousands of steps."""
     disc = {"q": "2*((x - 2)^2 + (y - 1.5)^2 < 1)"}

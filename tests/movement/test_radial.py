@@ -47,6 +47,7 @@ def order_of(name, geometry, origin, is_declared=True):
 
 @pytest.mark.parametrize("name", TERMS)
 @pytest.mark.parametrize(("geometry", "origin"), [("spherical", 0), ("cylindrical", 0.5)])
+@pytest.mark.slow
 def test_second_order(name, geometry, origin):
     assert order_of(name, geometry, origin) > 1.85
 
@@ -85,6 +86,7 @@ def test_a_release_at_the_centre_has_its_true_total():
     np.testing.assert_allclose(totals, 4 / 3 * np.pi * 0.05**3, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_means_and_integrals_weigh_the_shells():
     domain = {"geometry": "cylindrical", "origin": 1}
     source = population("1 - integral(u)", 0, size=(1,), cells=(9,), end=9, domain=domain)

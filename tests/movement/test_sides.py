@@ -24,6 +24,7 @@ FACTORS = {
 
 
 @pytest.mark.parametrize("name", FACTORS)
+@pytest.mark.slow
 def test_second_order_where_a_divergence_has_a_factor(name):
     equation, flux = FACTORS[name]
     sides = {"u": {"left": (flux, 0), "right": (flux, 2)}}
@@ -65,6 +66,7 @@ def test_a_plate_between_two_radiating_walls():
 
 @pytest.mark.parametrize(("most", "half"), [(3, 1), (1e3, 1e-3), (0.5, 1e-6)])
 @pytest.mark.parametrize("scheme", ["rock4", "rosenbrock"])
+@pytest.mark.slow
 def test_an_uptake_that_saturates_is_right_on_a_coarse_grid(most, half, scheme):
     sides = {"left": {"value": 1}, "right": {"flux": "-V*u/(K + u)"}}
     source = narrow(
@@ -83,6 +85,7 @@ def test_an_uptake_by_a_root_empties_the_side_without_chatter():
 
 
 @pytest.mark.parametrize("edge", ["right", "shore"])
+@pytest.mark.slow
 def test_an_exchange_at_a_wall_conserves_the_sum_and_reaches_its_balance(edge):
     species = {
         "u": mover("laplacian(u)", 2, {edge: {"flux": "50*(v - u^2)"}}),
@@ -94,6 +97,7 @@ def test_an_exchange_at_a_wall_conserves_the_sum_and_reaches_its_balance(edge):
     assert np.nanmax(np.abs(last - 1)) < 1e-3
 
 
+@pytest.mark.slow
 def test_emigration_from_an_island_that_grows_with_the_density_is_of_second_order():
     """Δu = 4u − 4 in a disc of radius 1 has the solution 1 − a I₀(2r)."""
     a = brentq(lambda a: 2 * a * i1(2) - 3 * (1 - a * i0(2)) ** 2, 0, 1 / i0(2))

@@ -66,6 +66,7 @@ def test_each_axis_has_its_own_rule():
 
 
 @pytest.mark.parametrize("width", [0.3, 50])
+@pytest.mark.slow
 def test_a_fat_or_wide_tail_does_not_come_back(width):
     kernel, x = {"weight": f"1/(1 + (r/{width})^2)", "edge": "absorb"}, centres([3], [301])[0]
     exact = (np.arctan(x / width) + np.arctan((3 - x) / width)) / np.pi
