@@ -83,7 +83,7 @@ class RadialKernel:
 
     def share_beyond(self, distance: ArrayLike) -> Array:
         """The share of the integral that lies farther off. A small one keeps its own precision."""
-        return np.asarray(np.interp(distance, *self._shares_beyond))
+        return np.asarray(np.interp(np.asarray(distance, float), *self._shares_beyond))
 
     @functools.cached_property
     def _shares_beyond(self) -> tuple[Array, Array]:

@@ -41,7 +41,7 @@ class Line:
             margin = max(np.ptp(active) // 4, _FEWEST_SHOWN // 2)
             first, last = max(active[0] - margin, 0), min(active[-1] + 1 + margin, count)
             self._region[axis], self._is_sparse = slice(int(first), int(last)), False
-        self.extent = tuple(low + (high - low) * end / count for end in (first, last))
+        self.extent = (low + (high - low) * first / count, low + (high - low) * last / count)
         remark = f" (a part of {low:.3g} to {high:.3g}; the rest is level)"
         self.label = frames.axis_label(axis) + remark * bool(last - first < count)
 

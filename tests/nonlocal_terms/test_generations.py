@@ -81,6 +81,12 @@ def test_linear_generations_are_exact_at_the_defaults():
     assert np.abs(last - exact).max() < 1e-3 * exact.max() and not result.summary["warnings"]
 
 
+def test_without_a_domain_the_generations_are_the_plain_map():
+    source = generations("jump(2*u)", end=3, initial=0.1)
+    del source["domain"]
+    assert quiet(source).fields["u"][-1] == pytest.approx(0.8)
+
+
 def test_a_pulled_front_runs_at_the_linear_speed():
     result = quiet(generations(BEVERTON_HOLT, end=100))
     assert result.summary["pattern"]["front_speed"] == pytest.approx(1.4823, rel=0.01)

@@ -171,7 +171,8 @@ class Face(abc.ABC):
     ) -> Inflow:
         """What is carried, such that with the diffusion it makes up a fitted flux."""
         expand, here = self.lowering.scenario.expand, self.lowering.state[species]
-        there, density = self.beyond(("species", species)), {here: _DENSITY}
+        there = self.beyond(("species", species))
+        density: dict[Tree, Term] = {here: _DENSITY}
         grounds = {ground.split_given(expand(flux.coefficient))[0] for flux in diffusing} - {ONE}
 
         def coefficient(tree: Tree) -> Term:

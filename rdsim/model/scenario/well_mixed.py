@@ -35,8 +35,12 @@ def in_one_cell(scenario: Scenario) -> Scenario:
     solver = scenario.solver
     if not (solver.method or solver.scheme):  # one cell has nothing to transform
         solver = dataclasses.replace(solver, method="fd", order=solver.order or 2)
+    events = tuple(
+        dataclasses.replace(e, changes={i: _uniform(tree) for i, tree in e.changes.items()})
+        for e in scenario.events
+    )
     return dataclasses.replace(
-        scenario, domain=ONE_CELL, solver=solver, species=species_at_rest, kernels={}
+        scenario, domain=ONE_CELL, solver=solver, species=species_at_rest, events=events, kernels={}
     )
 
 
@@ -49,12 +53,13 @@ def refuse_well_mixed(scenario: Scenario, command: str) -> None:
         )
 
 
-def _without_movement(species: Species) -> Species:
-    def uniform(tree: Tree) -> Tree:
-        return when_uniform(tree, number(1), keeps_delays=True)
+def _uniform(tree: Tree) -> Tree:
+    return when_uniform(tree, number(1), keeps_delays=True)
 
-    source = uniform(species.source)
-    noise = species.noise and Noise(uniform(species.noise.factor), None)
+
+def _without_movement(species: Species) -> Species:
+    source = _uniform(species.source)
+    noise = species.noise and Noise(_uniform(species.noise.factor), None)
     return dataclasses.replace(
         species, diffusion={}, fluxes=(), rate=source, source=source, noise=noise
     )

@@ -85,7 +85,8 @@ class Generations:
         return round((event.at or 0.0) / self._period, 9) % 1 * self._period
 
     def _residents(self) -> Iterator[Array]:
-        count, found = len(self._scenario.species), []
+        count = len(self._scenario.species)
+        found: list[Array] = []
         initial = InitialState.of(Habitat(self._scenario), None)
         levels = initial.samples.max(axis=1) if initial else np.zeros(count)
         for is_present in (np.zeros(count), *(1 - np.eye(count))):
