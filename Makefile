@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+GPU_PYTHON ?= 3.12
 BIN := $(VENV)/bin
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
 WITH_NODE := PATH="$(abspath $(BIN)):$(abspath $(VENV))/js/node_modules/.bin:$$PATH"
@@ -32,7 +33,9 @@ gpu-check:
 
 # What the check needs besides the usual scientific packages, for a machine without a network.
 gpu-wheels:
-	$(PYTHON) -m pip download --quiet --no-deps --only-binary=:all: --dest .wheels platformdirs tomli-w
+	rm -rf .wheels
+	$(PYTHON) -m pip download --quiet --no-deps --only-binary=:all: --python-version $(GPU_PYTHON) \
+		--dest .wheels numcodecs platformdirs tomli-w
 
 # Elsewhere than in CI, the tests that need these are skipped if they are missing.
 system-tools:

@@ -2,7 +2,7 @@
 
     python benchmarks/gpu.py [--emulate] [--out FILE] [--seconds N] [--only TEXT ...]
 
-It runs from a bare checkout, and finds pure Python packages that are missing among the wheels that
+It runs from a bare checkout, and takes packages that are missing from the wheels that
 `make gpu-wheels` has put in .wheels. The file is rewritten after each check. The checks run in
 other processes, so one that fails, crashes or hangs stops no other.
 """
@@ -32,7 +32,8 @@ from typing import Any
 ROOT = Path(__file__).resolve().parents[1]
 SECONDS = 460  # which leaves some of the eight minutes for starting and ending
 _AGREEMENT_SHARE = 0.4  # of the time, at most
-_MOST_AT_ONCE = 8  # processes that check agreement
+_MOST_FURTHER_WORKERS = 7  # that check agreement on the same card
+_HOST_CORES = 4  # for the process that drives the card, which no other uses
 _LONGEST_CHECK = 0.2  # of the time, for any one on the GPU
 _MEANS_AGREE = 1e-2  # the two devices may choose different grids
 _PACKAGES = ("numpy", "scipy", "numba", "xarray", "jax", "cupy-cuda12x", "cupy-cuda13x")
@@ -44,21 +45,29 @@ _TARGETS = {
 _TIMES_JAX = 3  # the target for each problem
 
 
-def _find_packages() -> None:
-    """Also for the processes that this one starts."""
-    own, wheels = [str(ROOT), str(ROOT / "kernels")], list(map(str, ROOT.glob(".wheels/*.whl")))
-    sys.path[:] = [*own, *sys.path, *wheels]
-    inherited = os.environ.get("PYTHONPATH", "").split(os.pathsep)
-    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [*own, *inherited, *wheels]))
+def _find_packages(folder: str) -> None:
+    """Unpack the wheels of what is not installed, also for the processes that this one starts."""
+    for wheel in ROOT.glob(".wheels/*.whl"):
+        if not importlib.util.find_spec(wheel.name.partition("-")[0]):
+            shutil.unpack_archive(wheel, folder, "zip")
+    own = [str(ROOT), str(ROOT / "kernels"), folder]
+    sys.path[:0] = own
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [*own, os.environ.get("PYTHONPATH")]))
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # or JAX takes most of the card
 
 
-def _serve(connection: Any, is_emulated: bool, cores: Sequence[int] | None) -> None:
-    os.environ["OMP_NUM_THREADS"] = os.environ["NUMBA_NUM_THREADS"] = "2" if cores else "1"
-    if cores:
-        os.sched_setaffinity(0, cores)
-    elif not is_emulated:  # the small trials of a run on the GPU may use every core
-        del os.environ["OMP_NUM_THREADS"], os.environ["NUMBA_NUM_THREADS"]
+def _cores() -> list[int]:
+    return sorted(os.sched_getaffinity(0))
+
+
+def _spare_pairs() -> list[list[int]]:
+    spare = _cores()[_HOST_CORES:]
+    return [spare[i : i + 2] for i in range(0, len(spare) - 1, 2)]
+
+
+def _serve(connection: Any, is_emulated: bool, cores: Sequence[int]) -> None:
+    os.environ["OMP_NUM_THREADS"] = os.environ["NUMBA_NUM_THREADS"] = str(len(cores))
+    os.sched_setaffinity(0, cores)
     warnings.simplefilter("ignore")
     while True:
         where, arguments = connection.recv()
@@ -85,7 +94,7 @@ def _emulate() -> None:
 class Worker:
     """A process for one check after another. A failure can spoil CUDA's state, and so ends it."""
 
-    def __init__(self, is_emulated: bool, cores: Sequence[int] | None = None) -> None:
+    def __init__(self, is_emulated: bool, cores: Sequence[int]) -> None:
         self._settings, self._process = (is_emulated, cores), None
 
     def ask(self, where: str, arguments: Sequence[Any], seconds: float) -> dict[str, Any]:
@@ -130,7 +139,7 @@ class Report:
             "finished": False,
             "python": platform.python_version(),
             "versions": {name: versions[name] for name in _PACKAGES if name in versions},
-            "cores": len(os.sched_getaffinity(0)),
+            "cores": len(_cores()),
             "checks": self.checks,
         }
 
@@ -207,8 +216,7 @@ def _check_agreement(report: Report, first: Worker) -> None:
                 name, *job = jobs.get_nowait()
                 report.check(name, worker, *job, seconds=report.time_left - reserve)
 
-    count = min(report.entries["cores"] // 2, _MOST_AT_ONCE)
-    others = [Worker(report.is_emulated) for _ in range(count - 1)]
+    others = [Worker(report.is_emulated, pair) for pair in _spare_pairs()[:_MOST_FURTHER_WORKERS]]
     with concurrent.futures.ThreadPoolExecutor(1 + len(others)) as threads:
         list(threads.map(work, [first, *others]))
     for worker in others:
@@ -218,8 +226,7 @@ def _check_agreement(report: Report, first: Worker) -> None:
 @contextlib.contextmanager
 def _runs_on_the_cpu(report: Report, names: Sequence[str]) -> Iterator[None]:
     """Run the suite on pairs of cores: meanwhile if some are to spare, and else afterwards."""
-    cores = sorted(os.sched_getaffinity(0))
-    pairs = [cores[i : i + 2] for i in range(4, len(cores) - 1, 2)]
+    pairs = _spare_pairs()
 
     def work(pair: Sequence[int], own: Sequence[str]) -> None:
         with contextlib.closing(Worker(False, pair)) as worker:
@@ -230,7 +237,7 @@ def _runs_on_the_cpu(report: Report, names: Sequence[str]) -> Iterator[None]:
     with concurrent.futures.ThreadPoolExecutor(max(len(pairs), 1)) as threads:
         runs = [threads.submit(work, pair, names[i :: len(pairs)]) for i, pair in enumerate(pairs)]
         yield
-        for run in runs or [threads.submit(work, cores[:2], names)]:
+        for run in runs or [threads.submit(work, _cores()[:2], names)]:
             run.result()
 
 
@@ -257,7 +264,7 @@ def _measure(report: Report, worker: Worker, folder: str) -> None:
                 share = report.time_left / ((len(chosen) - done) * len(peers) + 1)
                 library = "numpy" if peer == "cupy" and is_small else peer
                 arguments = name, is_small, library, {**own, "choice": choice}, folder
-                seconds = min(share, 1.0 if is_small else _LONGEST_CHECK * report.seconds / 2)
+                seconds = min(share, 2.0 if is_small else _LONGEST_CHECK * report.seconds / 2)
                 report.check(f"{peer}: {name}", worker, "races.peer", *arguments, seconds)
     for name, run in runs.items():
         if run and (mean := report.checks.get(f"cpu: {name}", {}).get("final mean")):
@@ -287,16 +294,16 @@ def main() -> int:
     add("--seconds", type=float, default=SECONDS, help="the time for all checks together")
     add("--only", nargs="+", metavar="TEXT", help="make the checks with one of these in their name")
     options = parser.parse_args()
-    _find_packages()
-    try:
-        import gpu_checks.agreement  # noqa: F401
-    except ModuleNotFoundError as error:
-        sys.exit(f"error: {error}. Install it, or bring the folder that `make gpu-wheels` fills.")
-    report = Report(options)
-    with contextlib.closing(Worker(options.emulate)) as worker:
-        if report.check("card", worker, "bandwidth.card"):
-            _check_agreement(report, worker)
-            with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder:
+        _find_packages(folder)
+        try:
+            import gpu_checks.agreement  # noqa: F401
+        except ModuleNotFoundError as error:
+            sys.exit(f"error: {error}. Install it, or bring the folder of `make gpu-wheels`.")
+        report = Report(options)
+        with contextlib.closing(Worker(options.emulate, _cores()[:_HOST_CORES])) as worker:
+            if report.check("card", worker, "bandwidth.card"):
+                _check_agreement(report, worker)
                 _measure(report, worker, folder)
     print(f"The results are in {options.out}.")
     return _conclude(report)

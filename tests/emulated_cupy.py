@@ -25,6 +25,7 @@ import math
 import os
 import re
 import subprocess
+import threading
 import types
 import weakref
 
@@ -178,11 +179,11 @@ class _Stream:
     def begin_capture(self):
         assert self._is_non_blocking, "the default stream may be in use meanwhile"
         self._emulator.outside_capture("a capture")
-        self._emulator.capture = (self, [])
+        self._emulator.capture = (self, [], threading.get_ident())
 
     def end_capture(self):
         emulator = self._emulator
-        (stream, nodes), emulator.capture = emulator.capture, None
+        (stream, nodes, _), emulator.capture = emulator.capture, None
         assert stream is self and nodes
 
         def launch():
@@ -290,7 +291,9 @@ class Emulator:
         self.cupy.ndarray, self.cupy.__version__ = DeviceArray, cupy.__version__
 
     def outside_capture(self, what):
-        assert self.capture is None, f"{what} during a capture"
+        """Another thread may go on, since CuPy's captures are in CUDA's relaxed mode."""
+        capture = self.capture
+        assert not capture or capture[2] != threading.get_ident(), f"{what} during a capture"
 
     def reserve(self, owner, size):
         self.outside_capture("an allocation")

@@ -214,11 +214,15 @@ def survives_a_full_card() -> dict[str, Any]:
     import cupy
 
     pool, case = cupy.get_default_memory_pool(), CASES["delays and events, euler"]
+    taken = []
 
     def take_the_rest(time: float, end: float) -> None:
         if time > 0.6 * end:
             pool.free_all_blocks()
-            pool.set_limit(size=1)
+            pool.set_limit(size=1)  # and what the pool has already is used up
+            with contextlib.suppress(MemoryError):
+                while True:
+                    taken.append(cupy.zeros(4096))
 
     try:
         rdsim.simulate(case.scenario(**ON_GPU, **{"domain.cells": 160}), progress=take_the_rest)

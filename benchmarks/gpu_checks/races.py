@@ -37,7 +37,7 @@ RACES = {
     "scroll": Race("differences", 0.02, {"scale": 0.15, "time.end": 0.1}),
     "patchy-land": Race("differences", 1.0, {"scale": 0.06, "time.end": 5}),
     "spiral-onset": Race("differences", 0.5, {"scale": 0.04, "time.end": 3}),
-    "stiff-disc": Race("etdrk4", 1e-3, {"scale": 0.1, "time.end": 0.005}),
+    "stiff-disc": Race("differences", 1e-4, {"scale": 0.15, "time.end": 0.005}),
 }
 
 
@@ -90,6 +90,10 @@ def peer(
 
     ``own`` has rdsim's choice and error. A try that would not end within ``seconds`` is not made.
     """
+    if library == "jax" and not is_small:
+        import jax
+
+        assert jax.default_backend() == "gpu", "JAX is installed without its support for CUDA"
     race, deadline, tries = RACES[name], time.perf_counter() + seconds, []
     wanted, dt = max(own["error"], _DEFAULT_ACCURACY), race.dt
     for factor in _GRIDS:
@@ -98,7 +102,7 @@ def peer(
         steps, before = math.ceil(solver.end / min(dt, solver.stable_step)), math.inf
         while True:
             forecast = solver.forecast(steps)
-            if tries and time.perf_counter() + forecast > deadline:
+            if forecast > (deadline - time.perf_counter() if tries else seconds):
                 return {"reached": False, "tries": tries, "seconds of the next try": forecast}
             taken, field = solver.solve(steps)
             error = _error(field, Path(folder, name))

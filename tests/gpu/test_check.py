@@ -48,7 +48,7 @@ def test_a_check_that_fails_crashes_or_hangs_does_not_stop_the_next(monkeypatch,
         "from os import _exit\nfrom time import sleep\nfrom json import loads\n"
     )
     monkeypatch.syspath_prepend(tmp_path)
-    worker, fine = gpu.Worker(is_emulated=False), ("plain.loads", ['{"n": 1}'], 60)
+    worker, fine = gpu.Worker(False, gpu._cores()), ("plain.loads", ['{"n": 1}'], 60)
     for job, status in (
         (("plain.loads", ["{"], 60), "failed"),
         (("plain._exit", [3], 60), "failed"),

@@ -6,7 +6,7 @@ import pytest
 pytestmark = pytest.mark.slow
 
 SOURCE = """typedef double real;
-extern "C" __global__ void __launch_bounds__(32) apply(real* a, int at) { a[at] += 1; }
+extern "C" __global__ void __launch_bounds__(32) apply(real* a, int at) { a[at] = a[0] + 1; }
 """
 ONE_WARP = (1, 1, 1), (32, 1)
 
@@ -30,7 +30,7 @@ def captured(cupy, work):
 def test_a_launch_is_held_to_its_signature_and_its_arrays(emulator, launch):
     array = emulator.cupy.zeros(4)
     launch(array, np.int32(3))
-    assert emulator.cupy.asnumpy(array).tolist() == [0, 0, 0, 32]
+    assert emulator.cupy.asnumpy(array).tolist() == [0, 0, 0, 1]
     for arguments in ((array, 3), (array[::2], np.int32(0))):
         with pytest.raises(AssertionError):
             launch(*arguments)

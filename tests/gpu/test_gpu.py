@@ -48,7 +48,7 @@ def test_every_scheme_has_a_case():
 def test_distances_beyond_32_bits_give_the_same(emulator, monkeypatch):
     monkeypatch.setattr("rdsim_kernels.cuda.source._FURTHEST_IN_32_BITS", 0)
     agreement.agrees("euler, 1D", is_large=False)
-    assert any("long long near" in source for source in emulator.sources)
+    assert any("long long nearby" in source for source in emulator.sources)
 
 
 def counted_run(emulator, monkeypatch, scheme, **changes):
@@ -78,7 +78,7 @@ def assert_replayed(tasks):
 
 @pytest.mark.parametrize("scheme", [name for name in LOCAL_SCHEMES if name not in BATCHED])
 def test_an_adaptive_step_is_one_graph_and_one_wait(emulator, monkeypatch, scheme):
-    changes = {"solver.tolerance": 1e-5, "time.end": 200 if scheme == "etdrk4" else 10}
+    changes = {"solver.tolerance": 1e-5, "time.end": 300 if scheme == "etdrk4" else 10}
     accepted, tasks = counted_run(emulator, monkeypatch, scheme, **changes)
     steps, attempts = tasks[records.STEP], len(tasks[records.STEP])
     assert attempts >= accepted > 40

@@ -94,7 +94,7 @@ __device__ inline int high_image(int i, int n, int ghosts, bool wraps) {
 _FRAME = """\
 typedef {real} real;
 typedef long long offset;
-typedef {near} near;  // a distance from a strip to what it reads
+typedef {nearby} nearby;  // a distance from a strip to what it reads
 constexpr int dimensions = {dimensions};
 {helpers}
 extern "C" __global__ void __launch_bounds__({threads}) apply({parameters}) {{
@@ -196,7 +196,7 @@ class _Writer:
     def source(self) -> str:
         kernel, variant, arrays = self._kernel, self._variant, self._numbers.values()
         before = [f"const real scalar{n} = scalars[{i}];" for i, n in enumerate(kernel.slots)]
-        before += [f"const near step{i} = near(components{i}) * pitch;" for i in arrays]
+        before += [f"const nearby step{i} = nearby(components{i}) * pitch;" for i in arrays]
         before += [f"double total{i} = nothing({m});" for i, m in enumerate(self._are_maxima)]
         body = [
             f"real* const at{i} = array{i} + place * step{i} + margin + column;"
@@ -212,7 +212,7 @@ class _Writer:
         striding = "for (; line < lines; line += gridDim.y * blockDim.y)"
         return _FRAME.format(
             real="double" if variant.dtype == "float64" else "float",
-            near="long long" if variant.has_vast_slabs else "int",
+            nearby="long long" if variant.has_vast_slabs else "int",
             dimensions=variant.dimensions,
             helpers=helpers + INDEXING * any(kind != "plain" for kind in variant.storages),
             threads=BLOCK_THREADS,
@@ -288,7 +288,7 @@ class _Writer:
         if self._variant.storages[i] == "folded":
             return f"array{i}[folded_index({component}, {_where(distance)}, wraps)]"
         lines = f"({slabs} * all_rows + {rows})" if self._variant.dimensions == 3 else slabs
-        return f"(at{i} + ({lines} * step{i} + near({component}) * pitch))[{columns}]"
+        return f"(at{i} + ({lines} * step{i} + nearby({component}) * pitch))[{columns}]"
 
     def _ghost_stores(self) -> list[str]:
         """Return what gives a strip near a side its ghosts. Any other strip makes only one test."""
