@@ -29,7 +29,7 @@ from rdsim.base.files import (
 from rdsim.base.presenting import to_json
 from rdsim.base.spreadsheets import write_csv
 from rdsim.model.frames import Frames
-from rdsim.model.inputs.loaded import COPIES
+from rdsim.model.inputs.loaded import COPIES, Content
 from rdsim.model.inputs.reading import Inputs
 from rdsim.model.scenario.datafiles import data_entries, data_files
 from rdsim.model.scenario.loading import load
@@ -151,7 +151,7 @@ def write_scenario(path: Path, scenario: Scenario, inputs: Inputs) -> None:
     """With copies of its data files, so that the folder stands alone."""
     table: dict[str, Any] = copy.deepcopy(dict(scenario.table))
     files = {file.key: inputs.load(file) for file in data_files(scenario)}
-    entries, copies = dict(data_entries(table)), {}
+    entries, copies = dict(data_entries(table)), dict[Path, Content]()
     for (key, loaded), name in zip(files.items(), portable_names(files), strict=True):
         entries[key]["file"] = f"{COPIES}/{name}{next(iter(loaded.copies))}"
         copies |= {path / COPIES / f"{name}{end}": each for end, each in loaded.copies.items()}

@@ -36,6 +36,8 @@ _TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _USUAL_NO_DATA = (-9999, -32768, -3.4e38)
 _KEPT_BYTES = 2**30  # of rasters, since a scenario is loaded anew for every change to it
 _MOST_CODES = 2**16 - 2  # the range of whole numbers that two bytes hold, beside no-data
+_MOST_DOUBLES = 2**26  # pixels: half a gigabyte in double precision
+_SINGLE_ROUND_OFF = 2.0**-23
 _MOST_KEPT = 16
 _GDAL_CACHE_MB = 64  # its default is a twentieth of the machine's memory
 _MOST_SUBPIXELS = 4  # along each axis, into which a map's pixel is divided to lay it on another
@@ -367,7 +369,7 @@ _kept: dict[tuple[Raster, Georeference | None], Laid] = {}
 
 def laid(raster: Raster, extent: Georeference | None, where: str) -> Laid:
     """Return the part of a raster that lies in the domain. The latest are kept."""
-    found = _kept.pop((raster, extent), None) or _indexed(_laid(raster, extent, where))
+    found = _kept.pop((raster, extent), None) or _values(raster, extent, where)
     while _kept and (
         len(_kept) >= _MOST_KEPT
         or sum(each.numbers.nbytes for each in (found, *_kept.values())) > _KEPT_BYTES
@@ -375,6 +377,16 @@ def laid(raster: Raster, extent: Georeference | None, where: str) -> Laid:
         _kept.pop(next(iter(_kept)), None)
     _kept[raster, extent] = found
     return found
+
+
+def _values(raster: Raster, extent: Georeference | None, where: str) -> Laid:
+    """Apply scale and offset to the legend, where the stored numbers are whole and have one."""
+    factor, offset = raster.scale
+    if raster.scale != (1, 0):
+        found = _indexed(_laid(dataclasses.replace(raster, scale=(1.0, 0.0)), extent, where))
+        if found.legend is not None:
+            return dataclasses.replace(found, legend=found.legend * factor + offset)
+    return _indexed(_laid(raster, extent, where))
 
 
 def _indexed(found: Laid) -> Laid:
@@ -484,13 +496,19 @@ def _gathered(
         values = _read(dataset, band, part, columns, raster)
         with np.errstate(over="ignore"):
             numbers[strip] = values
-        if numbers.itemsize < 8 and not np.array_equal(numbers[strip], values, equal_nan=True):
+        if numbers.itemsize < 8 and not _fits(numbers[strip], values, numbers.size):
             done, numbers = numbers[: strip.start], np.empty(shape)
             numbers[: strip.start], numbers[strip] = done, values
         lowest = values[values <= max(_USUAL_NO_DATA)]
         suspects |= {marker for marker in _USUAL_NO_DATA if is_no_data(lowest, marker).any()}
     numbers.flags.writeable = False
     return numbers, tuple(sorted(suspects))
+
+
+def _fits(single: NDArray[Any], values: NDArray[Any], pixels: int) -> bool:
+    """Whether single precision will do. A very large raster may have its fractions rounded."""
+    may_round = pixels > _MOST_DOUBLES and (np.abs(np.modf(values)[0]) > 0).any()
+    return bool(np.allclose(single, values, _SINGLE_ROUND_OFF * may_round, 0, equal_nan=True))
 
 
 def _read(dataset: Any, band: int, rows: slice, columns: slice, raster: Raster) -> NDArray[Any]:
