@@ -71,6 +71,20 @@ def finite(value: Term) -> Term:
     return apply("where", apply("lt", apply("abs", value), math.inf), value, 0)
 
 
+def inverse(matrix: Matrix) -> list[list[Term]]:
+    """Invert by Gauss-Jordan without pivoting, which suits I - dt J."""
+    n = len(matrix)
+    rows = [[*row, *(term(i == j) for j in range(n))] for i, row in enumerate(matrix)]
+    for k in range(n):
+        scale = apply("div", 1, rows[k][k])
+        pivot = [entry * scale for entry in rows[k]]
+        rows = [
+            pivot if i == k else [a - row[k] * b for a, b in zip(row, pivot, strict=True)]
+            for i, row in enumerate(rows)
+        ]
+    return [row[n:] for row in rows]
+
+
 class Column(list[Term]):
     """A vector of terms, with the arithmetic of vectors."""
 

@@ -21,7 +21,7 @@ _MEMORY_SHARE = 0.5  # of the machine's, that a run and its checks may take
 _LITTLE = 2**25  # bytes: less than Python itself has taken
 _UNKNOWN_COST = 2000  # for each cell, before any trial: about a hundred steps
 # The power of 1/h as which the steps, or the stages in each, grow in number. It is 1 for the rest.
-_STEP_GROWTH = {"etdrk4": 0.3, "rosenbrock": 0.3, "euler": 2, "heun": 2, "maruyama": 2}
+_STEP_GROWTH = {"etdrk4": 0.3, "rosenbrock": 0.3, "adi": 0.3, "euler": 2, "heun": 2, "maruyama": 2}
 
 
 def needed_bytes(problem: Problem, choice: Choice) -> int:

@@ -13,9 +13,11 @@ _RUN_UP = 18  # steps, in which an explicit scheme damps the ripples that the la
 _TIMED = 3  # steps, over which a speed is taken
 _WORTH = 1.5  # by which another scheme must be cheaper, with its run from the start
 _FOR_LOWER_ORDER = 4  # and by this much more, if it will need a finer grid
-_MOST_INVERTED = 8  # species, in each cell of the scheme "imex"
+_MOST_INVERTED = 8  # species, in each cell of the schemes "imex" and "adi"
+_MANY_STAGES = 100  # the work of a step for each value, beyond which one of "adi" may be cheaper
 _MOST_FACTORISED = (2**22, 2**14, 2**12)  # unknowns, by the number of dimensions
-_BY_IMPLICITNESS = ("rosenbrock", "imex", "rkc", "rock4")  # each gives way only to those before it
+# Each gives way only to those before it.
+_BY_IMPLICITNESS = ("rosenbrock", "adi", "imex", "rkc", "rock4")
 
 
 def cheapest_trial(
@@ -73,15 +75,22 @@ def _candidates(trial: Trial, ranks: int) -> list[Choice]:
     if solver.scheme or solver.dt or solver.method == "spectral":
         return []
     is_held_back = trial.is_held_back and choice.scheme != "rk4"
-    is_long = choice.scheme == "ssprk" and trial.span.end - trial.time > _STIFF * trial.dt
+    is_long = trial.span.end - trial.time > _STIFF * trial.dt
+    is_long &= choice.scheme in ("ssprk", "adi")
     if not (is_stiff or is_held_back or is_long):
         return []
     is_very_stiff = is_stiff and (choice.scheme == "imex" or radius * trial.dt > _VERY_STIFF)
     # With the method given, the choice must not depend on the number of ranks.
-    can_factorise = math.prod(choice.cells) * count <= _MOST_FACTORISED[dimensions - 1]
-    can_factorise &= solver.device == "cpu" and (dimensions == 1 or not solver.method)
-    can_factorise &= ranks == 1 and (dimensions == 1 or is_very_stiff)
-    is_moving = scenario.kind.has_transport
+    is_alone = solver.device == "cpu" and ranks == 1 and (dimensions == 1 or not solver.method)
+    is_moving, values = scenario.kind.has_transport, math.prod(choice.cells) * count
+    can_split = is_alone and dimensions > 1 and count <= _MOST_INVERTED and not is_moving
+    is_dear = trial.work > _MANY_STAGES * values * trial.steps
+    wants_splitting = is_dear or (is_very_stiff and (is_held_back or choice.scheme != "imex"))
+    can_factorise = is_alone and values <= _MOST_FACTORISED[dimensions - 1]
+    if can_split:  # sparse factors are far dearer, and win only where the split ones lag
+        can_factorise &= choice.scheme == "adi" and is_long
+    else:
+        can_factorise &= dimensions == 1 or is_very_stiff
     if is_moving and can_factorise and not is_stiff:
         can_factorise = not has_bare_ground(problem, choice, trial.present())
     can_factorise |= is_moving and ranks == 1 and wants_factorising(problem, choice.cells)
@@ -89,6 +98,7 @@ def _candidates(trial: Trial, ranks: int) -> list[Choice]:
     narrow = solver.order or (order if dimensions == 1 else 2)
     offers = {
         "rosenbrock": choice.but(order=narrow) if can_factorise else None,
+        "adi": choice.but(order=order) if can_split and wants_splitting else None,
         "imex": choice.but(order=order) if is_stiff and count <= _MOST_INVERTED else None,
         "rkc": choice.but(order=order) if is_stiff or is_held_back else None,
         "rock4": choice if choice.scheme == "ssprk" and is_held_back else None,

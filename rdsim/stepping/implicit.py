@@ -25,7 +25,7 @@ from rdsim.stepping.explicit import ExplicitStepper, norm_sums
 from rdsim.stepping.stepper import CellStepper, Steps
 from rdsim_kernels.cells import cells, kernel
 from rdsim_kernels.device import Device, Step
-from rdsim_kernels.terms import Column, Matrix, Term, Vector, apply, finite, term, total
+from rdsim_kernels.terms import Column, Term, Vector, finite, inverse, term, total
 
 GAMMA = 0.435866521508459
 STAGES = 4
@@ -60,18 +60,10 @@ _WORTH_NEW_FACTORS = 1.6  # as the gain in the steps' length
 _SOLVING_SHARE = 0.15  # of the cost of a step with a sparse factorisation
 
 
-def _inverse(matrix: Matrix) -> list[list[Term]]:
-    """Gauss-Jordan. Kinetics that keep populations positive need no pivoting."""
-    n = len(matrix)
-    rows = [[*row, *(term(i == j) for j in range(n))] for i, row in enumerate(matrix)]
-    for k in range(n):
-        scale = apply("div", 1, rows[k][k])
-        pivot = [entry * scale for entry in rows[k]]
-        rows = [
-            pivot if i == k else [a - row[k] * b for a, b in zip(row, pivot, strict=True)]
-            for i, row in enumerate(rows)
-        ]
-    return [row[n:] for row in rows]
+def mixed(weights: Iterable[float], count: int) -> Column:
+    """Return the sum of the first U_j with these weights, for so many species."""
+    parts = (Column(cells(f"u{j}", count)) * float(w) for j, w in enumerate(weights))
+    return sum(parts, Column([term(0)] * count))
 
 
 class _ImexKernels:
@@ -86,13 +78,13 @@ class _ImexKernels:
             ]
             for i, row in enumerate(formulas.reaction_jacobian)
         ]
-        self.invert = kernel(inverse=[entry for row in _inverse(shifted) for entry in row])
+        self.invert = kernel(inverse=[entry for row in inverse(shifted) for entry in row])
         entries, start, scaled = (
             cells("inverse", n * n),
             cells("start", n),
             formulas.rates(gamma_dt),
         )
-        inverse = [entries[i * n : (i + 1) * n] for i in range(n)]
+        inverted = [entries[i * n : (i + 1) * n] for i in range(n)]
 
         def combined(base: Vector, weights: Any, increments: list[Vector]) -> list[Term]:
             pairs = list(zip(weights.tolist(), increments, strict=False))
@@ -101,7 +93,7 @@ class _ImexKernels:
         zero, self.stages = [term(0)] * n, []
         for i in range(STAGES):
             earlier: list[Vector] = [cells(f"u{j}", n) for j in range(i)]
-            increment = Column(combined(scaled, GAMMA * C[i], earlier)).times(inverse)
+            increment = Column(combined(scaled, GAMMA * C[i], earlier)).times(inverted)
             outputs = {"next": combined(start, A[i + 1], [*earlier, increment])}
             if i < STAGES - 1:
                 stage = kernel((), ["next"], **outputs, **{f"u{i}": increment})
@@ -160,19 +152,22 @@ class _RosenbrockKernels:
         self.means, means = slots.take(count)
         start = Column(cells("start", count))
 
-        def mix(weights: Iterable[float]) -> Column:
-            parts = (Column(cells(f"u{j}", count)) * float(w) for j, w in enumerate(weights))
-            return sum(parts, Column([term(0)] * count))
-
         self.points = [
-            kernel((), ["next"], next=start + mix(A[i, :i]), side=mix(GAMMA * C[i, :i]))
+            kernel(
+                (),
+                ["next"],
+                next=start + mixed(A[i, :i], count),
+                side=mixed(GAMMA * C[i, :i], count),
+            )
             for i in range(STAGES)
         ]
         slopes = [finite(slope) * -gamma_dt for slope in formulas.jacobian.values()]
         self.entries = kernel(entries=slopes or [term(0)])
         self.side = kernel(side=Column(cells("side", count)) + formulas.rates(gamma_dt))
-        new = start + mix(A[-1])
-        self.last = kernel(norm_sums(formulas, mix(E), start, new, means), ["next"], next=new)
+        new = start + mixed(A[-1], count)
+        self.last = kernel(
+            norm_sums(formulas, mixed(E, count), start, new, means), ["next"], next=new
+        )
 
 
 class Rosenbrock(CellStepper):

@@ -1,7 +1,6 @@
 """Solve with a narrow banded matrix. LAPACK spends most of its time on calls for each column."""
 
 import functools
-from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ from numpy.typing import NDArray
 
 from rdsim_kernels.cpu.cache import address_of
 from rdsim_kernels.cpu.records import Word
-from rdsim_kernels.cpu.team import Phase, Team
+from rdsim_kernels.cpu.team import Phase, PhaseStep
 from rdsim_kernels.cpu.tiling import Tile
 
 Indices = NDArray[np.int64]
@@ -28,18 +27,6 @@ class BandedRecord(NamedTuple, Generic[Word]):
     between: Word  # room for the result of the first substitution
     picks: Word  # of the unknowns in the vector
     vector: Word
-
-
-@dataclass(frozen=True)
-class BandedStep:
-    """A step of a program. A team runs its ``phase``, and flushes subnormal numbers meanwhile."""
-
-    phase: Phase
-    system: "BandedSystem"  # which keeps the arrays
-
-    def __call__(self) -> None:
-        table = np.array(self.phase, np.int64)
-        Team(1).run(table.ctypes.data, 1)
 
 
 class BandedSystem:
@@ -66,21 +53,21 @@ class BandedSystem:
             0,
         )
 
-    def factoriser(self, entries: NDArray[Any], sources: Indices) -> BandedStep:
+    def factoriser(self, entries: NDArray[Any], sources: Indices) -> PhaseStep:
         """Return the step that factorises, with entry k of M at ``sources[k]`` in this array."""
         places = self._keep(np.ascontiguousarray(sources, np.int64))
         return self._step(self._record._replace(entries=self._checked(entries), sources=places))
 
-    def solver(self, vector: NDArray[Any]) -> BandedStep:
+    def solver(self, vector: NDArray[Any]) -> PhaseStep:
         """Return the step that turns b into x in this array, by the latest factors."""
         return self._step(self._record._replace(vector=self._checked(vector)))
 
-    def _step(self, record: "BandedRecord[int]") -> BandedStep:
+    def _step(self, record: "BandedRecord[int]") -> PhaseStep:
         words, tile = (self._keep(np.array(part, np.int64)) for part in (record, Tile(0, 1)))
         phase = Phase(
             words, record_size=1, calls=1, reach=0, slabs=1, tiles=tile, tile_count=1, strips=1
         )
-        return BandedStep(phase, self)
+        return PhaseStep(phase, self)
 
     def _checked(self, array: NDArray[Any]) -> int:
         assert array.flags.c_contiguous and array.dtype == self._dtype

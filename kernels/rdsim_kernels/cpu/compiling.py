@@ -17,6 +17,8 @@ from rdsim_kernels.cpu.banded_code import BandedWriter
 from rdsim_kernels.cpu.cell_code import SlabWriter
 from rdsim_kernels.cpu.line_code import LineMirrorWriter, LineWriter
 from rdsim_kernels.cpu.mirror_code import MirrorWriter
+from rdsim_kernels.cpu.scan_code import ScanWriter
+from rdsim_kernels.cpu.scans import Scan
 from rdsim_kernels.cpu.simd import WORD, Code, Integer
 from rdsim_kernels.cpu.transform_code import TransformWriter
 from rdsim_kernels.cpu.transforms import LineMirror, LineTransform, Mirror, Motion
@@ -67,6 +69,12 @@ def transform_module(name: str, motion: Motion, dtype: str) -> llvm.ModuleRef:
 
 def banded_module(name: str, width: int, dtype: str) -> llvm.ModuleRef:
     return _written_by(lambda code, words: BandedWriter(code, words, width), name, dtype)
+
+
+def scan_module(name: str, scan: Scan, dtype: str, width: int) -> llvm.ModuleRef:
+    return _written_by(
+        lambda code, words: ScanWriter(Code(code.builder, dtype, width), words, scan), name, dtype
+    )
 
 
 def _written_by(

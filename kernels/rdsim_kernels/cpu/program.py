@@ -16,12 +16,11 @@ from numpy.typing import NDArray
 
 from rdsim_kernels.cells import Call, CellKernel
 from rdsim_kernels.cpu import jit
-from rdsim_kernels.cpu.banded import BandedStep
 from rdsim_kernels.cpu.cache import address_of
 from rdsim_kernels.cpu.carries import carries
 from rdsim_kernels.cpu.panels import TransformCall
 from rdsim_kernels.cpu.records import CellRecord, TransformRecord, operand
-from rdsim_kernels.cpu.team import CODE, WORD_SIZE, Phase, Team
+from rdsim_kernels.cpu.team import CODE, WORD_SIZE, Phase, PhaseStep, Team
 from rdsim_kernels.cpu.tiling import (
     CALLS_WITH_A_SEAM,
     Span,
@@ -79,7 +78,7 @@ class CpuProgram(Program):
     def _actions_for(self, sweeps: Sequence[Any]) -> list[Callable[[], None]]:
         phases, team = [], self._team
         for sweep in sweeps:
-            if isinstance(sweep, BandedStep):
+            if isinstance(sweep, PhaseStep):
                 phases.append(sweep.phase)
                 continue
             for calls, strips in self._passes(sweep):
@@ -156,7 +155,7 @@ class CpuProgram(Program):
 
 
 def _needs_python(step: Step) -> bool:
-    return callable(step) and not isinstance(step, BandedStep)
+    return callable(step) and not isinstance(step, PhaseStep)
 
 
 def _record_of(call: Call | TransformCall, team: Team) -> list[int]:

@@ -13,6 +13,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,18 @@ class Phase(NamedTuple):
     strips: int
     block: int = 1  # the most slabs that a kernel does in one go
     has_seam: int = 0  # whether a further strip's records follow, to be done along with the last
+
+
+@dataclass(frozen=True)
+class PhaseStep:
+    """A step of a program. A team runs its ``phase``, and flushes subnormal numbers meanwhile."""
+
+    phase: Phase
+    kept: object  # which holds the arrays whose addresses the phase has
+
+    def __call__(self) -> None:
+        table = np.array(self.phase, np.int64)
+        Team(1).run(table.ctypes.data, 1)
 
 
 WORD_SIZE = 8

@@ -20,6 +20,7 @@ SCHEMES = {
     "rk4": Listing("rock4"),
     "ssprk": Listing("ssprk"),
     "rosenbrock": Listing("implicit", is_local=False),
+    "adi": Listing("adi", is_local=False),
     "imex": Listing("implicit"),
     "rkc": Listing("rkc"),
     "euler": Listing("euler", adaptive=False),
