@@ -152,7 +152,7 @@ class Search:
                 (self._after_too_coarse(early), False) if self._may_go_on(early) else (choice, True)
             )
         if self._problem.scenario.kind.keeps_order:  # which rules out chaos
-            return self._with_steps_for_front(early), True
+            return self._for_front(early), True
         window = window_on(early)
         trials = Trials(window.problem, self._trials.heartbeat)
         later = trials.of(window.choice, window.continuation(end - early.time)).go_on(limit)
@@ -167,14 +167,27 @@ class Search:
             yield from self._locally(grids.scaled(found.but(cells=choice.cells), factor))
         # A window that goes on cycling may be too small to show the chaos of the whole.
         is_at_rest = later.is_held_back or later.steps * later.dt > 2 * (end - early.time)
-        return self._with_steps_for_front(early) if is_at_rest else choice, True
+        return self._for_front(early) if is_at_rest else choice, True
 
-    def _with_steps_for_front(self, early: Solution) -> Choice:
-        """A front's error adds up with the time, and somewhat faster at first."""
-        if not (self._scales.has_open_ground and self._may_tighten):
-            return early.choice
-        error = _FRONT_MARGIN * StepCheck(self._trials, early).error_by_longer_steps / _BEGINNING
-        return self._tightened(early.choice, error) or early.choice
+    def _for_front(self, early: Solution) -> Choice:
+        """Return the steps, and the grid below the last, that a front's beginning calls for.
+
+        Its errors add up with the time, and that of the steps somewhat faster at first.
+        """
+        choice, above = early.choice, grids.finer(early.choice)
+        if not self._scales.has_open_ground:
+            return choice
+        if self._may_tighten:
+            error = _FRONT_MARGIN * StepCheck(self._trials, early).error_by_longer_steps
+            choice = self._tightened(choice, error / _BEGINNING) or choice
+        if not (self._is_open and self.budget.affords(above)):
+            return choice
+        errors = Errors(self._trials, self._trials.solution(above, early.span))
+        allowed = self._problem.accuracy * math.sqrt(1 - TIME_SHARE**2)
+        if not allowed < (error := errors.forecast(above) / _BEGINNING) < UNLIKE:
+            return choice
+        wanted = grids.scaled(choice, refinement_factor(error, allowed, errors.expected_order))
+        return self.budget.finest(choice, wanted, self.budget.patience / 10)
 
     def _run(self, choice: Choice, is_candidate: bool) -> Generator[Choice, None, Solution]:
         """Offer a candidate; or run a trial, with the cheapest scheme, if that is affordable."""
