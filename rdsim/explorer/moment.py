@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError
+from rdsim.model.event_times import next_event_time
 from rdsim.model.grid import Grid, quick_size
 from rdsim.model.inputs.reading import Inputs
-from rdsim.model.occasions import next_occasion
 from rdsim.model.scenario.loading import load
 from rdsim.model.scenario.model import Scenario
 from rdsim.model.scenario.well_mixed import refuse_well_mixed
@@ -121,7 +121,7 @@ def _starting_at(model: Scenario, start: float) -> Scenario:
     elapsed, events = time.elapsed(start), []
     for index, entry in enumerate(model.table.get("events", ())):
         own = (event for event in model.events if event.key == f"events.{index}")
-        coming = [time.clock(at) for e in own if (at := next_occasion([e], elapsed)) < math.inf]
+        coming = [time.clock(at) for e in own if (at := next_event_time([e], elapsed)) < math.inf]
         if coming:
             events.append(entry | {"at": coming if len(coming) > 1 else coming[0]})
     changes = {

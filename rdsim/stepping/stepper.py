@@ -14,7 +14,7 @@ from rdsim.discretisation.lowering import TIME
 from rdsim.discretisation.spaces import CellSpace, Space
 from rdsim.discretisation.statistics import Probe, Statistics
 from rdsim.discretisation.switching import Span
-from rdsim.model.occasions import occasions
+from rdsim.model.event_times import event_times
 from rdsim.model.scenario.terms import Event
 from rdsim.stepping import controller_records as records
 from rdsim.stepping.controller import PYTHON_COST, Array, Controller, Task, clock
@@ -202,7 +202,7 @@ class Stepper(abc.ABC):
         if self.past:
             self.past.begin(0.0, follows_initial=True)
         self.sample_state(0.0)
-        for time, events in occasions(self.equation.scenario.events, -1.0, 0.0):
+        for time, events in event_times(self.equation.scenario.events, -1.0, 0.0):
             self._happen(events, time)
 
     def advance(self, start: float, duration: float) -> Iterator[float]:
@@ -211,7 +211,7 @@ class Stepper(abc.ABC):
         The events at the end happen, and those at the start are taken to have happened.
         """
         end = start + duration
-        for time, events in occasions(self.equation.scenario.events, start, end):
+        for time, events in event_times(self.equation.scenario.events, start, end):
             yield from self._flow(start, duration if time == end else time - start)
             self._happen(events, time)
             start, duration = time, end - time

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rdsim
-from rdsim.model.occasions import occasions
+from rdsim.model.event_times import event_times
 from rdsim.model.scenario.terms import Event
 from support import ALL_SCHEMES, centres, final, model, population, quiet, state_of, values
 
@@ -50,7 +50,7 @@ def test_no_occasion_is_lost_or_doubled_however_the_time_is_cut():
     found = [
         len(group)
         for after, until in itertools.pairwise(cuts)
-        for _, group in occasions(events, after, until)
+        for _, group in event_times(events, after, until)
     ]
     assert (found.count(1), found.count(2)) == (428, 72)
 

@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.discretisation.subcell.course import TIME, Course, UnseenGround
+from rdsim.model.event_times import event_times
 from rdsim.model.expressions.derivatives import derivative
 from rdsim.model.expressions.linear import ZERO
-from rdsim.model.occasions import occasions
 from rdsim_kernels.trees import Tree, leaves
 
 Array = NDArray[np.float64]
 
-_MOST_OCCASIONS = 10**5  # of events that are counted between two states
+_MOST_EVENT_TIMES = 10**5  # of events that are counted between two states
 _MOMENTS = (0.236, 0.618, 1.0)  # of an interval, at which forcing is read; no period divides them
 
 
@@ -76,7 +76,7 @@ def _impulses(
         yield {i: course.local(tree, start) for i, tree in starts}, False, start, 1
     found: dict[int, list[float]] = {}
     events = course.scenario.events
-    for time, group in itertools.islice(occasions(events, start, end), _MOST_OCCASIONS):
+    for time, group in itertools.islice(event_times(events, start, end), _MOST_EVENT_TIMES):
         for event in group:
             found.setdefault(id(event), []).append(time)
     for event in (event for event in events if id(event) in found):

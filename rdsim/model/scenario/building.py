@@ -6,9 +6,9 @@ import math
 from typing import Any
 
 from rdsim.base.errors import InputError
+from rdsim.model.event_times import SAME_TIME
 from rdsim.model.expressions.linear import ONE, ZERO, plus, times
 from rdsim.model.expressions.tokens import is_name
-from rdsim.model.occasions import SAME_TIME
 from rdsim.model.radial_kernels import radial_kernel
 from rdsim.model.scenario.events import read_events
 from rdsim.model.scenario.ground import Ground

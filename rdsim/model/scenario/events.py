@@ -4,7 +4,7 @@ from fractions import Fraction
 from typing import Any
 
 from rdsim.base.errors import InputError
-from rdsim.model.occasions import SAME_TIME
+from rdsim.model.event_times import SAME_TIME
 from rdsim.model.scenario.model import Time
 from rdsim.model.scenario.terms import Event
 from rdsim.model.scenario.values import STATE, Vocabulary, as_table

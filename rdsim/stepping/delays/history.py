@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.discretisation.recall import Weigher
-from rdsim.model.occasions import SAME_TIME
+from rdsim.model.event_times import SAME_TIME
 from rdsim_kernels.fields import Field
 
 Array = NDArray[np.float64]

@@ -14,7 +14,7 @@ from rdsim.discretisation.sampling import Sampler
 from rdsim.discretisation.spaces import CellSpace, Space
 from rdsim.discretisation.switching import Span, Timetable
 from rdsim.discretisation.terms.delays import Lag, states_read
-from rdsim.model.occasions import SAME_TIME, next_occasion
+from rdsim.model.event_times import SAME_TIME, next_event_time
 from rdsim.stepping.delays.history import History, Knot, Piece, Shelf, read
 from rdsim.stepping.delays.recording import Recorder
 from rdsim.stepping.state import Refusal
@@ -96,7 +96,7 @@ class Past:
             self.begin(time, False)
         level = 1 if self._switches_at(time) else math.inf
         last = end if self._switches_at(end) else math.inf
-        last = min(last, next_occasion(stepper.equation.scenario.events, time))
+        last = min(last, next_event_time(stepper.equation.scenario.events, time))
         while time < end:
             level = min(level, self._echoes(time)[0])
             if level < (1 if self.recorder.is_rough else _SMOOTH):

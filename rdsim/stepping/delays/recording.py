@@ -15,7 +15,7 @@ import numpy as np
 
 from rdsim.discretisation.formulas import Formulas
 from rdsim.discretisation.spaces import ModeSpace, Space
-from rdsim.model.occasions import SAME_TIME
+from rdsim.model.event_times import SAME_TIME
 from rdsim.stepping.delays.history import NODES, History, Knot, Piece, Shelf, lagrange
 from rdsim_kernels.cells import CellKernel, Reduction, cell, kernel, scalar
 from rdsim_kernels.device import Program

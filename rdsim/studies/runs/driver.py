@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from rdsim.base.errors import InputError, warn
 from rdsim.discretisation.observing import Observer
 from rdsim.measurement import oscillation
+from rdsim.model.event_times import event_times
 from rdsim.model.frames import Checkpoint, Frames, MemoryFrames
 from rdsim.model.grid import Grid
-from rdsim.model.occasions import occasions
 from rdsim.model.scenario.loading import load
 from rdsim.model.scenario.model import Scenario, Time
 from rdsim.model.store import StoredFrames, chunk_slabs
@@ -256,7 +256,7 @@ class Driver:
 
         self._finish_storing()
         now = self._time.of_frame(len(self._frames.times) - 1)
-        if any(occasions(self._plan.scenario.events, now, self._time.duration)):
+        if any(event_times(self._plan.scenario.events, now, self._time.duration)):
             return False
         self._catch_up()
         with self._world.together():

@@ -17,12 +17,12 @@ from rdsim.measurement.motion import Circumstances, in_motion
 from rdsim.measurement.oscillation import Regime, regime_of
 from rdsim.measurement.pattern import Appearance, Pattern
 from rdsim.measurement.spectrum import cropped, tail
+from rdsim.model.event_times import event_times
 from rdsim.model.expressions.derivatives import derivative
 from rdsim.model.expressions.numeric import compute
 from rdsim.model.expressions.operators import derivative_order, operators_in
 from rdsim.model.frames import Frames
 from rdsim.model.grid import Grid
-from rdsim.model.occasions import occasions
 from rdsim.model.scenario.model import Scenario
 from rdsim.studies.runs.invasion import Invasion, find_invasion, is_on_landscape
 from rdsim.studies.runs.noise_spectra import compare_spectra
@@ -305,7 +305,7 @@ class Findings:
         if not longest:
             return True
         if times[-1] < longest or any(
-            occasions(self.scenario.events, times[-1] - longest, times[-1])
+            event_times(self.scenario.events, times[-1] - longest, times[-1])
         ):
             return False
         speeds = self.frames.checkpoint.memory.get("past_speeds", ())
@@ -319,7 +319,7 @@ class Findings:
     def _has_recurring_events(self) -> bool:
         """The frames may all meet events in the same phase, or not have seen their effect yet."""
         events, times = self.scenario.events, self._history.times
-        if any(occasions(events, times[-2], times[-1])) or any(e.every for e in events):
+        if any(event_times(events, times[-2], times[-1])) or any(e.every for e in events):
             return not all(map(self.has_vanished, range(len(self.last))))
         return False
 

@@ -12,7 +12,7 @@ from rdsim.model.scenario.terms import Event
 SAME_TIME = 2.0**-33
 
 
-def occasions(
+def event_times(
     events: Sequence[Event], after: float, until: float
 ) -> Iterator[tuple[float, list[Event]]]:
     """The times later than ``after`` and no later than ``until``, each with its events in order.
@@ -33,9 +33,9 @@ def occasions(
         group.append(index)
 
 
-def next_occasion(events: Sequence[Event], after: float) -> float:
+def next_event_time(events: Sequence[Event], after: float) -> float:
     """Return the time of the next event, or infinity if there is none."""
-    return next((time for time, _ in occasions(events, after, math.inf)), math.inf)
+    return next((time for time, _ in event_times(events, after, math.inf)), math.inf)
 
 
 def _times(event: Event, low: float, high: float) -> Iterator[float]:
