@@ -266,7 +266,10 @@ class Search:
         """Return the next choice and its forecast error; or end the search, if the run will do."""
         run, accuracy = errors.run, self._problem.accuracy
         choice, is_alike = run.choice, errors.gap < UNLIKE or errors.space == 0
-        if is_alike and math.hypot(errors.space, errors.time) <= accuracy:
+        is_met = is_alike and errors.total <= accuracy
+        if is_met and self._is_open:  # as the final estimate will find it
+            is_met = is_alike = math.hypot(errors.checked_space(), errors.time) <= accuracy
+        if is_met:
             if (
                 errors.region
                 or not (self._is_open and errors.below)

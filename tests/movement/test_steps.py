@@ -165,9 +165,9 @@ def test_a_run_ends_when_its_diffusivity_turns_negative(equation, method, when):
     assert when < float(re.search(r"by t = ([\d.]+\d)", str(failure.value))[1]) < when + 0.2
 
 
-@pytest.mark.parametrize(("limit", "most"), [("_MOST_WORKING", 2**17), ("_MOST_IN_FRAMES", 2**15)])
-def test_a_population_that_piles_up_at_a_wall_does_not_fill_the_memory(monkeypatch, limit, most):
-    monkeypatch.setattr(f"rdsim.simulation.budget.{limit}", most)
+def test_a_population_that_piles_up_at_a_wall_does_not_fill_the_memory(monkeypatch):
+    monkeypatch.setattr("rdsim.simulation.budget._LITTLE", 0)
+    monkeypatch.setattr("rdsim.simulation.budget.memory_limit", lambda: 2**19)
     with pytest.warns(rdsim.RdsimWarning, match="exceeds solver.accuracy"):
         result = rdsim.simulate(moving(mover("-ddx(u)", 1), (6,)))
     assert 512 <= result.summary["cells"][0] <= 2**12
