@@ -51,7 +51,12 @@ CASES = {
         "euler", **TALL | {"domain.size": [2, 30, 30], "domain.cells": [5, 97, 101]}
     ),
     "euler-wide": small_allee(
-        "euler", **TALL | {"domain.size": [700, 40], "domain.cells": [2101, 139]}
+        "euler", **TALL | {"domain.size": [2800, 20], "domain.cells": [8301, 71]}
+    ),
+    "rock4-seam": small_allee(
+        "rock4",
+        **ADAPTIVE | {"domain.size": [2, 30, 30], "domain.cells": [5, 97, 101]},
+        **{"domain.boundary": "periodic", "solver.order": 2},
     ),
     "rkc-fixed": small_allee(
         "rkc", **TALL, **{"solver.dt": 0.5, "solver.order": 4, "domain.boundary": "periodic"}
