@@ -155,7 +155,7 @@ class Stepper(abc.ABC):
         time = self.equation.scenario.time
         return time.clock(elapsed) if time else elapsed
 
-    def observe(self, kernel: CellKernel, maps: Array, scalars: Sequence[float]) -> None:
+    def observe(self, kernel: CellKernel, maps: Array, scalars: Array) -> None:
         """Have a kernel of reductions sample the state as the steps go, and after each event.
 
         It has ``maps`` and ``scalars`` of its own, the first of which is the time. It changes no

@@ -64,7 +64,7 @@ def _of_shore(course: Course, unseen: Array) -> float:
     faces = [face for axis in range(gap.ndim) for face in sampler.region.apertures(axis)]
     missed = np.abs(inflow) * unseen * (np.min(faces, axis=0) > 0)
     for data, factor in [
-        (condition.flux, 1.0),
+        (condition.flux, np.ones_like(gap)),
         (condition.value, np.minimum(transfer, strongest)),
         (condition.transfer or ZERO, np.abs(gap)),
     ]:
