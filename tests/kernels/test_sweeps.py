@@ -59,7 +59,7 @@ def swept(device, layout, calls, share):
 @pytest.mark.parametrize("share", [None, 0.6])
 @pytest.mark.parametrize("cells", [(2051, 45), pytest.param((19, 99, 45), marks=pytest.mark.slow)])
 def test_any_division_of_a_sweep_gives_the_same_bits(cells, share, monkeypatch):
-    monkeypatch.setattr(tiling, "_STRIP_BYTES", 4096)
+    monkeypatch.setattr(tiling, "_WIDER_STRIPS", 1)
     for wraps in itertools.product((False, True), repeat=2):
         periodic = (wraps[0], *wraps)[-len(cells) :]
         layout = Layout.of_grid(cells, periodic, REACH, "float64")

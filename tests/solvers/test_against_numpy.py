@@ -212,7 +212,7 @@ def test_strips_change_no_bit(scheme, size, cells, feature, monkeypatch):
     changes = {"solver.precision": "float32", "time.end": 0.5, **feature}
     changes |= {"solver.tolerance": 1e-4} if scheme == "rkc" else {}
     scenario = on_grid(scheme, size, cells, "neumann", 2, **changes)
-    monkeypatch.setattr("rdsim_kernels.cpu.tiling._STRIP_BYTES", 4096)
+    monkeypatch.setattr("rdsim_kernels.cpu.tiling._WIDER_STRIPS", 1)
     in_strips = final(scenario)
     monkeypatch.setattr("rdsim_kernels.cpu.program.strip_count", lambda _: 1)
     np.testing.assert_array_equal(in_strips, final(scenario))

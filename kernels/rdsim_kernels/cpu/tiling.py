@@ -14,6 +14,7 @@ import itertools
 import math
 from typing import NamedTuple
 
+from rdsim_kernels.cpu.target import lanes
 from rdsim_kernels.fields import ALIGNMENT, Layout
 
 _BANDS_PER_THREAD = 8
@@ -21,8 +22,9 @@ _OWN_CACHE, _SHARED_CACHE = 800 * 2**10, 2**22  # about what a core has of each
 _ENOUGH_CALLS = 8  # to hide the time of a pass over memory
 _MOST_CALLS = 32
 CALLS_WITH_A_SEAM = 8  # at most in a pass, since the seam is as wide as their strips lean
-_STRIP_BYTES = 2**14  # of one component; shorter runs of memory lose more than the cache gains
-_STRIP_ROWS = 24  # in 3D; such a wavefront fits a core's own cache
+_STRIP_BYTES = 4096  # of one component; such a wavefront fits a core's own cache
+_WIDER_STRIPS = 4  # without AVX-512, where short runs of memory lose more than the cache gains
+_STRIP_ROWS = 24  # in 3D, to fit that cache too
 _LEAST_STRIPS = 4  # fewer gain less than their edges cost
 _BLOCK_BYTES, _LEAST_BLOCK = 2**15, 4  # of one component in a block of rows, and its fewest rows
 PREFETCH_SLABS = 2
@@ -116,6 +118,8 @@ def has_seam(layout: Layout, strips: int) -> bool:
 def strip_count(layout: Layout) -> int:
     length, _, seam = _strip_axis(layout)
     width = _STRIP_ROWS if layout.dimensions == 3 else _STRIP_BYTES // layout.itemsize
+    if layout.dimensions < 3 and lanes(layout.dtype) * layout.itemsize < ALIGNMENT:
+        width *= _WIDER_STRIPS
     count = length // width
     is_worth = count >= _LEAST_STRIPS and length >= _LEAST_STRIPS * seam
     return count if is_worth and layout.ghosts[2] else 1
