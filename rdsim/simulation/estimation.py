@@ -33,6 +33,7 @@ from rdsim.stepping.schemes import scheme_named
 
 TIME_SHARE = 0.75  # of the accuracy, for the steps. Their error and the grid's add in squares
 NEGLIGIBLE = 0.2  # of the accuracy: an error that need not be known closely
+_TELLING = 0.1  # of the gap between two grids: a lesser error within the cells does not explain it
 TOLERANCE_RATIO = 4  # between the tolerances that are compared
 LOCAL_FROM_NOISE = 5.0  # the local error allowed, times the accuracy: the start is one of many
 LOCAL_IN_CHAOS = 0.3  # the same, for a run that is to be right for as long as it can be
@@ -313,12 +314,21 @@ class Errors(_Comparison):
         observed, ratio = self._three_grids.observed_order, self._three_grids.ratio
         if self.gap <= self.accuracy * (1 if self._best_order > 4 else NEGLIGIBLE):
             gain = _SAFE_GAIN
+        elif self._is_first_to_show_map:
+            gain = min(ratio**2, _SAFE_GAIN)
         elif observed is None:  # there is no third run, and only the spectra can tell
             gain = self._trusted_gain()
             gain = gain if gain > _SAFE_GAIN else gain / 2
         elif (gain := ratio ** min(observed, self._best_order)) > _SAFE_GAIN:
             gain = min(_QUICKENING * gain, self._trusted_gain(gain))
         return math.log(max(gain, _LEAST_GAIN), ratio)
+
+    @property
+    def _is_first_to_show_map(self) -> bool:
+        """Whether the coarser grids differ by a map's lost detail, and so tell of no order."""
+        if not self._problem.inputs.loaded or not self.gap < UNLIKE:
+            return False
+        return hidden_error(self.run) < _TELLING * self.gap < hidden_error(self.coarse)
 
     def _trusted_gain(self, observed: float = _SAFE_GAIN) -> float:
         """Return more than second order's gain only if the spectra bear it out.

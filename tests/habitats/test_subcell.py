@@ -258,3 +258,16 @@ def test_a_corridor_that_the_grid_severs_counts_in_the_error(raster):
         **FIXED,
     )
     assert np.nanmin(final(source)) > 0.99 or subcell_error(source) > 0.1
+
+
+@pytest.mark.parametrize("mask", ["land", "abs(0.8*x + 0.6*y - 31.3) > 0.1"])
+def test_a_window_has_the_same_bits_as_the_whole_grid(raster, mask):
+    river, _ = winding_river()
+    maps = {"land": raster(1.0 * ~river), "K": raster(1.0 + classes(3, (40, 60)))}
+    ground = {"size": [60, 40], "cells": [13, 19], "parameters": maps, "domain": {"mask": mask}}
+    problem = Problem(rdsim.load(population("u/(K + u) - (x < 17)", "K*(y < 23)", "K", **ground)))
+    choice = Choice(problem.cells, "rkc", 2, 1e-6, None, "means")
+    whole, part = problem.equation(choice), problem.equation(choice, np.arange(8, 12))
+    assert part.formulas == whole.formulas
+    np.testing.assert_array_equal(part.maps, np.array(whole.maps)[:, 8:12])
+    np.testing.assert_array_equal(part.sampler.initial(0), whole.sampler.initial(0)[8:12])

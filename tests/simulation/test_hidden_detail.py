@@ -16,11 +16,14 @@ def stripes(size, **rest):
     return population("r*u - u^2", 0.1, 0.002, size=[size], end=20, parameters=ground, **rest)
 
 
-def critical_growth():
-    def mismatch(a):
-        return np.sqrt(a) * np.tan(np.sqrt(a / 0.002) / 4) - np.sqrt(2) * np.tanh(np.sqrt(1000) / 4)
+def critical_growth(diffusivity=0.002, most=0.07):
+    """Where a cosine on the good stripes joins a hyperbolic cosine on the bad ones."""
 
-    return scipy.optimize.brentq(mismatch, 0.01, 0.07)
+    def mismatch(a):
+        k, q = np.sqrt(a / diffusivity), np.sqrt(2 / diffusivity)
+        return k * np.tan(k / 4) - q * np.tanh(q / 4)
+
+    return scipy.optimize.brentq(mismatch, 0.01, most)
 
 
 @pytest.mark.parametrize("size", [128, pytest.param(640, marks=pytest.mark.slow)])
@@ -38,8 +41,8 @@ def test_a_given_grid_that_averages_the_stripes_away_says_so():
 
 @pytest.mark.slow
 def test_the_threshold_on_stripes():
-    found = rdsim.threshold(stripes(64), {"a": (0.01, 3)})
-    assert found.value == pytest.approx(critical_growth(), rel=3e-3)
+    found = rdsim.threshold(stripes(128), {"a": (0.01, 3)})
+    assert found.threshold == pytest.approx(critical_growth(), rel=3e-3)
 
 
 def test_a_run_with_noise_resolves_the_stripes():
@@ -73,3 +76,12 @@ def test_a_jump_across_a_fence_is_no_error(by):
     exact = (run.fields.x.values < 4.13) / (1 + np.exp(-2))
     np.testing.assert_allclose(run.fields.u.values[-1], exact, atol=1e-4)
     assert run.error_estimate < 1e-3 and run.fields.x.size <= 256
+
+
+@pytest.mark.slow
+def test_branches_find_the_onset_on_stripes():
+    ground = {"a": 1, "r": "where(cos(2*pi*x) > 0, a, -2)"}
+    source = population("r*u - u^2", 0.1, 0.05, size=[16], end=20, parameters=ground)
+    points = rdsim.branches(source, {"a": (0.2, 1.5)}, depth=0).points
+    (onset,) = (p.parameters["a"] for p in points if p.changes_stability and p.error is not None)
+    assert onset == pytest.approx(critical_growth(0.05, 1.5), rel=1e-3)
