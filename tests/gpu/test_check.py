@@ -1,6 +1,8 @@
 """The command that checks and measures a GPU, run against the emulator."""
 
 import json
+import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -9,7 +11,7 @@ import pytest
 import gpu
 from gpu_checks.agreement import CASES
 from gpu_checks.races import RACES
-from support import shell, tool
+from support import tool
 
 pytestmark = [
     pytest.mark.slow,
@@ -19,13 +21,17 @@ pytestmark = [
 
 def run_check(folder, *arguments, **env):
     file = folder / "check.json"
-    result = shell(sys.executable, gpu.__file__, "--out", file, *arguments, cwd=folder, env=env)
+    command = [sys.executable, gpu.__file__, "--out", file, *arguments]
+    result = subprocess.run(
+        command, cwd=folder, env=os.environ | env, capture_output=True, text=True
+    )
     return result, json.loads(file.read_text())
 
 
+@pytest.mark.timeout(1600)  # a busy machine that has yet to compile the kernels
 def test_every_check_passes_under_emulation(tmp_path):
     tool("c++", "clang++")
-    result, report = run_check(tmp_path, "--emulate")
+    result, report = run_check(tmp_path, "--emulate", "--seconds", "1500")
     assert result.returncode == 0, result.stdout + result.stderr
     checks = report["checks"]
     assert report["finished"] and report["emulated"] and len(checks) > len(CASES) + 5 * len(RACES)

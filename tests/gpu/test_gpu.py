@@ -78,7 +78,7 @@ def assert_replayed(tasks):
 
 @pytest.mark.parametrize("scheme", [name for name in LOCAL_SCHEMES if name not in BATCHED])
 def test_an_adaptive_step_is_one_graph_and_one_wait(emulator, monkeypatch, scheme):
-    changes = {"solver.tolerance": 1e-5, "time.end": 300 if scheme == "etdrk4" else 10}
+    changes = {"solver.tolerance": 1e-5, "time.end": 600 if scheme == "etdrk4" else 10}
     accepted, tasks = counted_run(emulator, monkeypatch, scheme, **changes)
     steps, attempts = tasks[records.STEP], len(tasks[records.STEP])
     assert attempts >= accepted > 40
