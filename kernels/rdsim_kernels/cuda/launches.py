@@ -3,8 +3,8 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -31,7 +31,8 @@ class CudaField(Field):
             cell_launch(self.xp, copy_call(self, self))()
 
 
-class Launch(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Launch:
     function: Any
     grid: Triple
     block: tuple[int, int]
@@ -41,7 +42,7 @@ class Launch(NamedTuple):
         self.function(self.grid, self.block, self.arguments)
 
     def followed_by(self, *arguments: Any) -> "Launch":
-        return self._replace(arguments=(*self.arguments, *arguments))
+        return replace(self, arguments=(*self.arguments, *arguments))
 
 
 class DeviceWork:
