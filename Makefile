@@ -35,7 +35,7 @@ gpu-check:
 gpu-wheels:
 	rm -rf .wheels
 	$(PYTHON) -m pip download --quiet --no-deps --only-binary=:all: --python-version $(GPU_PYTHON) \
-		--dest .wheels numcodecs platformdirs tomli-w
+		--dest .wheels filelock numcodecs platformdirs tomli-w
 
 # Elsewhere than in CI, the tests that need these are skipped if they are missing.
 system-tools:
