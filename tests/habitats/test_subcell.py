@@ -14,6 +14,10 @@ FIXED = {"scheme": "rkc", "order": 2, "tolerance": 1e-6}
 ONE_STEP = {"scheme": "euler", "dt": 1e-3, "end": 1e-3}
 
 
+def slow(*values):
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
+
+
 @pytest.fixture
 def raster(tmp_path):
     """Save values, indexed [y, x], as a map with pixels of size 1."""
@@ -37,7 +41,7 @@ def classes(count, shape=(24, 30)):
     return np.random.default_rng(count).integers(count, size=shape)
 
 
-@pytest.mark.parametrize("cells", [(1, 1), (5, 4), (7, 9), (45, 31)])
+@pytest.mark.parametrize("cells", [(7, 9), *slow((1, 1), (5, 4), (45, 31))])
 @pytest.mark.parametrize(
     ("reaction", "rate"),
     [
@@ -116,7 +120,7 @@ def winding_river(shape=(40, 60)):
     return x == course, x < course
 
 
-@pytest.mark.parametrize("cells", [(4, 3), (7, 5), (15, 10), (23, 17), (90, 50)])
+@pytest.mark.parametrize("cells", [(7, 5), *slow((4, 3), (15, 10), (23, 17), (90, 50))])
 @pytest.mark.parametrize("by", ["mask", "diffusivity"])
 def test_a_river_of_one_pixel_holds_on_any_grid(raster, by, cells):
     river, west = winding_river()
@@ -136,7 +140,7 @@ def test_a_river_of_one_pixel_holds_on_any_grid(raster, by, cells):
     assert (u[:, 0] > 0.999).all() and (u[:, -1] == 0).all()
 
 
-@pytest.mark.parametrize("width", [0.002, 0.1, 0.4, 0.7])
+@pytest.mark.parametrize("width", [0.4, *slow(0.002, 0.1, 0.7)])
 @pytest.mark.parametrize("by", ["mask", "diffusivity"])
 def test_a_slanting_fence_holds_across_an_island(by, width):
     across, island = "(0.8*x + 0.6*y - 7.13)", "((x - 5)^2 + (y - 5)^2 < 4.6^2)"
@@ -147,6 +151,7 @@ def test_a_slanting_fence_holds_across_an_island(by, width):
     assert u[2, 2] > 0.999 and u[7, 8] == 0
 
 
+@pytest.mark.slow
 def test_polygons_cut_cells_and_a_thin_gap_between_them_holds(tmp_path):
     pytest.importorskip("shapely")
     west, east = [[1, 1], [6, 1], [4, 9], [1, 8]], [[6.01, 1], [9, 2], [9, 9], [4.01, 9]]

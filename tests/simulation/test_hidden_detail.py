@@ -8,7 +8,7 @@ import deceptive
 import rdsim
 from support import population, quiet
 
-QUICK = (2, 3, 7, 18)
+QUICK = (2, 17, 18)
 
 
 def stripes(size, **rest):
@@ -45,6 +45,7 @@ def test_the_threshold_on_stripes():
     assert found.threshold == pytest.approx(critical_growth(), rel=3e-3)
 
 
+@pytest.mark.slow
 def test_a_run_with_noise_resolves_the_stripes():
     source = stripes(64)
     source["species"]["u"]["noise"] = "0.01*u"
