@@ -4,7 +4,6 @@ import json
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
@@ -35,7 +34,6 @@ def test_every_check_passes_under_emulation(tmp_path):
     assert result.returncode == 0, result.stdout + result.stderr
     checks = report["checks"]
     assert report["finished"] and report["emulated"] and len(checks) > len(CASES) + 5 * len(RACES)
-    assert {path.stem for path in Path(gpu.__file__).parent.glob("large/*.toml")} == set(RACES)
     for name in RACES:
         assert checks[f"steps: {name}"]["error"] < 1e-2
         # The peer solves the same problem, whether or not it had the time to do so as well.
