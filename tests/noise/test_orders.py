@@ -4,17 +4,26 @@ import numpy as np
 import pytest
 
 from noise_models import assert_mean, cells_apart, history
+from rdsim.stepping.euler import FEWEST_IN_A_BATCH
 from rdsim_kernels import chance
 from support import fitted_order, model
 
 SIGMA = 0.9
 
 
+@pytest.fixture(autouse=True)
+def shortest_batches(monkeypatch):
+    """Heun's draws depend on where the batches end, which ``increments`` must know."""
+    monkeypatch.setattr("rdsim.stepping.euler._BATCH_SPAN", 0)
+
+
 def increments(scheme, steps, count, stream=0):
-    """Of the Brownian path of one batch of steps to t = 1, and the times of their ends."""
+    """Of the Brownian path of so many steps to t = 1, and the times of their ends."""
     numbers, ends = 2 * np.arange(steps) + 1, np.arange(1, steps + 1) / steps
-    if scheme == "heun":
-        numbers, ends = np.append(0, numbers), np.append(ends - 0.5 / steps, 1)
+    if scheme == "heun":  # a batch opens and closes with the noise of half a step
+        firsts = np.arange(0, steps, FEWEST_IN_A_BATCH)
+        numbers = np.sort(np.append(numbers, 2 * firsts))
+        ends = np.sort(np.append(ends - 0.5 / steps, (firsts + FEWEST_IN_A_BATCH) / steps))
     normals = [
         chance.drawn("normal", stream, scalars, (1, 1, count)).ravel()
         for scalars in chance.drawing_scalars(0, numbers, 0, 1)

@@ -11,9 +11,9 @@ from rdsim.discretisation.kernel_weights import cell_weights, exact_factors, fac
 from rdsim.model.expressions.parser import parse
 from rdsim.model.grid import Grid
 from rdsim.model.radial_kernels import radial_kernel
-from rdsim.simulation.methods import first_choice
 from rdsim.simulation.problem import Problem
-from rdsim.simulation.start import Start
+from rdsim.simulation.scales import Scales
+from rdsim.simulation.selection import first_choice
 from rdsim_kernels.cpu.device import CpuDevice
 from rdsim_kernels.numpy_device import NumpyDevice
 from support import centres, ends, final, fitted_order, model, quiet, state_of, values
@@ -313,4 +313,4 @@ def test_a_resumed_run_has_the_same_bits(tmp_path, equation, method):
 def test_ranks_are_refused_with_the_reason():
     problem = Problem(rdsim.load(scenario("u*(1 - mean(u))", "1")))
     with pytest.raises(rdsim.InputError, match=r"needs the whole grid.*MPI"):
-        first_choice(problem, Start(problem), (32, 32), ranks=2)
+        first_choice(problem, Scales(problem), (32, 32), ranks=2)

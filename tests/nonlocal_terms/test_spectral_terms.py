@@ -6,9 +6,9 @@ import sympy as sp
 
 import rdsim
 from rdsim.simulation.assembly import new_stepper
-from rdsim.simulation.methods import first_choice
 from rdsim.simulation.problem import Choice, Problem
-from rdsim.simulation.start import Start
+from rdsim.simulation.scales import Scales
+from rdsim.simulation.selection import first_choice
 from rdsim_kernels.cpu.device import CpuDevice
 from rdsim_kernels.numpy_device import NumpyDevice
 from support import centres, ends, final, fitted_order, model
@@ -226,5 +226,5 @@ def test_modes_are_the_default_where_the_solution_stays_smooth(equation, start, 
     problem = Problem(
         rdsim.load(scenario([equation], [start], "p", (33,), signed=False, method=None))
     )
-    choice, reason = first_choice(problem, Start(problem), (33,), 1)
+    choice, reason = first_choice(problem, Scales(problem), (33,), 1)
     assert (choice.scheme == "etdrk4") if cause is None else (cause in reason)
