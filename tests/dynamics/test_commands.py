@@ -40,7 +40,7 @@ def test_any_number_of_species_under_any_name(cli, species):
     outcome = cli("phase", "model.toml", "--out", "here", "--format", "png", "--window", "a=0:5")
     assert outcome.status == 0
     assert outcome.out.count(" stable node") == 1
-    assert {path.name for path in Path("here").iterdir()} == {
+    assert {path.name for path in Path("here").glob("[!.]*")} == {
         "phase.png",
         "phase.csv",
         "phase.json",
