@@ -25,7 +25,7 @@ ACCURACY = 1e-3
 FUNCTIONS = {
     name: getattr(np, name) for name in ("sin", "cos", "exp", "sqrt", "abs", "where", "pi")
 }
-FUNCTIONS |= {"min": np.minimum, "max": np.maximum}
+FUNCTIONS |= {"min": np.minimum, "max": np.maximum, "nan": np.nan}
 
 
 class Case(NamedTuple):
@@ -242,7 +242,8 @@ def fenced(rng):
     u["diffusion"] = 1 if by == "mask" else f"1*{land}"
     domain = {"size": [16, 16]} | ({"mask": land} if by == "mask" else {})
     scenario = {"species": {"u": u}, "parameters": ground, "domain": domain, "time": {"end": 2}}
-    exact = f"phi/(1 + where({across} < 0, 1, 99)*exp(-2))"
+    # A centre that lies in the fence itself is on neither side, and has no true value.
+    exact = f"where({land}, phi/(1 + where({across} < 0, 1, 99)*exp(-2)), nan)"
     label = f"fence by {by} at {angle:.2g}" + ("" if angle else f", {kind}")
     return Case(label, scenario, lambda x, y: evaluate(exact, ground, x=x, y=y))
 
