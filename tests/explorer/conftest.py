@@ -101,3 +101,15 @@ def pond():
         "domain": {"size": [24, 16], "cells": [48, 32]},
         "time": {"end": 50},
     }
+
+
+@pytest.fixture
+def paused(start, join):
+    def at_the_start(source, **changes):
+        explorer = start(source, **changes)
+        client = join(explorer)
+        client.do("pause")
+        client.do("reset")
+        return explorer, client
+
+    return at_the_start

@@ -66,9 +66,8 @@ def test_the_socket_is_guarded_too(start, pond):
         assert socket.recv(60)
 
 
-def test_bad_messages_are_refused_and_change_nothing(start, join, pond, capfd):
-    explorer = start(pond)
-    client = join(explorer)
+def test_bad_messages_are_refused_and_change_nothing(paused, pond, capfd):
+    explorer, client = paused(pond)
     before = explorer.scenario.to_toml()
     for data in ("{", "[]", '{"type": 1}', "[" * 100_000, b"binary"):
         assert client.exchange(data)["refusal"].startswith("message:")

@@ -17,18 +17,6 @@ from rdsim.model.scenario.loading import builtin_names
 DAB = {"mode": "set", "species": "u", "value": 1, "radius": 0.1, "points": [[0.25, 0.75]]}
 
 
-@pytest.fixture
-def paused(start, join):
-    def at_the_start(source, **changes):
-        explorer = start(source, **changes)
-        client = join(explorer)
-        client.do("pause")
-        client.do("reset")
-        return explorer, client
-
-    return at_the_start
-
-
 def frame_after(client, kind, **content):
     client.do(kind, id=12345, **content)
     return client.wait_for("frame", lambda frame: frame["answered"] == 12345)
@@ -87,7 +75,7 @@ def test_time_goes_on_through_a_new_simulation_and_a_save(paused, pond, tmp_path
     saved = rdsim.load(tmp_path / "saves" / "saved-1", **{"solver.tolerance": 1e-4})
     with rdsim.Simulation(saved) as simulation:
         assert_array_equal(simulation.state["u"], explorer.state["u"])
-        simulation.advance_to(1)
+        simulation.advance_to(3)
         assert_allclose(simulation.state["u"], 5 + 3 * (9 - 4) / 2, rtol=1e-6)
 
 
