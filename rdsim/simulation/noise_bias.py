@@ -67,6 +67,14 @@ class NoiseBias:
         return max(self.drift_time or 0.0, float(self._bias.time.max()))
 
     @property
+    def scatter(self) -> float:
+        """The greatest part of a species' variation that is due to chance."""
+        if self._affordable is None:
+            return 1.0
+        pairs = zip(self._bias.sizes, map(variation, self._affordable.last), strict=True)
+        return max(size and size / math.hypot(size, steady) for size, steady in pairs)
+
+    @property
     def fluctuation_space(self) -> float | None:
         """None where the fluctuations in a cell have no limit."""
         return None if rough_species(self._problem.scenario) else float(self._bias.space.max())
@@ -201,6 +209,8 @@ class NoisySearch:
                 return
             self.first = below
         for rank, (aim, limit) in enumerate(self._aims):
+            if rank and self._errors(self.first).scatter < aim:  # nothing would hide the bias
+                limit = self._aims[0][1]
             first = self._holding_lengths(self.first, aim)
             if math.prod(first.cells) > _MOST_CELLS or self._pilot(first).failure:
                 break
