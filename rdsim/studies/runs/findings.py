@@ -145,6 +145,8 @@ class Findings:
         if self._invades_varying_ground(found):
             name = "profile" if self.is_slow and self._has_filled_habitat else "front"
             found = Pattern(name, found.mean, found.amplitude, skewness=found.skewness)
+        elif found.kind == "waves" and self._is_reaching_wall:
+            found = dataclasses.replace(found, kind="front")
         if (domain := self.scenario.domain) and domain.radial_power:
             faces = np.linspace(0, domain.size[0], len(self.last[0]) + 1)
             mean = np.average(self.last[0], weights=domain.mean_area(faces[:-1], faces[1:]))
@@ -155,6 +157,14 @@ class Findings:
     @functools.cached_property
     def invasion(self) -> Invasion | None:
         return None if self.frames.is_well_mixed else find_invasion(self.frames, self.scenario)
+
+    @property
+    def _is_reaching_wall(self) -> bool:
+        """Whether what still moves is a front with no room left ahead. Equations that keep the
+        order of their solutions leave no waves behind one.
+        """
+        front = self._find_front(look_back=True) if self.scenario.kind.keeps_order else None
+        return front is not None and front.has_travelled
 
     @property
     def _has_filled_habitat(self) -> bool:
