@@ -89,13 +89,14 @@ class Observer:
         signals = np.stack(
             [probe / np.maximum(probes, 1), (moment - _MIDDLE_MARK * amount) / area], axis=2
         )
-        return np.hstack(
+        return np.concatenate(
             [
                 scenario.clock(0.0) + time,
                 quantities.reshape(len(samples), -1),
                 *self._observables(time, samples[:, end:], volume),
                 signals.reshape(len(samples), -1),
-            ]
+            ],
+            axis=1,
         )
 
     def _observables(self, time: Array, sums: Array, volume: float) -> list[Array]:

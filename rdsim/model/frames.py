@@ -79,7 +79,7 @@ class Frames(abc.ABC):
         """Return the coordinates of the two sides across an axis."""
         return self.origin[axis], self.origin[axis] + self.grid.size[axis]
 
-    @property
+    @functools.cached_property
     def dimensions(self) -> tuple[str, ...]:
         """The names time, z, y and x. One that a species has taken gets the ending _pos."""
         return tuple(map(self._unused, ("time", *reversed(AXES[: len(self.grid.cells)]))))

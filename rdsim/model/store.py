@@ -180,7 +180,7 @@ class StoredFrames(Frames):
         trace = self.trace
         with self._trace_file.open("r+b" if self._stored_rows else "wb") as file:
             file.seek(self._stored_rows * trace.width * np.dtype("<f8").itemsize)
-            file.write(trace.rows_from(self._stored_rows).astype("<f8").tobytes())
+            file.write(trace.rows[self._stored_rows :].astype("<f8").tobytes())
         self._stored_rows = len(trace)
 
     @property

@@ -31,26 +31,20 @@ class Trace:
         self.species, self.observables = tuple(species), tuple(observables)
         self.columns = columns_of(species, observables)
         self.width = len(self.columns) + len(SIGNALS) * len(species)
-        self._parts, self._length = [np.empty((0, self.width))], 0
+        self._buffer, self._length = np.empty((0, self.width)), 0
 
     def __len__(self) -> int:
         return self._length
 
     def append(self, rows: Array) -> None:
-        self._parts.append(rows)
-        self._length += len(rows)
+        end = self._length + len(rows)
+        if end > len(self._buffer):
+            self._buffer = np.pad(self.rows, ((0, len(rows) + self._length // 2), (0, 0)))
+        self._buffer[self._length : end], self._length = rows, end
 
     @property
     def rows(self) -> Array:
-        if len(self._parts) > 1:
-            self._parts = [np.concatenate(self._parts)]
-        return self._parts[0]
-
-    def rows_from(self, first: int) -> Array:
-        """The same from one row on, which is quick if those were appended last."""
-        return (
-            self._parts[-1] if self._length - first == len(self._parts[-1]) else self.rows[first:]
-        )
+        return self._buffer[: self._length]
 
     @property
     def times(self) -> Array:
