@@ -3,7 +3,7 @@
 import contextlib
 import io
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from rdsim.base.errors import InputError
 from rdsim.base.files import check_replaceable, writing_result
+from rdsim.model.expressions.names import tex_symbol
 
 # The Okabe-Ito colours, which stay distinct under colour blindness.
 BLUE = "#0072B2"
@@ -55,6 +56,20 @@ def label(text: str) -> str:
     """Return a user's text, such that matplotlib draws it as it stands and never as mathtext."""
     printable = "".join(c if c.isprintable() else " " for c in text)
     return printable.replace("$", r"\$")
+
+
+def symbol(name: str) -> str:
+    """Return a species' or a parameter's name as a label: τ for tau, d₁ for d1, a word as it is."""
+    tex = tex_symbol(name)
+    return f"${tex}$" if tex else label(name)
+
+
+def assignments(values: Mapping[str, float], digits: int = 4) -> str:
+    """Return a label such as "τ = 1.5, d₁ = 0.02"."""
+    return ", ".join(
+        f"{symbol(name)} = " + f"{value:.{digits}g}".replace("-", "−")
+        for name, value in values.items()
+    )
 
 
 def legend_below(figure: Figure, axes: Axes, columns: int) -> None:

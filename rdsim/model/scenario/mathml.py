@@ -7,6 +7,7 @@ import unicodedata
 from html import escape
 
 from rdsim.base.presenting import Table, to_html
+from rdsim.model.expressions.names import split_subscript
 from rdsim.model.expressions.operators import OPERATORS
 from rdsim.model.scenario.building import build
 from rdsim.model.scenario.model import AXES, Scenario
@@ -175,8 +176,7 @@ def _leaf(leaf: Tree, names: tuple[str, ...]) -> str:
 
 def _name(name: str) -> str:
     """Write a name, with a Greek letter for one in words, and a subscript for d1 or d_u."""
-    split = re.fullmatch(r"(.+?)(?:_(.+)|(\d+))", name)
-    stem, subscript = (split[1], split[2] or split[3]) if split else (name, "")
+    stem, subscript = split_subscript(name)
     try:
         case = "CAPITAL" if stem.istitle() else "SMALL"
         stem = unicodedata.lookup(f"GREEK {case} LETTER {stem.upper().replace('LAMBDA', 'LAMDA')}")
