@@ -1,7 +1,7 @@
 """How far two runs of a problem are apart, and how well a grid resolves a field."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -106,10 +106,9 @@ def agree_throughout(run: Solution, coarse: Solution) -> bool:
     """The last frame can be right while a pulse went missing, or ripples went below zero."""
     problem, choices = run.problem, (run.choice, coarse.choice)
     times = [time for time in coarse.checkpoints if time in run.checkpoints]
-    species = list(enumerate(problem.scenario.species))
     # A last frame that is flat is measured against its size, which would hide any passing wave.
     gaps, scales = (
-        np.zeros(len(species)),
+        np.zeros(len(run.last)),
         np.maximum(list(map(variation, run.last)), _FADED * run.peaks),
     )
     for time in times:
@@ -118,16 +117,21 @@ def agree_throughout(run: Solution, coarse: Solution) -> bool:
         ):
             gaps[i] = max(gaps[i], difference(problem, i, fields, choices))
             scales[i] = max(scales[i], variation(fields[1]))
-    ripples = (
-        -run.lows[i] > _UNDERSHOOT * problem.accuracy * run.highs[i]
-        for i, own in species
-        if not own.signed and run.lows[i] > coarse.lows[i] / 2
-    )
     # Where every frame is level, the steps' error is all that tells the two apart.
     allowed = np.maximum(
         UNLIKE * scales, (scales <= _FADED * run.peaks) * problem.accuracy * run.peaks
     )
-    return bool((gaps <= allowed).all()) and not any(ripples)
+    return bool((gaps <= allowed).all()) and not has_ripples(run, lambda: coarse)
+
+
+def has_ripples(run: Solution, coarse: Callable[[], Solution]) -> bool:
+    """Say whether a population went below zero, and twice as far on a coarser grid."""
+    return any(
+        -low > _UNDERSHOOT * run.problem.accuracy * run.highs[i]
+        and (coarse().failure or low > coarse().lows[i] / 2)
+        for i, (species, low) in enumerate(zip(run.problem.scenario.species, run.lows, strict=True))
+        if not species.signed
+    )
 
 
 def undisturbed_part(run: Solution, other: Solution, allowed: float) -> Region | None:

@@ -46,11 +46,10 @@ _WELL = 0.1  # of that roughness: a grid whose error should be small, unless the
 _SAFE_GAIN = 4.0  # by which a finer grid is trusted to cut the error, whatever the method
 _LEAST_GAIN = 1.5  # assumed where none shows
 _MOST_GAIN = 32.0
-_QUICKENING = (
-    2.0  # of the gain from one grid to the next, where the error falls faster than a power
-)
+_QUICKENING = 2.0  # of the gain from grid to grid, where the error falls faster than a power
 _SHOWN = 0.75  # of a wide stencil's order, on grids that are only just fine enough
 _ORDER_FROM_JUMPS = 3.5  # where a jump enters by plain cell means
+_ORDER_FROM_EVENTS = 2.0  # the same at an event, after which the means' smoothing is not taken back
 _ORDER_FROM_SPLINES = 5.0  # where it enters by means that keep its centre and spread too
 _FAINT = 0.01  # of the accuracy: a start's roughness that cannot matter
 _STEPS_ALLOWED = 8  # times the run's, before a trial counts as failed
@@ -291,10 +290,18 @@ class Errors(_Comparison):
     def _best_order(self) -> float:
         """The most that errors can be believed to show. At first they may beat the true one."""
         order = self._choice.order
-        if self._starts_with_jumps:
-            is_raw = self._problem.has_raw_jumps(self._choice)
-            return _ORDER_FROM_JUMPS if is_raw or not order else order
+        if self._has_raw_jumps:
+            is_late = order != 2 and self._problem.scenario.kind.has_jumps_at_events
+            return _ORDER_FROM_EVENTS if is_late else _ORDER_FROM_JUMPS
+        if order and self._starts_with_jumps:
+            return order
         return math.inf if order is None or order > 2 else order + 1
+
+    @functools.cached_property
+    def _has_raw_jumps(self) -> bool:
+        """Whether a jump enters by plain cell means, whose error is erratic."""
+        choice = self._choice
+        return self._starts_with_jumps and (not choice.order or self._problem.has_raw_jumps(choice))
 
     @property
     def expected_order(self) -> float:
@@ -304,8 +311,7 @@ class Errors(_Comparison):
             return 2.0
         most = min(_SHOWN * (choice.order or math.inf), math.log(_MOST_GAIN, grids.ratio(choice)))
         if self._starts_with_jumps:
-            is_raw = self._best_order == _ORDER_FROM_JUMPS
-            return min(most, _ORDER_FROM_JUMPS if is_raw else _ORDER_FROM_SPLINES)
+            return min(most, self._best_order if self._has_raw_jumps else _ORDER_FROM_SPLINES)
         return most
 
     @functools.cached_property
@@ -371,7 +377,7 @@ class Errors(_Comparison):
         ):
             return self.space
         # Where a jump falls in its cell differs from grid to grid, so near ones can agree by luck.
-        is_erratic = self._best_order == _ORDER_FROM_JUMPS and grids.ratio(self._choice) < 2
+        is_erratic = self._has_raw_jumps and grids.ratio(self._choice) < 2
         above = grids.finer(self._choice)
         check = next(filter(self._is_cheap, [grids.finer(above)] * is_erratic + [above]), None)
         gap = self.distance(self.run, self._solution(check)) if check else math.inf

@@ -16,6 +16,7 @@ from rdsim.simulation.collapse import Collapse
 from rdsim.simulation.comparison import (
     UNLIKE,
     agree_throughout,
+    has_ripples,
     hidden_error,
     roughness,
     roughness_of,
@@ -374,9 +375,20 @@ class Search:
                 if run.failure
                 else self._resolving(run, self._trials, enough)
             )
+            if choice == run.choice and run.is_complete and self._ripples(run):
+                choice = grids.finer(choice)
             if choice == run.choice:
                 raise _Settled(choice)
             run = None
+
+    def _ripples(self, run: Solution) -> bool:
+        """Say whether a finer grid, which is affordable, would keep the populations above zero."""
+        below = grids.coarser(run.choice)
+        return bool(
+            below
+            and has_ripples(run, lambda: self._trials.solution(below, run.span))
+            and self._may_go_on(run)
+        )
 
     def _resolving(self, run: Solution, trials: Trials, enough: float = 0) -> Choice:
         """Return the settings that resolve a run's states, by short runs on ever finer grids.

@@ -4,6 +4,7 @@ Each ``why_no_...`` is None where the thing applies, and else the reason, worded
 "because". No other module looks into a scenario to decide such a question.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -201,11 +202,17 @@ class ModelKind:
     @property
     def starts_with_jumps(self) -> bool:
         """Whether the state has jumps at t = 0, or afresh at an event."""
-        scenario = self.scenario
-        starts = [s.initial for s in scenario.species if s.initial]
-        starts += dict.fromkeys(t for event in scenario.events for t in event.changes.values())
+        starts = [s.initial for s in self.scenario.species if s.initial]
+        return self.has_jumps_at_events or self._makes_jumps(starts)
+
+    @property
+    def has_jumps_at_events(self) -> bool:
+        events = self.scenario.events
+        return self._makes_jumps({tree for event in events for tree in event.changes.values()})
+
+    def _makes_jumps(self, trees: Iterable[Tree]) -> bool:
         kinds = ("coordinate", "noise", "species")
-        return any(switches(scenario.expand(tree), kind) for tree in starts for kind in kinds)
+        return any(switches(self.scenario.expand(tree), kind) for tree in trees for kind in kinds)
 
     @property
     def is_forced(self) -> bool:
