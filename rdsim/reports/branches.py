@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from rdsim.base.presenting import html_of, to_json
+from rdsim.base.presenting import to_html, to_json
 from rdsim.model.grid import Grid
 from rdsim.pictures.branches import branch_colour, measure_label
 from rdsim.pictures.colours import LEVEL_OF_BYTE, colour_table, limits
-from rdsim.reports.page import asset, model_section, notice, page
+from rdsim.reports.description import product, scenario_facts
+from rdsim.reports.page import asset, report, section
 from rdsim.simulation.transfer import interpolated
+from rdsim.studies.branches import wording
 from rdsim.studies.branches.records import State
 from rdsim.studies.branches.result import STARTS, Branches, has_starts
 
@@ -21,6 +23,7 @@ _MOST_CELLS = (600, 64**2)  # of a state on the page, by the number of dimension
 
 def branches_page(result: Branches) -> str:
     scenario, measures = result.scenario, list(result.states[0].measures)
+    name, (low, high) = result.parameter, result.range
     data = {
         "parameter": result.parameter,
         "range": result.range,
@@ -41,15 +44,34 @@ def branches_page(result: Branches) -> str:
 <div class="row"><label>Against {escape(result.parameter)}: <select id="measure">{options}</select>
 </label><button id="whole">Reset</button></div>
 <canvas id="diagram" tabindex="0" aria-label="The diagram" style="cursor: crosshair"></canvas>
-<p class="lead">Click for a state, step with the arrow keys, and drag a box to zoom.
-Solid is stable. ○ fold, ◇ branch point, △ Hopf point.</p>
+<p class="lead">Click to see a state, step with the arrow keys, and drag a box to zoom.
+Solid lines are stable states, and dashed lines unstable ones.
+ ○ fold, ◇ branch point, △ Hopf point.</p>
 </div><div><p id="caption" aria-live="polite"></p><div id="fields"></div>
 <p><code id="command"></code></p></div></div>
 <script id="data" type="application/json">{text}</script>"""
-    sections = [notice("Interrupted: this is what had been found.", None)] * result.interrupted
-    sections += [viewer, f"<h2>Branches</h2>\n{html_of(result)}", model_section(scenario)]
-    return page(
-        f"Branches of {scenario.name}", scenario.description, sections, asset("branches.js")
+    facts = scenario_facts(scenario, varied := {name: f"varied from {low:g} to {high:g}"})
+    finest = max(state.cells for state in result.states)
+    facts = {label: facts[label] for label in ("Species", "Domain", "Boundaries")} | {
+        "Start": wording.START[result.start]
+        + (f" ({facts['Start']})" if result.start == "initial" else ""),
+        "Grid": f"up to {product(finest)} cells",
+        "Method": "numerical continuation, with stability from the eigenvalues of each state",
+    }
+    return report(
+        f"Branches of {scenario.name}",
+        scenario,
+        ran=[wording.purpose(result)],
+        facts=facts,
+        found=wording.outcome(result),
+        trust=wording.trust(result),
+        tone="good" if wording.is_complete(result) else "caution",
+        sections=[
+            section("Bifurcation diagram", viewer),
+            section("Branches and their special points", to_html(wording.tables(result))),
+        ],
+        varied=varied,
+        script=asset("branches.js"),
     )
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from rdsim.model.grid import Grid
 from rdsim.model.scenario.solver import SCHEMES
+from rdsim.reports.description import product
 from rdsim.stepping.schemes import scheme_named
 from rdsim.studies.runs.run import Run
 from rdsim_kernels.trees import leaves
@@ -17,7 +18,7 @@ def methods_paragraph(run: Run) -> str:
     solver = summary["solver"]
     space = [
         f"Boundary conditions: {summary['boundaries']}.",
-        f"Space was discretised on a cell-centred grid of {_product(grid.cells)} cells by "
+        f"Space was discretised on a cell-centred grid of {product(grid.cells)} cells by "
         f"{_space_method(solver, grid)}.",
     ]
     sentences = [
@@ -39,10 +40,6 @@ def methods_paragraph(run: Run) -> str:
     return " ".join([*sentences, _error(summary)])
 
 
-def _product(numbers: tuple[float, ...]) -> str:
-    return " × ".join(f"{number:.7g}" for number in numbers)
-
-
 def _domain(run: Run) -> str:
     size, domain = run.frames.grid.size, run.scenario.domain
     if domain is None:
@@ -51,7 +48,7 @@ def _domain(run: Run) -> str:
         inner = domain.origin[0]
         return f"in {domain.geometry} symmetry, for radii from {inner:.7g} to {inner + size[0]:.7g}"
     shape = ("an interval of length", "a rectangle of size", "a box of size")[len(size) - 1]
-    return f"on {'a habitat within ' if domain.mask else ''}{shape} {_product(size)}"
+    return f"on {'a habitat within ' if domain.mask else ''}{shape} {product(size)}"
 
 
 def _space_method(solver: dict[str, Any], grid: Grid) -> str:

@@ -18,10 +18,11 @@ from rdsim.pictures.colours import LEVEL_OF_BYTE, LEVELS, MISSING, run_limits, t
 from rdsim.pictures.lines import Line
 from rdsim.pictures.panels import read_contents, read_occupation, totals
 from rdsim.pictures.renderer import Renderer
+from rdsim.reports.description import scenario_facts
 from rdsim.reports.methods import methods_paragraph
-from rdsim.reports.page import asset, model_section, notice, page, picture
+from rdsim.reports.page import asset, picture, report, section
 from rdsim.simulation import folder
-from rdsim.studies.runs import summary
+from rdsim.studies.runs import wording
 from rdsim.studies.runs.invasion import is_on_landscape
 from rdsim.studies.runs.run import Run
 
@@ -79,33 +80,39 @@ def run_page(run: Run, player: str, figure: bytes, totals: bytes, spectrum: byte
     spectrum.
     """
     entries, scenario = run.summary, run.scenario
-    verdict = entries["verdict"]
-    details = [block for block in summary.blocks(entries) if block != verdict["text"]]
+    judgement, *reasons = wording.trust(entries, scenario)
+    table = to_html(wording.measurements(entries, scenario))
     sections = [
-        notice(verdict["text"], verdict["agrees"]),
-        *(notice(text, False) for text in (entries["error"], *entries["warnings"]) if text),
-        f'<div class="columns"><div>{player}</div><div>{to_html(details)}</div></div>',
-        *([picture(figure, "The field, and two panels that explain it")] if player else []),
-        *(["<h2>Noise</h2>", picture(spectrum, _SPECTRUM)] if spectrum else []),
-        *_invasion_section(run),
-        "<h2>Totals</h2>",
-        picture(totals, "Each species' total over the habitat, against time"),
-        model_section(scenario),
-        f'<h2>Methods</h2>\n<div id="methods">{to_html([methods_paragraph(run)])}</div>',
+        section("The result", f'<div class="columns"><div>{player}</div><div>{table}</div></div>'),
+        picture(figure, "The final state, and two panels that explain it.") if player else "",
+        section("Noise", picture(spectrum, _SPECTRUM)) if spectrum else "",
+        _invasion_section(run),
+        section("Totals", picture(totals, "Each species' total over the habitat, against time.")),
+        section("Methods", f'<div id="methods">{to_html([methods_paragraph(run)])}</div>'),
     ]
-    return page(scenario.name, scenario.description, sections, asset("player.js") if player else "")
+    return report(
+        scenario.name,
+        scenario,
+        ran=["One simulation. Its equations and parameters are at the end of this page."],
+        facts=scenario_facts(scenario),
+        found=wording.outcome(entries, scenario),
+        trust=[judgement, *filter(None, (entries["error"], *entries["warnings"])), *reasons],
+        tone=wording.judgement(entries, scenario)[0],
+        sections=sections,
+        script=asset("player.js") if player else "",
+    )
 
 
-def _invasion_section(run: Run) -> list[str]:
+def _invasion_section(run: Run) -> str:
     """On a landscape the run's own figure shows the invasion."""
     occupation = None if is_on_landscape(run.scenario) else read_occupation(run)
     if occupation is None:
-        return []
+        return ""
     from rdsim.pictures.figures import png_bytes
     from rdsim.pictures.run import invasion_figure
 
     figure = png_bytes(invasion_figure(occupation, None, "viridis"))
-    return ["<h2>Invasion</h2>", picture(figure, "The time of arrival, and the area occupied")]
+    return section("Invasion", picture(figure, "The time of arrival, and the area occupied."))
 
 
 def check_animation(kind: str | None) -> None:

@@ -198,6 +198,8 @@ def test_reports_work_offline_in_a_browser_and_text_stays_text(browser, tmp_path
         browser.goto((tmp_path / name / "report.html").as_uri())
         assert browser.title().endswith(scenario.name) and browser.inner_text(".lead") == HOSTILE
         assert verdict in browser.inner_text(".notice") and browser.locator("math").count() == 2
+        browser.set_viewport_size({"width": 390, "height": 800})
+        assert browser.evaluate("document.documentElement.scrollWidth") == 390
         assert HOSTILE in browser.inner_text("body table >> nth=" + str(int(name == "run")))
         assert browser.locator("img").first.evaluate("image => image.naturalWidth") > 500
 

@@ -4,6 +4,7 @@ import math
 import numbers
 import re
 import unicodedata
+from collections.abc import Mapping
 from html import escape
 
 from rdsim.base.presenting import Table, to_html
@@ -46,11 +47,14 @@ def equations(scenario: Scenario) -> str:
     return "".join(lines + [_event(event, scenario) for event in scenario.events])
 
 
-def parameter_table(scenario: Scenario) -> str:
-    """An HTML table of the parameters as given, with their meanings; empty if there are none."""
+def parameter_table(scenario: Scenario, varied: Mapping[str, str] | None = None) -> str:
+    """An HTML table of the parameters as given, with their meanings; empty if there are none.
+
+    ``varied`` has words to show in place of some values.
+    """
 
     def given(name: str) -> str:
-        value = scenario.table["parameters"][name]
+        value = (varied or {}).get(name, scenario.table["parameters"][name])
         return str(value) if isinstance(value, str | numbers.Real) else "from data"
 
     rows = [(name, given(name), scenario.meanings.get(name, "")) for name in scenario.definitions]

@@ -1,6 +1,5 @@
 """The result of ``branches``."""
 
-import collections
 import dataclasses
 import functools
 from collections.abc import Iterable
@@ -12,13 +11,14 @@ import numpy as np
 
 from rdsim.base.errors import InputError
 from rdsim.base.files import remove_results, write_result, writing_result
-from rdsim.base.presenting import Block, Presentable, Table, to_json
+from rdsim.base.presenting import Block, Presentable, to_json
 from rdsim.base.spreadsheets import write_csv
 from rdsim.model.grid import Grid
 from rdsim.model.inputs.arrays import GivenArray
 from rdsim.model.scenario.datafiles import data_entries
 from rdsim.model.scenario.loading import load
 from rdsim.model.scenario.model import AXES, Scenario, toml_text
+from rdsim.studies.branches import wording
 from rdsim.studies.branches.records import Branch, Point, State
 from rdsim.studies.steady.ladder import carried
 
@@ -27,21 +27,6 @@ if TYPE_CHECKING:
 
 
 STARTS = "branch-starts"
-
-_ROUND_OFF = 1e-12  # of the range
-_MOST_ROWS = 40  # of special points; beyond that, only those of most interest are printed
-_ENDS = {
-    "range": "at the end of the range",
-    "joins": "on another branch",
-    "closes": "where it began",
-    "negative": "where a population would turn negative",
-    "unbounded": "growing without bound",
-    "steps": "at the limit of steps",
-    "grid": "at the limit of cells",
-    "stalled": "stalled",
-    "interrupted": "interrupted",
-}
-_STARTS = {"uniform": "the uniform state", "initial": "the initial state", "run": "a run"}
 
 
 def write_data(result: "Branches", folder: Path) -> list[Path]:
@@ -194,55 +179,7 @@ class Branches(Presentable):
         }
 
     def _blocks(self) -> Iterable[Block]:
-        name, (low, high) = self.parameter, self.range
-        yield (
-            f"Steady states of {self.scenario.name} for {name} from {low:g} to {high:g}, starting "
-            f"from {_STARTS[self.start]}."
-        )
-        header = ("branch", "leaves", "states", "cells", f"stable for {name}", "ends")
-        yield Table(header, [self._row(branch) for branch in self.branches])
-        shown = self.points
-        if len(shown) > _MOST_ROWS:
-            shown = [p for p in shown if p.changes_stability or not p.branch][: 2 * _MOST_ROWS]
-        rows = [
-            (
-                point.kind + (f" (x{point.multiplicity})" if point.multiplicity > 1 else ""),
-                self._printed(point.value, 7),
-                "unconfirmed" if point.error is None else f"{point.error:.0e}",
-                str(point.branch),
-                str(point.state),
-                "" if point.frequency is None else f"{point.frequency:.5g}",
-                "changes" * point.changes_stability,
-            )
-            for point in shown
-        ]
-        if rows:
-            yield Table(("point", name, "error", "branch", "state", "frequency", "stability"), rows)
-        else:
-            yield "There is no fold, branch point or Hopf point in the range."
-        if len(shown) < len(self.points):
-            kinds = collections.Counter(point.kind for point in self.points if point not in shown)
-            counts = ", ".join(f"{count} {kind}" for kind, count in kinds.items())
-            yield f"Further points ({counts}) are in the CSV and JSON."
-        yield from self.notes
-
-    def _printed(self, value: float, digits: int) -> str:
-        low, high = self.range
-        is_zero = low <= 0 <= high and abs(value) < _ROUND_OFF * (high - low)
-        return "0" if is_zero else f"{value:.{digits}g}"
-
-    def _row(self, branch: Branch) -> tuple[str, ...]:
-        origin, ranges = "", ([self._printed(end, 5) for end in r] for r in branch.stable_ranges)
-        if branch.origin is not None:
-            origin = f"{branch.parent} at {self._printed(self.states[branch.origin].value, 6)}"
-        return (
-            str(branch.number),
-            origin,
-            f"{branch.states[0].number}-{branch.states[-1].number}",
-            " x ".join(map(str, max(state.cells for state in branch.states))),
-            ", ".join(map(" to ".join, ranges)) or "none",
-            ", and ".join(dict.fromkeys(_ENDS[end] for end in branch.ends)),
-        )
+        return wording.blocks(self)
 
 
 def _unused(name: str, taken: set[str]) -> str:

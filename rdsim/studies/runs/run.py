@@ -19,7 +19,7 @@ from rdsim.model.store import StoredFrames
 from rdsim.model.trace import Trace
 from rdsim.simulation import folder
 from rdsim.simulation.problem import Problem
-from rdsim.studies.runs import summary
+from rdsim.studies.runs import summary, wording
 from rdsim.theory.analysis.theory import Theory
 from rdsim_kernels.device import combine
 
@@ -154,7 +154,7 @@ class Run(Presentable):
         return self.summary
 
     def _blocks(self) -> Iterable[Block]:
-        return summary.blocks(self.summary)
+        return wording.blocks(self.summary, self.scenario)
 
 
 class RunFailed(RdsimError):

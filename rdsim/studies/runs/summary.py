@@ -1,32 +1,23 @@
-"""The summary of a run: its JSON, and the same in words."""
+"""The summary of a run, as `summary.json` holds it."""
 
 import dataclasses
 import functools
 import importlib.metadata
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from rdsim.base.errors import warn
-from rdsim.base.presenting import Block, Table
 from rdsim.base.version import VERSION
 from rdsim.measurement.oscillation import LEAST_FRAMES_PER_CYCLE
 from rdsim.model.frames import Frames
 from rdsim.model.scenario import kernel_edges
 from rdsim.model.scenario.model import AXES, FORMAT_VERSION, SHORE, SIDES, Scenario
 from rdsim.model.scenario.solver import DEFAULT_ACCURACY
-from rdsim.model.trace import QUANTITIES
 from rdsim.studies.runs.errors import NO_ESTIMATE
 from rdsim.theory.analysis.theory import Theory
 
 _UNDERSHOOT = 0.1  # of the accuracy, times a population's greatest value: ripples, not a fault
 _WELL_MIXED = "none, since the run is well mixed"
-_CHANGING = {
-    None: "still changing",
-    "transient": "still changing",
-    "periodic": "periodic",
-    "irregular": "irregular in time",
-}
 
 
 def outline(
@@ -186,86 +177,3 @@ def _condition(key: str, value: Any) -> str:
 def _versions() -> dict[str, str]:
     libraries = ("numpy", "scipy", "numba", "llvmlite", "sympy")
     return {"rdsim": VERSION} | {name: importlib.metadata.version(name) for name in libraries}
-
-
-def blocks(summary: dict[str, Any]) -> Iterator[Block]:
-    solver = summary["solver"]
-    method = (
-        "spectral"
-        if solver["method"] == "spectral"
-        else f"finite differences of order {solver['order']}"
-    )
-    pace = (
-        f"tolerance {solver['tolerance']}"
-        if "tolerance" in solver
-        else f"dt = {solver['last_dt']:.4g}"
-    )
-    grid = f"{' x '.join(map(str, summary['cells']))} cells, {method}"
-    grid = "Well mixed" if summary["boundaries"] == _WELL_MIXED else grid
-    yield (
-        f"{summary['name']}: {summary['status']} at t = {summary['time']:g} after "
-        f"{summary['steps']} steps\n{grid}, "
-        f"{solver['scheme']}, {pace}\nBoundaries: {summary['boundaries']}"
-    )
-    yield from summary["notes"]
-    if summary["status"] == "completed" and summary.get("error_note"):
-        yield summary["error_note"]
-    if observables := summary.get("observables"):
-        yield "At the end: " + ", ".join(
-            f"{k} = {math.nan if v is None else v:.6g}" for k, v in observables.items()
-        )
-    if summary["pattern"]:
-        yield _comparison(summary["prediction"] or {}, summary["pattern"])
-        if invasion := summary.get("invasion"):
-            yield (
-                f"{invasion['species']} has reached a density of {invasion['level']:g} in "
-                f"{invasion['reached']:.0%} of the habitat."
-            )
-        if summary.get("noise") and summary["noise"]["text"] not in summary["verdict"]["text"]:
-            yield summary["noise"]["text"]
-        yield summary["verdict"]["text"]
-
-
-def _comparison(predicted: dict[str, Any], pattern: dict[str, Any]) -> Table:
-    def number(value: float | None) -> str:
-        return "" if value is None else f"{value:.4g}"
-
-    band, fastest = predicted.get("band"), predicted.get("k2_max")
-    round_ones = (
-        f" ({pattern['count']} round)" if pattern["count"] and pattern["kind"] != "stripes" else ""
-    )
-    instability = {None: "", "none": "no instability"}.get(
-        predicted.get("instability"), f"{predicted.get('instability')} instability"
-    )
-    rows = [
-        ("pattern", instability, pattern["kind"] + round_ones),
-        (
-            "k²",
-            f"{number(band[0])} to {number(band[1]) or 'inf'}, fastest {number(fastest)}"
-            if band
-            else "",
-            number(pattern["k2_peak"]),
-        ),
-        (
-            "wavelength",
-            number(2 * math.pi / math.sqrt(fastest)) if band and fastest else "",
-            number(pattern["wavelength"]),
-        ),
-        (
-            "mean",
-            number(next(iter(predicted.get("state", {}).values()), None)),
-            number(pattern["mean"]),
-        ),
-        ("amplitude", "", number(pattern["amplitude"])),
-        ("front speed", "", number(pattern["front_speed"])),
-        ("at the end", "", "stationary" if pattern["stationary"] else _CHANGING[pattern["regime"]]),
-        ("period", "", number(pattern["period"])),
-    ]
-    ranges = pattern["ranges"] or {}
-    span = "in a cycle" if pattern["period"] else "in the later half"
-    for column, (low, high) in ranges.items():
-        species, _, quantity = column.rpartition("_")
-        is_total = quantity == "total" and ranges[column] != ranges.get(species)
-        if is_total or not (species in ranges and quantity in QUANTITIES):
-            rows.append((f"{column} {span}", "", f"{low:.4g} to {high:.4g}"))
-    return Table(("", "linear theory", "measured"), [row for row in rows if any(row[1:])])
