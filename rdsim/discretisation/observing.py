@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,7 @@ class Observer:
             self.scalars = np.array(lowering.scalars)
         self.maps = np.array(maps)
         self.kernel = _kernel(len(self._scenario.species), weight, tuple(summands))
+        self.summands = summands  # whose sums over the habitat give the observables
 
     def slab_samples(self, state: NDArray[Any], time: float, slabs: slice = slice(None)) -> Array:
         """What the kernel finds in each slab, in plain NumPy, indexed [slab, reduction]."""
@@ -93,14 +95,16 @@ class Observer:
             [
                 scenario.clock(0.0) + time,
                 quantities.reshape(len(samples), -1),
-                *self._observables(time, samples[:, end:], volume),
+                *self.observables(time, samples[:, end:], {}),
                 signals.reshape(len(samples), -1),
             ],
             axis=1,
         )
 
-    def _observables(self, time: Array, sums: Array, volume: float) -> list[Array]:
-        columns, given = iter(sums.T[:, :, None]), dict[Tree, Any]({("time",): time})
+    def observables(self, time: Array, sums: Array, parameters: Mapping[Tree, Any]) -> list[Array]:
+        """Return a column for each. ``parameters`` has those that differ from row to row."""
+        columns, given = iter(sums.T[:, :, None]), {**parameters, ("time",): time}
+        volume = math.prod(self._sampler.grid.spacing)
         for leaf in self._sums:
             if leaf[0] == "integral":
                 given[leaf] = next(columns) * volume

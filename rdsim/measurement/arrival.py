@@ -13,18 +13,42 @@ _BISECTIONS = 40  # which place a time to 1e-12 of the interval between two fram
 def arrival_times(times: Sequence[float], field: Callable[[int], Array], level: float) -> Array:
     """Return the time at which each cell first reaches the level, or NaN if it never does.
 
-    ``field(index)`` is the frame at ``times[index]``. Each is read once, and four are held.
+    ``field(index)`` is the frame at ``times[index]``. Each is read once.
     """
-    first = field(0)
-    arrival, absent = np.where(first >= level, times[0], np.nan), np.full(first.shape, np.nan)
-    padded = np.array([np.nan, *times, np.nan])
-    window = [absent, absent, first, field(1) if len(times) > 1 else absent]
-    for index in range(1, len(times)):
-        window = [*window[1:], field(index + 1) if index + 1 < len(times) else absent]
-        is_new = np.isnan(arrival) & (window[2] >= level)
-        values = np.array([frame[is_new] for frame in window], float)
-        arrival[is_new] = _crossing(padded[index - 1 : index + 3], values, level)
-    return arrival
+    arrivals = Arrivals(level)
+    for index, time in enumerate(times):
+        arrivals.add(time, field(index))
+    return arrivals.times()
+
+
+class Arrivals:
+    """Takes the frames one by one, and keeps for each cell the four values round its arrival."""
+
+    def __init__(self, level: float) -> None:
+        self._level, self._times = level, list[float]()
+
+    def add(self, time: float, field: Array) -> None:
+        """The field must not be changed afterwards."""
+        if not self._times:
+            self._shape, self._new = field.shape, np.zeros(0, int)
+            self._frame = np.full(field.size, -1)  # the first at or above the level
+            self._is_waiting = np.ones(field.size, bool)
+            self._values = np.full((4, field.size), np.nan)
+            self._recent = [np.full(field.size, np.nan)] * 2
+        window = [*self._recent, field.ravel()]
+        self._values[3, self._new] = window[-1][self._new]
+        self._new = np.flatnonzero(self._is_waiting & (window[-1] >= self._level))
+        self._values[:3, self._new] = [frame[self._new] for frame in window]
+        self._frame[self._new], self._is_waiting[self._new] = len(self._times), False
+        self._recent = window[1:]
+        self._times.append(time)
+
+    def times(self) -> Array:
+        found, is_later = np.where(self._frame == 0, self._times[0], np.nan), self._frame > 0
+        padded = np.array([np.nan, *self._times, np.nan])
+        around = padded[self._frame[is_later] + np.arange(-1, 3)[:, None]]
+        found[is_later] = _crossing(around, self._values[:, is_later], self._level)
+        return found.reshape(self._shape)
 
 
 @np.errstate(all="ignore")
@@ -34,7 +58,7 @@ def _crossing(times: Array, values: Array, level: float) -> Array:
     A monotone cubic (Fritsch and Butland, 1984) is laid through the values or, where those are
     straighter, through their logarithms. Ahead of a front they grow exponentially.
     """
-    steps = np.diff(times)[:, None]
+    steps = np.diff(times, axis=0)
     plain, logarithms = (np.diff(each, axis=0) / steps for each in (values, np.log(values)))
 
     def bend(slopes: Array) -> Array:
@@ -53,9 +77,9 @@ def _crossing(times: Array, values: Array, level: float) -> Array:
     start, end = np.nan_to_num(np.where(np.isnan(ends), (2 - ends[::-1]).clip(0), ends), nan=1.0)
 
     low, width = np.zeros(wanted.shape), 1.0
+    square, cube = 3 - 2 * start - end, start + end - 2
     for _ in range(_BISECTIONS):
         width /= 2
         s = low + width
-        cubic = s * s * (3 - 2 * s) + s * (1 - s) * ((1 - s) * start - s * end)
-        low = np.where(cubic < wanted, s, low)
+        low += width * (s * (start + s * (square + s * cube)) < wanted)
     return np.asarray(times[1] + (low + width) * steps[1])

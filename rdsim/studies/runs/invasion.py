@@ -52,12 +52,17 @@ def find_invasion(frames: Frames, scenario: Scenario) -> Invasion | None:
         peaks = fields.max(axis=0)
         if not 0 < peaks.max() < math.inf:
             continue
-        level = float(f"{_LEVEL * np.median(peaks[peaks > _PRESENT * peaks.max()]):.0e}")
+        level = occupied_level(peaks)
         at_first, reached = np.mean(start[known] >= level), np.mean(peaks >= level)
         has_grown = fields.sum(axis=1).max() > _LEAST_GAIN * start[known].sum() > 0
         if has_grown and at_first < _MOST_AT_FIRST and reached > _LEAST_GAIN * at_first:
             return Invasion(species.name, level, float(reached))
     return None
+
+
+def occupied_level(peaks: Array) -> float:
+    """Return a tenth of the typical density, to one digit, given each cell's greatest."""
+    return float(f"{_LEVEL * np.median(peaks[peaks > _PRESENT * np.nanmax(peaks)]):.0e}")
 
 
 def is_on_landscape(scenario: Scenario) -> bool:
