@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from rdsim.model.scenario.model import AXES
 from rdsim.pictures.figures import BLUE, GREY, ORANGE, PALETTE, RED, label, new_figure, one_panel
 from rdsim.theory.analysis.dispersion import Band, Dispersion
-from rdsim.theory.analysis.wave_dispersion import WaveDispersion
 
 if TYPE_CHECKING:
     from rdsim.theory.analysis.theory import Theory
@@ -31,7 +30,7 @@ def dispersion_figure(theory: "Theory", ax: Axes | None = None) -> Figure:
     from rdsim.theory.analysis.writing import written  # it loads SymPy, which a run's figure spares
 
     dispersion = theory.reference.dispersion if theory.reference else None
-    if ax is None and isinstance(dispersion, WaveDispersion):
+    if ax is None and dispersion and not dispersion.is_plain:
         figure, axes = _with_further_panels(dispersion)
     else:
         figure, axes = one_panel(ax, 6.4, 4.2)
@@ -55,12 +54,9 @@ def draw_dispersion(
 
 def _curve(dispersion: Dispersion, limit: float) -> tuple[np.ndarray, np.ndarray]:
     """Return k², and the leading root. With a mean, k² = 0 is not on the curve."""
-    waves = dispersion.waves if isinstance(dispersion, WaveDispersion) else None
-    k2 = (
-        limit
-        * np.linspace(0, 1, _POINTS_WITH_DELAY if waves and len(waves.delays) else _POINTS) ** 2
-    )
-    k2 = k2[1:] if waves and waves.has_mean else k2
+    waves = dispersion.waves
+    k2 = limit * np.linspace(0, 1, _POINTS_WITH_DELAY if len(waves.delays) else _POINTS) ** 2
+    k2 = k2[1:] if waves.has_mean else k2
     return k2, dispersion.eigenvalues(k2)[:, 0]
 
 
@@ -68,7 +64,7 @@ def _oscillates(roots: np.ndarray) -> np.ndarray:
     return np.asarray(np.abs(roots.imag) > _REAL * np.abs(roots))
 
 
-def _with_further_panels(dispersion: WaveDispersion) -> tuple[Figure, Axes]:
+def _with_further_panels(dispersion: Dispersion) -> tuple[Figure, Axes]:
     k2, leading = _curve(dispersion, dispersion.k2_of_interest)
     has_frequency = bool(_oscillates(leading).any())
     has_plane = bool(dispersion.waves.axes) and dispersion.waves.dimension > 1
@@ -94,7 +90,7 @@ def _with_further_panels(dispersion: WaveDispersion) -> tuple[Figure, Axes]:
     return figure, panels["growth"]
 
 
-def _draw_plane(figure: Figure, axes: Axes, dispersion: WaveDispersion) -> None:
+def _draw_plane(figure: Figure, axes: Axes, dispersion: Dispersion) -> None:
     """Draw the growth rate over the wave vectors of two axes, first those that have derivatives."""
     waves, reach = dispersion.waves, np.sqrt(dispersion.k2_of_interest)
     shown = sorted([*dict.fromkeys([*waves.axes, *range(waves.dimension)])][:2])

@@ -21,7 +21,6 @@ from rdsim.studies.plane_waves import Line, measure_line, rate_distance
 from rdsim.theory.analysis.dispersion import Band, Dispersion
 from rdsim.theory.analysis.equilibrium import Equilibrium
 from rdsim.theory.analysis.theory import Theory
-from rdsim.theory.analysis.wave_dispersion import WaveDispersion
 from rdsim.theory.analysis.wave_matrix import WaveMatrix
 
 EDGE_TOLERANCE = 0.005
@@ -213,7 +212,7 @@ def _lines(dispersion: Dispersion, waves: WaveMatrix, band: Band | None) -> list
     """Give lines of waves along the fastest wave and, where directions differ, along each axis."""
     limit, edges = dispersion.k2_of_interest, [k2 for k2 in band or () if 0 < k2 < math.inf]
     directions = list(np.eye(waves.dimension)[: waves.dimension if waves.axes else 1])
-    if isinstance(dispersion, WaveDispersion) and waves.axes:
+    if waves.axes:
         peak = dispersion.fastest[0]
         fastest = dispersion.vectors(peak if 0 < peak < math.inf else limit / 4)
         fastest = np.where(abs(fastest) > _ALONG_AXIS * abs(fastest).max(), fastest, 0)

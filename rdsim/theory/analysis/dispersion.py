@@ -1,23 +1,37 @@
-"""The dispersion relation: the eigenvalues of J − k² D as functions of k²."""
+"""The dispersion relation: how fast a small wave grows on a uniform state, as a function of k²."""
 
 import functools
 import itertools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rdsim.base.errors import InputError
-from rdsim.theory.analysis.stability import SPLIT, leading_first, spectrum
+from rdsim.theory.analysis.stability import SPLIT
+from rdsim.theory.analysis.wave_matrix import Term, WaveMatrix, wave_matrix
+from rdsim.theory.analysis.wavenumbers import (
+    RIPPLES,
+    best_vectors,
+    k2_ripples,
+    k2_scales,
+    k2_sweep,
+    peaks,
+    summits,
+)
 
 Array = NDArray[np.float64]
 Band = tuple[float, float]
 
-_NEGLIGIBLE = 1e-14  # a real part, over the largest eigenvalue
-_BELOW_SCALES = 1e-6  # the least k² that is sampled, over the model's least scale
-_ABOVE_SCALES = 1e7  # the greatest, over its greatest scale
+_NEGLIGIBLE = 1e-14  # a real part, over the size of the terms
+_BEYOND_SCALES = 1e7  # the factor beyond the model's scales up to which k² is sampled
 _SAMPLES_PER_DECADE = 12
+_MOST_RIPPLES = 8 * RIPPLES
+_SHOWN_RIPPLES = 24  # samples
+_REFINED = 12  # summits below zero, and as many troughs above it
+_DIGITS = 6  # of a direction, which a flat summit fixes no better
 _ASYMPTOTE = 100  # a maximum within this factor of the last sample is one at infinity
 _UNBOUNDED = 10  # times the growth rate of waves a hundred times as long
 _PEAKS = 4  # that are refined
@@ -29,40 +43,73 @@ _PEAK_MARGIN = 3  # the same, over a typical k² where there is no band
 _HALVINGS = 52  # of the interval round a band's edge, which reach round-off
 _HALVINGS_AT_ONCE = 4  # in one vectorised evaluation, where edges are few
 _FEW_EDGES = 4  # up to which that is quicker
-_ZOOM = 17  # points across an interval that is being narrowed
-_SUMMIT_ZOOMS = 9  # each by a factor of 8: a maximum is flat, so half the digits are all there are
 
 
 class Dispersion:
     """How a small wave of wavenumber k grows under u_t = J u + D Δu, for any number of species.
+
+    That of an equilibrium may also hold currents, kernels, delays and higher orders. Where
+    directions differ, each k² stands for its wave that grows fastest.
 
     Args:
         jacobian: J, in shape (species, species).
         diffusion_matrix: D in the same shape, or its diagonal.
 
     Attributes:
-        jacobian: J as an array.
-        diffusion: D as a square array.
+        waves: The whole linearisation.
     """
 
     def __init__(self, jacobian: ArrayLike, diffusion_matrix: ArrayLike) -> None:
-        self.jacobian = np.atleast_2d(np.array(jacobian, dtype=float))
+        reaction = np.atleast_2d(np.array(jacobian, dtype=float))
         diffusion = np.atleast_1d(np.array(diffusion_matrix, dtype=float))
-        self.diffusion = np.diag(diffusion) if diffusion.ndim == 1 else diffusion
-        square = (len(self.jacobian),) * 2
-        for key, matrix in (("jacobian", self.jacobian), ("diffusion_matrix", self.diffusion)):
+        diffusion = np.diag(diffusion) if diffusion.ndim == 1 else diffusion
+        square = (len(reaction),) * 2
+        for key, matrix in (("jacobian", reaction), ("diffusion_matrix", diffusion)):
             if matrix.shape != square or not np.isfinite(matrix).all():
                 raise InputError(
                     f"{key}: got shape {matrix.shape}. Give finite numbers in shape {square}."
                 )
+        self.waves = wave_matrix([Term(reaction), Term(diffusion, laplacians=1)], dimension=1)
+
+    @classmethod
+    def of(cls, waves: WaveMatrix) -> "Dispersion":
+        """Return the dispersion relation of any linearisation."""
+        dispersion = cls.__new__(cls)
+        dispersion.waves = waves
+        return dispersion
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether J − k² D is all there is, as it is with taxis and crowding too."""
+        return self.waves.diffusion is not None
+
+    @functools.cached_property
+    def jacobian(self) -> Array:
+        """J: the sum of all terms at k = 0."""
+        return np.asarray(self.waves.matrix(np.zeros(self.waves.dimension)).real, dtype=float)
+
+    @functools.cached_property
+    def diffusion(self) -> Array:
+        """D: the part that is a plain Laplacian, as a square array."""
+        plain = (t.matrix for t in self.waves.terms if t.is_local and t.order == 2 and t.laplacians)
+        return sum(plain, 0 * self.jacobian)
+
+    def vectors(self, k2: ArrayLike) -> Array:
+        """Return the fastest wave vector of each k², in shape `(*k2.shape, dimension)`."""
+        k = np.sqrt(np.maximum(np.asarray(k2, dtype=float), 0.0))
+        return best_vectors(self.waves, k, lambda vectors: self.waves.leading(vectors).real)
 
     def matrices(self, k2: ArrayLike) -> Array:
-        """Return J − k² D for `k2` of any shape, in shape `(*k2.shape, species, species)`."""
-        return self.jacobian - np.asarray(k2, dtype=float)[..., None, None] * self.diffusion
+        """Return the matrices of those wave vectors. Complex with a current; with delays, the sum
+        over them.
+        """
+        return self.waves.matrix(self.vectors(k2))  # type: ignore[return-value]
 
     def eigenvalues(self, k2: ArrayLike) -> NDArray[np.complex128]:
-        """Return those of each `k2`, in shape `(*k2.shape, species)`, the leading one first."""
-        return leading_first(np.linalg.eigvals(self.matrices(k2)).astype(complex))
+        """Return the eigenvalues, in shape `(*k2.shape, species)`, the leading one first. With
+        delays, the rightmost roots, and at least two.
+        """
+        return self.waves.roots(self.vectors(k2))
 
     def growth(self, k2: ArrayLike) -> Array:
         """Return the largest real part of an eigenvalue, in the shape of `k2`."""
@@ -77,6 +124,9 @@ class Dispersion:
     def bands(self) -> list[Band]:
         """Every interval of k² in which waves grow. The last may reach infinity."""
         found = self._intervals(self._grows)
+        # With a mean, the uniform mode is cut off from the longest waves.
+        tiny = float(self.samples[0]) if self.waves.has_mean else 0.0
+        found = [(low * (low > tiny), high * (high > tiny)) for low, high in found]
         return [(self._zero_near(low, high), self._zero_near(high, low)) for low, high in found]
 
     @functools.cached_property
@@ -87,7 +137,7 @@ class Dispersion:
     @functools.cached_property
     def instability(self) -> str:
         """Its kind: none, turing, wave, hopf, turing-hopf or uniform."""
-        unstable = [value for value in self._uniform if value.real > 0]
+        unstable = [value for value in self.waves.uniform if value.real > 0]
         if any(value.imag == 0 for value in unstable):
             return "uniform"
         if unstable:
@@ -113,86 +163,125 @@ class Dispersion:
         k2 = np.concatenate([[low], inside, [high] if high < math.inf else []])
         rates = self.growth(k2)
         if low == 0:
-            rates[0] = self._uniform[0].real  # a zero is then free of round-off
+            rates[0] = self.waves.uniform[0].real  # a zero is then free of round-off
         padded = np.pad(rates, 1, constant_values=-np.inf)
-        summits = np.flatnonzero((rates > padded[:-2]) & (rates >= padded[2:]))
-        peaks = [
-            (math.inf, self._limit(float(rates[i])))
-            if high == math.inf and k2[i] > self.samples[-1] / _ASYMPTOTE
-            else summit(self.growth, k2[max(i - 1, 0)], k2[min(i + 1, len(k2) - 1)])
-            for i in summits[np.argsort(-rates[summits])[:_PEAKS]]
-        ]
-        best = max(peaks, key=lambda peak: peak[1])
-        flat = best[1] - rates[0] <= _NEGLIGIBLE * np.abs(self.eigenvalues(low)).max()
-        return (low, float(rates[0])) if flat else best
+        tops = peaks(padded, _PEAKS) - 1
+        is_limit = (high == math.inf) & (k2[tops] > self.samples[-1] / _ASYMPTOTE)
+        ends = (k2[np.clip(tops[~is_limit] + side, 0, len(k2) - 1)] for side in (-1, 1))
+        found = [*zip(*(part.tolist() for part in summits(self.growth, *ends)), strict=True)]
+        found += [(math.inf, self._limit(rate)) for rate in rates[tops[is_limit]].tolist()]
+        place, rate = max(found, key=lambda peak: peak[1])
+        if rate - rates[0] <= self._round_off(self.vectors(low)):
+            return low, float(rates[0])
+        # Beside a mean, the longest waves may be faster than the uniform mode.
+        return (0.0 if place < self.samples[1] else place), rate
 
     @functools.cached_property
     def scales(self) -> tuple[float, float]:
-        """The least and the greatest k² at which diffusion and reaction are of one size."""
-        rates = np.abs([*spectrum(self.jacobian), *np.diag(self.jacobian)])
-        spreads = np.abs(spectrum(self.diffusion))
-        rates, spreads = (x[x > 0] if x.any() else np.ones(1) for x in (rates, spreads))
-        return float(rates.min() / spreads.max()), float(rates.max() / spreads.min())
+        """The least and the greatest k² at which two of the terms are of one size."""
+        return k2_scales(self.waves)
 
     @property
     def k2_of_interest(self) -> float:
-        """A k² beyond which nothing new happens."""
+        """A k² beyond which nothing new happens, or only more of the same."""
+        ripples = k2_ripples(self.waves, _SHOWN_RIPPLES)
+        if ripples.size and self.untold_from < math.inf:
+            return float(4 * ripples.max())
         edges = [edge for band in self.bands for edge in band if 0 < edge < math.inf]
         if edges:
             return max(edges) * (_OPEN_MARGIN if self.bands[-1][1] == math.inf else _MARGIN)
         fastest = self.fastest[0]
         typical = fastest if 0 < fastest < math.inf else math.sqrt(math.prod(self.scales))
-        return _PEAK_MARGIN * typical
+        return max(_PEAK_MARGIN * typical, ripples.max(initial=0.0) / 4)
+
+    @property
+    def untold_from(self) -> float:
+        """The k² from which a kernel's bands are too many to tell apart, and count as one."""
+        return self._survey[1]
 
     @property
     def _k2_of_fastest(self) -> float:
         """Where to look at that wave, if its own k² is a limit."""
-        return float(min(self.fastest[0], self.samples[-1]))
+        k2, rate = self.fastest
+        if k2 == 0 and self.waves.has_mean and rate > self.waves.uniform[0].real:
+            return float(self.samples[0] ** 2 / self.scales[0])
+        return float(min(k2, self.samples[-1]))
 
     def _limit(self, rate: float) -> float:
         """The growth rate of the shortest waves, which is infinite if it still rises steeply."""
         earlier = abs(float(self.growth(self.samples[-1] / _ASYMPTOTE**2)))
         return math.inf if rate > _UNBOUNDED * earlier and self.bands else rate
 
-    @property
-    def _uniform(self) -> NDArray[np.complex128]:
-        return spectrum(self.jacobian)
+    def _round_off(self, vectors: Array) -> Array:
+        """Return the growth rate that may be round-off, whatever the species' units are."""
+        sizes = self.waves.sizes(vectors)
+        return np.asarray(_NEGLIGIBLE * np.sqrt(np.einsum("...ij,...ji->...", sizes, sizes)))
+
+    def _margin(self, k2: Array) -> Array:
+        vectors = self.vectors(k2)
+        return np.asarray(self.waves.leading(vectors).real - self._round_off(vectors))
 
     def _grows(self, k2: Array) -> NDArray[np.bool_]:
-        values = self.eigenvalues(k2)
-        return values[..., 0].real > _NEGLIGIBLE * np.abs(values).max(axis=-1)
+        return (self._margin(k2) > 0) | (k2 > self.untold_from)
 
     @functools.cached_property
     def _stationary_bands(self) -> list[Band]:
-        """Where an odd number of real eigenvalues is positive."""
+        """Where an odd number of real roots is positive. A current leaves none real."""
+        if not self.waves.is_real:
+            return []
         return self._intervals(lambda k2: np.linalg.slogdet(-self.matrices(k2))[0] < 0)
 
     @functools.cached_property
     def samples(self) -> Array:
-        """Values of k² with at least one in every band and every gap, however narrow.
+        """Values of k² with at least one in every band and every gap, however narrow."""
+        k2 = self._survey[0]
+        if self.is_plain:
+            ends = np.unique(np.clip([0.0, *self._crossings(), math.inf], k2[0], k2[-1]))
+            return np.union1d(k2, (ends[1:] + ends[:-1]) / 2)
+        rates, found = self._margin(k2), [k2]
+        for sign in (1, -1):
+            hidden = peaks(np.where(sign * rates > 0, np.nan, sign * rates), _REFINED)
+            signed = lambda k2, sign=sign: sign * self.growth(k2)  # noqa: E731
+            found.append(summits(signed, k2[hidden - 1], k2[hidden + 1])[0])
+        return np.unique(np.concatenate(found))
 
-        Growth changes sign only where an eigenvalue or the sum of two is zero. Both are roots of
-        a matrix pencil: of (J, D) and of their bialternate sums.
+    def _crossings(self) -> list[float]:
+        """Return every k² at which an eigenvalue of J − k² D, or the sum of two, is zero.
+
+        They are the roots of two matrix pencils: of (J, D) and of their bialternate sums.
         """
-        low, high = self.scales[0] * _BELOW_SCALES, self.scales[1] * _ABOVE_SCALES
-        shift = _SHIFT * math.sqrt(self.scales[0] * self.scales[1])
-        crossings = [low, high]
-        pair = (self.jacobian, self.diffusion)
+        shift = _SHIFT * math.sqrt(math.prod(self.scales))
+        pair, found = (self.jacobian, self.diffusion), []
         for a, b in (pair, map(_bialternate_sum, pair)):
             try:
                 inverses = np.linalg.eigvals(np.linalg.solve(a - shift * b, b))
             except np.linalg.LinAlgError:  # singular for every k², so nothing crosses
                 continue
-            roots = shift + (1 / inverses[np.abs(inverses) > np.finfo(float).tiny]).real
-            crossings += list(roots[(roots > low) & (roots < high)])
-        ends = np.unique(crossings)
-        sweep = np.geomspace(low, high, int(_SAMPLES_PER_DECADE * math.log10(high / low)))
-        return np.unique([*sweep, *((ends[1:] + ends[:-1]) / 2)])
+            found += list(shift + (1 / inverses[np.abs(inverses) > np.finfo(float).tiny]).real)
+        return found
+
+    @functools.cached_property
+    def _survey(self) -> tuple[Array, float]:
+        """The lobes of a transform are followed for as long as they may make bands."""
+        sweep = k2_sweep(self.waves, 1 / _BEYOND_SCALES, _BEYOND_SCALES, _SAMPLES_PER_DECADE)
+        count, untold = RIPPLES, math.inf
+        ripples = k2_ripples(self.waves, count)
+        if ripples.size:
+            last_edge = sweep[1:][np.diff(self._margin(sweep) > 0)].max(initial=0.0)
+        while ripples.size:
+            crosses = np.diff(self._margin(ripples[:, count // 2 :]) > 0).any(axis=1)
+            if count == _MOST_RIPPLES:
+                untold = float(ripples[crosses, -1].min(initial=math.inf))
+            if count == _MOST_RIPPLES or not (crosses.any() or last_edge > ripples.max()):
+                break
+            count *= 2
+            ripples = k2_ripples(self.waves, count)
+        return np.unique([*sweep, *ripples.flat]), untold
 
     def _intervals(self, holds: Callable[[Array], NDArray[np.bool_]]) -> list[Band]:
         k2 = np.concatenate([[0.0], self.samples])
         inside = holds(k2)
-        if (self._uniform.real == 0).any():  # the sign at k = 0 is only round-off
+        if (self.waves.uniform.real == 0).any():  # the sign at k = 0 is only round-off
             inside[0] = inside[1]
         at = np.flatnonzero(inside[1:] != inside[:-1])
         low, high, rows = k2[at], k2[at + 1], np.arange(len(at))
@@ -215,14 +304,46 @@ class Dispersion:
         return edge - step * here / (inside - here) if inside > 2 * abs(here) else edge
 
 
-def summit(function: Callable[[Array], Array], low: float, high: float) -> tuple[float, float]:
-    """Return where a function with one maximum between two ends has it, and its value there."""
-    for _ in range(_SUMMIT_ZOOMS):
-        x = np.linspace(low, high, _ZOOM)
-        values = function(x)
-        best = int(values.argmax())
-        low, high = x[max(best - 1, 0)], x[min(best + 1, _ZOOM - 1)]
-    return float(x[best]), float(values[best])
+@dataclass(frozen=True)
+class Wave:
+    """A plane wave.
+
+    Attributes:
+        k2: The square of its wavenumber.
+        wavenumber: |k|.
+        growth: Its growth rate.
+        frequency: Its angular frequency, which is not negative.
+        drift_speed: That of its crests, frequency/|k|; zero for the uniform mode.
+        direction: A unit vector across the crests, x first. With a current it is the way they
+            move; without one, they may move either way. None if all directions are alike.
+    """
+
+    k2: float
+    wavenumber: float
+    growth: float
+    frequency: float
+    drift_speed: float
+    direction: list[float] | None
+
+
+def fastest_wave(dispersion: Dispersion) -> Wave | None:
+    """Return the wave that grows fastest, or None if shorter is always faster."""
+    k2, growth = dispersion.fastest
+    if k2 == math.inf:
+        return None
+    root = complex(growth, dispersion.eigenvalues(dispersion._k2_of_fastest)[0].imag)
+    return described(dispersion.waves, dispersion.vectors(k2), root)
+
+
+def described(matrix: WaveMatrix, vector: np.ndarray, root: complex) -> Wave:
+    """Return the wave exp(i k·x + λt) of a wave vector and its root."""
+    k = float(np.linalg.norm(vector))
+    frequency = abs(root.imag) if abs(root.imag) > SPLIT * abs(root) else 0.0
+    direction = None
+    if matrix.axes and k:
+        backwards = frequency and root.imag > 0 and not matrix.is_real
+        direction = (np.round(vector / (-k if backwards else k), _DIGITS) + 0.0).tolist()
+    return Wave(k * k, k, root.real, frequency, frequency / k if k else 0.0, direction)
 
 
 def _bialternate_sum(matrix: Array) -> Array:

@@ -12,7 +12,7 @@ from rdsim.base.errors import InputError
 from rdsim.base.presenting import Block, Presentable
 from rdsim.theory.analysis import amplitude, report, turing
 from rdsim.theory.analysis.conservation import restricted
-from rdsim.theory.analysis.dispersion import Band, Dispersion
+from rdsim.theory.analysis.dispersion import Band, Dispersion, Wave, fastest_wave
 from rdsim.theory.analysis.habitat import Habitat
 from rdsim.theory.analysis.habitat_modes import HabitatModes, why_not_modes
 from rdsim.theory.analysis.invasion import Invaders, Invasion
@@ -21,7 +21,6 @@ from rdsim.theory.analysis.linear_terms import linear_terms
 from rdsim.theory.analysis.linearisation import linearise
 from rdsim.theory.analysis.modes import Modes, critical_length, modes_of
 from rdsim.theory.analysis.stability import classify, classify_delayed, spectrum
-from rdsim.theory.analysis.wave_dispersion import Wave, WaveDispersion, dispersion_of, fastest_wave
 from rdsim.theory.analysis.wave_matrix import WaveMatrix
 
 if TYPE_CHECKING:
@@ -138,11 +137,7 @@ class Equilibrium(Presentable):
             return None
         if not self._scenario.kind.why_not_reaction_diffusion:
             return Dispersion(self.jacobian, self._scenario.diffusion_matrix())
-        return (
-            dispersion_of(self.waves, self.jacobian)
-            if self.waves and self.eigenvalues.size
-            else None
-        )
+        return Dispersion.of(self.waves) if self.waves and self.eigenvalues.size else None
 
     @property
     def instability(self) -> str | None:
@@ -180,9 +175,7 @@ class Equilibrium(Presentable):
         scenario, dispersion = self._scenario, self.dispersion
         if scenario.kind.why_no_modes or scenario.domain is None:
             return scenario.kind.why_no_modes or "the scenario has no domain"
-        if isinstance(dispersion, WaveDispersion) and (
-            reason := why_not_modes(dispersion.waves, scenario.domain)
-        ):
+        if dispersion and (reason := why_not_modes(dispersion.waves, scenario.domain)):
             return reason
         return None if self._modes else "the mask holds no habitat"
 
@@ -199,7 +192,7 @@ class Equilibrium(Presentable):
     @property
     def turing_conditions(self) -> list[turing.TuringCondition]:
         """The four classical conditions; empty unless J − k² D of two species is all there is."""
-        if self.dispersion is None or isinstance(self.dispersion, WaveDispersion):
+        if self.dispersion is None or not self.dispersion.is_plain:
             return []
         return turing.turing_conditions(self.dispersion)
 
@@ -208,7 +201,7 @@ class Equilibrium(Presentable):
         """The side below which no wave of the band fits: half a wave, or a whole if periodic."""
         domain = self._scenario.domain
         periodic = domain is not None and all(domain.periodic)
-        drifts = isinstance(self.dispersion, WaveDispersion) and not self.dispersion.waves.is_real
+        drifts = self.dispersion is not None and not self.dispersion.waves.is_real
         return critical_length(self.band, domain, periodic or drifts) if self.band else None
 
     @property

@@ -12,7 +12,6 @@ from rdsim.model.scenario.model import AXES, Domain
 from rdsim.theory.analysis.dispersion import Band, Dispersion
 from rdsim.theory.analysis.modes import Modes, count_modes
 from rdsim.theory.analysis.sampling import even_points
-from rdsim.theory.analysis.wave_dispersion import WaveDispersion
 from rdsim.theory.analysis.wave_matrix import WaveMatrix
 
 Array = NDArray[np.float64]
@@ -84,7 +83,7 @@ class HabitatModes:
     ) -> None:
         self.modes, self._domain, self._dispersion = modes, domain, dispersion
         self._uniform_grows = uniform_grows
-        self._waves = dispersion.waves if isinstance(dispersion, WaveDispersion) else None
+        self._waves = dispersion.waves
 
     @property
     def unstable(self) -> int | None:
@@ -94,7 +93,7 @@ class HabitatModes:
             return None
         if self._directed:
             return self._directed.growing + uniform
-        if not (self._waves and self._waves.has_mean):
+        if not self._waves.has_mean:
             return count_modes(self.modes, bands, uniform)
         # Of the modes at k = 0, one for each piece of the habitat, a mean acts on one alone.
         bands = [band for band in bands if band[1] > 0]
@@ -118,7 +117,6 @@ class HabitatModes:
         """The uniform mode aside."""
         dispersion = self._dispersion
         if self._directed and dispersion.fastest[0] < math.inf:
-            assert isinstance(dispersion, WaveDispersion)
             rates = [self._directed.greatest_growth(dispersion.vectors(dispersion.fastest[0]))]
         else:
             peaks = [dispersion.fastest, *(dispersion.peak(*band) for band in dispersion.bands)]
@@ -134,6 +132,6 @@ class HabitatModes:
 
     @functools.cached_property
     def _directed(self) -> DirectedModes | None:
-        if not (self._waves and self._waves.axes) or self._is_endless:
+        if not self._waves.axes or self._is_endless:
             return None
         return DirectedModes(self._waves, self._domain, self._dispersion.bands)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from rdsim.base.errors import InputError
 from rdsim.model.expressions.operators import derivative_order
+from rdsim.theory.analysis.dispersion import Dispersion
 from rdsim.theory.analysis.kinetics import Kinetics
 from rdsim.theory.analysis.linear_terms import LinearTerms, linear_terms
 from rdsim.theory.analysis.persistence import BoundedInvader, NotCovered
@@ -19,7 +20,6 @@ from rdsim.theory.analysis.spreading import (
     spreading_speed,
 )
 from rdsim.theory.analysis.stability import spectrum
-from rdsim.theory.analysis.wave_dispersion import WaveDispersion
 from rdsim.theory.analysis.wave_matrix import Term, WaveMatrix, wave_matrix
 
 Array = NDArray[np.float64]
@@ -146,7 +146,7 @@ class Invaders:
             return np.nan
         # A term of higher order, or a kernel, may favour a wave over the uniform mode.
         if block.is_finite and any(term.order > 2 or term.kernels for term in block.terms):
-            return WaveDispersion(block).fastest[1]
+            return Dispersion.of(block).fastest[1]
         return float(block.uniform[0].real)
 
     def _spread(self, species: int) -> _Spread:

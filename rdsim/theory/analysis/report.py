@@ -12,7 +12,6 @@ from rdsim.theory.analysis.conservation import undelayed_laws
 from rdsim.theory.analysis.habitat_modes import HabitatModes
 from rdsim.theory.analysis.invasion import Invasion
 from rdsim.theory.analysis.persistence import Persistence
-from rdsim.theory.analysis.wave_dispersion import WaveDispersion
 from rdsim.theory.analysis.writing import heading, written
 from rdsim_kernels.trees import number
 
@@ -226,7 +225,7 @@ def _domain_remarks(
 ) -> Iterator[str]:
     if not e.bands:
         return
-    if isinstance(e.dispersion, WaveDispersion) and e.dispersion.waves.has_mean:
+    if e.dispersion and e.dispersion.waves.has_mean:
         yield (
             "A mean acts on the uniform mode alone, so the longest waves, for which k² = 0 stands "
             "here, need not grow as that mode does."

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from rdsim.theory.analysis.dispersion import Dispersion, summit
+from rdsim.theory.analysis.dispersion import Dispersion
 from rdsim.theory.analysis.wave_matrix import WaveMatrix
 from rdsim.theory.analysis.wavenumbers import k2_scales, summits
 
@@ -24,7 +24,6 @@ _STEEP = 1e10  # times the last s, for a speed that is least only in the limit
 _BEYOND = 1.01  # times the best s, where a kernel must still have a finite moment
 _SAME = 1e-9
 _SLOPE_STEP = 1e-5
-_TRIALS = 120
 
 
 def speed_along(matrix: WaveMatrix, direction: Array) -> float | None:
@@ -74,33 +73,13 @@ def speed_along(matrix: WaveMatrix, direction: Array) -> float | None:
 def spreading_speed(jacobian: Array, diffusion: Array) -> float | None:
     """Return the spreading speed for J − k² D, which is 2√(r D) for one species.
 
-    min over λ > 0 of max over k of Re σ(λ + ik)/λ. Without cross-diffusion the max is at k = 0.
-
     None where the matrices are not finite.
     """
     if not np.isfinite(jacobian).all():
         return None
     if len(jacobian) == 1 or not diffusion.any():
         return 2 * math.sqrt(jacobian[0, 0] * diffusion[0, 0]) + 0.0
-    least, greatest = np.sqrt(Dispersion(jacobian, diffusion).scales)
-    trials = np.geomspace(least / _REACH, greatest * _REACH, _TRIALS)
-    monotone = is_cooperative(jacobian) and not (diffusion - np.diag(np.diag(diffusion))).any()
-
-    def growth(exponents: NDArray[np.number]) -> Array:
-        matrices = jacobian + exponents[..., None, None] ** 2 * diffusion
-        return np.asarray(np.linalg.eigvals(matrices).real.max(axis=-1))
-
-    def envelope(decay: float) -> float:
-        k = np.append(0.0, trials)
-        best = int(growth(decay + 1j * k).argmax())
-        ends = k[max(best - 1, 0)], k[min(best + 1, _TRIALS)]
-        return summit(lambda k: growth(decay + 1j * k), *ends)[1]
-
-    def minus_speed(decays: Array) -> Array:
-        return -(growth(decays) if monotone else np.array([*map(envelope, decays)])) / decays
-
-    best = int(minus_speed(trials).argmax())
-    return -summit(minus_speed, trials[max(best - 1, 0)], trials[min(best + 1, _TRIALS - 1)])[1]
+    return speed_along(Dispersion(jacobian, diffusion).waves, np.ones(1))
 
 
 def is_cooperative(block: Array) -> bool:

@@ -20,7 +20,6 @@ from rdsim.theory.analysis.generations import Generations
 from rdsim.theory.analysis.invasion import Invasion
 from rdsim.theory.analysis.persistence import NotCovered, Persistence
 from rdsim.theory.analysis.states import States
-from rdsim.theory.analysis.wave_dispersion import WaveDispersion
 from rdsim.theory.noise import NoiseSpectrum, why_no_spectrum
 from rdsim.theory.noise_limits import limit_note
 
@@ -59,8 +58,6 @@ def of_state(scenario: Scenario, state: "Equilibrium") -> Iterator[str]:
         f"{parts[0].upper()}{parts[1:]} do not apply, because {reason}. "
         "'rdsim bifurcate' finds the onset in any parameter."
     )
-    if not isinstance(dispersion, WaveDispersion):
-        return
     if scenario.domain and dispersion.waves.odd_axes and state.why_no_modes:
         yield (
             "The states and their waves are those of an unbounded habitat. In this one, the sides "

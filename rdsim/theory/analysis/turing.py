@@ -17,8 +17,9 @@ import numpy as np
 from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
-from rdsim.theory.analysis.dispersion import Dispersion, summit
+from rdsim.theory.analysis.dispersion import Dispersion
 from rdsim.theory.analysis.stability import spectrum
+from rdsim.theory.analysis.wavenumbers import summits
 
 Array = NDArray[np.float64]
 
@@ -83,7 +84,7 @@ def wave_peak(jacobian: Array, diffusion: Array) -> tuple[float, float, float]:
     rates = growth(k2)
     peaks = []
     for i in np.flatnonzero((rates[1:-1] > rates[:-2]) & (rates[1:-1] >= rates[2:])):
-        place, rate = summit(growth, k2[i], k2[i + 2])
+        (place,), (rate,) = summits(growth, k2[[i]], k2[[i + 2]])
         # Where the pair turns real, its real part ends without a maximum.
         if np.isfinite(growth(place * _NEIGHBOURS)).all():
             values = dispersion.eigenvalues(place)
@@ -181,8 +182,7 @@ def _onset_in(dispersion: Dispersion, species: int) -> Onset | None:
         middle = (unstable + stable) / 2
         unstable, stable = (middle, stable) if varied(middle).is_unstable else (unstable, middle)
     critical = varied(unstable)
-    # The band has shrunk to a point, which its edges fix more sharply than its flat summit.
-    k2 = sum(critical.band) / 2 if critical.band else 0.0
+    k2 = critical.fastest[0]
     if not 0 < k2 < math.inf:
         return None
     distance = abs(actual / unstable - 1) * (1 if dispersion.is_unstable else -1)

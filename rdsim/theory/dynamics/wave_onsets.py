@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rdsim.base.errors import InputError
+from rdsim.theory.analysis.dispersion import described
 from rdsim.theory.analysis.linear_terms import linear_terms
 from rdsim.theory.analysis.stability import SPLIT
-from rdsim.theory.analysis.wave_dispersion import described
 from rdsim.theory.analysis.wave_matrix import WaveMatrix
 from rdsim.theory.analysis.wavenumbers import (
     best_vectors,
