@@ -49,9 +49,11 @@ plugins:
 
 nav:
   - Start: index.md
-  - Tutorial: tutorial.md
-  - Gallery: gallery.md
-  - How-to:
+  - Tutorials:
+      - tutorial.md
+      - gallery.md
+      - explorer.md
+  - How-tos:
       - how-to/notebook.md
       - how-to/map.md
       - how-to/release.md
@@ -65,7 +67,6 @@ nav:
       - data.md
       - movement.md
       - nonlocal.md
-      - spectral.md
       - delays.md
       - noise.md
       - models.md
@@ -80,7 +81,8 @@ nav:
       - gpu-and-mpi.md
       - platforms.md
       - api.md
-  - Inside:
+  - Methods:
       - methods.md
+      - spectral.md
       - performance.md
       - architecture.md

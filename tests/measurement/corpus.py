@@ -1,6 +1,9 @@
 """Simulated fields of known kind. Run this file to print the confusion tables.
 
 python tests/measurement/corpus.py [tuning] [held-out] [fresh]
+
+The rules were made on "tuning", and three were changed after "held-out". Only "fresh" is a test on
+which nothing was tuned. The kinds are model-labelled.
 """
 
 import collections

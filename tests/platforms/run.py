@@ -1,7 +1,12 @@
-"""Run tests on other platforms, from an x86-64 Debian machine. See docs/platforms.md.
+"""Run tests on other platforms, from an x86-64 Debian machine.
 
 python tests/platforms/run.py                          # the quick tests, on every platform
 python tests/platforms/run.py windows -- tests/kernels # what follows -- goes to pytest
+
+The machine needs Debian 12 with binutils, and Python 3.11 and 3.13 under pyenv or on the PATH. Each
+platform is built on first use from Debian's packages and wheels, in a folder of its own; together
+they take some 6 GB. Delete a platform's folder after changing the dependencies. Emulation is slow,
+so choose few tests for arm64. The platforms lack the tools for MPI, CUDA, browsers and packaging.
 """
 
 import argparse
