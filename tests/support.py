@@ -29,6 +29,7 @@ TERMS = {
     "threshold": {"species.v.reaction": "heaviside(u - 0.5) - v", "species.u.initial": "x/4"}
     | {"species.v.initial": "y"},
     "cut cells": _POND,
+    "mixed order": _POND | {"d2": "1 - x*y/20", "solver.order": 6},
     "shores": _POND
     | {
         "species.u.boundary.shore": {"transfer": 0.01, "value": "x"},

@@ -159,7 +159,7 @@ def _slopes(summands: Sequence[Summand], i: int, j: int) -> list[tuple[Tree, Ter
         return sorted(leaf for leaf in leaves(tree) if leaf[:2] == ("cell", "state"))
 
     found = []
-    for value in (summand.factor * summand.value for summand in summands if summand.species == i):
+    for value in (s.factor * (s.narrow or s.value) for s in summands if s.species == i):
         slopes = {leaf: term(derivative(value, leaf)) for leaf in cells_in(value)}
         if not any(map(cells_in, slopes.values())):
             found += [(leaf[3], slope) for leaf, slope in slopes.items() if leaf[2] == j]

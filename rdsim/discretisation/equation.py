@@ -115,7 +115,7 @@ class Equation:
 
 
 def discretise(sampler: Sampler, stencil: Stencil | None) -> Equation:
-    wide, window = sampler.widened(REACH)
+    wide, window = sampler.widened(REACH + (stencil.reach if stencil else 0))
     operators = _OPERATORS | (_IN_CELLS if stencil else {})
     lowering, scenario = Lowering(wide, stencil, operators), sampler.scenario
 

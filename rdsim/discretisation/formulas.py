@@ -57,7 +57,7 @@ class Formulas:
     def rates(self, scale: Tree = ONE) -> list[Term]:
         """du/dt times a scalar."""
         rates = self.reactions(scale)
-        for species, value, factor in self._spatial:
+        for species, value, factor, _ in self._spatial:
             rates[species] += (factor * scale) * value
         return [self.within(rate) for rate in rates]
 

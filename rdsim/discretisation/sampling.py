@@ -326,7 +326,12 @@ class Sampler:
                     )
                 if known[cells, tree]:
                     return None
-        return self._means_on(self.grid.coarsened(_MOST_INSPECTED), tree)
+        return self._means_on(self.inspected_grid, tree)
+
+    @property
+    def inspected_grid(self) -> Grid:
+        """The whole grid on which ``unresolved`` gives its means."""
+        return self.grid.coarsened(_MOST_INSPECTED)
 
     @np.errstate(all="ignore")
     def _means_on(self, grid: Grid, tree: Tree) -> Means | None:
@@ -494,7 +499,8 @@ class Sampler:
             return False
         tree = self.expanded(species.initial)
         diffuses = index in species.diffusion and scenario.constant(species.diffusion[index])
-        return bool(diffuses and is_formula(tree) and self.is_uneven(tree))
+        # The splines would carry mass over a shore.
+        return bool(diffuses and not self.mask and is_formula(tree) and self.is_uneven(tree))
 
     def _by_splines(self, tree: Tree) -> Array:
         tree, values = self.expanded(tree), np.empty(self.shape)

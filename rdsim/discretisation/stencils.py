@@ -45,6 +45,15 @@ class Stencil:
             for m in range(1, g + 1)
         ]
 
+    @property
+    def correction(self) -> list[float]:
+        """The weights of P from its centre outwards, where the stencil is δ² - δ² P δ²."""
+        w = self.weights
+        return [
+            -sum(w[m - 1] * math.comb(m - k + 1, 3) for m in range(k + 2, self.reach + 1))
+            for k in range(self.reach - 1)
+        ]
+
     def _cross_weights(self) -> dict[tuple[int, int], float]:
         pairs = itertools.combinations(range(len(self.spacing)), 2) if self.isotropic else ()
         return {(a, b): (self.spacing[a] ** -2 + self.spacing[b] ** -2) / 12 for a, b in pairs}

@@ -170,7 +170,7 @@ def difference(
     sampler = problem.sampler(of_fine.cells, of_fine.sampling).of_species(species)
     if (sampler.cuts_cells or sampler.diffusivity) and fine.shape != coarse.shape:
         fine = np.where(sampler.beside_barrier, np.nan, fine)  # nothing is interpolated across it
-    is_smooth = of_fine.order != 2
+    is_smooth = problem.is_smooth(of_fine)
     if problem.keeps_jumps[species] and fine.shape != coarse.shape:
         fine, is_smooth = _without_jumps(fine), False
     grids = problem.grid(of_fine.cells), problem.grid(of_coarse.cells)

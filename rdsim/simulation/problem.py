@@ -148,6 +148,10 @@ class Problem:
             return False
         return any(can_steepen(scenario, i) for i in range(len(scenario.species)))
 
+    def is_smooth(self, choice: Choice) -> bool:
+        """Whether a choice's fields are smooth in the mirror of the walls, and so go by modes."""
+        return choice.order != 2 and not self.scenario.kind.why_mixed_order
+
     def has_raw_jumps(self, choice: Choice) -> bool:
         """Whether some jump enters by plain cell means, whose error is erratic."""
         if not self.starts_with_jumps or (choice.order or 2) == 2 or self.scenario.events:

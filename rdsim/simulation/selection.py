@@ -80,7 +80,7 @@ def first_choice(
     order = None
     if method == "fd":
         order = solver.order or _order(scenario, scales, scheme, min(cells))
-        _check_stencil(order, solver.isotropic, kind.why_no_wide_stencil, min(cells))
+        _check_stencil(order, scenario, min(cells))
     if solver.dt and problem.time.duration > MOST_STEPS * solver.dt:
         raise InputError(
             f"solver.dt: {solver.dt:g} means over {MOST_STEPS:g} steps. Take a larger one."
@@ -133,6 +133,7 @@ def _order(scenario: Scenario, scales: Scales, scheme: str, fewest_cells: int) -
     # "euler" is meant to repeat what papers do.
     if (
         kind.why_no_wide_stencil
+        or kind.why_mixed_order
         or kind.why_not_smooth
         or _can_die_out(scenario)
         or scenario.solver.isotropic
@@ -164,7 +165,9 @@ def _check_ranks(scenario: Scenario, ranks: int) -> str | None:
     return "the grid is split over MPI ranks"
 
 
-def _check_stencil(order: int, isotropic: bool, irregular: str | None, fewest_cells: int) -> None:
+def _check_stencil(order: int, scenario: Scenario, fewest_cells: int) -> None:
+    kind, isotropic = scenario.kind, scenario.solver.isotropic
+    irregular = kind.why_no_wide_stencil or (kind.why_mixed_order if isotropic else None)
     if irregular and (order > 2 or isotropic):
         key = "order" if order > 2 else "isotropic"
         raise InputError(
@@ -173,6 +176,10 @@ def _check_stencil(order: int, isotropic: bool, irregular: str | None, fewest_ce
         )
     if isotropic and order > 2:
         raise InputError(f"solver.isotropic: that stencil has order 2, not {order}. Keep one key.")
+    if order > HIGH_ORDER and kind.why_mixed_order:  # it would reach across a fence
+        raise InputError(
+            f"solver.order: the most is {HIGH_ORDER}, because {kind.why_mixed_order}. Lower it."
+        )
     if order > 2 * fewest_cells:
         raise InputError(
             f"solver.order: order {order} needs {order // 2} cells along every axis, and one has "

@@ -51,9 +51,8 @@ def carried(
 ) -> Array:
     """A state to start from on another grid."""
     grids = problem.grid(source.cells), problem.grid(target.cells)
-    state = np.array(
-        [interpolated(extended(np.asarray(f, float)), *grids, source.order != 2) for f in fields]
-    )
+    smooth = problem.is_smooth(source)
+    state = np.array([interpolated(extended(np.asarray(f, float)), *grids, smooth) for f in fields])
     inside = problem.sampler(target.cells, target.sampling).inside
     return state if inside is None else state * inside
 

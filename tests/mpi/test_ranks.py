@@ -64,6 +64,9 @@ CASES = {
     "rkc-adaptive": small_allee("rkc", **TALL),
     "rkc-habitat": small_allee("rkc", **ADAPTIVE, **HABITAT),
     "rock4-shores": small_allee("rock4", **ADAPTIVE, **ISLAND),
+    "rock4-mixed-order": small_allee(
+        "rock4", **ADAPTIVE | ISLAND | RELEASE | {"d2": "1 + y/40", "solver.order": 8}
+    ),
     "rock4-release": small_allee("rock4", **ADAPTIVE, **RELEASE),
     "imex": small_allee("imex", **ADAPTIVE, **{"domain.boundary": "periodic", "solver.order": 4}),
     "euler-threshold": small_allee("euler", **TALL, **THRESHOLD),

@@ -76,9 +76,10 @@ def test_stiff_kinetics_take_few_steps_to_the_answer_of_the_sparse_factors():
 @pytest.mark.slow
 @pytest.mark.parametrize("term", TERMS)
 def test_each_kind_of_term_gives_what_an_explicit_scheme_does(term):
-    changes = {"domain.size": [4, 3], "domain.cells": [19, 14], "time.end": 1, **TERMS[term]}
+    changes = {"domain.size": [4, 3], "domain.cells": [19, 14], "time.end": 1, "solver.order": 2}
+    changes |= TERMS[term]
     split, exact = (
-        final(small_allee(scheme, **changes, **{"solver.tolerance": tolerance, "solver.order": 2}))
+        final(small_allee(scheme, **changes, **{"solver.tolerance": tolerance}))
         for scheme, tolerance in (("adi", 1e-5), ("rock4", 1e-8))
     )
     np.testing.assert_allclose(split, exact, rtol=0, atol=1e-4 * np.nanmax(np.abs(exact)))

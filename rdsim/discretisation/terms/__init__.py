@@ -14,3 +14,4 @@ class Summand(NamedTuple):
     species: int
     value: Term
     factor: Term = Term(ONE)
+    narrow: Term | None = None  # reads next neighbours only, and stands in for it in line solves

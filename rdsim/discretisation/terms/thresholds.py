@@ -15,7 +15,7 @@ from rdsim_kernels.trees import Tree, leaves, rewrite, subtrees
 
 def summands(lowering: Lowering) -> list[Summand]:
     found = []
-    for species, reaction, _ in lowering.shared["reaction"] if lowering.sampler.averages else ():
+    for species, reaction, *_ in lowering.shared["reaction"] if lowering.sampler.averages else ():
         parts = {
             switch.node: _part_past(lowering, switch)
             for switch in switches(reaction, "cell")

@@ -146,17 +146,33 @@ class ModelKind:
 
     @property
     def why_no_wide_stencil(self) -> str | None:
-        """Stencils above order 2, and the isotropic one, are for the Laplacian of a plain box."""
-        irregular = self.why_no_box_modes or self._varying_diffusivity
-        return irregular or self._unlike_modes or self._varying_flux
+        """Beyond a plain box, stencils above order 2 are for each species' own diffusion alone."""
+        domain, irregular = self.scenario.domain, self.why_mixed_order
+        if not irregular:
+            return self._unlike_modes or self._varying_flux
+        if domain is None or domain.radial_power:
+            return irregular
+        for is_present, what in (
+            (self.has_transport, "transport"),
+            (self.has_cross_diffusion, "cross-diffusion"),
+            (self.has_nonlocal or self.has_kernel_events, "a nonlocal term"),
+            (self.has_noise, "noise"),
+        ):
+            if is_present:
+                return f"{irregular} and the scenario has {what}"
+        return None
+
+    @property
+    def why_mixed_order(self) -> str | None:
+        """A wide stencil then falls to order 2 at the edges, and there is no isotropic one."""
+        return self.why_no_box_modes or self._varying_diffusivity
 
     @property
     def why_no_spectral(self) -> str | None:
         many = self.has_cross_diffusion and len(self.scenario.species) > _MOST_CROSS_DIFFUSING
         too_many = f"over {_MOST_CROSS_DIFFUSING} species have cross-diffusion" if many else None
-        irregular = self.why_no_box_modes or self._varying_diffusivity
         dispersing = "an event has a kernel" if self.has_kernel_events else None
-        return irregular or self._unlike_modes or too_many or dispersing
+        return self.why_mixed_order or self._unlike_modes or too_many or dispersing
 
     @property
     def why_not_smooth(self) -> str | None:

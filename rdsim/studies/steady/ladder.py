@@ -31,14 +31,15 @@ _FINE_PLANE = 96**2  # cells, from which the narrow stencil is used: its factors
 def _stencil_order(scenario: Scenario, dimensions: int, cells: tuple[int, ...] | None) -> int:
     """Choose the stencil's order. ``cells`` are those that the scenario insists on."""
     solver, kind = scenario.solver, scenario.kind
-    if kind.why_no_wide_stencil and ((solver.order or 2) > 2 or solver.isotropic):
+    irregular = kind.why_mixed_order or kind.why_no_wide_stencil
+    if irregular and ((solver.order or 2) > 2 or solver.isotropic):
         raise InputError(
-            "solver.order: only the plain second-order stencil can serve, because "
-            f"{kind.why_no_wide_stencil}. Leave solver.order and solver.isotropic out."
+            "solver.order: steady states take only the plain second-order stencil, because "
+            f"{irregular}. Leave solver.order and solver.isotropic out."
         )
     if solver.order:
         return solver.order
-    if kind.why_no_wide_stencil or kind.why_not_smooth or solver.isotropic:
+    if irregular or kind.why_not_smooth or solver.isotropic:
         return 2
     if cells and dimensions > 1 and math.prod(cells) >= _FINE_PLANE:
         return 2
