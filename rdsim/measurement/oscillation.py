@@ -1,6 +1,8 @@
 """Cycles in a run's trace: their period, and the frames that can show them."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -175,12 +177,16 @@ class _Course:
     """Signals as functions of the time, by monotone cubics, which do not ring at a jump."""
 
     def __init__(self, times: Array, signals: Array) -> None:
-        from scipy.interpolate import PchipInterpolator
-
         self._signals, self._duration = signals, times[-1] - times[0]
         # The two rows of an event are moved a trifle apart.
         self._times = times - times[-1] - 1e-13 * self._duration * np.arange(len(times))[::-1]
-        self._at = PchipInterpolator(self._times, signals)
+
+    @functools.cached_property
+    def _at(self) -> Callable[[Array], Array]:
+        from scipy.interpolate import PchipInterpolator  # it takes longer than a short run
+
+        found: Callable[[Array], Array] = PchipInterpolator(self._times, self._signals)
+        return found
 
     def period(self, column: int, quarter: float) -> float | None:
         """The least time between rises of one signal after which all signals repeat."""
@@ -226,6 +232,8 @@ class _Course:
         clear = np.flatnonzero(np.abs(offsets) > np.ptp(late) / 8)
         upward = (offsets[clear[:-1]] < 0) & (offsets[clear[1:]] > 0)
         low, high = self._times[clear[:-1][upward]], self._times[clear[1:][upward]]
+        if len(low) < 3:  # too few for a period, which takes two cycles
+            return high
         for _ in range(40):
             middle = (low + high) / 2
             is_above = self._at(middle)[:, column] > (late.min() + late.max()) / 2

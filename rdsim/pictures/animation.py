@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image, ImageDraw, ImageFont
+from PIL import GifImagePlugin, Image, ImageDraw, ImageFont
 
 from rdsim.base.errors import InputError, RdsimError
 from rdsim.measurement.oscillation import pictured
@@ -44,6 +44,7 @@ _WHITE = 255
 
 _MILLISECONDS_PER_FRAME = 80
 _UNUSED_COLOUR = bytes([1, 2, 3])  # which stands for transparent pixels
+_GIF_TRAILER = b";"
 
 
 class Background(NamedTuple):
@@ -148,21 +149,19 @@ def _write_gif(path: Path, layout: Layout, background: Background) -> None:
 
 
 def gif_bytes(layout: Layout, background: Background) -> bytes:
-    import imageio.v3
-
-    return imageio.v3.imwrite(
-        "<bytes>",
-        list(layout.pictures(background)),
-        plugin="pillow",
-        extension=".gif",
-        is_batch=True,
-        palette=background.colours.tobytes() + _UNUSED_COLOUR,
+    """Pillow encodes each frame. Its own writer would spend twice as long again on palettes."""
+    clear, screen = np.uint8(len(background.colours)), Image.new("P", layout.size)
+    before = np.full_like(background.pixels, clear)
+    screen.putpalette(background.colours.tobytes() + _UNUSED_COLOUR)
+    parts = GifImagePlugin.getheader(screen, info={"loop": 0, "optimize": False})[0]
+    for picture in layout.pictures(background):
         # Pixels that stay as they were are left transparent, which packs far better.
-        optimize=True,
-        transparency=len(background.colours),
-        duration=_MILLISECONDS_PER_FRAME,
-        loop=0,
-    )
+        box = Image.fromarray(picture ^ before).getbbox() or (0, 0, 1, 1)
+        shown = Image.fromarray(np.maximum(picture, np.equal(picture, before) * clear)).crop(box)
+        options = {"duration": _MILLISECONDS_PER_FRAME, "transparency": int(clear), "disposal": 1}
+        parts += GifImagePlugin.getdata(shown, box[:2], **options)
+        before = picture
+    return b"".join([*parts, _GIF_TRAILER])
 
 
 def _write_mp4(path: Path, layout: Layout, background: Background) -> None:

@@ -12,9 +12,11 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
-from PIL import Image
+from PIL import Image, ImageSequence
 
 import rdsim
+from rdsim.pictures.animation import Layout, gif_bytes
+from rdsim.pictures.background import draw_background
 from rdsim.pictures.colours import LEVELS, MISSING, colour_indices, enlarged
 from rdsim.pictures.contents import Totals
 from rdsim.pictures.panels import read_contents, totals
@@ -148,3 +150,14 @@ def test_an_animation_without_a_path_is_the_same_gif_and_no_file(stripes, tmp_pa
     animation = stripes.animate(species="v")
     assert not list(tmp_path.iterdir()) and Image.open(io.BytesIO(animation.gif)).n_frames == 5
     assert animation.gif == stripes.animate("a.gif", "v").read_bytes()
+
+
+def test_a_gif_holds_each_picture_exactly(stripes):
+    layout = Layout(stripes, 0)
+    background = draw_background(layout, "title", "viridis")
+    with Image.open(io.BytesIO(gif_bytes(layout, background))) as gif:
+        shown = [np.asarray(frame.convert("RGB")) for frame in ImageSequence.Iterator(gif)]
+        assert (gif.info["loop"], gif.info["duration"]) == (0, 80)
+    np.testing.assert_array_equal(
+        shown, [background.colours[p] for p in layout.pictures(background)]
+    )
