@@ -77,7 +77,7 @@ def read_file(file: DataFile, place_suffices: bool = False) -> Loaded:
         ) from None
     is_text = next(iter(loaded.copies), None) in _TABLES
     for name, value in file.options:
-        is_of_text = name in ("header", "row_names", "columns", "sheet") and not is_text
+        is_of_text = name in ("header", "row_names", "columns", "rows", "sheet") and not is_text
         has_no_time = name == "time" and not (is_text or file.path.suffix in _NETCDF)
         has_no_band = name == "band" and value > 1 and loaded.kind != "map"
         is_foreign = loaded.kind not in _KINDS_BY_OPTION.get(name, loaded.kind)

@@ -71,7 +71,7 @@ def _long_form(cells: Cells, file: DataFile) -> Loaded | None:
             body = body[1:]  # the units
         if any(map(is_number, body.text[:_MOST_TITLES, roles[axes[0]]].tolist())):
             return _points_in(body, names, roles, axes, file)
-    if renamed or file.option("time") is not None:
+    if renamed or file.option("rows") or file.option("time") is not None:
         raise InputError(
             f"{file.label} has no header that names a column x, easting or longitude, which "
             'time and columns need. Name it beside the file, as in columns = { distance = "x" }.'
@@ -97,6 +97,7 @@ def _points_in(
         column = names.index(file.option("variable", file.name))
     else:
         labels = {i for i, name in enumerate(names) if _ROW_LABELS.fullmatch(name)}
+        labels |= {i for i, name in enumerate(names) if name in dict(file.option("rows", ()))}
         named = sorted(set(range(len(names))) - labels - set(roles.values()))
         others = [i for i in named if any(map(is_number, body.text[:, i]))]
         is_graph = not named and axes[-1] in "yz"  # of y against x, or of z against both
@@ -114,7 +115,7 @@ def _points_in(
     if not axes or (axes[0] != "x" and len(axes) < 2):
         raise InputError(f"{file.label} lacks a coordinate. Give x, or both of a map's.")
     _check_widths(body, max(i for i, name in enumerate(names) if name) + 1, names, file)
-    body = _at_one_time(body, roles.get("time"), file)
+    body = _at_one_time(_chosen_rows(body, names, file), roles.get("time"), file)
     numbers = as_numbers(body, [*(roles[name] for name in axes), column], file)
     for row, axis in np.argwhere(~np.isfinite(numbers[:, :-1]))[:1]:
         raise InputError(
@@ -133,6 +134,22 @@ def _check_widths(body: Cells, least: int, names: list[str], file: DataFile) -> 
             f"{file.label}, line {body.lines[row]}: {body.widths[row]} values where the header has "
             f"{least}. Give every row the same length, and delete notes below the table."
         )
+
+
+def _chosen_rows(body: Cells, names: list[str], file: DataFile) -> Cells:
+    """Keep the rows that have, in some columns, the values that the option ``rows`` gives."""
+    for name, wanted in file.option("rows", ()):
+        if str(name) not in names:
+            raise InputError(f"{file.label} has no column '{name}'. {suggest(str(name), names)}")
+        column = names.index(str(name))
+        found = body.text[:, column] if isinstance(wanted, str) else as_numbers(body, column, file)
+        if not (found == wanted).any():
+            raise InputError(
+                f"{file.label} has no row whose {name} is {wanted!r}. "
+                + suggest(str(wanted), np.unique(body.text[:, column])[:20].tolist())
+            )
+        body = body[found == wanted]
+    return body
 
 
 def _at_one_time(body: Cells, column: int | None, file: DataFile) -> Cells:

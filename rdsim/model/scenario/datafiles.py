@@ -50,6 +50,13 @@ OPTIONS: dict[str, tuple[Callable[[Any], bool], str]] = {
         lambda v: isinstance(v, dict) and all(isinstance(name, str) for name in v.values()),
         'a new name for each old one, as in { distance = "x" }',
     ),
+    "rows": (
+        lambda v: (
+            isinstance(v, dict)
+            and all(isinstance(entry, str) or _is_number(entry) for entry in v.values())
+        ),
+        'a value for each column that picks them, as in { site = "north" }',
+    ),
     "crs": (_is_system, 'a coordinate system, as in "EPSG:32633"'),
     "time": (_is_number, "a number"),
     "frame": (lambda v: type(v) is int, "a whole number, or -1 for the last"),
