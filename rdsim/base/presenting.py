@@ -14,6 +14,8 @@ import numpy as np
 if TYPE_CHECKING:
     from rich.console import Console
 
+_LEAST_SHARE = 1e-6  # smaller errors are all negligible, and would print as a row of zeros
+
 
 @dataclass(frozen=True)
 class Table:
@@ -52,6 +54,13 @@ class Presentable(abc.ABC):
 
     def _repr_html_(self) -> str:
         return to_html(self._blocks())
+
+
+def percent(share: float) -> str:
+    """Write a relative error as a percentage with two digits, and never as 0% or in powers."""
+    if share < _LEAST_SHARE:
+        return f"under {percent(_LEAST_SHARE)}"
+    return np.format_float_positional(100 * share, 2, fractional=False, trim="-") + "%"
 
 
 def html_of(result: Presentable) -> str:

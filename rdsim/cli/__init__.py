@@ -15,7 +15,7 @@ from rdsim.cli import catalogue, running, studies, theory
 from rdsim.simulation.communicator import speaks
 
 app = typer.Typer(
-    help="Reaction-diffusion models: equilibria, Turing analysis and fast simulation.",
+    help="Analyse and simulate populations that grow, interact and move in space.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

@@ -36,7 +36,7 @@ FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="The folder 
 AnimationOption = Annotated[
     bool, typer.Option("--animation/--no-animation", help="Write an animation.")
 ]
-FormatOption = Annotated[str, typer.Option("--format", help="Of the animation: gif or mp4.")]
+FormatOption = Annotated[str, typer.Option("--format", help="The animation's format: gif or mp4.")]
 
 
 def run(

@@ -38,7 +38,7 @@ def verify(
     out: OutOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Measure growth rates by simulation, and check them against the dispersion relation."""
+    """Check the solver: measure how fast small waves grow, and compare with theory."""
     scenario = load_scenario(source, assignments)
     from rdsim.api import checks
     from rdsim.pictures.figures import save
@@ -58,9 +58,9 @@ def converge(
     assignments: SetOption = None,
     out: OutOption = None,
     as_json: JsonOption = False,
-    levels: Annotated[int, typer.Option(help="The runs in each series.")] = 4,
+    levels: Annotated[int, typer.Option(help="The number of grids and of step sizes.")] = 4,
 ) -> None:
-    """Refine the grid and the steps apart, and give the errors and the observed orders."""
+    """Refine the grid and the time steps separately, and show how the error falls."""
     from rdsim.pictures.figures import save
 
     scenario = load_scenario(source, assignments)
@@ -97,13 +97,13 @@ def threshold(
         typer.Option(metavar="NAME=LOW:HIGH", help="The parameter, and the range to search."),
     ] = None,
     species: Annotated[
-        str | None, typer.Option(help="Whose fate to follow; by default the first species'.")
+        str | None, typer.Option(help="The species that should persist; by default the first.")
     ] = None,
     assignments: SetOption = None,
     out: OutOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Find the release size, patch size or other value at which dying out turns to persisting."""
+    """Find the release size, habitat size or other value at which a population persists."""
     scenario = load_scenario(source, assignments)
     ranges = parse_ranges(vary)
     if len(ranges) != 1:
@@ -166,7 +166,7 @@ def sweep(
                     progress=report,
                 )
         except KeyboardInterrupt:
-            raise RdsimError("Interrupted. The same command goes on from here.") from None
+            raise RdsimError("Interrupted. Repeat the command to continue.") from None
     emit(result, as_json)
     tables = "sweep.csv, statistics.csv" if seeds > 1 else "sweep.csv"
     print(f"Wrote {folder}: {tables}, atlas.png, report.html", file=sys.stderr)
@@ -189,16 +189,18 @@ def branches(
         ),
     ] = None,
     max_branches: Annotated[
-        int | None, typer.Option(help="At each depth; by default 12 in 1D and 6 in 2D.")
+        int | None,
+        typer.Option(help="The limit at each depth; by default 12 in 1D, 6 in 2D."),
     ] = None,
     max_steps: Annotated[
-        int | None, typer.Option(help="Along a branch in one direction; by default 1000.")
+        int | None,
+        typer.Option(help="The limit along a branch, each way; by default 1000."),
     ] = None,
     assignments: SetOption = None,
     out: OutOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Follow patterned steady states in a parameter: their stability, folds and branches."""
+    """Follow steady patterns as a parameter changes, and find where they are stable."""
     scenario, ends = load_scenario(source, assignments), _one_range(vary)
     from rdsim.api import branches as api
     from rdsim.studies.steady.starts import is_run_folder
@@ -226,14 +228,15 @@ def balloon(
     wavelengths: Annotated[
         str | None,
         typer.Option(
-            metavar="LOW:HIGH", help="By default 1/4 to 6 times that which grows fastest."
+            metavar="LOW:HIGH",
+            help="By default 1/4 to 6 times the fastest-growing one.",
         ),
     ] = None,
     assignments: SetOption = None,
     out: OutOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Draw the Busse balloon: the wavelengths at which periodic patterns on a line are stable."""
+    """Find the wavelengths at which stripes on a line are stable (the Busse balloon)."""
     scenario, ends, lengths = load_scenario(source, assignments), _one_range(vary), None
     if wavelengths is not None:
         (given,) = parse_ranges([f"wavelength={wavelengths}"], "--wavelengths")
@@ -271,4 +274,4 @@ def _study(perform: Callable[[Any], Any], unit: str, paths: list[Path], as_json:
     names = ", ".join(path.name for path in result.save(folder))
     print(f"Wrote {folder}: {names}", file=sys.stderr)
     if result.interrupted:
-        raise RdsimError("Interrupted. What had been found is written.")
+        raise RdsimError("Interrupted. The results so far have been written.")

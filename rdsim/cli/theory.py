@@ -20,7 +20,7 @@ from rdsim.cli.common import (
 
 FormatOption = Annotated[
     list[str] | None,
-    typer.Option("--format", metavar="png|pdf|svg", help="Of the figure; all three by default."),
+    typer.Option("--format", metavar="png|pdf|svg", help="The figure's format; by default all."),
 ]
 
 
@@ -56,7 +56,9 @@ def phase(
     starts: Annotated[
         list[str] | None,
         typer.Option(
-            "--start", metavar="u=0.5,v=1", help="Where an orbit starts. Repeat for more."
+            "--start",
+            metavar="u=0.5,v=1",
+            help="Where an orbit starts. Repeat for more.",
         ),
     ] = None,
     until: Annotated[float | None, typer.Option(help="The time at which the orbits end.")] = None,

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rdsim.base.errors import InputError, RdsimError, warn
-from rdsim.base.presenting import Block, Presentable, Table
+from rdsim.base.presenting import Block, Presentable, Table, percent
 from rdsim.base.refinement import Refinement, observed_order
 from rdsim.model.scenario.loading import Source, load
 from rdsim.model.scenario.well_mixed import refuse_well_mixed
@@ -88,10 +88,15 @@ class Convergence(Presentable):
             return [f"{level.error:.2e}", "" if level.order is None else f"{level.order:.2f}"]
 
         method = f"order {self.order_in_space}" if self.order_in_space else "the spectral method"
-        yield f"{self.name}: a run takes {_spelled(self.solver['cells'])} cells."
+        for refined, levels in (("the grid is", self.space), ("the time steps are", self.time)):
+            if levels:
+                first, last = percent(levels[0].error), percent(levels[-1].error)
+                yield f"As {refined} refined, the error goes from {first} to {last}."
+        yield from self.notes
+        yield f"A run of {self.name} takes {_spelled(self.solver['cells'])} cells.\n"
         yield f"In space, by {method}:"
         yield Table(
-            ("cells", "h", "error", "observed order"),
+            ("cells", "cell size", "error", "observed order"),
             [[_spelled(level.cells), f"{level.h:.4g}", *figures(level)] for level in self.space],
         )
         yield f"In time, by {self.solver['scheme']}, of order {self.order_in_time}:"
@@ -106,13 +111,16 @@ class Convergence(Presentable):
                 for level in self.time
             ],
         )
-        yield from self.notes
+        yield (
+            "Errors are relative to the variation in space. An order of 2 means that halving the "
+            "cell size or the time step divides the error by 4."
+        )
 
 
 def converge(
     source: Source, *, levels: int = 4, progress: Callable[[float, float], None] | None = None
 ) -> Convergence:
-    """Refine a scenario's grid and its steps apart, and give the errors and the observed orders.
+    """Refine a scenario's grid and its time steps separately, and give the errors and their orders.
 
     Args:
         source: A built-in name, a path, a dict laid out like a scenario file, or a `Scenario`.
@@ -152,12 +160,15 @@ def converge(
 
     own = run(plan.choice)
     if own.failure:
-        raise RdsimError("The scenario's own run breaks down. 'rdsim run' says where and why.")
+        raise RdsimError("The scenario's own run fails. 'rdsim run' says where and why.")
     steps = _steps(plan.choice, own.dt, levels)
     if plan.choice.tolerance and steps[0] != plan.choice:
         loosest = plan.trials.of(steps[0], span).go_on()
         if loosest.is_complete and own.steps < _DISTINCT * loosest.steps:
-            notes.append("The tolerance does not set the run's steps, so fixed ones are halved.")
+            notes.append(
+                "The time steps are limited by something other than the tolerance, so fixed steps "
+                "are halved instead."
+            )
             steps = _steps(
                 plan.choice.but(tolerance=None), plan.time.duration / own.steps / 2, levels
             )
@@ -178,7 +189,7 @@ def converge(
 
 def _what_is_set_aside(device: str, stops: bool) -> list[str]:
     notes = ["The study runs on the CPU."] if device != "cpu" else []
-    return notes + (["Every run goes on to time.end, stationary or not."] if stops else [])
+    return notes + (["Every run continues to time.end, even if it has settled."] if stops else [])
 
 
 def _grids(own: Choice, levels: int) -> list[Choice]:
@@ -210,7 +221,7 @@ def _span(plan: Plan, coarsest: Choice, notes: list[str]) -> TimeSpan:
 
 def _levels(plan: Plan, trials: Sequence[Trial], size: str, notes: list[str]) -> list[Level]:
     notes += [
-        f"The run on {_spelled(t.choice.cells)} cells broke down, and is left out."
+        f"The run on {_spelled(t.choice.cells)} cells failed, and is left out."
         for t in trials
         if t.failure
     ]

@@ -115,7 +115,7 @@ def test_what_has_no_steady_states_is_refused(cli, command, changes, words):
         (("allee", "--vary", "s=1:2", "--set", "domain.size=[2,2,2]"), "1D and 2D"),
         ((*LINE, "--depth", -1), "depth"),
         ((*LINE, "--max-steps", 0), "max_steps"),
-        ((*LINE, "--start", "nowhere"), "is no run"),
+        ((*LINE, "--start", "nowhere"), "is not a run"),
         (("critical-island", "--vary", "R=2:3", "--set", "domain.size=[7,7]"), "moves the shore"),
     ],
 )

@@ -117,7 +117,7 @@ def test_an_esri_grid_is_known_by_its_header(tmp_path, dialect, suffix):
         ("cellsize 30", "cellsize 0", "cell size"),
         ("cellsize 30", "cellsize 30 m", "cellsize is '30 m'"),
         ("nrows 4\n", "", "needs ncols and nrows"),
-        ("xllcorner", "xlcorner", "'xlcorner 500000' is no line"),
+        ("xllcorner", "xlcorner", "'xlcorner 500000' does not belong"),
         ("ncols 6", "ncols 6.5", "whole"),
     ],
 )

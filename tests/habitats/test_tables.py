@@ -134,7 +134,7 @@ def test_a_profile_loads(text):
         ("x,n,m\n0,1,1\n10,2,2\n", [10], "no column 'u'.*Choose from: n, m"),
         ("time,x,n\n0,0,1\n0,9,2\n5,0,1\n5,9,2\n", [10], "times 0, 5.*time = 0"),
         (LONG.to_csv(index=False), [40], "varies along y"),
-        (LONG[["x", "y"]].to_csv(), [40, 30], "has coordinates alone"),
+        (LONG[["x", "y"]].to_csv(), [40, 30], "has only coordinates"),
         ("about 1,2,3\n4,5,6\n8,9,9\n", [3, 3], "line 1: 'about 1' is not a number"),
         ("x,y,n\n0,0,1\n1,1,2\n2,2,3\n", [2, 2], "on a line"),
     ],
@@ -147,9 +147,9 @@ def test_what_is_ambiguous_is_refused_with_its_row(text, size, message):
 @pytest.mark.parametrize(
     ("text", "domain", "message"),
     [
-        ("1,5,\n4,2,\n", {"size": [3, 2]}, "empty rows or columns round it"),
-        (",2.5,3.5\n", {"size": [3]}, "empty rows or columns round it"),
-        ("\n2.5\n3.5\n", {"size": [3]}, "empty rows or columns round it"),
+        ("1,5,\n4,2,\n", {"size": [3, 2]}, "empty rows or columns around it"),
+        (",2.5,3.5\n", {"size": [3]}, "empty rows or columns around it"),
+        ("\n2.5\n3.5\n", {"size": [3]}, "empty rows or columns around it"),
         ("density\nnone\n2.5\n3.5\n", {"size": [3]}, "line 2 holds 'none'"),
         (PIVOT.rename_axis(None).to_csv(), BOX, "the first row is read as x"),
         ("x,n\n0,1\n5,NA\n10,2\n", {"size": [10], "cells": 2}, "line 3: there is no value"),

@@ -203,7 +203,7 @@ def test_dealiasing_keeps_the_energy_of_a_wave_that_breaks():
     [
         ("laplacian(u) - ddy(u)", "points one way along y, which is not periodic"),
         ("laplacian(u) + u*ddy(u)", "points one way along y"),
-        ("laplacian(u) - div(u*grad(x))", "follows the slope of something that varies in space"),
+        ("laplacian(u) - div(u*grad(x))", "follows the gradient of something that varies in space"),
     ],
 )
 def test_terms_that_modes_cannot_hold_are_refused(equation, cause):

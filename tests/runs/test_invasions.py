@@ -101,7 +101,7 @@ def test_a_start_that_misses_the_map_is_named():
     summary = quiet(invasion(**{"species.u.initial": "(x - 503000)^2 < 25"})).summary
     assert "start of u is zero everywhere" in summary["warnings"][0]
     assert "easting and northing" in summary["warnings"][0]
-    assert summary["verdict"]["text"] == "No verdict: the start is zero everywhere."
+    assert summary["verdict"]["text"] == "No verdict: the initial state is zero everywhere."
 
 
 def test_every_export_is_read_back_in_its_place(cli):

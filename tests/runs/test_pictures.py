@@ -115,7 +115,7 @@ def test_drawing_a_run_needs_neither_sympy_nor_scipy(stripes, tmp_path):
 
 def methods_of(run, folder):
     page = run.render(folder, animation=None)[1].read_text("utf-8")
-    assert "<h2>Totals</h2>\n<img" in page
+    assert "<h2>Totals</h2>\n<figure><img" in page
     return html.unescape(re.search('id="methods"><p[^>]*>(.*?)</p>', page, re.DOTALL)[1])
 
 

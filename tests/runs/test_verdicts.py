@@ -143,7 +143,7 @@ def test_coarsening_between_two_frames_is_no_disagreement():
 def test_the_verdict_is_about_the_state_that_the_run_starts_beside():
     verdict = quiet(switch(end=2000, frames=100, g=2.5, d=4.7)).summary["verdict"]
     assert (verdict["outcome"], verdict["agrees"]) == ("other-state", None)
-    assert "u = 0, v = 0 is linearly unstable" in verdict["text"] and "uneven" in verdict["text"]
+    assert "u = 0, v = 0 is linearly unstable" in verdict["text"] and "pattern" in verdict["text"]
 
 
 def test_a_pattern_in_a_later_species_counts():

@@ -87,7 +87,7 @@ def test_a_solution_without_any_error_gives_no_order_and_still_a_figure():
         (["allee", "--set", "nothing=1"], "nothing"),
         (["absent.toml"], "absent.toml"),
         (["kinetics.toml"], "domain.size is missing"),
-        (["wild.toml"], "breaks down"),
+        (["wild.toml"], "run fails"),
     ],
 )
 def test_bad_input_gets_one_clear_error(cli, tmp_path, arguments, named):

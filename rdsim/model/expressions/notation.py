@@ -9,7 +9,7 @@ from rdsim.model.expressions.tokens import Cursor, Token
 from rdsim_kernels.trees import Tree
 
 PREFIXES = ("Δ", "∇", "∂")
-RIGHT_SIDE_ALONE = "give the right-hand side alone"
+RIGHT_SIDE_ALONE = "give only the right-hand side"
 OTHER_DERIVATIVES = (
     "this derivative is not understood. Write laplacian(u), div(u*grad(v)) or ddx(u); or, as "
     "printed, ∇²u, Δu, ∇·(u∇v), u_xx or ∂u/∂x"

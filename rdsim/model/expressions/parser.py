@@ -35,8 +35,8 @@ _DERIVATIVE = re.compile(
     r"∇|∂|∆|Delta\w*|nabla|grad\w*|div\w*|lap(l\w*)?|diff|del2|d_?d?[xyz]|\w+_[xyz]{1,2}"
 )
 _NO_DERIVATIVES = (
-    "derivatives in space may stand only in a species' 'equation'. "
-    "Give the whole right-hand side by that key, in place of reaction and diffusion"
+    "derivatives in space may appear only in a species' 'equation'. Give the whole right-hand "
+    "side in that key, in place of reaction and diffusion"
 )
 
 
@@ -149,7 +149,7 @@ class _Parser(Cursor):
         if self.ahead.kind == "superscript":
             token = self.take()
             if not re.fullmatch(r"[-+]?\d{1,9}", token.text):
-                self.fail(token, "this superscript is no whole number. Write the power with ^")
+                self.fail(token, "this superscript is not a whole number. Write the power with ^")
             return self.node(token, "pow", base, number(int(token.text)))
         if self.ahead.kind == "^":
             return self.node(self.take(), "pow", base, self.signed())
@@ -257,7 +257,7 @@ class _Parser(Cursor):
             left, right = self.text[: token.start].rstrip(), self.text[token.start :]
             self.fail(token, f"a multiplication sign is missing. Write {left[-20:]}*{right[:20]}")
         if token.kind == "," and before.kind == "number":
-            self.fail(token, "a comma is no decimal mark here. Write 0.5, not 0,5")
+            self.fail(token, "a comma is not a decimal mark here. Write 0.5, not 0,5")
         if token.kind == ")":
             self.fail(token, "this bracket was never opened. Remove it or add '('")
         if token.text in ("=", "'", "′"):

@@ -88,7 +88,9 @@ def _numbers(array: Any, key: str) -> NDArray[np.float64]:
     except ValueError:  # rows of different lengths
         given = np.empty(0)
     if given.dtype.kind not in "biuf" or not given.size:
-        raise InputError(f"{key}: this is no array of real numbers. Give a number for each cell.")
+        raise InputError(
+            f"{key}: this is not an array of real numbers. Give a number for each cell."
+        )
     values = np.array(given, dtype=float, order="C")
     if hasattr(given, "mask"):
         values[np.ma.getmaskarray(given)] = np.nan

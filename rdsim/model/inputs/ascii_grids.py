@@ -51,7 +51,9 @@ def read_header(content: Content, where: str) -> dict[str, float]:
         header[_SYNONYMS.get(line[1].lower(), line[1].lower())] = float(entry)
     for stray in _HEADER_LINE.sub("", text[lines[0].start() : lines[-1].end()]).split("\n"):
         if stray.strip(" \t,") and not stray.startswith("#"):
-            raise InputError(f"{where}: {stray[:40]!r} is no line of a grid's header. Mend it.")
+            raise InputError(
+                f"{where}: {stray[:40]!r} does not belong in a grid's header. Correct it."
+            )
     if not all(count >= 1 and count.is_integer() for count in shape_in(header)):
         raise InputError(
             f"{where}: the header needs ncols and nrows, whole and above zero. Add them."
@@ -82,8 +84,8 @@ def write_tidily(content: Content, header: dict[str, float], target: IO[str], wh
             line = _NOT_A_NUMBER.sub("nan", line)
             for word in itertools.filterfalse(_NUMBERS.fullmatch, line.split()):
                 raise InputError(
-                    f"{where}, line {number}: {word[:40]!r} is not a number. Keep plain numbers "
-                    "alone below the header, with spaces between them."
+                    f"{where}, line {number}: {word[:40]!r} is not a number. Keep only plain "
+                    "numbers below the header, with spaces between them."
                 )
         count += len(line.split())
         target.write(line.strip() + "\n")

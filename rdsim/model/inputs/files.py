@@ -87,7 +87,9 @@ def read_file(file: DataFile, place_suffices: bool = False) -> Loaded:
             or is_foreign
             or (has_no_time and COPIES not in file.path.parts)
         ):
-            raise InputError(f"{file.key}.{name}: this kind of file has no use for it. Remove it.")
+            raise InputError(
+                f"{file.key}.{name}: this option does not apply to this kind of file. Remove it."
+            )
     return loaded
 
 
@@ -119,7 +121,7 @@ def _read(file: DataFile, place_suffices: bool) -> Loaded:
     loaded = _parse(content, suffix, file)
     note = (
         f"{file.label} is a map, which the rdsim that made this run read as a plain "
-        f"{loaded.kind}. It is read so again; for a new run, name the original file."
+        f"{loaded.kind}. It is read that way again; for a new run, name the original file."
     )
     return dataclasses.replace(loaded, notes=(note,)) if is_misread else loaded
 

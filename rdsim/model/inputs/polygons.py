@@ -76,7 +76,7 @@ def _parsed(file: DataFile, copies: tuple[tuple[str, Content], ...]) -> Loaded:
     else:
         tree = json.loads(decode(data))
         if not isinstance(tree, dict) or "type" not in tree:
-            raise ValueError("it is no GeoJSON")
+            raise ValueError("it is not GeoJSON")
         named = tree.pop("crs", None)
         source, is_default = io.BytesIO(json.dumps(tree).encode()), not named
     with warnings.catch_warnings(action="ignore"):  # that a file in memory has no suffix

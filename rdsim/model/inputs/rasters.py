@@ -165,7 +165,9 @@ def read_ascii_grid(file: DataFile, content: Content, projection: bytes) -> Load
                 'beside the file, as in crs = "EPSG:32633".'
             )
     if file.option("flip"):
-        notes.append(f"{file.label} is read with north up, as flip asks. The option can go.")
+        notes.append(
+            f"{file.label} is read with north up, as flip asks. You can remove that option."
+        )
     raster = dataclasses.replace(
         raster,
         crs=crs,
@@ -194,7 +196,7 @@ def read_geotiff(file: DataFile, content: Content, suffix: str) -> Loaded:
     with _opened(content, "GTiff") as dataset:
         if dataset.gcps[0] and dataset.transform.is_identity:
             raise InputError(
-                f"{file.label} is placed by control points alone. Give it a grid, as by: "
+                f"{file.label} is georeferenced only by control points. Give it a grid, as by: "
                 "gdalwarp map.tif straight.tif"
             )
         if dataset.dtypes[0].startswith("complex"):
@@ -284,7 +286,7 @@ def _band_of(dataset: Any, content: Content, band: int, file: DataFile) -> Raste
 def _as_map(raster: Raster, copies: dict[str, Content], file: DataFile, notes: list[str]) -> Loaded:
     raster = dataclasses.replace(raster, crs=file.option("crs", raster.crs))
     if raster.place and not raster.place.is_valid:
-        raise InputError(f"{file.label} has no finite place or cell size. Export the map again.")
+        raise InputError(f"{file.label} has no finite position or cell size. Export the map again.")
     return Loaded("map", raster, copies, raster.place, notes=tuple(notes))
 
 

@@ -102,8 +102,9 @@ class Inputs:
                 self._table(file, shape)
             if any(map(self._is_reprojected, files)):
                 self._say(
-                    f"{tables[0].label} has no place, and is stretched over a map that has been "
-                    "reprojected, so its cells may be off that map's pixels. Save it as a map."
+                    f"{tables[0].label} is not georeferenced, and is stretched over a map that "
+                    "has been reprojected, so its cells may be off that map's pixels. Save it as "
+                    "a map."
                 )
             return FileGrid(shape[::-1], True)
         maps = [file for file in files if self.load(file).kind == "map"]
@@ -233,7 +234,7 @@ class Inputs:
                 f"{len(coordinates)} dimension(s). Remove or rename that column."
             )
         if points.is_graph and max(points.along) + 1 < len(coordinates):
-            raise InputError(f"{file.label} has coordinates alone. Add a column of values.")
+            raise InputError(f"{file.label} has only coordinates. Add a column of values.")
         if place is None:
             lows, lengths = np.array(points.box)
             lows = lows - np.take(site.origin, points.along)
@@ -326,8 +327,8 @@ class Inputs:
         shape = (common or options[0])[0]
         if all(shapes[-1] != shape for shapes in options):
             self._say(
-                f"{tables[0].label} has empty rows or columns round it, which are left out, so it "
-                f"has {' by '.join(map(str, shape[::-1]))} cells. Give domain.cells to say how "
+                f"{tables[0].label} has empty rows or columns around it, which are left out, so "
+                f"it has {' by '.join(map(str, shape[::-1]))} cells. Give domain.cells to say how "
                 "many it has."
             )
         return shape

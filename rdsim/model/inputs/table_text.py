@@ -197,8 +197,8 @@ def as_numbers(cells: Cells, columns: Any, file: DataFile) -> NDArray[np.float64
     for cell in marked if mark is None else ():
         if "," in cell or cells.delimiter == ";":
             raise InputError(
-                f"{line_of(cell)}: in {cell} the mark could be a decimal one or set off "
-                'thousands. Add decimal = "," or decimal = "." beside the file\'s name.'
+                f"{line_of(cell)}: in {cell} the mark could be a decimal mark or a thousands "
+                'separator. Add decimal = "," or decimal = "." beside the file\'s name.'
             )
     for cell in distinct:
         own = "." if cells.delimiter == "sheet" and "e" in cell else mark or "."
@@ -206,8 +206,8 @@ def as_numbers(cells: Cells, columns: Any, file: DataFile) -> NDArray[np.float64
             distinct[cell] = _value(cell, own)
         except ValueError:
             raise InputError(
-                f"{line_of(cell)}: {cell[:40]!r} is not a number with '{own}' as its decimal mark. "
-                "Keep plain numbers alone in the table, without labels or units."
+                f"{line_of(cell)}: {cell[:40]!r} is not a number with '{own}' as its decimal "
+                "mark. Keep only plain numbers in the table, without labels or units."
             ) from None
     return np.array([distinct[cell] for cell in text.ravel().tolist()], float).reshape(text.shape)
 

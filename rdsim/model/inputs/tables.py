@@ -120,7 +120,7 @@ def _points_in(
     for row, axis in np.argwhere(~np.isfinite(numbers[:, :-1]))[:1]:
         raise InputError(
             f"{file.label}, line {body.lines[row]}: there is no {names[roles[axes[axis]]]}. Give "
-            "every row its place, or delete the row."
+            "every row its coordinates, or delete the row."
         )
     found = _points(numbers[:, :-1], numbers[:, -1], body.lines, axes, file)
     return dataclasses.replace(found, data=dataclasses.replace(found.data, is_graph=is_graph))
@@ -209,7 +209,7 @@ def _points(places: Array, values: Array, lines: Any, axes: list[str], file: Dat
     points = Points(distinct[:, varies], means, along)
     if len(means) > MAX_SCATTERED and len(means) != math.prod(map(len, points.axes)):
         raise InputError(
-            f"{file.label} has {len(means):,} points off a full lattice, and the limit is "
+            f"{file.label} has {len(means):,} scattered points, and the limit is "
             f"{MAX_SCATTERED:,}. Make a raster of them."
         )
     if not is_placed:

@@ -117,7 +117,7 @@ def data_file(table: dict[str, Any], key: str, site: Site | None = None) -> Data
     frozen = tuple(sorted((name, _frozen(value)) for name, value in options.items()))
     words = [name for name in options.get("classes", ()) if not re.fullmatch(_WHOLE, name)]
     if words and Path(str(source)).suffix.lower() not in POLYGON_SUFFIXES:
-        raise InputError(f"{key}.classes: {words[0]!r} is no whole number. Write {{ 1 = 0.5 }}.")
+        raise InputError(f"{key}.classes: {words[0]!r} is not a whole number. Write {{ 1 = 0.5 }}.")
     if isinstance(source, GivenArray):
         return DataFile(key, Path("array"), frozen, source, site or Site())
     if _ARRAY_IN_PRINT.search(source):

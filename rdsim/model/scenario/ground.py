@@ -183,7 +183,8 @@ def _system_in(domain: Mapping[str, Any]) -> str | None:
         is_geographic = system(crs).is_geographic
     except (RuntimeError, TypeError):
         raise InputError(
-            f'domain.crs: {str(crs)[:60]!r} is no coordinate system. Write one like "EPSG:32633".'
+            f"domain.crs: {str(crs)[:60]!r} is not a coordinate system. Write one like "
+            '"EPSG:32633".'
         ) from None
     if is_geographic:
         raise InputError(
@@ -320,8 +321,8 @@ def _lost_habitat(shares: Mapping[DataFile, float], filled: list[DataFile]) -> t
     widest = max(shaping, key=shaping.__getitem__)
     return tuple(
         f"{file.label} has data for {share:.1%} of the domain and {widest.key} for "
-        f"{shaping[widest]:.1%}. Where it has none is outside the habitat. Beside the file, add "
-        "fill = nan to say so, or the value to take there, as in fill = 0."
+        f"{shaping[widest]:.1%}. Places without data are outside the habitat. Beside the file, "
+        "add fill = nan to say so, or the value to take there, as in fill = 0."
         for file, share in shaping.items()
         if share < shaping[widest] * (1 - _SLIGHT_LOSS) and not file.has_option("fill")
     )

@@ -76,7 +76,7 @@ class ModelKind:
     def why_not_reaction_diffusion(self) -> str | None:
         """The same, noise and events aside: amplitude equations know of no other terms."""
         for name, what in (
-            (self._transport, "a term of transport beyond linear diffusion"),
+            (self._transport, "movement other than plain diffusion"),
             (self._first_with(NONLOCAL), "a nonlocal term"),
             (self._first_with(("delay",)), "a delay"),
         ):
@@ -99,7 +99,7 @@ class ModelKind:
                 where = "time" if kinds == {"time"} else "space"
                 return f"the reaction of {species.name} varies in {where}"
             if any(self._is_spatial(tree) for tree in differentiated(species.rate)):
-                return f"what carries {species.name} varies in space"
+                return f"the current that carries {species.name} varies in space"
         domain, name = self.scenario.domain, self._first_with(("integral",))
         if name and domain and domain.mask is not None:
             return f"the integral in the equation of {name} depends on the area of a mask"
@@ -280,7 +280,7 @@ class ModelKind:
             followed = [tree for part in parts for tree in differentiated(part)]
             followed += [flux.potential for flux in species.fluxes if flux.potential]
             if any(map(self._is_spatial, followed)):
-                return f"{species.name} follows the slope of something that varies in space"
+                return f"{species.name} follows the gradient of something that varies in space"
         return None
 
     @property

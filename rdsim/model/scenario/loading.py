@@ -102,7 +102,9 @@ def _resolve(source: Any, folder: Path, chain: tuple[Path, ...]) -> Table:
         path = _locate(source, folder, chain)
         if path in chain:
             circle = " -> ".join(link.name for link in (*chain, path))
-            raise InputError(f"extends: the files go round in a circle ({circle}). Break it.")
+            raise InputError(
+                f"extends: the files extend each other in a circle ({circle}). Remove one link."
+            )
         if len(chain) > MAX_EXTENDS:
             raise InputError(f"extends: more than {MAX_EXTENDS} files in a chain. Merge some.")
         folder, chain = path.parent, (*chain, path)

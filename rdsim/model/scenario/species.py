@@ -81,8 +81,8 @@ def _stated(
     if "equation" in entry:
         for other in entry.keys() & {"reaction", "diffusion"}:
             raise InputError(
-                f"{key}.{other}: {key}.equation is the whole right-hand side, and stands in place "
-                f"of reaction and diffusion. Write this term into it, or give those two instead."
+                f"{key}.{other}: {key}.equation is the whole right-hand side, and replaces "
+                "reaction and diffusion. Write this term into it, or give those two instead."
             )
         rate = words.tree(entry["equation"], f"{key}.equation", (*STATE, *REMOTE, "derivatives"))
         return rate, *fluxes_and_source(rate, words.axes, is_radial, words.kinds_of)

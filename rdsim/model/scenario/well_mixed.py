@@ -9,7 +9,7 @@ from rdsim.model.scenario.terms import Noise
 from rdsim_kernels.trees import Tree, number
 
 ONE_CELL = Domain(size=(1.0,), cells=(1,), periodic=(True,), mask=None)
-NOTE = "The scenario has no [domain], so this is a well-mixed run of the kinetics alone."
+NOTE = "The scenario has no [domain], so this is a well-mixed run, with no movement in space."
 
 _REMEDY = "To simulate in space, add [domain] with size = [50, 50]."
 

@@ -12,6 +12,14 @@ from rdsim.model.scenario.model import Scenario
 
 Entry = dict[str, Any]
 
+_BEYOND = {
+    "eckhaus": "gains or loses a stripe",
+    "period doubling": "grows every second stripe at its neighbours' cost",
+    "hopf": "oscillates",
+    "drift": "starts to travel",
+    "fold": "does not exist",
+}
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Balloon(Presentable):
@@ -67,13 +75,6 @@ class Balloon(Presentable):
             ends = (row[key] if key else row["parameters"][name] for row in (rows[0], rows[-1]))
             return " to ".join(f"{end:.5g}" for end in ends)
 
-        yield f"Stripes of {self.scenario.name} on a line, for {name} from {low:g} to {high:g}."
-        if self.curves:
-            rows = [
-                (c["kind"], c["side"], span(c["points"]), span(c["points"], "wavelength"))
-                for c in self.curves
-            ]
-            yield Table(("edge", "side", name, "wavelength"), rows)
         for region in self.regions:
             shortest, longest = (
                 min(r["shortest"] for r in region),
@@ -84,10 +85,19 @@ class Balloon(Presentable):
                 f"{shortest:.5g} to {longest:.5g}."
             )
         if not self.regions:
-            yield "No stable periodic pattern was found."
+            yield f"No stable periodic pattern was found for {name} from {low:g} to {high:g}."
         for run in self.runs:
             yield (
                 f"The run {run['name']} at {name} = {run['parameters'][name]:g} has the wavelength "
                 f"{run['wavelength']:.5g}, {'inside' if run['inside'] else 'outside'} the balloon."
             )
         yield from self.notes
+        if self.curves:
+            yield f"\nThe stripes of {self.scenario.name} lose their stability along these edges:"
+            rows = [
+                (c["kind"], c["side"], span(c["points"]), span(c["points"], "wavelength"))
+                for c in self.curves
+            ]
+            yield Table(("edge", "side", name, "wavelength"), rows)
+            for kind in dict.fromkeys(curve["kind"] for curve in self.curves):
+                yield f"Beyond an edge marked '{kind}', the pattern {_BEYOND[kind]}."

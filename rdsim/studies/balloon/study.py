@@ -48,7 +48,7 @@ def balloon(
     if reason := scenario.kind.why_no_dispersion:
         raise InputError(
             f"scenario: a balloon needs the same equations all along the line, but {reason}. Set "
-            "what varies to a number, or follow the states on this ground with 'rdsim branches'."
+            "what varies to a number, or follow the states in this habitat with 'rdsim branches'."
         )
     lengths = None if wavelengths is None else _checked(wavelengths)
     given = run if isinstance(run, list | tuple) else [] if run is None else [run]
@@ -64,7 +64,7 @@ def balloon(
             is_interrupted = True
     parts = [[(axis.value(share), s) for share, s in chain] for chain in chains(survey.rows)]
     notes += _notes(survey, parts, axis.name)
-    notes += ["Interrupted: this is what had been found."] if is_interrupted else []
+    notes += ["Interrupted: these are the results so far."] if is_interrupted else []
     regions = [
         [
             _row(axis.name, value, *(end.wavelength for end in stretch.ends))
@@ -92,7 +92,7 @@ def _checked(wavelengths: Any) -> tuple[float, float]:
 def _unused(scenario: Scenario) -> Iterator[str]:
     has_mask = scenario.domain is not None and scenario.domain.mask is not None
     if has_mask or any(species.boundary for species in scenario.species):
-        yield "The line is endless, so the scenario's mask and side conditions play no part."
+        yield "The line is endless, so the scenario's mask and boundary conditions play no part."
     if scenario.domain is not None and scenario.domain.dimensions > 1:
         yield "This is stability on a line. In a plane, stripes may also bend or break up."
 
@@ -130,7 +130,7 @@ def _notes(survey: Survey, parts: list[list[tuple[float, Stretch]]], name: str) 
     if not survey.patterned:
         yield (
             "No wave of finite length grows on a uniform state in this range, so there is no "
-            "pattern to start from. Widen the range to take in a Turing point."
+            "pattern to start from. Widen the range to include the onset of a Turing instability."
         )
     for kind, words in (
         (LIMIT, "Stable patterns reach the limit of the wavelengths for {}. Widen --wavelengths."),

@@ -93,7 +93,7 @@ def branches(
     limits = {"branches": most, "steps": max_steps, "cells": MOST_CELLS[dimensions - 1]}
     limits["unstable"] = MOST_UNSTABLE[dimensions - 1]
     notes = list(_notes(growth, followed, points, axis, limits, accuracy, setting))
-    notes += ["Interrupted: this is what had been found."] if is_interrupted else []
+    notes += ["Interrupted: these are the results so far."] if is_interrupted else []
     ends = (axis.low, axis.high)
     return Branches(
         axis.name, ends, kinds[0], followed, points, limits, is_interrupted, notes, setting.scenario
@@ -108,8 +108,8 @@ def _dimensions(scenario: Scenario) -> int:
         )
     if len(scenario.domain.size) > 2:
         raise InputError(
-            "domain.size: branches are followed in 1D and 2D, since the factors of a 3D Jacobian "
-            "are too large. Give one or two lengths."
+            "domain.size: branches are followed in 1D and 2D, since 3D needs too much memory. "
+            "Give one or two lengths."
         )
     return len(scenario.domain.size)
 
@@ -129,7 +129,7 @@ def _starts(setting: Setting, start: Any, growth: Growth) -> Iterator[Start]:
         if found is None:
             raise RdsimError(
                 "Newton's method finds no steady state near the run's last frame. It may still be "
-                "changing, or travel or oscillate for good. Run it for longer."
+                "changing, or travel or oscillate for ever. Run it for longer."
             )
         yield found
         return
@@ -248,18 +248,21 @@ def _notes(
     if growth.skipped:
         yield (
             f"The limit of {limits['branches']} branches at each depth was reached, and "
-            f"{len(growth.skipped)} branch points are left, at {places(growth.skipped)}. Raise "
-            "--max-branches, or narrow the range."
+            f"{len(growth.skipped)} branch points were not followed, at {places(growth.skipped)}. "
+            "Raise --max-branches, or narrow the range."
         )
     if growth.failed:
         yield (
-            f"No steady branch could be started at {places(growth.failed)}. What leaves there may "
-            "travel, or the point may be degenerate."
+            f"No steady branch could be started at {places(growth.failed)}. The pattern that "
+            "begins there may travel, or the point may be degenerate."
         )
     for end, words in (
         (following.STEPS, f"reached the limit of {limits['steps']} steps. Raise --max-steps"),
-        (following.GRID, f"reached the limit of {limits['cells']} cells. Set a larger accuracy"),
-        (following.STALLED, "stalled: Newton's method fails there however short the step"),
+        (
+            following.GRID,
+            f"reached the limit of {limits['cells']} cells. Set a larger solver.accuracy",
+        ),
+        (following.STALLED, "stalled, because no further steady state could be found"),
     ):
         if numbers := [branch.number for branch in followed if end in branch.ends]:
             yield f"Branch {listed(numbers)} {words}."

@@ -41,7 +41,7 @@ class Case:
         word = "unstable" if self.unstable else self.stability
         self.said = f"The equilibrium {written(state.state)} is linearly {word}"
         if state.bands and not self.unstable:
-            self.said += " on this domain, which has no mode in the band"
+            self.said += " on this domain, which none of the growing waves fits"
 
     def untested(self, outcome: str, continuation: str) -> Verdict:
         return Verdict(outcome, None, self.said + continuation)

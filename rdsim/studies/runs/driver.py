@@ -398,4 +398,4 @@ class Driver:
             return explanation(self._plan, stop, kept)
         if isinstance(stop, MemoryError):
             return f"{out_of_memory(self._plan.problem, self._plan.choice, stop)} {kept}"
-        return f"A frame could not be written ({stop}). {kept} Mend that, then use 'rdsim resume'."
+        return f"A frame could not be written ({stop}). {kept} Fix that, then use 'rdsim resume'."

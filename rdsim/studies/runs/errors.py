@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from rdsim.base.presenting import percent
 from rdsim.base.refinement import refinement_factor
 from rdsim.model.frames import Frames
 from rdsim.model.scenario.solver import DEFAULT_ACCURACY
@@ -28,7 +29,9 @@ Entries = tuple[dict[str, Any], list[str]]
 def error_entries(plan: Plan, frames: Frames, ranks: int) -> Entries:
     """Return the summary's error fields and any accuracy warnings."""
     if ranks > 1 and plan.grid.count > MOST_ON_ONE_RANK:
-        return _without("no rank holds a whole field. Use 'rdsim converge' on fewer cells"), []
+        return _without(
+            "no MPI process holds the whole grid. Use 'rdsim converge' on fewer cells"
+        ), []
     if len(frames.times) < 2:
         return NO_ESTIMATE, []
     if plan.scenario.kind.has_noise:
@@ -40,23 +43,23 @@ def error_entries(plan: Plan, frames: Frames, ranks: int) -> Entries:
         return _local_entries(plan, found)
     if not math.isfinite(found.total):
         warning = "The error could not be estimated. Check this run with 'rdsim converge'."
-        return _without("the runs that were to check it broke down"), [warning]
+        return _without("the runs that check it failed"), [warning]
     parts = {"space": found.space, "time": found.time}
     size = (
-        f"error is about {found.total:.1e} of its variation ({found.space:.1e} from the grid, "
-        f"{found.time:.1e} from the steps), by comparison with further runs."
+        f"the estimated numerical error is {percent(found.total)} of the variation in space "
+        f"({_by_cause(found.space, found.time)})."
     )
     entries = {
         "error_estimate": found.total,
         "error_parts": parts,
-        "error_note": f"The last frame's {size}",
+        "error_note": f"In the final state, {size}",
     }
     if found.share < 1:
         entries = NO_ESTIMATE | {
             "error_parts": parts | {"share": found.share},
             "error_note": (
                 f"Round-off decides {1 - found.share:.0%} of the habitat: changing the start in "
-                f"its last digit changes the last frame there. Elsewhere the frame's {size}"
+                f"its last digit changes the final state there. Elsewhere {size}"
             ),
         }
     warning = f"The estimated error, {found.total:.1e}, exceeds solver.accuracy = {accuracy:g}."
@@ -65,18 +68,23 @@ def error_entries(plan: Plan, frames: Frames, ranks: int) -> Entries:
     ] if found.total > accuracy else []
 
 
+def _by_cause(space: float, time: float) -> str:
+    return f"{percent(space)} from the grid, and {percent(time)} from the time steps"
+
+
 def _without(reason: str) -> dict[str, Any]:
     return NO_ESTIMATE | {"error_note": f"There is no error estimate, since {reason}."}
 
 
 def _local_entries(plan: Plan, found: Estimate) -> Entries:
-    note = f"A pointwise error means little, since {found.why_local}."
+    note = f"The value at each place cannot be checked, because {found.why_local}."
     if not math.isfinite(found.total):
         return NO_ESTIMATE | {"error_note": note}, []
     accuracy = plan.problem.accuracy
     allowed = max(local_allowance(plan.problem), accuracy)
-    size = f"the local error is {found.total:.2%} of the variation, over a time of {found.span:.3g}"
-    note += f" The grid is fine enough: {size}." if found.total <= allowed else f" Even {size}."
+    size = f"the local error, made in a time of {found.span:.3g}, is {percent(found.total)}"
+    judgement = "The grid is fine enough" if found.total <= allowed else "The run is too coarse"
+    note += f" {judgement}: {size} of the variation in space."
     entries = {"error_parts": {"local": found.total, "span": found.span}, "error_note": note}
     warning = (
         f"The grid is too coarse or the steps too long for solver.accuracy = {accuracy:g}: the "
@@ -98,7 +106,7 @@ def _remedy(plan: Plan, found: Estimate, accuracy: float) -> str:
         factor = refinement_factor(max(found.space, 2 * share), share, min(choice.order or 4, 4))
         enough = grids.scaled(choice.but(order=None), factor).but(order=choice.order)
         if not fits_in_memory(plan.problem, enough):
-            return "No grid that fits in memory would do better. Try a smaller domain."
+            return "No grid that fits in memory is fine enough. Try a smaller domain."
         remedies.append(f"domain.cells = {list(enough.cells)}")
     return f"Try {' and '.join(remedies)}."
 
@@ -110,21 +118,21 @@ def _bias_entries(plan: Plan, frames: Frames) -> Entries:
     errors = NoiseBias(quiet, plan.choice, dt, plan.problem)
     space, time, why = errors.space, errors.time, _why_only_a_guide(plan, errors)
     quiet.abandon_unfinished()
-    total, parts = math.hypot(space, time), f"{space:.1e} from the grid, {time:.1e} from the steps"
+    total, parts = math.hypot(space, time), _by_cause(space, time)
     if not math.isfinite(total):
         note = "There is no error estimate, since the linearised equations have no variance."
         return {"error_estimate": None, "error_parts": None, "error_note": note}, []
     note = (
         f"There is no estimate of it, since {why}. Runs without the noise, and the linearised "
-        f"equations, suggest {total:.1e} ({parts})."
+        f"equations, suggest {percent(total)} ({parts})."
         if why
-        else f"The mean and the r.m.s. fluctuation are off by about {total:.1e} of the variation "
+        else f"The mean and the r.m.s. fluctuation are off by {percent(total)} of the variation "
         f"({parts})."
     )
     entries = {
         "error_estimate": None if why else total,
         "error_parts": {"space": space, "time": time},
-        "error_note": f"With noise the error is a bias of the statistics. {note}",
+        "error_note": f"With noise, the numerical error is a bias in the statistics. {note}",
     }
     accuracy = plan.problem.accuracy
     allowed = LOOSEST if accuracy == DEFAULT_ACCURACY else accuracy
@@ -143,7 +151,7 @@ def _why_only_a_guide(plan: Plan, errors: NoiseBias) -> str | None:
     """The two parts are the whole error if the linearised equations are the true ones."""
     scenario, kind = plan.scenario, plan.scenario.kind
     if has_no_limit(scenario):
-        return "finer grids approach no limit"
+        return "the results have no limit as the grid is refined"
     if errors.fluctuation_space is None:
         return "the variance in a cell has no limit"
     if not (is_linear(scenario) and is_additive(scenario)):

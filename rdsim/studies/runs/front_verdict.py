@@ -69,10 +69,12 @@ def _of_generations(findings: Findings, front: Front) -> Verdict | None:
 
 
 def _without_linear_speed(first: str, front: Front) -> Verdict:
-    reason = "Nothing grows ahead of it when rare, so linear theory gives no speed."
+    reason = "The population ahead of it cannot grow when rare, so linear theory gives no speed."
     if front.late_speed < 0 and (first in front.retreating or not front.invaders):
         return Verdict("retreating", None, f"{first} is retreating. {_measured(front)} {reason}")
-    return Verdict("pushed", None, f"{_measured(front)} It is pushed from behind. {reason}")
+    return Verdict(
+        "pushed", None, f"{_measured(front)} It is pushed by the population behind it. {reason}"
+    )
 
 
 def _distance(findings: Findings, state: dict[str, float], seen: dict[str, float]) -> float:
@@ -124,7 +126,7 @@ def _is_young(front: Front, predicted: float, diffusivity: float) -> bool:
 
 def _too_early(front: Front, predicted: float) -> Verdict:
     text = (
-        f"{_measured(front)} It has not settled enough to be compared with theory's "
+        f"{_measured(front)} It has not settled enough to be compared with the predicted "
         f"{abs(predicted):.4g}. Give it more time and room."
     )
     return Verdict("too-early", None, text, predicted)
@@ -155,13 +157,13 @@ def _of_lone_species(findings: Findings, front: Front, ahead: Equilibrium) -> Ve
     elif growth > 0 and (linear := ahead.spreading_speed(name, way)):
         outcome, theory = "pushed", f"is pushed beyond the linear spreading speed {linear:.4g}, to"
     elif growth > 0:
-        outcome, theory = "pushed", "is pushed from behind, at"
+        outcome, theory = "pushed", "is pushed by the population behind it, and moves at"
     elif predicted < 0:
         outcome, theory = "retreating", "is retreating, at"
     else:
         outcome, theory = (
             "pushed",
-            "is pushed from behind, since the state ahead is not unstable, at",
+            "is pushed from behind, since a rare population cannot grow ahead of it, and moves at",
         )
     comparison = f"In theory the front {theory} {abs(predicted):.4g}. {_measured(front)}"
     if _matches(front, predicted):
@@ -227,7 +229,7 @@ def _was_seeded_ahead(
 
 def _seeded_ahead(front: Front, predicted: float) -> Verdict:
     text = (
-        f"{_measured(front)} It outruns theory's {abs(predicted):.4g} for a local release, because "
-        "the initial state has a long tail, which grows where it lies."
+        f"{_measured(front)} It is faster than the predicted {abs(predicted):.4g} for a local "
+        "release, because the initial state has a long tail, which grows where it lies."
     )
     return Verdict("other-speed", None, text, predicted)

@@ -171,7 +171,7 @@ def _why_not(frames: Frames, theory: Theory) -> str | None:
     for i, value in enumerate(state.state.values()):
         field = frames.thinned(-1, i, 2**16)
         if abs(field.mean() - value) > max(3 * field.std(), abs(value) / 2):
-            return "the run does not end about the reference equilibrium"
+            return "the run does not end near the reference equilibrium"
     return "the run has too few frames" if len(frames.times) < 2 else None
 
 
@@ -206,7 +206,7 @@ def _text(entries: dict[str, Any], span: list[float], agrees: bool) -> str:
     )
     text = (
         f"From t = {span[0]:g} on, the fluctuations {'agree with' if agrees else 'depart from'} "
-        f"the linear-noise spectrum: measured over predicted variance is {ratios}."
+        f"the linear-noise spectrum: the ratio of measured to predicted variance is {ratios}."
     )
     if not agrees:
         text += " The noise may be too strong for linear theory, or the steps too long."

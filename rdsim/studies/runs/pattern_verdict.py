@@ -35,24 +35,28 @@ def judge_pattern(case: Case) -> Verdict:
     if state.band is None:
         return case.untested(
             "no-band",
-            f" even without diffusion ({state.instability}), so theory names no wavelength.",
+            f" even without diffusion ({state.instability}), so theory predicts no wavelength.",
         )
     is_in_band = peaks_in_band(-1)
     if not (case.starts_beside or disturbance.comes_near):
         where = "inside" if is_in_band else "outside"
         return case.untested(
             "finite-amplitude",
-            f", but the run was never near it. The pattern's peak is {where} the band.",
+            f", but the run was never near it. The pattern's wavelength is {where} the unstable "
+            "band.",
         )
     # From a rough start the waves may fade first, and grow only from there.
     faintest = min(map(disturbance.unevenness, disturbance.earlier_frames), default=np.inf)
     if is_in_band and (has_grown(-1) or disturbance.unevenness(-1) > CLEAR_FACTOR * faintest):
-        text = "Theory and simulation agree: a pattern grew, with its peak in the unstable band."
+        text = (
+            "Theory and simulation agree: a pattern grew, with a wavelength in the predicted "
+            "range (the unstable band)."
+        )
         return Verdict("in-band", True, text)
     if not is_in_band and _grew_outside_the_band(case):
         text = (
             "Theory and simulation disagree: waves outside the unstable band grew while the "
-            "disturbance was still slight. Try a finer grid."
+            "disturbance was still small. Try a finer grid."
         )
         return Verdict("out-of-band", False, text)
     if not is_in_band and any(
@@ -93,12 +97,12 @@ def _without_growth_in_band(case: Case, is_in_band: bool) -> Verdict:
         return case.untested("too-early", ", but the disturbance has not yet grown.")
     if case.state.instability == "turing-hopf" and not is_in_band:
         return case.untested(
-            "no-band", " to oscillations too, which have no wavelength, and those have won."
+            "no-band", " to oscillations too, which have no wavelength, and those dominate."
         )
     return case.untested(
         "growth-unseen",
-        ", and a pattern formed, but no frame shows its waves growing in the band. Store more "
-        "frames, or end sooner.",
+        ", and a pattern formed, but no frame shows its waves growing in the unstable band. Store "
+        "more frames, or end sooner.",
     )
 
 
@@ -122,7 +126,7 @@ def with_drift(case: Case, verdict: Verdict) -> Verdict:
         if disturbance.unevenness(index - 1) > CLEAR_FACTOR * faintest and index > 1:
             grown = index
     if grown is None:
-        note = " No two frames show it both grown and slight, so its drift was not tested."
+        note = " Too few frames show its early growth, so its drift was not tested."
         return dataclasses.replace(verdict, text=verdict.text + note)
     (before, grid), (after, _) = (
         case.findings.sample(index, case.patterned or 0) for index in (grown - 1, grown)
@@ -146,7 +150,7 @@ def with_drift(case: Case, verdict: Verdict) -> Verdict:
     predicted, measured = (-turn / length for turn in (root.imag, root.imag + excess / interval))
     way = f"{'+' if predicted * vector[axis] > 0 else '−'}{_AXES[axis]}"
     drift = (
-        f"While it was slight, its strongest wave drifted towards {way} at "
+        f"While it was small, its strongest wave drifted towards {way} at "
         f"{measured * math.copysign(1, predicted):.4g}; theory gives {abs(predicted):.4g}."
     )
     if abs(excess) / interval <= _TOLERANCE * max(abs(root.imag), abs(root.real)):
@@ -163,12 +167,16 @@ def judge_noisy(case: Case) -> Verdict:
             return case.untested("too-early", ", but no wave has yet outgrown the noise.")
         verdict = judge_pattern(case)
         if verdict.agrees is False:
-            return case.untested("noisy", ", but the waves that lead may be the noise's own.")
+            return case.untested(
+                "noisy", ", but the strongest waves may be due to the noise alone."
+            )
         return verdict
     if spectra["agrees"] is None:
         return case.untested("noisy", f". {spectra['text']}")
     if not spectra["agrees"] and not case.disturbance.is_linear(-1, abs(case.growth)):
-        return case.untested("noisy", f", but the noise is too strong for that. {spectra['text']}")
+        return case.untested(
+            "noisy", f", but the noise is too strong for linear theory to apply. {spectra['text']}"
+        )
     if not spectra["agrees"]:
         text = f"Theory and simulation disagree. {case.said}. {spectra['text']}"
         return Verdict("wrong-spectrum", False, text)

@@ -60,7 +60,8 @@ def simulate(
             duration = simulated_parts(scenario)[1].duration
             if path is None and world.size > 1:
                 raise InputError(
-                    "out: no rank holds a whole field, so a run under MPI needs a folder. Name one."
+                    "out: no single process holds the whole grid, so a run under MPI needs a "
+                    "folder. Name one."
                 )
 
         def claim_folder() -> None:

@@ -105,8 +105,8 @@ def _aliasing_note(frames: Frames, pattern: dict[str, Any] | None) -> str | None
         return None
     return (
         f"The frames are too far apart for the period of {period:.4g}, so pictures of the field "
-        "in time show a false cycle. The trace has the true one. Leave time.frames out, or give "
-        "more."
+        "in time show a false cycle. The time series in trace.csv has the true one. Leave "
+        "time.frames out, or give more frames."
     )
 
 
@@ -116,8 +116,9 @@ def density_warnings(frames: Frames, scenario: Scenario) -> list[str]:
     extremes = zip(scenario.species, frames.checkpoint.low, frames.checkpoint.high, strict=False)
     return _empty_start_warnings(frames, scenario) + [
         f"The population {species.name} fell to {low:.3g} (its greatest value is {high:.3g}), and "
-        "rdsim never clips. Check the initial state and that the reaction vanishes at zero; then "
-        "try more cells or smaller steps. If it may be negative, set signed = true."
+        "rdsim does not cut off negative values. Check the initial state and that the reaction "
+        "vanishes at zero; then try more cells or smaller steps. If it may be negative, set "
+        "signed = true."
         for species, low, high in extremes
         if not species.signed and low < -tolerance * max(high, 0)
     ]

@@ -20,7 +20,7 @@ _LEAST_TURNS = 2  # of the mean in the later half of a run, for an oscillation
 
 def judge(findings: Findings) -> Verdict:
     if not any(findings.scales):
-        return Verdict("undisturbed", None, "No verdict: the start is zero everywhere.")
+        return Verdict("undisturbed", None, "No verdict: the initial state is zero everywhere.")
     if findings.frames.is_well_mixed:
         return _of_kinetics(findings)
     front = judge_front(findings)
@@ -30,7 +30,7 @@ def judge(findings: Findings) -> Verdict:
     if state is not None and state.dispersion is not None:
         obstacle = obstacle or state.why_no_modes
     if obstacle or state is None or state.dispersion is None:
-        cause = obstacle or "there is no smooth reference equilibrium"
+        cause = obstacle or "there is no equilibrium at which the equations can be linearised"
         verdict = Verdict(
             "no-theory", None, f"No verdict: linear theory does not apply, because {cause}."
         )
@@ -109,17 +109,17 @@ def _of_stable_state(case: Case) -> Verdict:
             return case.untested("undisturbed", ", but the run began exactly at it.")
         if CLEAR_FACTOR * end > start:
             return case.untested("too-early", ", but the disturbance has not yet faded.")
-        text = f"Theory and simulation agree. {case.said}, and the run ends uniform at it."
+        text = f"Theory and simulation agree. {case.said}, and the run returns to it everywhere."
         return Verdict("stable", True, text)
     if not stationary:
-        return case.untested("transient", "; the field is uneven and still changing.")
+        return case.untested("transient", "; the density varies in space and is still changing.")
     damping = -case.growth
     if end > CLEAR_FACTOR * start and damping > 0 and disturbance.is_linear(0, damping):
-        text = f"{case.said}, yet a slight disturbance grew into a pattern. Try a finer grid."
+        text = f"{case.said}, yet a small disturbance grew into a pattern. Try a finer grid."
         return Verdict("unexpected-pattern", False, text)
     return case.untested(
         "finite-amplitude",
-        ". That holds for slight disturbances only, and this one has left a pattern.",
+        ". That holds for small disturbances only, and this one has left a pattern.",
     )
 
 
@@ -131,8 +131,8 @@ def _without_growth(case: Case) -> Verdict:
     elif seed is not None and seed <= disturbance.round_off:
         return case.untested(
             "undisturbed",
-            ", but the start holds none of the disturbances that grow. Add noise to the "
-            "initial state of every species.",
+            ", but the initial state contains none of the disturbances that grow. Add noise to "
+            "the initial state of every species.",
         )
     else:
         is_lost = seed is not None and end < _LOST * seed and disturbance.greatest(0) < SMALL
@@ -149,7 +149,7 @@ def _uniform_elsewhere(case: Case) -> Verdict:
     if findings.is_slow:
         greatest = max(map(disturbance.unevenness, disturbance.earlier_frames), default=0.0)
         was_uneven = greatest > max(CLEAR_FACTOR * disturbance.unevenness(0), NEAR)
-        course = "grew uneven for a while, and " * was_uneven
+        course = "formed a pattern for a while, and " * was_uneven
         state = written(
             {
                 name: 0.0 if findings.has_vanished(i) else float(np.nanmean(findings.last[i]))
@@ -169,7 +169,7 @@ def _uniform_elsewhere(case: Case) -> Verdict:
         return _of_stable_state(case)
     if case.unstable and case.starts_beside and not case.has_left():
         return case.untested("too-early", ", but the disturbance has not yet grown.")
-    return case.untested("transient", "; the field is uniform and still changing.")
+    return case.untested("transient", "; the density is uniform and still changing.")
 
 
 def _circles_the_state(case: Case) -> bool:

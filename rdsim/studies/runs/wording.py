@@ -22,6 +22,7 @@ _KINDS = {
     "pulse": "a travelling pulse",
     "waves": "travelling or standing waves",
 }
+_WITHOUT_WAVELENGTH = ("front", "pulse", "profile", "patches")  # theirs is only the habitat's size
 _WAVENUMBERS = (
     "A pattern's wavenumber k is 2π divided by its wavelength. The unstable band is the range of "
     "k² in which linear theory predicts that small disturbances of the uniform equilibrium grow."
@@ -83,7 +84,7 @@ def outcome(summary: dict[str, Any], scenario: Scenario) -> Iterator[str]:
             found += f". The front's speed was measured as {pattern['front_speed']:.4g}"
         elif pattern["kind"] == "uniform":
             found += f", at {pattern['mean']:.4g}"
-        elif pattern["wavelength"] and pattern["kind"] not in ("front", "profile", "patches"):
+        elif pattern["wavelength"] and pattern["kind"] not in _WITHOUT_WAVELENGTH:
             found += f", with a wavelength of {pattern['wavelength']:.4g}{unit}"
     stop = {"completed": "At", "failed": "The run failed. At its last stored time,"}
     yield f"{stop.get(summary['status'], 'The run was interrupted. At')} {time}, {who} {found}."
@@ -119,6 +120,8 @@ def judgement(
     what = what if is_local else "The numbers can be trusted"
     if has_settled(summary["pattern"]):
         return "good", f"{what}."
+    if summary["pattern"]["kind"] in ("front", "pulse"):
+        return "caution", f"{what}. The population is still on the move, so this is a snapshot."
     return "caution", (
         f"{what}. However, the state is still changing, so it may not be the final one. Raise "
         "time.end to see what it becomes."
@@ -178,6 +181,8 @@ def measurements(summary: dict[str, Any], scenario: Scenario) -> Iterator[Block]
         ),
         ("amplitude (half the range)", "", number(pattern["amplitude"])),
     ]
+    if pattern["kind"] in _WITHOUT_WAVELENGTH and not band:
+        rows = [row for row in rows if row[0] not in ("wavelength", "dominant k²")]
     if scenario.domain is None:
         rows = [("value", *row[1:]) for row in rows if row[0] == "mean"]
     speeds = ((summary["verdict"] or {}).get("predicted_speed"), pattern["front_speed"])

@@ -101,16 +101,16 @@ class Setting:
 def refuse_unsteady(scenario: Scenario, command: str) -> None:
     kind = scenario.kind
     for applies, reason, fix in (
-        (kind.has_delay, "a delay makes stability no question of eigenvalues of a matrix", "delay"),
-        (kind.has_noise, "noise lets no state rest", "noise"),
-        (kind.has_events, "events let no state rest", "events"),
+        (kind.has_delay, "its test of stability does not cover delays", "delay"),
+        (kind.has_noise, "no state is steady under noise", "noise"),
+        (kind.has_events, "no state is steady under events", "events"),
         (kind.is_forced, "equations that depend on the time have no steady states", "use of t"),
         (kind.has_nonlocal, "a nonlocal term makes the Jacobian dense", "kernel, mean or integral"),
     ):
         if applies:
             raise InputError(
-                f"scenario: 'rdsim {command}' cannot take it, because {reason}. Remove the {fix}, "
-                "or vary the parameter over runs with 'rdsim sweep'."
+                f"scenario: 'rdsim {command}' cannot handle this model, because {reason}. Remove "
+                f"the {fix}, or vary the parameter over runs with 'rdsim sweep'."
             )
     if scenario.solver.device != "cpu":
         raise InputError(

@@ -44,7 +44,7 @@ def as_run(given: Any, key: str, others: str = "") -> Run:
     if isinstance(given, Run):
         return given
     if not isinstance(given, str | os.PathLike) or not os.path.isdir(os.path.join(given, FIELDS)):
-        raise InputError(f"{key}: '{given}' is no run. Give {others}the folder of a run.")
+        raise InputError(f"{key}: '{given}' is not a run. Give {others}the folder of a run.")
     return open_run(given)
 
 
