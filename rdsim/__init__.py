@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from rdsim.api.checks import verify as verify
     from rdsim.api.dynamics import bifurcate as bifurcate
     from rdsim.api.dynamics import phase as phase
+    from rdsim.api.figures import plot as plot
+    from rdsim.api.figures import save_figure as save_figure
     from rdsim.api.runs import Run as Run
     from rdsim.api.runs import open_run as open_run
     from rdsim.api.runs import resume as resume
@@ -52,7 +54,9 @@ _HOMES = {
     "measure": "measurement.pattern",
     "open_run": "api.runs",
     "phase": "api.dynamics",
+    "plot": "api.figures",
     "resume": "api.runs",
+    "save_figure": "api.figures",
     "simulate": "api.runs",
     "sweep": "api.sweeps",
     "threshold": "api.checks",

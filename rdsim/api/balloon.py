@@ -1,5 +1,6 @@
 """``balloon`` and its result."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -8,6 +9,7 @@ from rdsim.api.promotion import returning
 from rdsim.base.files import PathLike, write_result
 from rdsim.base.presenting import to_json
 from rdsim.base.spreadsheets import write_csv
+from rdsim.pictures.formats import DPI
 from rdsim.studies.balloon import result, study
 
 if TYPE_CHECKING:
@@ -24,11 +26,13 @@ class Balloon(result.Balloon):
 
         return balloon_figure(self, ax)
 
-    def save(self, folder: PathLike) -> list[Path]:
-        """Write what the command writes into `folder`, and return the paths."""
-        from rdsim.pictures.figures import png_bytes
+    def save(
+        self, folder: PathLike, formats: str | Sequence[str] = "png", dpi: float = DPI
+    ) -> list[Path]:
+        """Write the data, and the figure in `formats` at `dpi`, to `folder`. Return the paths."""
+        from rdsim.pictures.figures import save_as
 
-        picture, table, data = (Path(folder) / f"balloon.{e}" for e in ("png", "csv", "json"))
+        table, data = (Path(folder) / f"balloon.{e}" for e in ("csv", "json"))
         keys = ("wavelength", "phase", "speed")
         rows = [
             (
@@ -43,8 +47,7 @@ class Balloon(result.Balloon):
         ]
         write_csv(table, ("curve", "kind", "side", self.parameter, *keys), rows)
         write_result(data, to_json(self.to_dict()).encode())
-        write_result(picture, png_bytes(self.plot()))
-        return [picture, table, data]
+        return [*save_as(self.plot, Path(folder) / "balloon", formats, dpi), table, data]
 
 
 balloon = with_progress(returning(Balloon, study.balloon), "value")

@@ -1,11 +1,13 @@
 """``branches`` and its result."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rdsim.api.notebook import with_progress
 from rdsim.api.promotion import returning
 from rdsim.base.files import PathLike, write_result
+from rdsim.pictures.formats import DPI
 from rdsim.studies.branches import result, study
 from rdsim.studies.branches.result import write_data
 
@@ -28,16 +30,18 @@ class Branches(result.Branches):
 
         return branches_figure(self, measure, ax)
 
-    def save(self, folder: PathLike) -> list[Path]:
-        """Write what the command writes into `folder`, and return the paths."""
-        from rdsim.pictures.figures import png_bytes
+    def save(
+        self, folder: PathLike, formats: str | Sequence[str] = "png", dpi: float = DPI
+    ) -> list[Path]:
+        """Write the data, and the figure in `formats` at `dpi`, to `folder`. Return the paths."""
+        from rdsim.pictures.figures import save_as
         from rdsim.reports.branches import branches_page
 
-        picture, page = Path(folder) / "branches.png", Path(folder) / "branches.html"
+        page = Path(folder) / "branches.html"
         data = write_data(self, Path(folder))
-        write_result(picture, png_bytes(self.plot()))
+        pictures = save_as(self.plot, Path(folder) / "branches", formats, dpi)
         write_result(page, branches_page(self).encode())
-        return [picture, page, *data]
+        return [*pictures, page, *data]
 
 
 branches = with_progress(returning(Branches, study.branches), "branch")

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 from rdsim.api.promotion import returning
 from rdsim.base.errors import InputError
 from rdsim.base.files import PathLike
+from rdsim.pictures.formats import DPI, FORMATS
 from rdsim.theory.dynamics import diagram, portrait
-from rdsim.theory.dynamics.inputs import FORMATS, declared, figure_formats
+from rdsim.theory.dynamics.inputs import declared
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,17 +39,20 @@ class Diagram(diagram.Diagram):
             sizes = {name: sizes[name]}
         return bifurcation_figure(self, sizes, ax)
 
-    def save(self, folder: PathLike, formats: str | Sequence[str] = FORMATS) -> list[Path]:
+    def save(
+        self, folder: PathLike, formats: str | Sequence[str] = FORMATS, dpi: float = DPI
+    ) -> list[Path]:
         """Write the figure and the data, named after the parameters, and return the paths.
 
         Args:
             folder: Where to write. It is made if need be.
             formats: Of the figure: any of `png`, `pdf` and `svg`; all three by default.
+            dpi: Its dots per inch.
         """
         from rdsim.pictures.figures import save_as
 
         stem = Path(folder) / "-".join(["bifurcation", *self.ranges])
-        return save_as(self.plot, stem, figure_formats(formats)) + self._write_data(stem)
+        return save_as(self.plot, stem, formats, dpi) + self._write_data(stem)
 
 
 class Portrait(portrait.Portrait):
@@ -65,17 +69,20 @@ class Portrait(portrait.Portrait):
 
         return portrait_figure(self._drawing(), ax)
 
-    def save(self, folder: PathLike, formats: str | Sequence[str] = FORMATS) -> list[Path]:
+    def save(
+        self, folder: PathLike, formats: str | Sequence[str] = FORMATS, dpi: float = DPI
+    ) -> list[Path]:
         """Write the figure, the curves as CSV and the summary as JSON, and return the paths.
 
         Args:
             folder: Where to write. It is made if need be.
             formats: Of the figure: any of `png`, `pdf` and `svg`; all three by default.
+            dpi: Its dots per inch.
         """
         from rdsim.pictures.figures import save_as
 
         stem = Path(folder) / "phase"
-        return save_as(self.plot, stem, figure_formats(formats)) + self._write_data(stem)
+        return save_as(self.plot, stem, formats, dpi) + self._write_data(stem)
 
 
 bifurcate = returning(Diagram, diagram.bifurcate)

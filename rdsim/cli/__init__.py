@@ -11,7 +11,7 @@ import typer
 
 from rdsim.base.errors import InputError, RdsimError, RdsimWarning, out_of_memory
 from rdsim.base.version import VERSION
-from rdsim.cli import catalogue, running, studies, theory
+from rdsim.cli import catalogue, figures, running, studies, theory
 from rdsim.simulation.communicator import speaks
 
 app = typer.Typer(
@@ -51,6 +51,7 @@ app.command("balloon")(studies.balloon)
 app.command("sweep")(studies.sweep)
 app.command("resume")(running.resume)
 app.command("render")(running.render)
+app.command("plot")(figures.plot)
 app.command("export")(running.export)
 app.command("list")(catalogue.list_builtins)
 app.command("show")(catalogue.show)

@@ -3,8 +3,9 @@
 import contextlib
 import math
 import signal
+import sys
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,9 +13,11 @@ from typing import Annotated, Any
 import typer
 
 from rdsim.base.errors import InputError
+from rdsim.base.files import check_replaceable
 from rdsim.base.presenting import Presentable, to_json
 from rdsim.model.scenario.loading import load, parse_assignment
 from rdsim.model.scenario.model import Scenario
+from rdsim.pictures.formats import checked_dpi, figure_formats
 from rdsim.simulation.communicator import speaks
 
 MAX_COUNT = 10_000
@@ -41,6 +44,22 @@ NoSetOption = Annotated[list[str] | None, typer.Option("--set", hidden=True, cal
 OutOption = Annotated[Path | None, typer.Option("--out", help="Where to write the results.")]
 OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the result alone, as JSON.")]
+FormatOption = Annotated[
+    list[str],
+    typer.Option(
+        "--format",
+        metavar="png|pdf|svg",
+        callback=lambda value: figure_formats(value),
+        help="The figures' format. Repeat for more.",
+    ),
+]
+DpiOption = Annotated[
+    float,
+    typer.Option(
+        "--dpi", callback=lambda value: checked_dpi(value), help="The figures' dots per inch."
+    ),
+]
+PNG: Any = ("png",)  # the default of a FormatOption
 
 
 def overrides(assignments: list[str] | None) -> dict[str, Any]:
@@ -53,6 +72,22 @@ def load_scenario(source: str, assignments: list[str] | None) -> Scenario:
 
 def output_folder(scenario: Scenario, out: Path | None) -> Path:
     return out if out is not None else Path("outputs") / scenario.name
+
+
+def result_paths(stem: Path, *endings: str) -> list[Path]:
+    """Return the paths with these endings, unless a file of the user's is in the way of one."""
+    paths = [Path(f"{stem}.{ending}") for ending in endings]
+    check_replaceable(paths)
+    return paths
+
+
+def say_written(paths: Sequence[Path]) -> None:
+    if paths:
+        names = ", ".join(path.name for path in paths)
+        print(
+            f"Wrote {paths[0].parent}: {names}" if paths[1:] else f"Wrote {paths[0]}",
+            file=sys.stderr,
+        )
 
 
 def emit(result: Presentable, as_json: bool) -> None:

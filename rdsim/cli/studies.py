@@ -10,10 +10,13 @@ import typer
 
 import rdsim
 from rdsim.base.errors import InputError, RdsimError
-from rdsim.base.files import check_replaceable, write_result
+from rdsim.base.files import write_result
 from rdsim.base.presenting import to_json
 from rdsim.base.spreadsheets import write_csv
 from rdsim.cli.common import (
+    PNG,
+    DpiOption,
+    FormatOption,
     JsonOption,
     OutOption,
     OverwriteOption,
@@ -24,7 +27,10 @@ from rdsim.cli.common import (
     output_folder,
     parse_ranges,
     progress_bar,
+    result_paths,
+    say_written,
 )
+from rdsim.pictures.formats import DPI
 from rdsim.simulation.communicator import launched_communicator
 
 VaryOption = Annotated[
@@ -34,6 +40,8 @@ VaryOption = Annotated[
 
 def verify(
     source: ScenarioArgument,
+    formats: FormatOption = PNG,
+    dpi: DpiOption = DPI,
     assignments: SetOption = None,
     out: OutOption = None,
     as_json: JsonOption = False,
@@ -41,35 +49,36 @@ def verify(
     """Check the solver: measure how fast small waves grow, and compare with theory."""
     scenario = load_scenario(source, assignments)
     from rdsim.api import checks
-    from rdsim.pictures.figures import save
+    from rdsim.pictures.figures import save_as
 
-    path = output_folder(scenario, out) / "verify.png"
-    check_replaceable([path])
+    stem = output_folder(scenario, out) / "verify"
+    result_paths(stem, *formats)
     result = checks.verify(scenario)
     emit(result, as_json)
-    save(result.plot(), path)
-    print(f"Wrote {path}", file=sys.stderr)
+    say_written(save_as(result.plot, stem, formats, dpi))
     if not result.passed:
         raise typer.Exit(1)
 
 
 def converge(
     source: ScenarioArgument,
+    formats: FormatOption = PNG,
+    dpi: DpiOption = DPI,
     assignments: SetOption = None,
     out: OutOption = None,
     as_json: JsonOption = False,
     levels: Annotated[int, typer.Option(help="The number of grids and of step sizes.")] = 4,
 ) -> None:
     """Refine the grid and the time steps separately, and show how the error falls."""
-    from rdsim.pictures.figures import save
+    from rdsim.pictures.figures import save_as
 
     scenario = load_scenario(source, assignments)
     folder = output_folder(scenario, out)
-    check_replaceable(folder / f"convergence.{ending}" for ending in ("png", "csv"))
+    paths = result_paths(folder / "convergence", *formats, "csv")
     with progress_bar("run") as report:
         study = rdsim.converge(scenario, levels=levels, progress=report)
     emit(study, as_json)
-    save(study.plot(), folder / "convergence.png")
+    save_as(study.plot, folder / "convergence", formats, dpi)
     write_csv(
         folder / "convergence.csv",
         ("refined", "cells", "h", "dt", "tolerance", "error", "order"),
@@ -87,7 +96,7 @@ def converge(
             for row in series
         ),
     )
-    print(f"Wrote {folder}: convergence.png, convergence.csv", file=sys.stderr)
+    say_written(paths)
 
 
 def threshold(
@@ -99,6 +108,8 @@ def threshold(
     species: Annotated[
         str | None, typer.Option(help="The species that should persist; by default the first.")
     ] = None,
+    formats: FormatOption = PNG,
+    dpi: DpiOption = DPI,
     assignments: SetOption = None,
     out: OutOption = None,
     as_json: JsonOption = False,
@@ -109,20 +120,20 @@ def threshold(
     if len(ranges) != 1:
         raise InputError(f"--vary: got {len(ranges)} ranges. Give one, as in --vary a=0.5:8.")
     from rdsim.api import checks
-    from rdsim.pictures.figures import save
+    from rdsim.pictures.figures import save_as
 
     ends = {entry.name: (entry.low, entry.high) for entry in ranges}
     folder = output_folder(scenario, out)
-    check_replaceable(folder / f"threshold.{ending}" for ending in ("png", "json"))
+    paths = result_paths(folder / "threshold", *formats, "json")
     try:
         with progress_bar("run") as report:
             result = checks.threshold(scenario, ends, species=species, progress=report)
     except KeyboardInterrupt:
         raise RdsimError("Interrupted. Nothing was written.") from None
     emit(result, as_json)
-    save(result.plot(), folder / "threshold.png")
+    save_as(result.plot, folder / "threshold", formats, dpi)
     write_result(folder / "threshold.json", to_json(result.to_dict()).encode())
-    print(f"Wrote {folder}: threshold.png, threshold.json", file=sys.stderr)
+    say_written(paths)
 
 
 def sweep(
@@ -196,6 +207,8 @@ def branches(
         int | None,
         typer.Option(help="The limit along a branch, each way; by default 1000."),
     ] = None,
+    formats: FormatOption = PNG,
+    dpi: DpiOption = DPI,
     assignments: SetOption = None,
     out: OutOption = None,
     as_json: JsonOption = False,
@@ -210,10 +223,10 @@ def branches(
     _study(
         lambda report: api.branches(scenario, ends, **options, progress=report),  # type: ignore[arg-type]
         "branch",
-        [
-            output_folder(scenario, out) / f"branches.{e}"
-            for e in ("png", "html", "csv", "json", "nc")
-        ],
+        result_paths(
+            output_folder(scenario, out) / "branches", *formats, "html", "csv", "json", "nc"
+        ),
+        (formats, dpi),
         as_json,
     )
 
@@ -232,6 +245,8 @@ def balloon(
             help="By default 1/4 to 6 times the fastest-growing one.",
         ),
     ] = None,
+    formats: FormatOption = PNG,
+    dpi: DpiOption = DPI,
     assignments: SetOption = None,
     out: OutOption = None,
     as_json: JsonOption = False,
@@ -248,7 +263,8 @@ def balloon(
     _study(
         lambda report: api.balloon(scenario, ends, run=runs, wavelengths=lengths, progress=report),
         "value",
-        [output_folder(scenario, out) / f"balloon.{ending}" for ending in ("png", "csv", "json")],
+        result_paths(output_folder(scenario, out) / "balloon", *formats, "csv", "json"),
+        (formats, dpi),
         as_json,
     )
 
@@ -260,9 +276,14 @@ def _one_range(vary: list[str] | None) -> dict[str, tuple[float, float]]:
     return {entry.name: (entry.low, entry.high) for entry in ranges}
 
 
-def _study(perform: Callable[[Any], Any], unit: str, paths: list[Path], as_json: bool) -> None:
+def _study(
+    perform: Callable[[Any], Any],
+    unit: str,
+    paths: list[Path],
+    figure: tuple[list[str], float],
+    as_json: bool,
+) -> None:
     folder = paths[0].parent
-    check_replaceable(paths)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"--out: {folder} is a file. Name a folder.")
     try:
@@ -271,7 +292,6 @@ def _study(perform: Callable[[Any], Any], unit: str, paths: list[Path], as_json:
     except KeyboardInterrupt:
         raise RdsimError("Interrupted before anything was found. Nothing was written.") from None
     emit(result, as_json)
-    names = ", ".join(path.name for path in result.save(folder))
-    print(f"Wrote {folder}: {names}", file=sys.stderr)
+    say_written(result.save(folder, *figure))
     if result.interrupted:
         raise RdsimError("Interrupted. The results so far have been written.")

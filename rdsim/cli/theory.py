@@ -1,12 +1,15 @@
 """``rdsim analyze``, ``phase`` and ``bifurcate``."""
 
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from rdsim.base.errors import InputError
 from rdsim.cli.common import (
+    PNG,
+    DpiOption,
+    FormatOption,
     JsonOption,
     OutOption,
     ScenarioArgument,
@@ -16,39 +19,48 @@ from rdsim.cli.common import (
     output_folder,
     parse_number,
     parse_ranges,
+    say_written,
 )
+from rdsim.pictures.formats import DPI, FORMATS
 
-FormatOption = Annotated[
-    list[str] | None,
-    typer.Option("--format", metavar="png|pdf|svg", help="The figure's format; by default all."),
-]
+_ALL: Any = FORMATS
 
 
 def analyze(
     source: ScenarioArgument,
+    symbolic: Annotated[
+        bool, typer.Option("--symbolic", help="Also derive formulas, and write theory.tex.")
+    ] = False,
+    time_limit: Annotated[
+        float | None, typer.Option(help="The seconds that this may take; by default 20.")
+    ] = None,
+    vary: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME=A,B,C", help="Draw a dispersion curve for each of these values."
+        ),
+    ] = None,
+    formats: FormatOption = PNG,
+    dpi: DpiOption = DPI,
     assignments: SetOption = None,
     out: OutOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Find the equilibria, their stability and the band of growing waves, and plot it."""
-    from rdsim.api.analysis import Theory
+    scenario, curves = load_scenario(source, assignments), _parse_values(vary) if vary else None
+    from rdsim.api import analysis
 
-    scenario = load_scenario(source, assignments)
-    theory = Theory(scenario)
+    limit = analysis.TIME_LIMIT if time_limit is None else time_limit
+    theory = analysis.analyze(scenario, symbolic=symbolic, time_limit=limit)
     emit(theory, as_json)
-    if theory.reference and theory.reference.dispersion:
-        from rdsim.pictures.figures import save
+    say_written(theory.save(output_folder(scenario, out), formats, dpi, vary=curves))
 
-        path = output_folder(scenario, out) / "dispersion.png"
-        save(theory.plot(), path)
-        print(f"Wrote {path}", file=sys.stderr)
-    if theory.noise:
-        from rdsim.pictures.dispersion import noise_figure
-        from rdsim.pictures.figures import save
 
-        path = output_folder(scenario, out) / "noise.png"
-        save(noise_figure(scenario.name, theory.noise), path)
-        print(f"Wrote {path}", file=sys.stderr)
+def _parse_values(text: str) -> dict[str, list[float]]:
+    name, _, values = text.partition("=")
+    if not values or ":" in values:
+        raise InputError(f"--vary {text}: list the values, as in --vary {name}=1,1.5,2.")
+    return {name.strip(): [parse_number(value, f"--vary {text}") for value in values.split(",")]}
 
 
 def phase(
@@ -65,7 +77,8 @@ def phase(
     window: Annotated[
         list[str] | None, typer.Option(metavar="u=LOW:HIGH", help="The range shown of a species.")
     ] = None,
-    formats: FormatOption = None,
+    formats: FormatOption = _ALL,
+    dpi: DpiOption = DPI,
     assignments: SetOption = None,
     out: OutOption = None,
     as_json: JsonOption = False,
@@ -76,11 +89,9 @@ def phase(
     states = [_parse_start(text) for text in starts or ()]
 
     from rdsim.api import dynamics
-    from rdsim.theory.dynamics import inputs
 
-    chosen = inputs.figure_formats(formats or inputs.FORMATS)
     result = dynamics.phase(scenario, states, until=until, window=limits)
-    paths = result.save(output_folder(scenario, out), chosen)
+    paths = result.save(output_folder(scenario, out), formats, dpi)
     emit(result, as_json)
     print(f"Wrote {paths[0]} and {len(paths) - 1} files beside it.", file=sys.stderr)
 
@@ -105,7 +116,8 @@ def bifurcate(
         typer.Option(metavar="NAME=LOW:HIGH", help="A parameter and its range. Give one or two."),
     ] = None,
     cycles: Annotated[bool, typer.Option(help="Follow limit cycles, in one parameter.")] = True,
-    formats: FormatOption = None,
+    formats: FormatOption = _ALL,
+    dpi: DpiOption = DPI,
     assignments: SetOption = None,
     out: OutOption = None,
     as_json: JsonOption = False,
@@ -115,10 +127,8 @@ def bifurcate(
     ranges = {span.name: (span.low, span.high) for span in parse_ranges(vary)}
 
     from rdsim.api import dynamics
-    from rdsim.theory.dynamics import inputs
 
-    chosen = inputs.figure_formats(formats or inputs.FORMATS)
     result = dynamics.bifurcate(scenario, ranges, cycles=cycles)
-    paths = result.save(output_folder(scenario, out), chosen)
+    paths = result.save(output_folder(scenario, out), formats, dpi)
     emit(result, as_json)
     print(f"Wrote {paths[0]} and {len(paths) - 1} files beside it.", file=sys.stderr)

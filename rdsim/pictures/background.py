@@ -7,7 +7,7 @@ from matplotlib.font_manager import FontProperties, findfont
 
 from rdsim.pictures.animation import Background, Box, Layout, window
 from rdsim.pictures.colours import LEVELS, colour_table, greys
-from rdsim.pictures.figures import label, new_figure, quiet_about_glyphs
+from rdsim.pictures.figures import axis_label, label, new_figure, quiet_about_glyphs, symbol
 
 _DPI = 100
 _LONGEST_TITLE = 32  # letters, beside the clock
@@ -26,10 +26,12 @@ def draw_background(layout: Layout, title: str, cmap: str) -> Background:
             ((left - 1) / width, 1 - (top + h) / height, (w + 1) / width, (h + 1) / height)
         )
 
-    name = label(layout.frames.names[layout.species])
+    plain = layout.frames.names[layout.species]
+    name = symbol(plain)
     for view, box in zip(layout.views, layout.boxes, strict=False):
         axes = place(box)
-        axes.set(xlim=view.extent[:2], ylim=view.extent[2:], **view.labels)
+        axes.set(xlim=view.extent[:2], ylim=view.extent[2:])
+        axes.set(**{key: axis_label(text) for key, text in view.labels.items()})
         if view.title:
             axes.set_xlabel(f"{axes.get_xlabel()}   ({view.title})")
     if layout.views:
@@ -37,13 +39,13 @@ def draw_background(layout: Layout, title: str, cmap: str) -> Background:
         axes.set(xticks=[], ylim=layout.scale)
         axes.yaxis.set_label_position("right")
         axes.set_ylabel(
-            name, rotation=0 if len(name) <= 2 else 90, labelpad=8
+            name, rotation=0 if len(plain) <= 2 else 90, labelpad=8
         )  # a turned u is an n
         axes.yaxis.tick_right()
     else:
         line = layout.line
         place(layout.boxes[0]).set(
-            xlim=line.extent, ylim=layout.scale, xlabel=line.label, ylabel=name
+            xlim=line.extent, ylim=layout.scale, xlabel=axis_label(line.label), ylabel=name
         )
     figure.text(
         layout.boxes[0][0] / width,

@@ -15,6 +15,7 @@ from rdsim.pictures.figures import (
     label,
     legend_below,
     one_panel,
+    symbol,
 )
 from rdsim.studies.balloon.result import Balloon, Entry
 
@@ -56,7 +57,7 @@ def balloon_figure(result: Balloon, ax: Axes | None) -> Figure:
         axes.yaxis.set_minor_formatter(NullFormatter())
     title = f"{result.scenario.name}: {'' if result.regions else 'no '}stable patterns on a line"
     axes.set(xlim=result.range, ylim=(low, high), title=label(title))
-    axes.set(xlabel=label(result.parameter), ylabel="wavelength")
+    axes.set(xlabel=symbol(result.parameter), ylabel="wavelength")
     legend_below(figure, axes, 4)
     return figure
 

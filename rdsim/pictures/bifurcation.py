@@ -22,6 +22,7 @@ from rdsim.pictures.figures import (
     legend_below,
     new_figure,
     one_panel,
+    symbol,
 )
 from rdsim.theory.dynamics.records import Branch, Point
 
@@ -116,7 +117,7 @@ def _line_figure(
         for point in diagram.points:
             _mark(axes, point.parameters[name], point.state[shown], point)
         _leave_out_poles(axes, diagram, shown, sizes[shown])
-        axes.set_ylabel(label(shown))
+        axes.set_ylabel(symbol(shown))
     for branch in cycles:
         _draw(panels[-1], branch.parameters[name], branch.values["period"], _regimes(branch))
     if cycles:
@@ -127,7 +128,7 @@ def _line_figure(
             panels[-1].yaxis.set_major_formatter("{x:g}")
         elif np.ptp(periods) < _CONSTANT * periods.max():
             panels[-1].set_ylim(0, 2 * periods.max())
-    panels[-1].set(xlabel=label(name), xlim=ends)
+    panels[-1].set(xlabel=symbol(name), xlim=ends)
     return figure, panels[0]
 
 
@@ -147,7 +148,7 @@ def _plane_figure(diagram: "Diagram", ax: Axes | None) -> tuple[Figure, Axes]:
         _draw(axes, branch.parameters[across], branch.parameters[up], _regimes(branch))
     for point in diagram.points:
         _mark(axes, point.parameters[across], point.parameters[up], point)
-    axes.set(xlabel=label(across), ylabel=label(up), xlim=x_ends, ylim=y_ends)
+    axes.set(xlabel=symbol(across), ylabel=symbol(up), xlim=x_ends, ylim=y_ends)
     return figure, axes
 
 

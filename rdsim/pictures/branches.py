@@ -1,6 +1,7 @@
 """Branches of steady states: solid where they are stable, with some of their states beside them."""
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 from matplotlib import colormaps
@@ -9,7 +10,15 @@ from matplotlib.figure import Figure
 
 from rdsim.base.errors import InputError, suggest
 from rdsim.pictures.colours import limits
-from rdsim.pictures.figures import PALETTE, label, legend_below, new_figure, one_panel
+from rdsim.pictures.figures import (
+    PALETTE,
+    assignments,
+    label,
+    legend_below,
+    new_figure,
+    one_panel,
+    symbol,
+)
 from rdsim.studies.branches.records import Branch, State
 from rdsim.studies.branches.result import Branches
 
@@ -25,9 +34,9 @@ def branch_colour(branch: Branch) -> str:
     return _COLOURS[(branch.number - 1) % len(_COLOURS)] if branch.depth else "#000000"
 
 
-def measure_label(measure: str) -> str:
+def measure_label(measure: str, written: Callable[[str], str] = str) -> str:
     species, _, kind = measure.rpartition("_")
-    return f"{_WORDS[kind]} {species}"
+    return f"{_WORDS[kind]} {written(species)}"
 
 
 def branches_figure(result: Branches, measure: str | None, ax: Axes | None) -> Figure:
@@ -38,11 +47,13 @@ def branches_figure(result: Branches, measure: str | None, ax: Axes | None) -> F
     if ax is not None:
         figure, axes = one_panel(ax, 0, 0)
         _draw_diagram(axes, result, measure or f"{species}_max")
-        axes.set_xlabel(label(result.parameter))
+        axes.set_xlabel(symbol(result.parameter))
         legend_below(figure, axes, 5)
         return figure
     figure = new_figure(11, 7.5)
-    figure.suptitle(label(f"{result.scenario.name}: steady states against {result.parameter}"))
+    figure.suptitle(
+        f"{label(result.scenario.name)}: steady states against {symbol(result.parameter)}"
+    )
     halves = figure.add_gridspec(1, 2, width_ratios=(2.3, 1))
     left, right = halves[0], halves[1]
     second = "std" if len(result.branches) > 2 else "mean"  # patterns differ little in their means
@@ -56,7 +67,7 @@ def branches_figure(result: Branches, measure: str | None, ax: Axes | None) -> F
             box = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "edgecolor": colour}
             place = (state.value, state.measures[name])
             axes.annotate(letter, place, ha="center", va="center", fontsize=8, bbox=box, zorder=6)
-    panels[-1].set_xlabel(label(result.parameter))
+    panels[-1].set_xlabel(symbol(result.parameter))
     columns = 1 if len(shown[0].cells) == 1 or len(shown) < 4 else 2
     cells = right.subgridspec(max(-(-len(shown) // columns), 3), columns)
     for index, (letter, state) in enumerate(zip("abcdefgh", shown, strict=False)):
@@ -99,7 +110,7 @@ def _draw_diagram(axes: Axes, result: Branches, measure: str) -> None:
                 zorder=4,
                 label=words,
             )
-    axes.set(xlim=result.range, ylabel=label(measure_label(measure)))
+    axes.set(xlim=result.range, ylabel=measure_label(measure, symbol))
     low, high = axes.get_ylim()
     axes.set_ylim(min(low, limits(low, high)[0]), max(high, limits(low, high)[1]))
 
@@ -142,7 +153,8 @@ def _examples(result: Branches) -> list[State]:
 def _draw_state(axes: Axes, result: Branches, state: State, species: str, letter: str) -> None:
     field, colour = state.fields[species], branch_colour(result.branches[state.branch])
     scale = limits(float(np.nanmin(field)), float(np.nanmax(field)))
-    words = f"{letter}: {result.parameter} = {state.value:.4g}, {'un' * (not state.stable)}stable"
+    place = assignments({result.parameter: state.value})
+    words = f"{letter}: {place}, {'un' * (not state.stable)}stable"
     if field.ndim == 1:
         x = (np.arange(len(field)) + 0.5) / len(field) * state.size[0]
         axes.plot(x, field, color=colour, linewidth=1)
@@ -160,8 +172,8 @@ def _draw_state(axes: Axes, result: Branches, state: State, species: str, letter
             extent=(0, state.size[0], 0, state.size[1]),
         )
         axes.set_yticks([])
-        axes.set_xlabel(label(f"{species} from {scale[0]:.3g} to {scale[1]:.3g}"), fontsize=7)
+        axes.set_xlabel(f"{symbol(species)} from {scale[0]:.3g} to {scale[1]:.3g}", fontsize=7)
         for spine in axes.spines.values():
             spine.set(color=colour, linewidth=2)
     axes.set_xticks([])
-    axes.set_title(label(words), fontsize=8, loc="left", pad=3)
+    axes.set_title(words, fontsize=8, loc="left", pad=3)

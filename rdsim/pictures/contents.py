@@ -35,6 +35,7 @@ class Profiles(NamedTuple):
     name: str
     x: Array
     by_time: dict[float, Array]
+    label: str
 
 
 class Totals(NamedTuple):
@@ -54,8 +55,14 @@ class Occupation(NamedTuple):
     label: str
 
 
+class Title(NamedTuple):
+    scenario: str
+    species: str
+    time: float | None = None
+
+
 class Contents(NamedTuple):
-    title: str
+    title: Title
     images: list[FieldImage]
     upper: Spectrum | Profiles | FieldImage | None  # a well-mixed run has only its totals
     lower: Dispersion | Totals

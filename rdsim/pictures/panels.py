@@ -3,9 +3,11 @@
 import bisect
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
+from rdsim.base.errors import InputError
 from rdsim.measurement.arrival import arrival_times
 from rdsim.measurement.change import is_flat
 from rdsim.measurement.oscillation import pictured
@@ -14,14 +16,22 @@ from rdsim.measurement.views import views
 from rdsim.model.frames import Frames
 from rdsim.model.scenario.model import AXES
 from rdsim.pictures.colours import limits, run_limits
-from rdsim.pictures.contents import Contents, FieldImage, Occupation, Profiles, Spectrum, Totals
+from rdsim.pictures.contents import (
+    Contents,
+    FieldImage,
+    Occupation,
+    Profiles,
+    Spectrum,
+    Title,
+    Totals,
+)
 from rdsim.pictures.lines import Line
 from rdsim.studies.runs.findings import Findings
 from rdsim.studies.runs.invasion import is_on_landscape
 from rdsim.studies.runs.run import Run, ensure_trace
 
 _FAINT = 1e-6  # of the run's range: what varies less is drawn flat, as what has died out must be
-_MOST_ACROSS = 1024  # cells of a picture
+MOST_ACROSS = 1024  # cells of a picture
 _MOST_OCCUPIED_CELLS = 2**25  # a larger field may not fit in the one process that draws
 _MOST_TIMES = 300  # rows of a space-time plot
 _UNEVEN = 1e-6  # of the run: frames whose spacing varies more are interpolated to even rows
@@ -41,13 +51,12 @@ def read_contents(run: Run, species: int) -> Contents:
     """
     frames, theory, kind = run.frames, run.theory, (run.summary["pattern"] or {}).get("kind", "")
     if frames.is_well_mixed:
-        return Contents(run.scenario.name, [], None, totals(run))
+        return Contents(Title(run.scenario.name, frames.names[species]), [], None, totals(run))
     is_line = len(frames.grid.cells) == 1
     picks = pictured(frames, _MOST_TIMES, run.scenario.kind.has_noise)
-    title = f"{run.scenario.name}: {frames.names[species]}"
-    title += "" if is_line else f" at t = {frames.times[-1]:g}"
+    title = Title(run.scenario.name, frames.names[species], None if is_line else frames.times[-1])
     images = (
-        [_space_time(frames, picks, species, 0, [0])] if is_line else _last_frame(frames, species)
+        [space_time(frames, picks, species, 0, [0])] if is_line else last_frame(frames, species)
     )
     if is_on_landscape(run.scenario) and (occupation := read_occupation(run)):
         return Contents(title, images, None, totals(run), occupation)
@@ -57,7 +66,7 @@ def read_contents(run: Run, species: int) -> Contents:
     elif is_line:
         upper = _profiles(frames, species, run.summary["pattern"]["period"])
     else:
-        upper = _space_time(frames, picks, species, *_liveliest_line(frames, species))
+        upper = space_time(frames, picks, species, *_liveliest_line(frames, species))
     applies = theory.reference and not run.scenario.kind.why_no_dispersion
     dispersion = theory.reference.dispersion if theory.reference and applies else None
     # That no wave grows is what explains a flat end, if the species could have made a pattern.
@@ -95,7 +104,7 @@ def read_occupation(run: Run) -> Occupation | None:
         return Occupation(None, None, *course)
     (view,) = views(frames)
     field = functools.partial(
-        view.read, frames, species=frames.names.index(name), most_across=_MOST_ACROSS
+        view.read, frames, species=frames.names.index(name), most_across=MOST_ACROSS
     )
     times, title = (
         arrival_times(frames.times, field, level),
@@ -106,8 +115,8 @@ def read_occupation(run: Run) -> Occupation | None:
     return Occupation(image, np.isfinite(field(0)), *course)
 
 
-def _last_frame(frames: Frames, species: int) -> list[FieldImage]:
-    fields = [(view, view.read(frames, -1, species, _MOST_ACROSS)) for view in views(frames)]
+def last_frame(frames: Frames, species: int) -> list[FieldImage]:
+    fields = [(view, view.read(frames, -1, species, MOST_ACROSS)) for view in views(frames)]
     known = np.concatenate([field[np.isfinite(field)] for _, field in fields])
     low, high = run_limits(frames, species)
     if known.size and not is_flat(known) and np.ptp(known) > _FAINT * (high - low):
@@ -118,7 +127,17 @@ def _last_frame(frames: Frames, species: int) -> list[FieldImage]:
     ]
 
 
-def _liveliest_line(frames: Frames, species: int) -> tuple[int, list[int]]:
+def read_space_time(frames: Frames, species: int, along: str | None) -> FieldImage:
+    """Read all the frames along an axis, by default that along which the field varies most."""
+    axes = list(AXES[: len(frames.grid.cells)])
+    if along not in (None, *axes):
+        raise InputError(f"along: got {along!r}. Give one of the run's axes: {', '.join(axes)}.")
+    line = _liveliest_line(frames, species, axes.index(along) if along else None)
+    image = space_time(frames, list(frames.picks(MOST_ACROSS)), species, *line)
+    return image._replace(scale=limits(np.nanmin(image.values), np.nanmax(image.values)))
+
+
+def _liveliest_line(frames: Frames, species: int, axis: int | None = None) -> tuple[int, list[int]]:
     """Return the axis along which the field varies most, and a cell on the line that shows most."""
     grid = frames.grid
     cells = [np.arange(0, n, math.ceil(n / _SEARCHED_ACROSS)) for n in grid.shape]
@@ -128,7 +147,7 @@ def _liveliest_line(frames: Frames, species: int) -> tuple[int, list[int]]:
         np.nansum(np.abs(np.diff(fields, axis=-1 - axis))) * len(cells[-1 - axis]) / length
         for axis, length in enumerate(grid.size)
     ]
-    axis = int(np.argmax([_PREFER_X * slopes[0], *slopes[1:]]))
+    axis = int(np.argmax([_PREFER_X * slopes[0], *slopes[1:]])) if axis is None else axis
     # Each frame has one vote, so that a small early colony counts as much as a large late one.
     space = tuple(range(1, fields.ndim))
     departure = np.nan_to_num(np.abs(fields - np.nanmedian(fields, space, keepdims=True)))
@@ -139,12 +158,12 @@ def _liveliest_line(frames: Frames, species: int) -> tuple[int, list[int]]:
     return axis, [int(kept[i]) for kept, i in zip(cells, best, strict=True)][::-1]
 
 
-def _space_time(
+def space_time(
     frames: Frames, picks: list[int], species: int, axis: int, through: list[int]
 ) -> FieldImage:
     """Plot space against time along an axis, through the cell with these indices in x, y and z."""
     line = Line(frames, species, axis, through)
-    rows = np.array([line.read(i, _MOST_ACROSS) for i in picks])
+    rows = np.array([line.read(i, MOST_ACROSS) for i in picks])
     first, last = frames.times[picks[0]], frames.times[-1]
     times = np.take(frames.times, picks)
     if len(times) > 2 and np.ptp(np.diff(times)) > _UNEVEN * (last - first):
@@ -166,14 +185,20 @@ def _space_time(
 
 def _profiles(frames: Frames, species: int, period: float | None) -> Profiles:
     """Some frames of the whole run or, if it is periodic and they are there, of its last cycle."""
-    picks, line = frames.picks(_PROFILES), Line(frames, species)
+    picks = frames.picks(_PROFILES)
     first = bisect.bisect(frames.times, frames.times[-1] - (period or 0.0))
     if (count := len(frames.times) - first) >= _PROFILES:
         picks = range(len(frames.times))[
             : first - 1 if first else None : -math.ceil(count / _PROFILES)
         ][::-1]
-    by_time = {frames.times[i]: line.read(i, _MOST_ACROSS) for i in picks}
-    return Profiles(frames.names[species], line.positions(len(by_time[frames.times[-1]])), by_time)
+    return read_profiles(frames, species, picks)
+
+
+def read_profiles(frames: Frames, species: int, picks: Sequence[int]) -> Profiles:
+    line = Line(frames, species)
+    by_time = {frames.times[i]: line.read(i, MOST_ACROSS) for i in picks}
+    x = line.positions(len(by_time[frames.times[picks[0]]]))
+    return Profiles(frames.names[species], x, by_time, line.label)
 
 
 def _spectrum(run: Run, species: int) -> Spectrum:

@@ -19,11 +19,13 @@ from rdsim.pictures.figures import (
     PURPLE,
     RED,
     SKY,
+    TIME,
     YELLOW,
     label,
     legend_below,
     new_figure,
     one_panel,
+    symbol,
 )
 from rdsim.theory.dynamics.basins import ESCAPES, UNDECIDED
 from rdsim.theory.dynamics.drawing import BasinMap, PortraitDrawing
@@ -53,7 +55,7 @@ _TO_ARROWHEAD = 0.15  # its distance from the orbit's start, likewise
 def portrait_figure(portrait: PortraitDrawing, ax: Axes | None = None) -> Figure:
     """Draw the portrait. In a user's axes, draw the phase line, plane or space alone."""
     count, window = len(portrait.species), portrait.window
-    names = [label(name) for name in portrait.species]
+    names = [symbol(name) for name in portrait.species]
     if ax is not None:
         figure, main = one_panel(ax, *_SIZE)
         if (main.name == "3d") != (count > 2):
@@ -75,7 +77,7 @@ def portrait_figure(portrait: PortraitDrawing, ax: Axes | None = None) -> Figure
         if high > window[i, 1] + 2 * span or low < window[i, 0] - 2 * span:
             axes.set_ylim(window[i])
         axes.margins(x=0)
-        axes.set(ylabel=names[i], xlabel="time" if i == rows - 1 else None)
+        axes.set(ylabel=names[i], xlabel=TIME if i == rows - 1 else None)
         axes.tick_params(labelbottom=i == rows - 1)
     legend_below(figure, main, columns=5)
     figure.suptitle(label(portrait.title))
@@ -112,7 +114,7 @@ def _phase_line(axes: Axes, portrait: PortraitDrawing, window: np.ndarray, name:
         if end in rests:
             shade = _SHADES[rests.index(end) % len(_SHADES)]
             axes.axvspan(low, high, color=shade, alpha=0.2, lw=0, label=f"basin of {end:.3g}")
-    axes.set(xlabel=name, ylabel=f"d{name}/dt")
+    axes.set(xlabel=name, ylabel=f"d{name}/d{TIME}")
 
 
 def _plane(axes: Axes, portrait: PortraitDrawing, window: np.ndarray, names: list[str]) -> None:
@@ -145,7 +147,7 @@ def _plane(axes: Axes, portrait: PortraitDrawing, window: np.ndarray, names: lis
             line = window.copy()
             line[i] = 0.0
             axes.plot(*line, color=colour, lw=1.5)
-        axes.plot([], [], color=colour, lw=1.5, label=f"d{names[i]}/dt = 0")
+        axes.plot([], [], color=colour, lw=1.5, label=f"d{names[i]}/d{TIME} = 0")
     for kind, orbit in portrait.separatrices:
         look: dict[str, Any] = (
             {"color": _CRIMSON} if kind == "stable" else {"color": GREY, "ls": "--"}

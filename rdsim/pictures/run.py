@@ -17,10 +17,25 @@ from rdsim.pictures.contents import (
     Occupation,
     Profiles,
     Spectrum,
+    Title,
     Totals,
 )
 from rdsim.pictures.dispersion import draw_dispersion, shade_band
-from rdsim.pictures.figures import BLUE, PALETTE, RED, label, new_figure
+from rdsim.pictures.figures import (
+    BLUE,
+    K2,
+    PALETTE,
+    RED,
+    TIME,
+    assignments,
+    axis_label,
+    label,
+    legend_above,
+    legend_under,
+    new_figure,
+    some_panels,
+    symbol,
+)
 
 _HEIGHT = 5.2  # inches, like all sizes here. An automatic layout would take longer than the run
 _BOTTOM = 0.55  # margin
@@ -32,7 +47,7 @@ _BAR_GAP = 0.12  # between the field and the colour bar
 _BAR = 0.16  # the width of that bar
 _PLOT_GAP = 1.8  # between the field and the two plots
 _PLOT_WIDTH = 4.1  # of each plot
-_PLOT_HEIGHT = 1.85  # of each plot
+_PLOT_HEIGHT = 1.72  # of each plot
 _RIGHT = 0.2  # margin
 
 _PIXELS = 512  # along each side of an enlarged field, at least
@@ -57,12 +72,12 @@ def run_figure(contents: Contents, cmap: str) -> Figure:
 
     for i, image in enumerate(contents.images):
         axes = place(_MARGIN + i * (side + _MARGIN), _BOTTOM, side, _FIELD)
-        drawn = _draw_image(axes, image, cmap)
+        drawn = draw_image(axes, image, cmap)
     # No taller than the field, or it would cover the last number on the axis.
     bar = min(side * (image.proportion or 1), _FIELD)
     figure.colorbar(drawn, place(left + _BAR_GAP, _BOTTOM + (_FIELD - bar) / 2, _BAR, bar))
     middle = (left + _MARGIN) / 2 / width
-    figure.text(middle, _TITLE / _HEIGHT, label(contents.title), ha="center", size="large")
+    figure.text(middle, _TITLE / _HEIGHT, _title(contents.title), ha="center", size="large")
     upper, lower = (
         place(left + _PLOT_GAP, y, _PLOT_WIDTH, _PLOT_HEIGHT)
         for y in (_BOTTOM + _FIELD - _PLOT_HEIGHT, _BOTTOM)
@@ -75,16 +90,23 @@ def run_figure(contents: Contents, cmap: str) -> Figure:
             _draw_spectrum(upper, spectrum)
             k2_limit = spectrum.k2_limit
         case Profiles() as profiles:
-            _draw_profiles(upper, profiles)
+            draw_profiles(upper, profiles)
+            legend_above(upper)
         case FieldImage() as image:
-            _draw_image(upper, image, cmap)
+            draw_image(upper, image, cmap)
             low, high = image.scale
             upper.set_title(f"along {image.title}; colours from {low:.3g} to {high:.3g}", size=10)
     if isinstance(contents.lower, Totals):
         _draw_columns(lower, contents.lower.times, contents.lower.by_species, contents.lower.label)
     else:
         draw_dispersion(lower, contents.lower, k2_limit)
+    legend_above(lower)
     return figure
+
+
+def _title(title: Title) -> str:
+    when = "" if title.time is None else f" at {assignments({'t': title.time}, 6)}"
+    return f"{label(title.scenario)}: {symbol(title.species)}{when}"
 
 
 def invasion_figure(occupation: Occupation, contents: Contents | None, cmap: str) -> Figure:
@@ -109,7 +131,7 @@ def invasion_figure(occupation: Occupation, contents: Contents | None, cmap: str
     is_ahead = np.isnan(arrival.values) & occupation.habitat
     values = np.where(is_ahead, 2 * high - low, arrival.values)
     axes.set(
-        **arrival.labels,
+        **{key: axis_label(text) for key, text in arrival.labels.items()},
         box_aspect=arrival.proportion,
         title=label(arrival.title) + (" (white: not yet)" if is_ahead.any() else ""),
     )
@@ -120,10 +142,11 @@ def invasion_figure(occupation: Occupation, contents: Contents | None, cmap: str
     )
     _draw_area(plots[-1], occupation)
     if contents and isinstance(contents.lower, Totals):
-        add_bar(maps[0], _draw_image(maps[0], contents.images[0], cmap))
-        maps[0].set_title(label(contents.title))
+        add_bar(maps[0], draw_image(maps[0], contents.images[0], cmap))
+        maps[0].set_title(_title(contents.title))
         totals = contents.lower
         _draw_columns(plots[0], totals.times, totals.by_species, totals.label)
+        legend_above(plots[0])
     return figure
 
 
@@ -131,14 +154,15 @@ def _draw_area(axes: Axes, occupation: Occupation) -> None:
     axes.plot(occupation.times, occupation.areas, color=BLUE)
     axes.margins(x=0)
     axes.ticklabel_format(useOffset=False)
-    axes.set(xlabel="t", ylabel=label(occupation.label), ylim=(0, None))
+    axes.set(xlabel=TIME, ylabel=label(occupation.label), ylim=(0, None))
 
 
-def _draw_image(axes: Axes, image: FieldImage, cmap: str) -> AxesImage:
+def draw_image(axes: Axes, image: FieldImage, cmap: str) -> AxesImage:
     rows, columns = image.values.shape
     if image.times:
         axes.set_ylim(image.times)  # the first and the last row reach beyond them
-    axes.set(**image.labels, box_aspect=image.proportion, title=image.title)
+    labels = {key: axis_label(text) for key, text in image.labels.items()}
+    axes.set(**labels, box_aspect=image.proportion, title=image.title)
     return axes.imshow(
         enlarged(image.values, (max(columns, _PIXELS), max(rows, _PIXELS))),
         colour_map(cmap),
@@ -152,21 +176,12 @@ def _draw_image(axes: Axes, image: FieldImage, cmap: str) -> AxesImage:
     )
 
 
-def _draw_profiles(axes: Axes, profiles: Profiles) -> None:
+def draw_profiles(axes: Axes, profiles: Profiles) -> None:
     blues = matplotlib.colormaps["Blues"](np.linspace(1, 0.4, len(profiles.by_time)))[::-1]
     for (time, values), colour in zip(profiles.by_time.items(), blues, strict=True):
-        axes.plot(profiles.x, values, color=colour, label=f"t = {time:.4g}")
+        axes.plot(profiles.x, values, color=colour, label=assignments({"t": time}))
     axes.margins(x=0.01)  # The frame would hide a layer on a wall.
-    axes.set(xlabel="x", ylabel=label(profiles.name))
-    axes.legend(
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1),
-        ncols=len(blues),
-        fontsize="x-small",
-        frameon=False,
-        handlelength=1,
-        columnspacing=1,
-    )
+    axes.set(xlabel=axis_label(profiles.label), ylabel=symbol(profiles.name))
 
 
 def _draw_spectrum(axes: Axes, spectrum: Spectrum) -> None:
@@ -179,18 +194,25 @@ def _draw_spectrum(axes: Axes, spectrum: Spectrum) -> None:
     axes.axvline(spectrum.peak, color=RED, ls=":", label=f"measured peak: {spectrum.peak:.4g}")
     if spectrum.band:
         shade_band(axes, spectrum.band, spectrum.k2_limit, "predicted band")
-    axes.set(xlabel="k²", xlim=(0, spectrum.k2_limit), ylim=(0, None))
-    axes.legend(fontsize="small", frameon=False, loc="upper right")
+    axes.set(xlabel=K2, xlim=(0, spectrum.k2_limit), ylim=(0, None))
+    legend_above(axes)
 
 
-def totals_figure(totals: Totals) -> Figure:
-    """The totals against time and, below them, the observables."""
+def totals_figure(totals: Totals, ax: Any = None) -> Figure:
+    """The totals against time and, below them, the observables, unless the user gives one axes."""
     panels = [(totals.by_species, totals.label), (totals.observables, "observable")]
     panels = [panel for panel in panels if panel[0]]
+    if ax is not None:
+        figure, grid = some_panels(ax, min(np.size(ax), len(panels)), 1, 0, 0)
+        for (axes,), (columns, name) in zip(grid, panels, strict=False):
+            _draw_columns(axes, totals.times, columns, name)
+            legend_under(axes)
+        return figure
     figure = new_figure(9, 2.8 * len(panels), layout=None)
     for row, (columns, name) in enumerate(reversed(panels)):
         axes = figure.add_axes((0.1, (row + 0.18) / len(panels), 0.88, 0.74 / len(panels)))
         _draw_columns(axes, totals.times, columns, name)
+        legend_above(axes)
     return figure
 
 
@@ -199,23 +221,13 @@ def _draw_columns(axes: Axes, times: Array, columns: dict[str, Array], title: st
     sizes = {name: np.abs(np.nan_to_num(values)).max() for name, values in columns.items()}
     largest = max(sizes.values())
     styles = itertools.cycle(itertools.product(("-", "--", ":"), PALETTE))
-    lines, texts = [], []
     for (name, values), (style, colour) in zip(columns.items(), styles, strict=False):
         dwarfed = 0 < _DWARFED * sizes[name] < largest < np.inf
         factor = 10 ** np.floor(np.log10(largest / sizes[name])) if dwarfed else 1
-        lines += axes.plot(times, factor * values, style, color=colour, lw=1.2)
-        texts.append(label(name) + (f" × {factor:g}" if dwarfed else ""))
+        # A label that starts with an underscore would be left out of the legend.
+        text = " " * name.startswith("_") + symbol(name) + (f" × {factor:g}" if dwarfed else "")
+        is_named = name in list(columns)[:_MOST_NAMED]
+        axes.plot(times, factor * values, style, color=colour, lw=1.2, label=text * is_named)
     axes.update_datalim([(times[0], 0)])  # or round-off in a conserved total would fill it
     axes.margins(x=0)
-    axes.set(xlabel="t", ylabel=title)
-    axes.legend(
-        lines[:_MOST_NAMED],
-        texts[:_MOST_NAMED],
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        borderaxespad=0,
-        borderpad=0.1,
-        fontsize="small",
-        frameon=False,
-        ncols=6,
-    )
+    axes.set(xlabel=TIME, ylabel=title)

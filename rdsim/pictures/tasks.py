@@ -2,7 +2,7 @@
 
 from rdsim.pictures.background import draw_background as background
 from rdsim.pictures.contents import Contents, Totals
-from rdsim.pictures.figures import new_figure, png_bytes
+from rdsim.pictures.figures import K2, new_figure, png_bytes
 from rdsim.pictures.run import run_figure, totals_figure
 
 __all__ = ["background", "figures", "warm_up"]
@@ -14,7 +14,7 @@ def figures(contents: Contents, totals: Totals, cmap: str) -> tuple[bytes, bytes
 
 
 def warm_up() -> None:
-    """Load the fonts and the PNG writer."""
+    """Load the fonts, the parser of mathematics and the PNG writer."""
     blank = new_figure(1, 1, layout=None)
-    blank.text(0, 0, "k²")
+    blank.text(0, 0, K2)
     png_bytes(blank)

@@ -117,7 +117,10 @@ def _invasion_section(run: Run) -> str:
 
 def check_animation(kind: str | None) -> None:
     if kind not in (None, "gif", "mp4"):
-        raise InputError(f"animation format: got '{kind}'. Choose gif or mp4.")
+        raise InputError(
+            f"animation format: got '{kind}'. Choose gif or mp4. 'rdsim plot' saves the figures "
+            "as PDF or SVG."
+        )
 
 
 def check_pictures(target: Path, animation: str | None) -> None:

@@ -53,7 +53,7 @@ def test_a_portrait_in_the_users_axes():
     flat, solid = figure.add_subplot(121), figure.add_subplot(122, projection="3d")
     plane, space = rdsim.phase(OUTBREAK), rdsim.phase(epidemic("SIR"), [(1, 0.1, 0)])
     assert plane.plot(flat) is space.plot(ax=solid) is figure
-    assert (flat.get_ylabel(), solid.get_zlabel(), len(figure.axes)) == ("I", "R", 2)
+    assert (flat.get_ylabel(), solid.get_zlabel(), len(figure.axes)) == ("$I$", "$R$", 2)
     for portrait, axes in ((plane, solid), (space, flat), (plane, figure)):
         with pytest.raises(rdsim.InputError, match="ax: "):
             portrait.plot(axes)
@@ -66,7 +66,7 @@ def test_a_diagram_in_the_users_axes():
     two = rdsim.bifurcate(epidemic("SIR", S=1, I=0.01), {"b": (0, 1)}, cycles=False)
     plane = rdsim.bifurcate(model({"a": 0, "b": 0}, x="a + b - x^2"), {"a": (-1, 1), "b": (0, 1)})
     assert one.plot(left) is two.plot(middle, species="S") is plane.plot(right) is figure
-    assert [axes.get_ylabel() for axes in figure.axes] == ["x", "S", "b"]
+    assert [axes.get_ylabel() for axes in figure.axes] == ["$x$", "$S$", "$b$"]
     assert all(axes.lines for axes in figure.axes)
     with pytest.raises(rdsim.InputError, match="a panel for each of S, I, R"):
         two.plot(left)

@@ -38,13 +38,16 @@ def labels(figure):
 
 
 def test_a_band_brings_the_spectrum_and_the_dispersion_relation(stripes):
-    assert labels(stripes.plot())[1:] == [("k²", "share of variance"), ("k²", "growth rate")]
+    assert labels(stripes.plot())[1:] == [
+        ("$k^2$", "share of variance"),
+        ("$k^2$", r"growth rate $\mathrm{Re}\,\lambda$"),
+    ]
 
 
 def test_a_front_on_a_line_shows_its_profiles_and_its_total():
     run = front("exp(-x^2/8)", [40])
     figure = run.plot()
-    assert labels(figure) == [("x", "t"), ("x", "u"), ("t", "total")]
+    assert labels(figure) == [("$x$", "$t$"), ("$x$", "$u$"), ("$t$", "total")]
     assert_array_equal(figure.axes[-2].lines[-1].get_ydata(), run.fields.u[-1])
     times, total = figure.axes[-1].lines[0].get_data()
     assert_array_equal(times, run.trace.time)
@@ -98,7 +101,7 @@ def test_a_small_total_is_magnified_and_says_so():
         Totals(np.arange(2), {"u": np.array([0, 500]), "_v": np.array([1, 2])}, {}, "total")
     )
     (axes,) = figure.axes
-    assert [text.get_text() for text in axes.get_legend().texts] == ["u", "_v × 100"]
+    assert [text.get_text() for text in axes.get_legend().texts] == ["$u$", " _v × 100"]
     assert axes.lines[1].get_ydata().tolist() == [100, 200]
 
 

@@ -58,7 +58,7 @@ class LinearTerms:
             for key, coefficient in self._linearised(tree, outermost=True)[1].items():
                 if coefficient != 0:
                     tables[key._replace(species=0)][row, key.species] = coefficient
-        self._keys = list(tables)
+        self.coefficients, self._keys = dict(tables), list(tables)
         self._coefficients = kinetics.numeric(np.reshape([*tables.values()], (-1, count, count)))
         self._delays = kinetics.numeric([kinetics.symbolic(k.delay or number(0)) for k in tables])
         used = 1 + max((axis for key in tables for axis in key.slopes), default=0)

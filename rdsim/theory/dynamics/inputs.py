@@ -12,8 +12,6 @@ from rdsim.model.expressions.tokens import spelled_out
 from rdsim.model.scenario.model import Scenario
 from rdsim.theory.dynamics.vector_field import Array
 
-FORMATS = ("png", "pdf", "svg")
-
 
 def finite(value: Any, key: str) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
@@ -89,11 +87,3 @@ def start_states(starts: Any, scenario: Scenario) -> list[Array]:
                 )
         states.append(np.array(state))
     return states
-
-
-def figure_formats(formats: str | Sequence[str]) -> list[str]:
-    chosen = [formats] if isinstance(formats, str) else list(formats)
-    for name in chosen:
-        if name not in FORMATS:
-            raise InputError(f"format: {name!r} is not known. {suggest(str(name), FORMATS)}")
-    return chosen

@@ -1,0 +1,162 @@
+"""Reduce the equations of the equilibria as one does by hand.
+
+Each equation is factored, and each factor is a case. Wherever one is linear in a species, that
+species is eliminated. What remains is most often one polynomial in one species.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import sympy
+
+_MOST_FACTORED = 300  # operations in a formula: factoring a longer one is slow and seldom helps
+NO_VALUE = (sympy.nan, sympy.zoo, sympy.oo, -sympy.oo)
+
+Values = Mapping[sympy.Symbol, sympy.Expr]
+
+
+class Family(NamedTuple):
+    """Equilibria with one set of formulas.
+
+    Attributes:
+        state: Each species in terms of the parameters and of the species that stand for themselves.
+        equations: What must vanish, to fix those. With too few, the family is a continuum.
+    """
+
+    state: dict[sympy.Symbol, sympy.Expr]
+    equations: tuple[sympy.Expr, ...]
+
+    @property
+    def unknowns(self) -> list[sympy.Symbol]:
+        return [u for u, value in self.state.items() if u == value]
+
+    @property
+    def polynomial(self) -> sympy.Poly | None:
+        """The equation, if there is just one and it is a polynomial in the one unknown."""
+        if len(self.equations) == len(self.unknowns) == 1:
+            return self.equations[0].as_poly(*self.unknowns)
+        return None
+
+    def contains(self, other: "Family") -> bool:
+        relations = [*(u - value for u, value in self.state.items()), *self.equations]
+        return all(
+            (rest := sympy.cancel(relation.xreplace(other.state))) == 0
+            or any(sympy.cancel(rest / equation).is_number for equation in other.equations)
+            for relation in relations
+        ) and not any(r.xreplace(other.state).has(*NO_VALUE) for r in relations)
+
+
+def shortest(*forms: sympy.Expr) -> sympy.Expr:
+    """Return the shortest of some equal formulas: as given, factored, or factored term by term."""
+    candidates = list(forms)
+    for form in forms:
+        if sympy.count_ops(form) <= _MOST_FACTORED and not form.has(sympy.Piecewise):
+            terms = sympy.Add.make_args(form)
+            candidates += [sympy.factor(form), sympy.Add(*map(sympy.factor, terms))]
+    return min(candidates, key=sympy.count_ops)
+
+
+def quadratic_roots(polynomial: sympy.Poly) -> list[sympy.Expr]:
+    """Return the roots of a polynomial of degree 1 or 2; the lesser first if it opens upwards."""
+    if polynomial.degree() == 1:
+        return [shortest(-polynomial.nth(0) / polynomial.nth(1))]
+    a, b, c = polynomial.all_coeffs()
+    root = sympy.sqrt(shortest(b**2 - 4 * a * c))
+    return [
+        sympy.factor_terms((shortest(-b) + sign * root) / (2 * shortest(a))) for sign in (-1, 1)
+    ]
+
+
+def families(
+    rates: Sequence[sympy.Expr],
+    species: Sequence[sympy.Symbol],
+    absent: Sequence[sympy.Symbol],
+    values: Values,
+) -> list[Family]:
+    """Return the equilibria at which just these species are absent.
+
+    Symbols carry their signs, so cases that need a negative population are left out. Nothing is
+    divided by a coefficient that is zero at the parameters' present ``values``.
+    """
+    for u in absent:  # one by one, so that u v/(u + v) is zero at the origin
+        rates = [rate.xreplace({u: sympy.S.Zero}) for rate in rates]
+    start = {u: sympy.S.Zero if u in absent else u for u in species}
+    found: list[Family] = []
+    for family in sorted(_cases(Family(start, tuple(rates)), values), key=_codimension):
+        kept = not any(rate.xreplace(family.state).has(*NO_VALUE) for rate in rates)
+        if kept and not any(earlier.contains(family) for earlier in found):
+            found.append(family)
+    return found
+
+
+def _codimension(family: Family) -> int:
+    return len(family.equations) - len(family.unknowns)
+
+
+def _cases(family: Family, values: Values) -> Iterator[Family]:
+    if any(part.has(*NO_VALUE) for part in (*family.equations, *family.state.values())):
+        return
+    unknowns = family.unknowns
+    factored = [f for equation in family.equations if (f := _factors(equation, unknowns)) != [0]]
+    if not all(factored):
+        return
+    factored.sort(key=lambda factors: sum(map(sympy.count_ops, factors)))
+    equations = [*dict.fromkeys(sympy.Mul(*factors) for factors in factored)]
+    for factors in factored:
+        if len(factors) > 1:
+            others = [equation for equation in equations if equation != sympy.Mul(*factors)]
+            for factor in factors:
+                yield from _cases(Family(family.state, (factor, *others)), values)
+            return
+    linear = [
+        (equation, u, polynomial)
+        for equation in equations
+        for u in reversed(unknowns)  # papers keep the first species
+        if (polynomial := equation.as_poly(u)) is not None
+        and polynomial.degree() == 1
+        and polynomial.LC().xreplace(values) != 0
+    ]
+    if not linear:
+        yield Family(family.state, tuple(_collected(equation, unknowns) for equation in equations))
+        return
+    equation, u, polynomial = min(linear, key=lambda entry: entry[2].LC().has(*unknowns))
+    others, (solution,) = [e for e in equations if e != equation], quadratic_roots(polynomial)
+    state = {w: shortest(value.xreplace({u: solution})) for w, value in family.state.items()}
+    if not any(
+        w.is_positive and v.is_nonpositive and family.state[w] != 0 for w, v in state.items()
+    ):
+        yield from _cases(Family(state, tuple(e.xreplace({u: solution}) for e in others)), values)
+    if polynomial.LC().has(*unknowns):  # the equation also holds where both coefficients vanish
+        yield from _cases(Family(family.state, (*polynomial.all_coeffs(), *others)), values)
+
+
+def _factors(equation: sympy.Expr, unknowns: Sequence[sympy.Symbol]) -> list[sympy.Expr]:
+    """Return the factors that can vanish, or [0] if the equation always holds."""
+    if not equation.has(sympy.Piecewise):
+        equation = sympy.factor(sympy.numer(sympy.together(equation)))
+    if equation == 0:
+        return [equation]
+    bases = (factor.base if factor.is_Pow else factor for factor in sympy.Mul.make_args(equation))
+    return [base for base in bases if base.has(*unknowns) and base.is_zero is not False]
+
+
+def _collected(equation: sympy.Expr, unknowns: Sequence[sympy.Symbol]) -> sympy.Expr:
+    polynomial = equation.as_poly(*unknowns)
+    if polynomial is None:
+        return equation
+    sign = -1 if polynomial.LC().could_extract_minus_sign() else 1
+    return collected(sign * equation, unknowns)
+
+
+def collected(
+    polynomial: sympy.Expr,
+    variables: Sequence[sympy.Expr],
+    tidy: Callable[[sympy.Expr], sympy.Expr] = shortest,
+) -> sympy.Expr:
+    """Return a polynomial with one tidied coefficient for each product of the variables."""
+    return sympy.Add(
+        *(
+            sympy.Mul(tidy(coefficient), *map(pow, variables, powers))
+            for powers, coefficient in sympy.Poly(polynomial, *variables).terms()
+        )
+    )
