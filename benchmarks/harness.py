@@ -41,7 +41,7 @@ class Contestant:
         self._process = context.Process(target=_serve, args=(theirs, solver), daemon=True)
         self._process.start()
         theirs.close()  # so that its death is an EOFError here, not a wait without end
-        self.last_cpu = 0.0  # the processor seconds of the latest solution
+        self.last_seconds = self.last_cpu = 0.0  # of the latest solution: elapsed, and processor
 
     def _receive(self) -> Any:
         answer = self._connection.recv()
@@ -55,8 +55,8 @@ class Contestant:
         if not self._connection.poll(limit):
             self.close()
             raise TimeoutError(f"no answer in {limit:.3g} s")
-        seconds, self.last_cpu, field = self._receive()
-        return seconds, field
+        self.last_seconds, self.last_cpu, field = self._receive()
+        return self.last_seconds, field
 
     def prepare(
         self, problem: Any, settings: Mapping[str, Any], limit: float | None = None

@@ -1,8 +1,9 @@
 """The problems of the races, stated without rdsim so that every contestant can read them.
 
-suite/ holds the same problems as scenario files.
+suite/ and large/ hold the same problems as scenario files.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,12 +17,12 @@ _SAMPLES = 32  # along each axis of a cell that a jump crosses
 
 @dataclass(frozen=True)
 class Problem:
-    """Species on a line, a square or a cube. ``reactions`` work on arrays and on symbols alike."""
+    """Species on a line or in a box. ``reactions`` work on arrays and on symbols alike."""
 
-    scenario: str  # its name in suite/
+    scenario: str  # its name in suite/ or large/
     reactions: Callable[..., tuple[Any, ...]]
     diffusion: tuple[float, ...]
-    side: float
+    side: float  # along x
     end: float
     start: Callable[..., tuple[Any, ...]]  # of x, y, z
     fastest_decay: float  # of the reactions, for explicit steps
@@ -33,6 +34,16 @@ class Problem:
     # The first species gains -div(m(u) grad v), where v is the second. This gives m and dm/du.
     taxis: Callable[[Any], tuple[Any, Any]] | None = None
     greatest_mobility: float = 0  # of m, for explicit steps
+    proportions: tuple[int, ...] = ()  # of the sides along x, y and z, if they differ
+    # Of x and y: a level that is negative on land, with zero flux at the shore; the diffusivity,
+    # which is at most ``diffusion``; and a field that the reaction takes as its second argument.
+    ground: Callable[..., tuple[Any, Any, Any]] | None = None
+    scale: float | None = None  # of a large problem's box, which is 1 for the race itself
+    centre: tuple[float, ...] = ()  # of a round problem, unless that is the middle of the box
+
+    @property
+    def has_shore(self) -> bool:
+        return bool(self.island or self.ground)
 
     @property
     def has_movement(self) -> bool:
@@ -40,22 +51,34 @@ class Problem:
 
     @property
     def scenario_file(self) -> Path:
-        return Path(__file__).with_name("suite") / f"{self.scenario}.toml"
+        folder = "suite" if self.scale is None else "large"
+        return Path(__file__).with_name(folder) / f"{self.scenario}.toml"
 
-    def centres(self, cells: int) -> np.ndarray:
-        return (np.arange(cells) + 0.5) * self.side / cells
+    @property
+    def scenario_changes(self) -> dict[str, Any]:
+        return {"time.end": self.end} | ({"parameters.scale": self.scale} if self.scale else {})
+
+    def shape(self, cells: int) -> tuple[int, ...]:
+        """Of a grid of square cells, indexed [z, y, x], with so many along x."""
+        parts = self.proportions or (1,) * self.dimensions
+        return tuple(cells * part // parts[0] for part in parts[::-1])
+
+    def centres(self, cells: int, axis: int = 0) -> np.ndarray:
+        share = self.proportions[axis] / self.proportions[0] if self.proportions else 1
+        return (np.arange(cells) + 0.5) * self.side * share / cells
 
     def coordinates(self, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
         """x, y, z of the cell centres, to broadcast against an array indexed [z, y, x]."""
-        return np.ix_(*map(self.centres, shape))[::-1]
+        return np.ix_(*map(self.centres, shape, range(len(shape))[::-1]))[::-1]
 
     def radii(self, shape: tuple[int, ...]) -> np.ndarray:
-        """The distance of each cell's centre from the middle of the domain."""
-        return np.sqrt(sum((x - self.side / 2) ** 2 for x in self.coordinates(shape)))
+        """The distance of each cell's centre from that of a round problem."""
+        pairs = zip(self.coordinates(shape), self.centre or [self.side / 2] * 3, strict=False)
+        return np.sqrt(sum((x - middle) ** 2 for x, middle in pairs))
 
     def initial(self, cells: int) -> np.ndarray:
         """Indexed [species, z, y, x]: values at the centres, and cell averages beside a jump."""
-        shape = (cells,) * self.dimensions
+        shape = self.shape(cells)
         points = self.coordinates(shape)
         state = np.array([part + np.zeros(shape) for part in self.start(*points)])
         if self.jumps:
@@ -178,8 +201,82 @@ def _klausmeier_start(x: np.ndarray, y: np.ndarray) -> tuple[Any, Any]:
     return level * (1 + 0.01 * waves), 0.54 / level
 
 
+def _wide_release_start(scale: float, x: np.ndarray, y: np.ndarray) -> tuple[Any]:
+    return (1.0 * ((x - 530 * scale) ** 2 + (y - 470 * scale) ** 2 < 4),)
+
+
+def _patchy(u: Any, per_capacity: Any) -> tuple[Any]:
+    return (u * (1 - u * per_capacity) * (u - 0.1),)
+
+
+def _patchy_start(scale: float, x: np.ndarray, y: np.ndarray) -> tuple[Any]:
+    return (1.0 * ((x - 200 * scale) ** 2 + (y - 260 * scale) ** 2 < 100),)
+
+
+def _patchy_ground(scale: float, x: np.ndarray, y: np.ndarray) -> tuple[Any, Any, Any]:
+    ellipse = ((x / scale - 300) / 280) ** 2 + ((y / scale - 250) / 230) ** 2
+    level = ellipse - 0.85 - 0.15 * np.sin(x / 19) * np.sin(y / 13)
+    capacity = 1 + 0.4 * np.cos(x / 11 + 2 * np.sin(y / 29))
+    return level, 1 + 0.6 * np.sin(x / 17) * np.cos(y / 23), 1 / capacity
+
+
+def _scroll_start(scale: float, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> tuple[Any, Any]:
+    filament = scale * (10 + 2 * np.cos(np.pi * z / (16 * scale)))
+    return (1 + np.tanh(2 * (y - filament))) / 2, (1 + np.tanh(2 * (10 * scale - x))) / 5
+
+
+def _onset_start(scale: float, x: np.ndarray, y: np.ndarray) -> tuple[Any, Any]:
+    return 1.0, 0.2 * np.exp(-((x - 400 * scale) ** 2 + (y - 300 * scale) ** 2 / 2) / 50)
+
+
+def _buffered(u: Any, b: Any) -> tuple[Any, Any]:
+    bound = 1e4 * (u * (1 - b) - b)
+    return 10 * u * (1 - u) * (u - 0.1) - bound, bound
+
+
+def _buffered_start(scale: float, x: np.ndarray, y: np.ndarray) -> tuple[Any, Any]:
+    distance = np.sqrt((x - 30 * scale) ** 2 + (y - 25 * scale) ** 2 / 2)
+    return (1 + np.tanh(12 * scale - distance)) / 2, 0.0
+
+
+class _Scaled(functools.partial):
+    """A function whose first argument is the box's scale. Equal ones share compiled kernels."""
+
+    def __eq__(self, other: object) -> bool:
+        return repr(self) == repr(other)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+
+def _large(name: str, scale: float) -> Problem:
+    """The box and the time shrink together, so that a front covers the same share of the box."""
+    reactions, diffusion, side, end, start, decay, proportions = {
+        "wide-release": (_logistic, (1,), 1200, 200, _wide_release_start, 1, (6, 5)),
+        "patchy-land": (_patchy, (1.6,), 600, 400, _patchy_start, 1.3, (6, 5)),
+        "scroll": (_barkley, (1, 0), 20, 5, _scroll_start, 50, (5, 5, 4)),
+        "spiral-onset": (_garvie, (1, 1), 900, 200, _onset_start, 1, (9, 7)),
+        "stiff-disc": (_buffered, (1, 0), 80, 5, _buffered_start, 2.6e4, (4, 3)),
+    }[name]
+    return Problem(
+        name,
+        reactions,
+        diffusion,
+        side * scale,
+        end * scale,
+        _Scaled(start, scale),
+        decay,
+        dimensions=len(proportions),
+        jumps=name in ("wide-release", "patchy-land"),
+        proportions=proportions,
+        ground=_Scaled(_patchy_ground, scale) if name == "patchy-land" else None,
+        scale=scale,
+        centre=(530 * scale, 470 * scale) if name == "wide-release" else (),
+    )
+
+
 _ALLEE = Problem("allee", _allee, (0.015, 1), 20 * np.pi, 300, _allee_start, 0.3)
-PROBLEMS = {
+SMALL = {
     problem.scenario: problem
     for problem in (
         _ALLEE,
@@ -225,3 +322,15 @@ PROBLEMS = {
         ),
     )
 }
+# Each large problem is tuned on a smaller box with the same cells, which has this scale.
+_TUNING_SCALES = {
+    "wide-release": 1 / 4,
+    "patchy-land": 1 / 4,
+    "scroll": 1 / 2,
+    "spiral-onset": 1 / 3,
+    "stiff-disc": 1 / 2,
+}
+LARGE = {name: _large(name, 1) for name in _TUNING_SCALES}
+LARGE["wide-allee"] = replace(_ALLEE, scenario="wide-allee", side=160 * np.pi, scale=1)
+TUNED_ON = {name: f"{name}-small" for name in _TUNING_SCALES} | {"wide-allee": "allee"}
+PROBLEMS = SMALL | LARGE | {TUNED_ON[name]: _large(name, s) for name, s in _TUNING_SCALES.items()}

@@ -20,12 +20,12 @@ import reference
 import rows
 import standings
 from harness import THREADS, Contestant, interleaved, spread
-from problems import PROBLEMS
+from problems import LARGE, PROBLEMS
 from standings import AT_DEFAULTS, BEST, WHOLE
 
-_CLOSE = 3  # times the fastest peer's time in tuning
 _DEFAULT_ACCURACY = 1e-3
 _SLACK_AT_DEFAULTS = 2  # times the accuracy, which rdsim has only estimated
+_LONG = 4.0  # seconds: a solution that is not repeated
 _SECONDS_EACH, _MOST_ROUNDS = 1.0, 9  # an entry is timed for about so long, and so often at most
 
 
@@ -41,7 +41,9 @@ class _Entry:
             error = reference.error(name, contestant.prepare(PROBLEMS[name], settings))
             self.least_error = min(self.least_error, error)
             if error <= allowed:
-                seconds = contestant.seconds()  # the first solution may have compiled
+                seconds = contestant.last_seconds
+                if seconds < _LONG:  # the first solution may have compiled
+                    seconds = contestant.seconds()
                 if len(variants) > 1 and seconds < _SECONDS_EACH / 10:
                     seconds = min(seconds, contestant.seconds(), contestant.seconds())
                 passed.append((seconds, error, settings))
@@ -51,6 +53,10 @@ class _Entry:
             self.rounds = min(_MOST_ROUNDS, max(1, round(_SECONDS_EACH / self.seconds)))
             if self.settings is not variants[-1]:
                 contestant.prepare(PROBLEMS[name], self.settings)
+
+    def timer(self) -> float:
+        """A long solution is timed once, by the run whose answer was checked."""
+        return self.seconds if self.seconds >= _LONG else self.contestant.seconds()
 
 
 def _with_threads(candidates: list[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -81,23 +87,31 @@ def _race(
         else:
             results[who] = {"absent": f"missed: error {entry.least_error:.2g}"}
 
-    fastest = min(results[who].get("cpu_seconds", float("inf")) for who in rows.PEERS)
+    fastest = rows.fastest_in_tuning(row)
     for who, found in list(results.items()):
         if "absent" in found:
             continue
-        if close and who in rows.PEERS and found.get("cpu_seconds", 0) > _CLOSE * fastest:
-            results[who] = {"absent": f"not raced: over {_CLOSE} times slower in tuning"}
+        if (
+            (close or row in LARGE)
+            and who in rows.PEERS
+            and found.get("cpu_seconds", 0) > rows.CLOSE * fastest
+        ):
+            results[who] = {"absent": f"not raced: over {rows.CLOSE} times slower in tuning"}
         elif who == "Dedalus" and not importlib.util.find_spec("dedalus"):
             results[who] = {"absent": "not installed"}
         else:
-            enter(who, target, _with_threads(found["candidates"]))
-    results[WHOLE] = results[BEST]
-    if BEST in entries:
+            enter(
+                who,
+                target,
+                found["candidates"] if row in LARGE else _with_threads(found["candidates"]),
+            )
+    results[WHOLE] = {"absent": "not raced"} if row in LARGE else results[BEST]
+    if BEST in entries and row not in LARGE:
         enter(WHOLE, target, [entries[BEST].settings | {"whole": True}])
     accuracy = {} if target == _DEFAULT_ACCURACY else {"accuracy": target}
     enter(AT_DEFAULTS, _SLACK_AT_DEFAULTS * target, [{"whole": True, **accuracy}])
 
-    timers = {} if warm else {who: entry.contestant.seconds for who, entry in entries.items()}
+    timers = {} if warm else {who: entry.timer for who, entry in entries.items()}
     times = interleaved(timers, {who: entries[who].rounds for who in timers})
     print(f"\n{row}")
     for who in results | entries:

@@ -22,7 +22,7 @@ import scipy.interpolate
 import scipy.ndimage
 
 from contestants import etd_solver, second_difference
-from problems import PROBLEMS, Problem
+from problems import PROBLEMS, TUNED_ON, Problem
 
 # Two sets of grids for each problem: of the reference, and of its check. Where the error falls as
 # h², a set has several grids to extrapolate from. That includes Garvie's problem, whose start has
@@ -40,8 +40,18 @@ _GRIDS = {
     "allee-3d": ([96], [80]),
     "keller-segel": ([256], [224]),
     "klausmeier": ([128], [96]),
+    "wide-release": ([3000, 6000, 12000], [2400, 4800, 9600]),
+    "patchy-land": ([1200, 2400], [900, 1800]),
+    "scroll": ([130], [110]),
+    "spiral-onset": ([1080], [972]),
+    "stiff-disc": ([400], [320]),
 }
-_ROUND = ("release", "invasion", "island")
+for _name, _small in TUNED_ON.items():
+    if _small not in _GRIDS:
+        _scale = PROBLEMS[_small].scale
+        _GRIDS[_small] = tuple([round(n * _scale) for n in grids] for grids in _GRIDS[_name])
+_ROUND = ("release", "invasion", "island", "wide-release")
+_LARGE_TOLERANCE = 1e-6
 _TOLERANCE = 1e-8
 # The left half of the stiff problem settles on a state that is Turing unstable, and by t = 0.14
 # round-off has grown into stripes there. Changing the start by 1e-15 changes the end by a third
@@ -60,6 +70,8 @@ def error(name: str, field: np.ndarray) -> float:
 
 def converged(name: str, shape: tuple[int, ...], check: bool = False) -> np.ndarray:
     """The first species at the end, at the centres of a grid; NaN where none is counted."""
+    if name == "wide-allee":  # the narrow square and its mirror images
+        return _by_modes(PROBLEMS["allee"], _stored("allee", _GRIDS["allee"][check][0]), shape, 8)
     grids = _GRIDS[name][check]
     # Richardson: the value at h = 0 of the polynomial in h² through the solutions.
     weights = [np.prod([n**2 / (n**2 - m**2) for m in grids if m != n]) for n in grids]
@@ -71,7 +83,7 @@ def converged(name: str, shape: tuple[int, ...], check: bool = False) -> np.ndar
 
 def _distance(name: str, field: np.ndarray, exact: np.ndarray) -> float:
     counted = ~np.isnan(exact)
-    if PROBLEMS[name].island and not np.isnan(field).all():
+    if PROBLEMS[name].has_shore and not np.isnan(field).all():
         counted &= ~np.isnan(field)
     field, exact = field[counted], exact[counted]
     with np.errstate(all="ignore"):
@@ -83,18 +95,28 @@ def _distance(name: str, field: np.ndarray, exact: np.ndarray) -> float:
 def _solution(name: str, cells: int) -> Callable[[tuple[int, ...]], np.ndarray]:
     """The solution on one grid, as a function that interpolates it to another."""
     problem = PROBLEMS[name]
-    on_a_line = name in _ROUND or problem.dimensions == 1
+    by = _by_spline if _is_on_a_line(problem) else _on_land if problem.ground else _by_modes
+    return functools.partial(by, problem, _stored(name, cells))
+
+
+def _is_on_a_line(problem: Problem) -> bool:
+    return problem.scenario in _ROUND or problem.dimensions == 1
+
+
+def _stored(name: str, cells: int) -> np.ndarray:
+    problem = PROBLEMS[name]
     default = Path(__file__).parents[1] / "outputs" / "benchmarks" / "references"
     path = Path(os.environ.get("RDSIM_REFERENCES", default)) / f"{name}-{cells}.npy"
     if not path.exists():
         solve = _solve_spiral if name == "spiral" else _solve_spectrally
         solve = _solve_with_movement if problem.has_movement else solve
-        field = (_solve_on_a_line if on_a_line else solve)(problem, cells)
+        solve = _solve_by_differences if problem.scale else solve
+        field = (_solve_on_a_line if _is_on_a_line(problem) else solve)(problem, cells)
         path.parent.mkdir(parents=True, exist_ok=True)
         partial = path.with_suffix(f".{os.getpid()}.npy")
         np.save(partial, field)
         partial.replace(path)
-    return functools.partial(_by_spline if on_a_line else _by_modes, problem, np.load(path))
+    return np.load(path)
 
 
 def _solve_spectrally(problem: Problem, cells: int) -> np.ndarray:
@@ -102,6 +124,16 @@ def _solve_spectrally(problem: Problem, cells: int) -> np.ndarray:
 
     settings = {"domain.cells": cells, "solver.method": "spectral", "solver.tolerance": _TOLERANCE}
     return rdsim.simulate(rdsim.load(problem.scenario_file, **settings)).fields["u"].values[-1]
+
+
+def _solve_by_differences(problem: Problem, cells: int) -> np.ndarray:
+    """Transforms would put round-off ahead of a front. Beside a shore the order is two."""
+    import rdsim
+
+    settings = {"domain.cells": problem.shape(cells)[::-1], "time.frames": 1}
+    settings |= {"solver.order": 2 if problem.ground else 12, "solver.tolerance": _LARGE_TOLERANCE}
+    run = rdsim.simulate(rdsim.load(problem.scenario_file, **problem.scenario_changes | settings))
+    return run.fields["u"].values[-1]
 
 
 def _solve_with_movement(problem: Problem, cells: int) -> np.ndarray:
@@ -143,7 +175,8 @@ def _solve_on_a_line(problem: Problem, cells: int) -> np.ndarray:
     centres = faces[:-1] + h / 2
     areas, volumes = (faces, centres * h) if is_round else (np.ones(cells + 1), np.full(cells, h))
     conductances = np.outer(areas, problem.diffusion) / h
-    start = problem.start(middle + centres, middle) if is_round else problem.start(centres)
+    x, y = problem.centre or (middle, middle)
+    start = problem.start(x + centres, y) if is_round else problem.start(centres)
 
     def rates(flat: np.ndarray, _: float) -> np.ndarray:
         state = flat.reshape(cells, species)
@@ -176,10 +209,20 @@ def _by_spline(problem: Problem, profile: np.ndarray, shape: tuple[int, ...]) ->
     )
 
 
-def _by_modes(problem: Problem, field: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Sum the Fourier or cosine series along one axis after another."""
+def _on_land(problem: Problem, field: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Cubic splines, with the sea filled from the nearest land. No flux crosses the shore."""
+    nearest = scipy.ndimage.distance_transform_edt(np.isnan(field), None, False, True)
+    zoom = np.divide(shape, field.shape)
+    found = scipy.ndimage.zoom(field[tuple(nearest)], zoom, mode="reflect", grid_mode=True)
+    return np.where(problem.ground(*problem.coordinates(shape))[0] < 0, found, np.nan)
+
+
+def _by_modes(
+    problem: Problem, field: np.ndarray, shape: tuple[int, ...], widths: int = 1
+) -> np.ndarray:
+    """Sum the Fourier or cosine series along one axis after another, over so many boxes."""
     for cells in shape:
-        n, x = len(field), problem.centres(cells) / problem.side
+        n, x = len(field), widths * (np.arange(cells) + 0.5) / cells
         if problem.periodic:
             modes = scipy.fft.fft(field, axis=0, norm="forward")
             waves = np.exp(2j * np.pi * np.outer(scipy.fft.fftfreq(n, 1 / n), x - 0.5 / n))
@@ -193,12 +236,12 @@ def _by_modes(problem: Problem, field: np.ndarray, shape: tuple[int, ...]) -> np
 def main(names: Sequence[str]) -> None:
     for name in names or PROBLEMS:
         problem = PROBLEMS[name]
-        shape = ({1: 7000, 2: 1000, 3: 100}[problem.dimensions],) * problem.dimensions
+        shape = problem.shape({1: 7000, 2: 1080, 3: 100}[problem.dimensions])
         field = converged(name, shape)
         gap = _distance(name, converged(name, shape, check=True), field)
-        total = np.nansum(field) * (problem.side / shape[0]) ** problem.dimensions
+        total = np.nansum(field) * (problem.side / shape[-1]) ** problem.dimensions
         print(
-            f"{name:14}second resolution differs by {gap:.1e}; total {total:.7g}, "
+            f"{name:20}second resolution differs by {gap:.1e}; total {total:.7g}, "
             f"mean {np.nanmean(field):.6f}, deviation {np.nanstd(field):.6f}, "
             f"greatest {np.nanmax(field):.6f}",
             flush=True,

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import reference
 from harness import Contestant
-from problems import PROBLEMS
+from problems import PROBLEMS, Problem
 
 Settings = dict[str, Any]
 
@@ -35,10 +35,15 @@ class Found(NamedTuple):
     effort: int
 
 
-def sizes(dimensions: int, for_transforms: bool) -> list[int]:
-    """Multiples of 4 or 8, some 5% apart; for transforms, with no prime factor above 7."""
-    result = [12]
-    for cells in itertools.chain(range(16, 64, 4), range(64, _LARGEST[dimensions] + 1, 8)):
+def sizes(problem: Problem, for_transforms: bool) -> list[int]:
+    """Cells along x, some 5% apart; for transforms, with no prime factor above 7.
+
+    They are multiples of 4 or 8, or of what an oblong box needs for its cells to be square.
+    """
+    most, unit = _LARGEST[problem.dimensions] + 1, (*problem.proportions, 0)[0]
+    result = [3 * unit or 12]
+    every = range(unit, most, unit) if unit else [*range(16, 64, 4), *range(64, most, 8)]
+    for cells in every:
         rest = cells
         while (factor := math.gcd(rest, 2 * 3 * 5 * 7)) > 1:
             rest //= factor

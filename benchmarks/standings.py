@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from problems import LARGE
 from rows import IN_THE_MEAN, PEERS
 
 BEST, WHOLE, AT_DEFAULTS = "rdsim, solving", "simulate, best settings", "simulate, defaults"
@@ -39,16 +40,16 @@ def _table(header: list[str], lines: Iterable[list[str]]) -> str:
 
 def tables(results: dict[str, Row]) -> str:
     """The ratios, the times in milliseconds, and the reason for each time that is missing."""
-    ratios = [
-        [name, _fastest_peer(row), *map(_number, _ratios(row))] for name, row in results.items()
-    ]
-    counted = (_ratios(row) for name, row in results.items() if name in IN_THE_MEAN)
-    columns = zip(*counted, strict=True)
-    means = []
-    for column in columns:
-        known = [ratio for ratio in column if not math.isnan(ratio)]
-        mean = f"**{_number(statistics.geometric_mean(known))}**" if known else "–"
-        means.append(mean + ("" if len(known) == len(IN_THE_MEAN) else f" (of {len(known)})"))
+    ratios = []
+    for suite, counted in (("the large suite", LARGE), ("the first ten", IN_THE_MEAN)):
+        own = {name: row for name, row in results.items() if (name in LARGE) == (counted is LARGE)}
+        ratios += [[n, _fastest_peer(row), *map(_number, _ratios(row))] for n, row in own.items()]
+        means = []
+        for column in zip(*(_ratios(own[name]) for name in own if name in counted), strict=True):
+            known = [ratio for ratio in column if not math.isnan(ratio)]
+            mean = f"**{_number(statistics.geometric_mean(known))}**" if known else "–"
+            means.append(mean + ("" if len(known) in (0, len(counted)) else f" (of {len(known)})"))
+        ratios += [[f"**Geometric mean of {suite}**", "", *means]] if means else []
     header = [
         "Problem",
         "Fastest peer",
@@ -56,8 +57,6 @@ def tables(results: dict[str, Row]) -> str:
         "Peer over `simulate` at defaults",
         "`simulate` at defaults over best settings",
     ]
-    mean_line = [["**Geometric mean of the first ten**", "", *means]] if means else []
-
     entrants, reasons = [BEST, WHOLE, AT_DEFAULTS, *PEERS], {}
 
     def cell(entry: dict[str, Any]) -> str:
@@ -67,7 +66,7 @@ def tables(results: dict[str, Row]) -> str:
 
     times = [[name, *(cell(row[who]) for who in entrants)] for name, row in results.items()]
     notes = "; ".join(f"({letter}) {reason}" for reason, letter in reasons.items())
-    parts = [_table(header, ratios + mean_line), _table(["Milliseconds", *entrants], times)]
+    parts = [_table(header, ratios), _table(["Milliseconds", *entrants], times)]
     return "\n".join(parts + ([f"{notes}.\n"] if notes else []))
 
 

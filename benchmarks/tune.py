@@ -19,8 +19,8 @@ from typing import Any
 import reference
 import rows
 from contestants import explicit
-from harness import Contestant
-from problems import PROBLEMS, Problem
+from harness import THREADS, Contestant
+from problems import LARGE, PROBLEMS, TUNED_ON, Problem
 from search import Search, Settings, effort_for, sizes, steps_at, tolerance_at
 
 _CLOSE = 1.15  # a second candidate is kept if it costs at most this times the first
@@ -31,6 +31,13 @@ _FIRST_CELLS = {1: 2000, 2: 64, 3: 40}
 _FIRST_STEPS, _AMPLE_STEPS, _FIRST_TOLERANCE = 24, 72, 12  # rungs: 122, 28 000 and 6e-4
 # What is too long to race, which is of the order of ten seconds in each unit of work.
 _MOST_OPERATIONS, _MOST_TRANSFORMED, _MOST_PY_PDE_UPDATES, _MOST_SECONDS = 2e11, 3e8, 1e9, 10
+_ON_LARGE_PROBLEMS = {
+    "stencils": ("Devito", "pystencils"),
+    "exponax": ("exponax",),
+    "rdsim": ("rdsim",),
+}
+_MOST_CORRECTIONS = 3  # of the smaller box's target
+_SPARE = 0.75  # of the target: an error above this leaves too little to gain
 # In loads of one number: a species' update apart from its stencil, and the call of a stage.
 _UPDATE_LOADS, _CALL_OVERHEAD = {"euler": 10, "midpoint": 11, "rk4": 13, "rkc": 16}, 2e4
 
@@ -55,7 +62,7 @@ def _stencil_search(
         searching = {"threads": 1, "vectorize": True, "any_size": True}
         return family | {"cells": cells, "steps": max(steps_at(effort), fewest)} | searching
 
-    return Search(name, target, "pystencils", settle, sizes(problem.dimensions, False), most, work)
+    return Search(name, target, "pystencils", settle, sizes(problem, False), most, work)
 
 
 def _stencils(row: str, name: str, target: float) -> None:
@@ -67,14 +74,14 @@ def _stencils(row: str, name: str, target: float) -> None:
         loads = sum(
             _UPDATE_LOADS[settings["scheme"]] + (loads if d else 0) for d in problem.diffusion
         )
-        each = cells ** (problem.dimensions - 1) * width * loads * 8 / lanes + _CALL_OVERHEAD
+        each = math.prod(problem.shape(cells)[:-1]) * width * loads * 8 / lanes + _CALL_OVERHEAD
         return each * _stages(problem, settings)
 
     with contextlib.closing(_stencil_search(name, target, _MOST_OPERATIONS, operations)) as search:
         last = _last_found(row, "Devito", problem)
-        family = {"order": 2 if problem.island else last["order"]}
+        family = {"order": 2 if problem.has_shore else last["order"]}
         family["precision"] = last.get("precision", "float64")
-        sudden = problem.jumps or problem.island
+        sudden = problem.jumps or problem.has_shore
         schemes = [{"scheme": "rkc", "grading": g} for g in ((3, 2, 1) if sudden else (1,))]
         schemes += [{"scheme": scheme} for scheme in ("rk4", "midpoint", "euler")]
         schemes.sort(key=lambda scheme: scheme["scheme"] != last["scheme"])
@@ -85,7 +92,7 @@ def _stencils(row: str, name: str, target: float) -> None:
             # From as many steps as could still win.
             family["precision"] = search.found[0].family["precision"]
             search.explore(family | scheme, effort=_AMPLE_STEPS)
-        _vary_order(search, () if problem.island else (2, 4, 6, 8, 10, 12, 16))
+        _vary_order(search, () if problem.has_shore else (2, 4, 6, 8, 10, 12, 16))
     keys = ("scheme", "grading", "order", "precision", "cells", "steps")
     _confirm(row, "Devito", search, keys, threads=1)
     _confirm(row, "pystencils", search, keys, threads=1, vectorize=True)
@@ -101,7 +108,7 @@ def _vary_order(search: Search, orders: Sequence[int]) -> None:
 
 def _py_pde(row: str, name: str, target: float) -> None:
     problem = PROBLEMS[name]
-    if problem.island:
+    if problem.has_shore:
         return rows.store(row, "py-pde", {"absent": "cannot pose it: no masks"})
 
     def updates(settings: Settings) -> float:
@@ -127,7 +134,7 @@ def _py_pde(row: str, name: str, target: float) -> None:
 
 def _exponax(row: str, name: str, target: float) -> None:
     problem = PROBLEMS[name]
-    if problem.island:
+    if problem.has_shore:
         return rows.store(row, "exponax", {"absent": "cannot pose it: no masks"})
 
     def settle(family: Settings, cells: int, effort: int) -> Settings:
@@ -136,7 +143,7 @@ def _exponax(row: str, name: str, target: float) -> None:
     def transformed(settings: Settings) -> float:
         return settings["cells"] ** problem.dimensions * settings["steps"] * settings["order"]
 
-    ladder = sizes(problem.dimensions, True)
+    ladder = sizes(problem, True)
     search = Search(name, target, "etd", settle, ladder, _MOST_TRANSFORMED, transformed)
     with contextlib.closing(search):
         last = _last_found(row, "exponax", problem)
@@ -158,7 +165,7 @@ def _dedalus(row: str, name: str, target: float) -> None:
 
     # exponax needs the same grid, and its steps have four stages.
     last = _last_found(row, "Dedalus" if problem.island else "exponax", problem)
-    search = Search(name, target, "dedalus", settle, sizes(problem.dimensions, True), _MOST_SECONDS)
+    search = Search(name, target, "dedalus", settle, sizes(problem, True), _MOST_SECONDS)
     with contextlib.closing(search):
         for scheme, times in (("SBDF4", 2), ("RK443", 1)):
             search.explore({"scheme": scheme}, last["cells"], effort_for(times * last["steps"]))
@@ -174,7 +181,7 @@ def _scipy(row: str, name: str, target: float) -> None:
         return family | {"cells": cells, "tolerance": tolerance_at(effort)}
 
     cells = _last_found(row, "SciPy", PROBLEMS[name])["cells"]
-    search = Search(name, target, "scipy", settle, sizes(1, False), _MOST_SECONDS)
+    search = Search(name, target, "scipy", settle, sizes(PROBLEMS[name], False), _MOST_SECONDS)
     with contextlib.closing(search):
         search.explore({"scheme": "bdf", "order": 6}, cells, 2 * _FIRST_TOLERANCE + 2)
         _vary_order(search, (2, 4, 6, 8, 10, 12))
@@ -205,13 +212,13 @@ def _rdsim(row: str, name: str, target: float) -> None:
         False: next(e for e in itertools.count() if tolerance_at(e) <= target),
         True: effort_for(guess["steps"]),
     }
-    search = Search(name, target, "rdsim", settle, sizes(problem.dimensions, True), _MOST_SECONDS)
+    search = Search(name, target, "rdsim", settle, sizes(problem, True), _MOST_SECONDS)
     with contextlib.closing(search):
         for scheme in schemes:
             family = {"scheme": scheme, "fixed": not SCHEMES[scheme].adaptive}
             if SCHEMES[scheme].method == "fd":
                 family["order"] = min(guess["order"], max(ORDERS))
-            elif problem.island:
+            elif problem.has_shore:
                 continue
             search.explore(family, guess["cells"], efforts[family["fixed"]])
         for found in search.found[:_SCHEMES_WITH_FIXED_STEPS]:
@@ -257,7 +264,7 @@ def _confirm(
     row: str, peer: str, search: Search, keys: tuple[str, ...], most: int = 2, **extra: Any
 ) -> None:
     """Have the peer itself solve with what the search found, which also fills its kernel cache."""
-    name, target = rows.ROWS[row]
+    name, target = search.name, search.target
     timed = []
     with contextlib.closing(Contestant(rows.PEERS[peer], threads=1)) as contestant:
         for found in _candidates(search, most):
@@ -303,12 +310,64 @@ _TUNERS = {
 }
 
 
+def _large(row: str, tuner: str) -> None:
+    """Tune on the smaller box, and carry the cells and the step over to the whole one.
+
+    Errors add up over the longer time, so the smaller box's target is corrected by what the whole
+    one then shows, until that passes with little to spare.
+    """
+    (name, target), small, entrants = rows.ROWS[row], TUNED_ON[row], _ON_LARGE_PROBLEMS[tuner]
+    problem, box = PROBLEMS[name], PROBLEMS[small]
+    wider, longer = problem.side / box.side, problem.end / box.end
+    # The peers that come later start from the target that served the stencils.
+    aim, best = rows.tuned().get(row, {}).get("Devito", {}).get("target on the box", target), None
+
+    def carried(entrant: str) -> dict[str, Any]:
+        entry = rows.tuned()[small][entrant]
+        if "absent" in entry:
+            return entry
+        settings = dict(entry["candidates"][0])
+        if "threads" in settings:
+            settings["threads"] = THREADS
+        settings["cells"] = round(settings["cells"] * wider)
+        if "steps" in settings:
+            settings["steps"] = math.ceil(settings["steps"] * longer)
+        seconds = _rounded(entry["cpu_seconds"] * wider**problem.dimensions * longer)
+        return {"candidates": [settings], "cpu_seconds": seconds, "target on the box": aim}
+
+    for _ in range(_MOST_CORRECTIONS):
+        if small not in rows.ROWS:  # a row of the small suite is tuned as such
+            _TUNERS[tuner](small, small, aim)
+        entries = {entrant: carried(entrant) for entrant in entrants}
+        first, fastest = entries[entrants[0]], rows.fastest_in_tuning(row)
+        if small in rows.ROWS or (
+            tuner == "exponax" and first.get("cpu_seconds", math.inf) > rows.CLOSE * fastest
+        ):
+            best = best or entries
+            break
+        if "absent" in first:
+            break
+        with contextlib.closing(Contestant(rows.PEERS.get(entrants[0], "rdsim"))) as contestant:
+            error = reference.error(name, contestant.prepare(problem, first["candidates"][0]))
+        print(f"{row}, {entrants[0]}: {first} gives {error:.2e}", flush=True)
+        if error <= target:
+            best = entries
+            if error > _SPARE * target:
+                break
+        aim = _rounded(aim * max(0.95 * target / error, 0.1))
+    for entrant in entrants:
+        _store(row, entrant, best[entrant] if best else {"absent": "out of reach"})
+
+
 def main(words: list[str]) -> None:
     if not set(words) <= _TUNERS.keys() | rows.ROWS.keys():
         sys.exit(f"{__doc__}\nRows: {' '.join(rows.ROWS)}")
     for row in [word for word in words if word in rows.ROWS] or rows.ROWS:
         for tuner in [word for word in words if word in _TUNERS] or _TUNERS:
-            _TUNERS[tuner](row, *rows.ROWS[row])
+            if row not in LARGE:
+                _TUNERS[tuner](row, *rows.ROWS[row])
+            elif tuner in _ON_LARGE_PROBLEMS:
+                _large(row, tuner)
 
 
 if __name__ == "__main__":

@@ -39,5 +39,6 @@ def periodic_start(problem: Problem, cells: int) -> np.ndarray:
     """
     state, axes = problem.initial(cells), range(1, 1 + problem.dimensions)
     symmetric = all(np.allclose(state, np.flip(state, axis), rtol=0, atol=1e-12) for axis in axes)
-    extra = 0 if problem.periodic or symmetric else cells
-    return np.pad(state, [(0, 0)] + [(0, extra)] * problem.dimensions, "symmetric")
+    if problem.periodic or symmetric:
+        return state
+    return np.pad(state, [(0, 0), *((0, n) for n in state.shape[1:])], "symmetric")

@@ -42,7 +42,7 @@ def prepare(
     initial = explicit.start(problem, cells)
     halo, width = state[0].halo[-1][0], state[0].shape[-1]
     padding = [(0, 0), *[(halo, halo)] * (problem.dimensions - 1), (halo, halo + width - cells)]
-    mode = "wrap" if problem.periodic else "constant" if problem.island else "symmetric"
+    mode = "wrap" if problem.periodic else "constant" if problem.has_shore else "symmetric"
     initial = np.pad(initial, padding, mode).astype(precision)
     arguments = {"time_m": 0, "time_M": turns - 1, **blocks}
     arguments |= {"dt": problem.end / steps} if table is None else {}
@@ -81,7 +81,7 @@ def _stage_table(schedule: Sequence[tuple[float, list[explicit.Stage]]]) -> np.n
 
 def _operator(problem: Problem, *settings: Any) -> tuple[Any, list[Any]]:
     """Devito keeps what it compiles, but not the seconds of symbolic work before that."""
-    if settings[0] ** settings[1] > 10**6:  # the arrays would be stored too
+    if settings[0] ** settings[1] > 10**6 or problem.scale:  # the arrays would be stored too
         return _build(problem, *settings)
     sources = [Path(file).read_text() for file in (__file__, explicit.__file__, problems.__file__)]
     table = settings[-1] if settings[-1] is None else settings[-1].tolist()
@@ -107,7 +107,8 @@ def _build(
     table: np.ndarray | None,
 ) -> tuple[Any, list[Any]]:
     lanes, width = explicit.vectors(cells, precision)
-    shape = (*[cells] * (dimensions - 1), width)
+    counts = problem.shape(cells) if dimensions == problem.dimensions else (cells,) * dimensions
+    shape = (*counts[:-1], width)
     extent = tuple(problem.side / cells * (n - 1) for n in shape)
     grid = devito.Grid(shape, extent, dtype=np.dtype(precision).type)
     time, t = grid.time_dim, grid.stepping_dim
@@ -120,18 +121,23 @@ def _build(
             for i in range(count)
         ]
 
-    shore = fields("shore", 6) if problem.island else []
-    for i, function in enumerate(shore):
-        function.data[:, :cells] = explicit.shore_weights(problem, cells)[i]
+    shore = fields("shore", explicit.shore_fields(problem))
+    for function, values in zip(
+        shore, shore and explicit.shore_weights(problem, cells), strict=True
+    ):
+        function.data[:, :cells] = values
 
     def stage(targets: list[Any], sources: list[Any], earlier: list[Any], length: Any) -> list[Any]:
         """``earlier`` pairs a weight with the fields of an earlier stage."""
         equations, h = [], problem.side / cells
-        for i, (reaction, w) in enumerate(zip(problem.reactions(*sources), sources, strict=True)):
-            if problem.island:
-                rate = explicit.shore_rate(problem, shore, functools.partial(_shifted, w))
+        for i, w in enumerate(sources):
+            if problem.has_shore:
+                *weights, at = (functools.partial(_shifted, field) for field in (*shore, w))
+                rate = explicit.shore_rate(problem, weights, at)
             else:
-                rate = reaction + _diffusion(w, problem.diffusion[i], order, h)
+                rate = problem.reactions(*sources)[i] + _diffusion(
+                    w, problem.diffusion[i], order, h
+                )
             if problem.has_movement:
                 rate += explicit.movement(
                     problem,
@@ -144,7 +150,7 @@ def _build(
             change = length * rate + sum(weight * (other[i] - w) for weight, other in earlier)
             equations.append(devito.Eq(targets[i], w + change, implicit_dims=time))
         moving = [w for w, d in zip(targets, problem.diffusion, strict=True) if d]
-        ghosts = [] if problem.island else _ghosts(moving, cells, order // 2, problem.periodic)
+        ghosts = [] if problem.has_shore else _ghosts(moving, counts, order // 2, problem.periodic)
         return equations + ghosts
 
     if table is None:
@@ -194,10 +200,10 @@ def _shifted(w: Any, offset: tuple[int, ...]) -> Any:
     return w.subs({d: d + m * d.spacing for d, m in zip(w.grid.dimensions, offset, strict=True)})
 
 
-def _ghosts(targets: list[Any], cells: int, reach: int, periodic: bool) -> list[Any]:
+def _ghosts(targets: list[Any], counts: Sequence[int], reach: int, periodic: bool) -> list[Any]:
     grid, axes, equations = targets[0].grid, targets[0].grid.dimensions, []
     for axis, w in itertools.product(range(grid.dim), targets):
-        now = [grid.stepping_dim + 1] if w.is_TimeFunction else []
+        cells, now = counts[axis], [grid.stepping_dim + 1] if w.is_TimeFunction else []
         # A loop over the layers is far quicker to compile, but in 3D Devito cannot order it.
         loop = devito.CustomDimension(f"layer{axis}", 0, reach - 1, reach)
         for low in [loop] if reach > 1 and grid.dim < 3 else range(reach):

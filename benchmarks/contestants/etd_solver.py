@@ -36,9 +36,13 @@ def prepare(
         whole = 2 * scipy.fft.fftfreq(cells, 1 / cells)
         numbers = [*[whole] * (len(axes) - 1), 2 * np.arange(cells // 2 + 1)]
     else:
-        pair, numbers = (scipy.fft.dctn, scipy.fft.idctn), [np.arange(cells)] * len(axes)
+        pair, numbers = (
+            (scipy.fft.dctn, scipy.fft.idctn),
+            list(map(np.arange, problem.shape(cells))),
+        )
     forward, backward = (functools.partial(transform, axes=axes) for transform in pair)
-    waves = np.ix_(*(n * np.pi / problem.side for n in numbers))
+    lengths = np.multiply(problem.shape(cells), problem.side / cells)
+    waves = np.ix_(*(n * np.pi / length for n, length in zip(numbers, lengths, strict=True)))
     linear = -np.multiply.outer(problem.diffusion, sum(k**2 for k in waves))
     if problem.current:
         linear = linear + 1j * np.expand_dims(problem.current, axes) * waves[-1]

@@ -1,4 +1,4 @@
-"""What the stencil peers share: explicit Runge-Kutta schemes, and the island's shore.
+"""What the stencil peers share: explicit Runge-Kutta schemes, and the shores.
 
 A step goes from Y_0 through the stages
 
@@ -19,6 +19,7 @@ from contestants import first_difference, second_difference
 from problems import Problem
 
 VECTOR_BYTES = 64
+_LINES = 8  # across a cut cell, for its area
 
 
 def vectors(cells: int, precision: str) -> tuple[int, int]:
@@ -172,6 +173,8 @@ def shore_weights(problem: Problem, cells: int) -> np.ndarray:
     A cell very near the shore would force a tiny step, so its whole rate is scaled down to that of
     an inner cell. It follows its neighbours almost at once either way, and the order stays two.
     """
+    if problem.ground:
+        return _ground_weights(problem, cells)
     h, radius = problem.side / cells, problem.side / 2
     y, x = np.meshgrid(*[problem.centres(cells) - radius] * 2, indexing="ij")
     inside = x**2 + y**2 < radius**2
@@ -185,12 +188,48 @@ def shore_weights(problem: Problem, cells: int) -> np.ndarray:
     return scale * np.array([np.ones_like(x), *problem.diffusion[0] * np.array([centre, *around])])
 
 
+def _ground_weights(problem: Problem, cells: int) -> np.ndarray:
+    """Cut cells: the conductance of the low faces along y and x, one over the area, and the field.
+
+    The area of a sliver is raised to what keeps the step of a whole cell stable.
+    """
+    h, (rows, columns) = problem.side / cells, problem.shape(cells)
+    x, y = problem.coordinates((rows, columns))
+    corners = problem.ground(h * np.arange(columns + 1), h * np.arange(rows + 1)[:, None])[0]
+
+    def on_land(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The share of a line on which a level is negative, from those at its ends."""
+        return -(np.minimum(a, 0) + np.minimum(b, 0)) / (np.abs(a) + np.abs(b) + 1e-300)
+
+    south = on_land(corners[:-1, :-1], corners[:-1, 1:]) * problem.ground(x, y - h / 2)[1]
+    west = on_land(corners[:-1, :-1], corners[1:, :-1]) * problem.ground(x - h / 2, y)[1]
+    area = 0.0
+    for share in (np.arange(_LINES) + 0.5) / _LINES:
+        line = corners[:-1] + share * np.diff(corners, axis=0)
+        area = area + on_land(line[:, :-1], line[:, 1:]) / _LINES
+    around = south + west + np.roll(south, -1, 0) + np.roll(west, -1, 1)
+    area = np.maximum(area, np.maximum(around / (6 * problem.diffusion[0]), 1e-9))
+    return np.array([south / h**2, west / h**2, 1 / area, problem.ground(x, y)[2]])
+
+
+def shore_fields(problem: Problem) -> int:
+    return 4 if problem.ground else 6 if problem.island else 0
+
+
 def shore_rate(
-    problem: Problem, weights: Sequence[Any], at: Callable[[tuple[int, ...]], Any]
+    problem: Problem,
+    weights: Sequence[Callable[[tuple[int, ...]], Any]],
+    at: Callable[[tuple[int, ...]], Any],
 ) -> Any:
-    """``at`` gives the density at an offset; outside the island it stays zero."""
-    terms = [*problem.reactions(at((0, 0))), *map(at, [(0, 0), *neighbours(2, 1)])]
-    return sum(weight * term for weight, term in zip(weights, terms, strict=True))
+    """``at`` gives the density at an offset, and each of the ``weights`` its own value there."""
+    here = (0, 0)
+    if problem.ground:
+        faces = [weights[axis](offset) for axis in (0, 1) for offset in (here, (1 - axis, axis))]
+        pairs = zip(faces, neighbours(2, 1), strict=True)
+        inflow = sum(face * (at(offset) - at(here)) for face, offset in pairs)
+        return weights[2](here) * inflow + problem.reactions(at(here), weights[3](here))[0]
+    terms = [*problem.reactions(at(here)), *map(at, [here, *neighbours(2, 1)])]
+    return sum(weight(here) * term for weight, term in zip(weights, terms, strict=True))
 
 
 def start(problem: Problem, cells: int) -> np.ndarray:

@@ -16,12 +16,17 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 class _Reaction(exponax.nonlin_fun.BaseNonlinearFun):
     problem: Problem = equinox.field(static=True)
+    shape: tuple[int, ...] = equinox.field(static=True)
     derivative: Any
 
-    def __init__(self, problem: Problem, points: int, derivative: Any) -> None:
+    def __init__(self, problem: Problem, shape: tuple[int, ...], derivative: Any) -> None:
         # Without dealiasing, which would only cost resolution here.
-        super().__init__(problem.dimensions, points)
-        self.problem, self.derivative = problem, derivative
+        super().__init__(problem.dimensions, shape[-1])
+        self.problem, self.shape, self.derivative = problem, shape, derivative
+
+    def ifft(self, modes: Any) -> Any:
+        """exponax's own takes cubes only."""
+        return jnp.fft.irfftn(modes, self.shape, range(-len(self.shape), 0))
 
     def __call__(self, modes: Any) -> Any:
         if self.problem.taxis:
@@ -38,12 +43,13 @@ class _Reaction(exponax.nonlin_fun.BaseNonlinearFun):
 
 
 @equinox.filter_jit
-def _integrator(problem: Problem, length: float, points: int, order: int, dt: float) -> Any:
-    derivative = exponax.spectral.build_derivative_operator(problem.dimensions, length, points)
+def _integrator(problem: Problem, h: float, shape: tuple[int, ...], order: int, dt: float) -> Any:
+    waves = [*(jnp.fft.fftfreq(n, h) for n in shape[:-1]), jnp.fft.rfftfreq(shape[-1], h)]
+    derivative = 2j * jnp.pi * jnp.stack(jnp.meshgrid(*waves, indexing="ij"))
     laplacian = exponax.spectral.build_laplace_operator(derivative)
     terms = zip(problem.diffusion, problem.current or [0] * len(problem.diffusion), strict=True)
     linear = jnp.concatenate([d * laplacian + speed * derivative[-1:] for d, speed in terms])
-    rest = _Reaction(problem, points, derivative)
+    rest = _Reaction(problem, shape, derivative)
     return getattr(exponax.etdrk, f"ETDRK{order}")(dt, linear, rest), linear
 
 
@@ -64,7 +70,7 @@ def _advance(integrator: Any, state: Any, steps: Any) -> Any:
     """In Fourier space throughout, which saves two transforms a step."""
     modes = exponax.fft(state, num_spatial_dims=state.ndim - 1)
     modes = jax.lax.fori_loop(0, steps, lambda _, now: integrator.step_fourier(now), modes)
-    return exponax.ifft(modes, num_spatial_dims=state.ndim - 1, num_points=state.shape[-1])
+    return jnp.fft.irfftn(modes, state.shape[1:], range(1, state.ndim))
 
 
 def prepare(
@@ -73,10 +79,9 @@ def prepare(
     """``order`` is that of the ETDRK scheme."""
     jax.config.update("jax_enable_x64", precision == "float64")
     initial = jnp.asarray(periodic_start(problem, cells).astype(precision))
-    points, dt = initial.shape[-1], problem.end / steps
-    length = problem.side * points / cells
-    integrator, linear = _integrator(problem, length, points, order, dt)
+    h, dt = problem.side / cells, problem.end / steps
+    integrator, linear = _integrator(problem, h, initial.shape[1:], order, dt)
     if problem.current:
         integrator = _with_complex_coefficients(integrator, linear, dt)
-    first = (0, *[slice(cells)] * problem.dimensions)
+    first = (0, *map(slice, problem.shape(cells)))
     return lambda: np.asarray(_advance(integrator, initial, jnp.asarray(steps)))[first]

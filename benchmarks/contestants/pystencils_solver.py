@@ -32,11 +32,12 @@ def prepare(
     """
     reach, dimensions = order // 2, problem.dimensions
     lanes, width = explicit.vectors(cells, precision)
-    inner = (..., *[slice(reach, reach + cells)] * dimensions)
+    counts = problem.shape(cells)
+    inner = (..., *(slice(reach, reach + n) for n in counts))
 
     def allocate(count: int = len(problem.diffusion)) -> tuple[np.ndarray, np.ndarray]:
         """Storage whose rows of cells are aligned, and the view of it that the kernels take."""
-        shape = (count, *[cells + order] * (dimensions - 1), width + 2 * lanes)
+        shape = (count, *(n + order for n in counts[:-1]), width + 2 * lanes)
         flat = np.zeros(np.prod(shape) + lanes, precision)
         offset = -flat.ctypes.data % explicit.VECTOR_BYTES // flat.itemsize
         whole = flat[offset : offset - lanes].reshape(shape)
@@ -44,7 +45,7 @@ def prepare(
 
     buffers: dict[int, tuple[np.ndarray, np.ndarray]] = collections.defaultdict(allocate)
     constants = {"per_length": cells / problem.side} if any_size else {}
-    if problem.island:
+    if problem.has_shore:
         weights = explicit.shore_weights(problem, cells)
         shore = allocate(len(weights))[1]
         shore[inner] = weights
@@ -55,7 +56,7 @@ def prepare(
     def ghosts(buffer: int) -> list[Callable[[], None]]:
         whole = np.expand_dims(buffers[buffer][0], tuple(range(1, 4 - dimensions)))
         fill = functools.partial(_fill_ghosts, whole, cells, reach, lanes, problem.periodic)
-        return [] if problem.island else [fill]
+        return [] if problem.has_shore else [fill]
 
     def calls(dt: float, stages: list[explicit.Stage], parity: int) -> list[Callable[[], None]]:
         # Y_0 and the result change places at each step, Y_1 is kept, and later stages take turns.
@@ -121,7 +122,7 @@ def _kernel(
     earlier = {sympy.Symbol(f"weight{k}"): fields(f"earlier{k}_") for k in range(terms)}
     per_length = layout[0] / problem.side if layout else sympy.Symbol("per_length")
     per_area = per_length**2
-    reactions, assignments = problem.reactions(*(w.center for w in source)), []
+    assignments = []
     laplacians = [
         dimensions * weights[0] * w.center
         + sum(
@@ -131,13 +132,13 @@ def _kernel(
         for w in source
     ]
     for i, w in enumerate(source):
-        rate = reactions[i]
-        if problem.island:
-            rate = explicit.shore_rate(
-                problem, [f.center for f in fields("shore", 6)], w.__getitem__
-            )
-        elif problem.diffusion[i]:
-            rate += explicit.times(problem.diffusion[i] * per_area, laplacians[i])
+        if problem.has_shore:
+            shore = [f.__getitem__ for f in fields("shore", explicit.shore_fields(problem))]
+            rate = explicit.shore_rate(problem, shore, w.__getitem__)
+        else:
+            rate = problem.reactions(*(w.center for w in source))[i]
+            if problem.diffusion[i]:
+                rate += explicit.times(problem.diffusion[i] * per_area, laplacians[i])
         if problem.has_movement:
             signal = explicit.times(per_area, laplacians[1])
             rate += explicit.movement(
@@ -162,17 +163,20 @@ def _kernel(
 def _fill_ghosts(state: np.ndarray, cells: int, reach: int, first: int, periodic: bool) -> None:
     """pystencils' own boundaries have one layer. ``first`` is the column of a row's first cell."""
     _, layers, rows, columns = state.shape
+    deep, tall = layers - 2 * reach, rows - 2 * reach
     for w in state:
         for m in range(reach):
             low, high = (cells - 1 - m, m) if periodic else (m, cells - 1 - m)
-            for z in range(reach, reach + cells) if layers > 1 else range(1):
-                for y in range(reach, reach + cells) if rows > 1 else range(1):
+            south, north = (tall - 1 - m, m) if periodic else (m, tall - 1 - m)
+            bottom, top = (deep - 1 - m, m) if periodic else (m, deep - 1 - m)
+            for z in range(reach, reach + deep) if layers > 1 else range(1):
+                for y in range(reach, reach + tall) if rows > 1 else range(1):
                     w[z, y, first - 1 - m] = w[z, y, first + low]
                     w[z, y, first + cells + m] = w[z, y, first + high]
                 for x in range(columns if rows > 1 else 0):
-                    w[z, reach - 1 - m, x] = w[z, reach + low, x]
-                    w[z, reach + cells + m, x] = w[z, reach + high, x]
+                    w[z, reach - 1 - m, x] = w[z, reach + south, x]
+                    w[z, reach + tall + m, x] = w[z, reach + north, x]
             for y in range(rows if layers > 1 else 0):
                 for x in range(columns):
-                    w[reach - 1 - m, y, x] = w[reach + low, y, x]
-                    w[reach + cells + m, y, x] = w[reach + high, y, x]
+                    w[reach - 1 - m, y, x] = w[reach + bottom, y, x]
+                    w[reach + deep + m, y, x] = w[reach + top, y, x]

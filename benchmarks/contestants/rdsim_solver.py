@@ -27,7 +27,8 @@ def prepare(
     """``whole`` times all of ``rdsim.simulate``: planning, measuring and the error estimate too."""
     settings = {f"solver.{key}": value for key, value in solver.items()}
     settings |= {"solver.dt": problem.end / steps} if steps else {}
-    settings |= {"domain.cells": cells, "time.end": problem.end}
+    settings |= problem.scenario_changes
+    settings |= {"domain.cells": problem.shape(cells)[::-1] if cells and problem.scale else cells}
     if keep_state:  # the Euler table, whose problems are resized
         settings |= {"domain.size": [problem.side] * (dimensions or problem.dimensions)}
     scenario = rdsim.load(problem.scenario_file, **settings | (changes or {}))
