@@ -59,10 +59,11 @@ class _Entry:
         return self.seconds if self.seconds >= _LONG else self.contestant.seconds()
 
 
-def _with_threads(candidates: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _with_threads(candidates: list[dict[str, Any]], is_large: bool) -> list[dict[str, Any]]:
     if "threads" not in candidates[0]:
         return candidates
-    return [settings | {"threads": n} for settings in candidates for n in (1, THREADS)]
+    counts = (THREADS,) if is_large else (1, THREADS)
+    return [settings | {"threads": n} for settings in candidates for n in counts]
 
 
 def _race(
@@ -100,11 +101,7 @@ def _race(
         elif who == "Dedalus" and not importlib.util.find_spec("dedalus"):
             results[who] = {"absent": "not installed"}
         else:
-            enter(
-                who,
-                target,
-                found["candidates"] if row in LARGE else _with_threads(found["candidates"]),
-            )
+            enter(who, target, _with_threads(found["candidates"], row in LARGE))
     results[WHOLE] = {"absent": "not raced"} if row in LARGE else results[BEST]
     if BEST in entries and row not in LARGE:
         enter(WHOLE, target, [entries[BEST].settings | {"whole": True}])

@@ -19,7 +19,7 @@ from typing import Any
 import reference
 import rows
 from contestants import explicit
-from harness import THREADS, Contestant
+from harness import Contestant
 from problems import LARGE, PROBLEMS, TUNED_ON, Problem
 from search import Search, Settings, effort_for, sizes, steps_at, tolerance_at
 
@@ -327,8 +327,6 @@ def _large(row: str, tuner: str) -> None:
         if "absent" in entry:
             return entry
         settings = dict(entry["candidates"][0])
-        if "threads" in settings:
-            settings["threads"] = THREADS
         settings["cells"] = round(settings["cells"] * wider)
         if "steps" in settings:
             settings["steps"] = math.ceil(settings["steps"] * longer)
@@ -347,7 +345,7 @@ def _large(row: str, tuner: str) -> None:
             break
         if "absent" in first:
             break
-        with contextlib.closing(Contestant(rows.PEERS.get(entrants[0], "rdsim"))) as contestant:
+        with contextlib.closing(Contestant(rows.PEERS.get(entrants[0], "rdsim"), 1)) as contestant:
             error = reference.error(name, contestant.prepare(problem, first["candidates"][0]))
         print(f"{row}, {entrants[0]}: {first} gives {error:.2e}", flush=True)
         if error <= target:

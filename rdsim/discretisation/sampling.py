@@ -309,12 +309,19 @@ class Sampler:
                 self.inspected[tree] = self._inspect(plain)
         return self.inspected[tree]
 
+    def wavenumbers(self, tree: Tree) -> Array:
+        """Return an expanded tree's greatest along each axis, which only waves keep finite."""
+        if tree not in self.glances:
+            self.glances[tree] = bandwidth(tree, self._mapped(tree), self.grid.size)
+        return np.asarray(self.glances[tree])
+
+    def holds_waves(self, tree: Tree) -> bool:
+        return bool((self.wavenumbers(tree) * self.grid.spacing <= _SHORTEST_WAVE).all())
+
     def _inspect(self, tree: Tree) -> Means | None:
         """Judge on this grid only what has not been settled for all grids, or all finer ones."""
         size, known = self.grid.size, self.glances
-        if tree not in known:
-            known[tree] = bandwidth(tree, self._mapped(tree), size)
-        if (known[tree] * self.grid.spacing <= _SHORTEST_WAVE).all():
+        if self.holds_waves(tree):
             return None
         for count in () if ("jumps", tree) in known else _GLANCED_AT:
             h = (math.prod(size) / count) ** (1 / len(size))

@@ -2,12 +2,14 @@
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.base.errors import warn
 from rdsim.discretisation.averages import Means
+from rdsim.discretisation.boxes import is_formula
 from rdsim.model.expressions.derivatives import derivative
 from rdsim.model.expressions.operators import rewrite_within, when_uniform
 from rdsim.model.grid import quick_size
@@ -28,6 +30,7 @@ _ROUGH = 0.1  # a start's second differences over its variation, beyond which it
 _EMPTY = 1e-6  # of a population's greatest density
 _PLATEAU = 0.01  # of the cells
 _HARMLESS_GROWTH = 3.0  # rate times the run's length, by which ripples may grow
+_GOLDEN = (5**0.5 - 1) / 2  # whose multiples scatter evenly, in step with no wave
 _PER_FRONT = 2.5  # π/h over √(rate/diffusivity), which is about one over a front's thickness
 
 
@@ -167,15 +170,39 @@ class Scales:
     @functools.cached_property
     def _state(self) -> Array:
         if not self._is_release:
-            return self._sampler.initial_state()
+            waves = self._short_waves
+            return np.array(
+                [
+                    waves[i] if i in waves else self._sampler.initial(i)
+                    for i in range(len(self._initial))
+                ]
+            )
         fields = [self._sampler.in_cells(tree, {("noise",): 0.0}) for tree in self._initial]
         return np.nan_to_num([self._sampler.usable(f) for f in fields], posinf=0, neginf=0)
 
     @functools.cached_property
+    def _short_waves(self) -> dict[int, Array]:
+        """The starts that are waves too short for the small grid, at one point in each cell.
+
+        Waves have no detail that scattered points would miss, and their means are dear.
+        """
+        sampler, found = self._sampler, {}
+        points: dict[Tree, Any] = {
+            ("coordinate", axis): h * (n + n * (n + axis + 1) * _GOLDEN % 1)
+            for axis, h in enumerate(sampler.grid.spacing)
+            for n in [sampler.indices(axis)]
+        }
+        for i, tree in enumerate(() if self._is_release else self._initial):
+            is_wavy = is_formula(tree) and np.isfinite(sampler.wavenumbers(tree)).all()
+            if is_wavy and not sampler.holds_waves(tree):
+                found[i] = sampler.usable(sampler.sample(tree, points))
+        return found
+
+    @functools.cached_property
     def _ranges(self) -> list[Means]:
         return [
-            self._sampler.unresolved(tree) or Means.given(field)
-            for tree, field in zip(self._initial, self._state, strict=True)
+            (i not in self._short_waves and self._sampler.unresolved(tree)) or Means.given(field)
+            for i, (tree, field) in enumerate(zip(self._initial, self._state, strict=True))
         ]
 
     def _jacobians(self, state: Array) -> Array:

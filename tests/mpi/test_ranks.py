@@ -108,7 +108,8 @@ def test_ranks_repeat_one_process_bit_for_bit(tmp_path, expected, ranks):
     for name, run in expected.items():
         found = xarray.open_zarr(tmp_path / name / "fields.zarr")
         np.testing.assert_array_equal(found.to_dataarray(), values(run), err_msg=name)
-        assert len(list((tmp_path / name / "fields.zarr" / "u").glob("c.0.*"))) == ranks
+        chunks = len(list((tmp_path / name / "fields.zarr" / "u").glob("c.0.*")))
+        assert chunks == max(ranks, 2 if name == "euler-wide" else 1)  # too large for one
         stored = rdsim.open_run(tmp_path / name)
         for key in ("pattern", "steps", "error_estimate"):
             assert stored.summary[key] == run.summary[key], (name, key)
