@@ -2,6 +2,7 @@
 
 python docs/scripts/thumbnails.py            # those that have none
 python docs/scripts/thumbnails.py NAME ...   # these, afresh
+python docs/scripts/thumbnails.py --all      # the whole gallery
 """
 
 import sys
@@ -30,6 +31,6 @@ def thumbnail(name: str) -> Image.Image:
 
 if __name__ == "__main__":
     missing = [name for name in builtin_names() if not (FOLDER / f"{name}.png").exists()]
-    for name in sys.argv[1:] or missing:
+    for name in builtin_names() if sys.argv[1:] == ["--all"] else sys.argv[1:] or missing:
         thumbnail(name).save(FOLDER / f"{name}.png", optimize=True)
         print(name, flush=True)

@@ -37,7 +37,7 @@ def methods_paragraph(run: Run) -> str:
             f"Threefry-4x32 with the seed {solver['seed']}."
         )
         return " ".join([*sentences, summary["error_note"] or _UNKNOWN])
-    return " ".join([*sentences, _error(summary)])
+    return " ".join([*sentences, _error(summary, run.frames.is_well_mixed)])
 
 
 def _domain(run: Run) -> str:
@@ -66,10 +66,15 @@ def _steps(solver: dict[str, Any]) -> str:
     return f"steps of {solver['last_dt']:.4g}"
 
 
-def _error(summary: dict[str, Any]) -> str:
+def _error(summary: dict[str, Any], is_well_mixed: bool) -> str:
     estimate, parts = summary["error_estimate"], summary["error_parts"]
     if estimate is None:
         return summary["error_note"] or _UNKNOWN
+    if is_well_mixed:
+        return (
+            "By comparison with runs with other time steps, the relative error of the final state "
+            f"is estimated at {estimate:.1e}."
+        )
     return (
         "By comparison with runs at other resolutions, the r.m.s. error of the final state is "
         f"estimated at {estimate:.1e} relative to its variation in space ("

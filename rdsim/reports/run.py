@@ -42,7 +42,7 @@ def player(run: Run, species: int, colours: NDArray[np.uint8]) -> str:
     is_line = len(frames.grid.cells) == 1
     if is_line:
         line = Line(frames, species)
-        size, place = _PROFILE, f", x from {line.extent[0]:.4g} to {line.extent[1]:.4g}"
+        size, place = _PROFILE, f" for x from {line.extent[0]:.4g} to {line.extent[1]:.4g}"
         fields = [line.read(i, size[0])[None] for i in picks]
     else:
         view = views(frames)[0]
@@ -59,11 +59,14 @@ def player(run: Run, species: int, colours: NDArray[np.uint8]) -> str:
         "frames": _encoded([to_bytes(field, scale) for field in fields]),
     }
     stops = ", ".join(f"rgb({r} {g} {b})" for r, g, b in colours[:LEVELS:5].tolist())
+    name = escape(frames.names[species]) + place
+    legend = f"""<div class="bar" style="background: linear-gradient(to right, {stops})"></div>
+<div class="row"><span>{scale[0]:.4g}</span><span>{name}</span><span>{scale[1]:.4g}</span></div>"""
+    if is_line:
+        legend = f"<p>{name}. The height runs from {scale[0]:.4g} to {scale[1]:.4g}.</p>"
     return f"""
 <canvas id="field"></canvas>
-<div class="bar" style="background: linear-gradient(to right, {stops})"></div>
-<div class="row"><span>{scale[0]:.4g}</span>
-<span>{escape(frames.names[species])}{place}</span><span>{scale[1]:.4g}</span></div>
+{legend}
 <div class="row"><button id="play">Play</button>
 <input id="slider" type="range" aria-label="time"
  min="0" max="{len(picks) - 1}" value="{len(picks) - 1}">
@@ -82,12 +85,13 @@ def run_page(run: Run, player: str, figure: bytes, totals: bytes, spectrum: byte
     entries, scenario = run.summary, run.scenario
     judgement, *reasons = wording.trust(entries, scenario)
     table = to_html(wording.measurements(entries, scenario))
+    quantity = "total over the habitat" if player else "density"
     sections = [
         section("The result", f'<div class="columns"><div>{player}</div><div>{table}</div></div>'),
         picture(figure, "The final state, and two panels that explain it.") if player else "",
         section("Noise", picture(spectrum, _SPECTRUM)) if spectrum else "",
         _invasion_section(run),
-        section("Totals", picture(totals, "Each species' total over the habitat, against time.")),
+        section("Totals", picture(totals, f"Each species' {quantity}, against time.")),
         section("Methods", f'<div id="methods">{to_html([methods_paragraph(run)])}</div>'),
     ]
     return report(

@@ -133,7 +133,8 @@ def _stable_ranges(result: "Branches", branches: list[Branch]) -> str:
 
 def _counted(points: list[Point]) -> str:
     kinds = collections.Counter(point.kind for point in points)
-    return ", ".join(f"{count} {_POINTS[kind]}{'s' * (count > 1)}" for kind, count in kinds.items())
+    counts = [f"{count} {_POINTS[kind]}{'s' * (count > 1)}" for kind, count in kinds.items()]
+    return ", ".join(counts[:-1]) + " and " * (len(counts) > 1) + "".join(counts[-1:])
 
 
 def _printed(result: "Branches", value: float, digits: int) -> str:

@@ -45,10 +45,8 @@ def error_entries(plan: Plan, frames: Frames, ranks: int) -> Entries:
         warning = "The error could not be estimated. Check this run with 'rdsim converge'."
         return _without("the runs that check it failed"), [warning]
     parts = {"space": found.space, "time": found.time}
-    size = (
-        f"the estimated numerical error is {percent(found.total)} of the variation in space "
-        f"({_by_cause(found.space, found.time)})."
-    )
+    causes = "" if frames.is_well_mixed else f" ({_by_cause(found.space, found.time)})"
+    size = f"the estimated relative error is {percent(found.total)}{causes}."
     entries = {
         "error_estimate": found.total,
         "error_parts": parts,
@@ -84,7 +82,7 @@ def _local_entries(plan: Plan, found: Estimate) -> Entries:
     allowed = max(local_allowance(plan.problem), accuracy)
     size = f"the local error, made in a time of {found.span:.3g}, is {percent(found.total)}"
     judgement = "The grid is fine enough" if found.total <= allowed else "The run is too coarse"
-    note += f" {judgement}: {size} of the variation in space."
+    note += f" {judgement}: {size}."
     entries = {"error_parts": {"local": found.total, "span": found.span}, "error_note": note}
     warning = (
         f"The grid is too coarse or the steps too long for solver.accuracy = {accuracy:g}: the "
