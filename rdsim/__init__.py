@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from rdsim.api.dynamics import phase as phase
     from rdsim.api.figures import plot as plot
     from rdsim.api.figures import save_figure as save_figure
+    from rdsim.api.fitting import fit as fit
     from rdsim.api.runs import Run as Run
     from rdsim.api.runs import open_run as open_run
     from rdsim.api.runs import resume as resume
@@ -50,6 +51,7 @@ _HOMES = {
     "branches": "api.branches",
     "converge": "api.checks",
     "explore": "explorer.launching",
+    "fit": "api.fitting",
     "load": "model.scenario.loading",
     "measure": "measurement.pattern",
     "open_run": "api.runs",
