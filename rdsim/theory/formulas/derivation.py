@@ -8,9 +8,12 @@ import contextlib
 import faulthandler
 import io
 import itertools
+import os
 import pickle
 import subprocess
 import sys
+import threading
+import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -22,9 +25,11 @@ from rdsim.theory.formulas.elimination import NO_VALUE, Family, quadratic_roots,
 from rdsim.theory.formulas.stability import Stability
 from rdsim.theory.formulas.symbols import Part, State, SymbolicModel
 
+_PATIENCE = 3  # times the limit, which a busy machine may take by the clock
+
 
 def derive_within(arguments: tuple[Scenario, State | None, bool], seconds: float) -> list[Part]:
-    """Return the parts that `derive` yields in another process within so many seconds."""
+    """Return the parts that `derive` yields in another process in so many CPU seconds."""
     # -P keeps modules in the user's working folder from standing in for the libraries.
     command = [sys.executable, "-P", "-c", f"import {__name__} as module; module._serve()"]
     request = pickle.dumps((arguments, seconds))
@@ -41,7 +46,16 @@ def derive_within(arguments: tuple[Scenario, State | None, bool], seconds: float
 
 def _serve() -> None:
     arguments, seconds = pickle.load(sys.stdin.buffer)
-    faulthandler.dump_traceback_later(seconds, exit=True)
+    end = time.process_time() + seconds
+
+    def watch() -> None:
+        while (left := end - time.process_time()) > 0:
+            time.sleep(left)
+        os._exit(0)
+
+    threading.Thread(target=watch, daemon=True).start()
+    # This needs no lock of Python's, which one long multiplication may hold.
+    faulthandler.dump_traceback_later(_PATIENCE * seconds, exit=True)
     for part in derive(*arguments):
         pickle.dump(part, sys.stdout.buffer)
         sys.stdout.buffer.flush()
@@ -96,7 +110,8 @@ def _equilibrium(model: SymbolicModel, family: Family) -> Part:
         if u.is_positive and family.state[u] == 0 and is_alone and not row.has(*NO_VALUE):
             invasion[u] = shortest(row[i])
     solved = [(u, value) for u, value in family.state.items() if u != value]
-    paragraph = tex.display(*solved) if solved else ""
+    inline = (rf"$\displaystyle {tex.doprint(u)} = {tex.doprint(value)}$" for u, value in solved)
+    paragraph = ", ".join(inline) + (", " if family.unknowns else ".") * bool(solved)
     if unknowns := ", ".join(map(tex.doprint, family.unknowns)):
         paragraph += (
             f"with ${unknowns}$ such that\n" if family.equations else f"for any ${unknowns}$."

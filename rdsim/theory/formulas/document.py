@@ -43,7 +43,7 @@ def document(theory: Theory, paragraphs: Mapping[str, Sequence[str]], notes: Seq
     """Return the whole document. ``paragraphs`` has the TeX of each kind of formula."""
     lines = [_PREAMBLE, rf"\section*{{{tex_text(theory.scenario.name)}}}", *_model(theory.scenario)]
     if families := paragraphs.get("equilibria"):
-        items = (rf"\item \leavevmode {family}" for family in families)
+        items = (rf"\item {family}" for family in families)
         lines += [r"\subsection*{Equilibria}", _ABOUT_EQUILIBRIA]
         lines += [r"\begin{enumerate}", *items, r"\end{enumerate}"]
     if theory.equilibria:

@@ -4,12 +4,14 @@ Each equation is factored, and each factor is a case. Wherever one is linear in 
 species is eliminated. What remains is most often one polynomial in one species.
 """
 
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import sympy
 
-_MOST_FACTORED = 300  # operations in a formula: factoring a longer one is slow and seldom helps
+_MOST_FACTORED = 150  # operations in a formula: factoring a longer one is slow and seldom helps
+_MOST_FACTORED_WITH_ROOT = 40  # the same with the root of a sum, which is factored too
 NO_VALUE = (sympy.nan, sympy.zoo, sympy.oo, -sympy.oo)
 
 Values = Mapping[sympy.Symbol, sympy.Expr]
@@ -46,14 +48,24 @@ class Family(NamedTuple):
         ) and not any(r.xreplace(other.state).has(*NO_VALUE) for r in relations)
 
 
+@functools.lru_cache(maxsize=1024)
 def shortest(*forms: sympy.Expr) -> sympy.Expr:
     """Return the shortest of some equal formulas: as given, factored, or factored term by term."""
     candidates = list(forms)
     for form in forms:
-        if sympy.count_ops(form) <= _MOST_FACTORED and not form.has(sympy.Piecewise):
+        if sympy.count_ops(form) <= _most_factored(form):
             terms = sympy.Add.make_args(form)
             candidates += [sympy.factor(form), sympy.Add(*map(sympy.factor, terms))]
     return min(candidates, key=sympy.count_ops)
+
+
+def _most_factored(form: sympy.Expr) -> int:
+    if form.has(sympy.Piecewise):
+        return -1
+    has_root = any(
+        not power.exp.is_Integer and power.base.is_Add for power in form.atoms(sympy.Pow)
+    )
+    return _MOST_FACTORED_WITH_ROOT if has_root else _MOST_FACTORED
 
 
 def quadratic_roots(polynomial: sympy.Poly) -> list[sympy.Expr]:

@@ -79,9 +79,12 @@ class _Ordered(Printer):
             exponents = (sympy.S(found[_Last(x.name, real=True)]) for x in self.variables)
             return [-int(n) if n.is_Integer else 0 for n in exponents]
 
+        def is_root(term: sympy.Expr) -> bool:
+            return sympy.S.Half in term.as_powers_dict().values()
+
         terms = expr.as_ordered_terms()
-        terms.sort(key=lambda term: (powers(term), term.could_extract_minus_sign()))
-        if len(terms) == 2:
+        terms.sort(key=lambda term: (powers(term), is_root(term), term.could_extract_minus_sign()))
+        if len(terms) == 2 and not any(map(is_root, terms)):
             terms.sort(key=lambda term: term.could_extract_minus_sign())
         return terms
 

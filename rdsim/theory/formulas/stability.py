@@ -16,7 +16,7 @@ from rdsim.theory.formulas.printing import abbreviation, tex_text
 from rdsim.theory.formulas.symbols import Part, SymbolicModel
 
 _TRACE = r"\operatorname{tr} \mathbf{J}"
-_DETERMINANT = r"\det \mathbf{J}"
+_DETERMINANT = r"\,\det \mathbf{J}"
 
 
 class Stability:
