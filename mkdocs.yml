@@ -78,6 +78,7 @@ nav:
       - verdicts.md
       - invasions.md
       - sweeps.md
+      - figures.md
       - gpu-and-mpi.md
       - platforms.md
       - api.md
