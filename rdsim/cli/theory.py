@@ -116,6 +116,10 @@ def bifurcate(
         typer.Option(metavar="NAME=LOW:HIGH", help="A parameter and its range. Give one or two."),
     ] = None,
     cycles: Annotated[bool, typer.Option(help="Follow limit cycles, in one parameter.")] = True,
+    modes: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Follow the habitat's N longest modes, not endless waves."),
+    ] = None,
     formats: FormatOption = _ALL,
     dpi: DpiOption = DPI,
     assignments: SetOption = None,
@@ -128,7 +132,7 @@ def bifurcate(
 
     from rdsim.api import dynamics
 
-    result = dynamics.bifurcate(scenario, ranges, cycles=cycles)
+    result = dynamics.bifurcate(scenario, ranges, cycles=cycles, modes=modes)
     paths = result.save(output_folder(scenario, out), formats, dpi)
     emit(result, as_json)
     print(f"Wrote {paths[0]} and {len(paths) - 1} files beside it.", file=sys.stderr)

@@ -47,6 +47,8 @@ _POINTS = {
     "bogdanov-takens": ("s", YELLOW),
     "bautin": ("D", SKY),
     "turing-hopf": ("o", PURPLE),
+    "double-hopf": ("s", RED),
+    "turing-turing": ("s", GREEN),
     "fold-hopf": ("P", ORANGE),
 }
 _LINES = {
@@ -184,7 +186,7 @@ def _draw(axes: Axes, x: np.ndarray, y: np.ndarray, regimes: Sequence[str]) -> N
 
 
 def _mark(axes: Axes, x: float, y: float, point: Point) -> None:
-    kind = "hopf of a mode" if any(point.details.get("mode", ())) else point.kind
+    kind = "hopf of a mode" if point.kind == "hopf" and point.details.get("k2") else point.kind
     marker, colour = _POINTS[kind]
     text, edge = (kind, "black") if point.confirmed else (f"{kind}, unconfirmed", GREY)
     size = 12 if marker == "*" else 7

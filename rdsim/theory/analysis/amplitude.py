@@ -1,4 +1,4 @@
-"""Weakly nonlinear theory of a Turing onset, for any kinetics.
+"""Weakly nonlinear theory of a Turing onset, for any equation.
 
 With u − u* = Σ A_j φ exp(i k_j·x) + c.c. over three waves at 120°, and φ scaled so that A is the
 amplitude in the first species,
@@ -16,18 +16,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import sympy
 from numpy.typing import NDArray
 
 from rdsim.base.presenting import Block, Presentable, Table
-from rdsim.theory.analysis.dispersion import Dispersion
-from rdsim.theory.analysis.kinetics import Kinetics
-from rdsim.theory.analysis.turing import Onset
+from rdsim.model.scenario.model import Scenario
+from rdsim.theory.analysis.normal_forms import Expansion
 
 Array = NDArray[np.float64]
 
 NEAR_ONSET = 0.1  # of the critical diffusivity
-_MAX_NODES = 400  # in a rate, beyond which its third derivative takes too long
 _NO_PART = 1e-12  # of the largest entry of φ: such a species takes no part in the mode
 _CANCELLED = 1e-7  # of the terms of h, which is the accuracy of the critical mode
 
@@ -83,10 +80,27 @@ class AmplitudeEquations(Presentable):
                 stable["spots" if self.h > 0 else "holes"] = hexagons
         return stable
 
+    @property
+    def thresholds(self) -> dict[str, float]:
+        """The μ at which hexagons, as spots or holes, `appear` and are `lost`, and from which
+        `stripes` are stable. One that these equations do not have is left out.
+        """
+        g1, g2 = self.g1, self.g2 + self.g2r
+        if self.dimension == 1 or math.isnan(self.h):
+            return {"stripes": 0.0} if g1 > 0 else {}
+        found, hexagons = {}, "spots" if self.h > 0 else "holes"
+        if self.h and g1 + 2 * g2 > 0:
+            found[f"{hexagons} appear"] = -(self.h**2) / (4 * (g1 + 2 * g2))
+        if g2 > g1 > 0:
+            found["stripes"] = self.h**2 * g1 / (g2 - g1) ** 2
+        if self.h and g1 + 2 * g2 > 0 and g2 > g1:
+            found[f"{hexagons} are lost"] = self.h**2 * (2 * g1 + g2) / (g2 - g1) ** 2
+        return found
+
     def to_dict(self) -> dict[str, Any]:
         """Return its entry in `--json`."""
         extras = {"supercritical": self.supercritical, "patterns": self.patterns}
-        return dataclasses.asdict(self) | extras
+        return dataclasses.asdict(self) | extras | {"thresholds": self.thresholds}
 
     def _blocks(self) -> Iterable[Block]:
         yield (
@@ -95,6 +109,9 @@ class AmplitudeEquations(Presentable):
         )
         values = (self.k2, self.mu, self.h, self.g1, self.g2, self.g2r)
         yield Table(("k²", "μ", "h", "g1", "g2", "g2r"), [[f"{value:.7g}" for value in values]])
+        if self.dimension > 1 and self.thresholds:
+            places = (f"{what} at μ = {mu:.4g}" for what, mu in self.thresholds.items())
+            yield f"Thresholds: {', '.join(places)}."
         side = "past" if self.distance > 0 else "short of"
         opening = (
             f"The onset of stripes is {'super' if self.supercritical else 'sub'}critical. "
@@ -113,59 +130,34 @@ class AmplitudeEquations(Presentable):
 
 
 def amplitude_equations(
-    kinetics: Kinetics, state: Array, actual: Dispersion, onset: Onset
+    scenario: Scenario, expansion: Expansion, vector: Array, angle: float | None = 0.0
 ) -> AmplitudeEquations | None:
-    """Derive the equations, or return None for an oscillatory onset, a resonant harmonic, or no
-    third derivative to be had.
+    """Derive the equations at an onset with this wave vector; None at a resonant harmonic or a
+    kink. Hexagons lie at ``angle`` to the x axis. Without one there are none: h and g2 are NaN.
     """
-    nodes = max(sum(1 for _ in sympy.preorder_traversal(rate)) for rate in kinetics.rates)
-    if onset.oscillates or nodes > _MAX_NODES:
-        return None
-
-    def linear(harmonic: float) -> Array:
-        return onset.dispersion.matrices(harmonic * onset.k2)
-
-    phi, psi = (_null_vector(matrix) for matrix in (linear(1), linear(1).T))
-    lead = int(np.argmax(np.abs(phi) > _NO_PART * np.abs(phi).max()))
-    phi = phi / phi[lead]
-    psi = psi / (psi @ phi)
-
-    def along_phi(expression: sympy.Expr) -> sympy.Expr:
-        return sympy.Add(
-            *(p * expression.diff(u) for p, u in zip(phi, kinetics.state, strict=True))
+    k, still = float(np.linalg.norm(vector)), np.zeros(1, complex)
+    triad = vector[None]
+    if angle is not None:
+        angles = angle + np.arange(3) * math.tau / 3
+        triad = (
+            k * np.column_stack([np.cos(angles), np.sin(angles)]) @ np.eye(2, max(2, len(vector)))
         )
-
-    first = [along_phi(rate) for rate in kinetics.rates]
-    with_phi = kinetics.numeric([[f.diff(u) for u in kinetics.state] for f in first])(state)
-    cubic = kinetics.numeric([along_phi(along_phi(f)) for f in first])(state)
-    quadratic = with_phi @ phi
-    h = psi @ quadratic
-    try:
-        # The slaved waves that two critical ones force, at 0, 2, √3 and 1 times k.
-        mean, double, oblique = (-np.linalg.solve(linear(n), quadratic) for n in (0, 4, 3))
-        resonant = np.linalg.solve(linear(1) + np.outer(phi, psi), h * phi - quadratic)
-    except np.linalg.LinAlgError:
+    mode = expansion.mode(triad[:1], still)
+    sizes = np.abs(mode.shape[0])
+    lead = int(np.argmax(sizes > _NO_PART * sizes.max()))
+    unit = mode.shape[0, lead]
+    mode = mode._replace(shape=mode.shape / unit, adjoint=mode.adjoint * unit)
+    g1, h, g2, g2r = -expansion.saturation(mode)[0], math.nan, math.nan, math.nan
+    if not np.isfinite(g1):
         return None
-    g1 = -psi @ (with_phi @ (mean + double / 2) + cubic / 2)
-    g2 = -psi @ (with_phi @ (mean + oblique) + cubic)
-    g2r = -psi @ with_phi @ resonant
-    if not np.isfinite([h, g1, g2, g2r]).all():
-        return None
-    cancelled = abs(h) < _CANCELLED * np.abs(psi) @ np.abs(with_phi) @ np.abs(phi)
-    domain = kinetics.scenario.domain
+    if angle is not None:
+        second, third = (mode._replace(vectors=wave[None, None]) for wave in triad[1:])
+        (h,), (size,) = expansion.quadratic(mode, second.conjugate, third.conjugate)
+        h = 0.0 if abs(h) < _CANCELLED * size else h
+        terms = -expansion.cubic(mode, second, second.conjugate, resonant=third.conjugate).real
+        g2, g2r = terms[:3].sum(), terms[3, 0]
+    coefficients = map(float, (h, g1, g2, g2r))
+    dimension = len(scenario.domain.size) if scenario.domain else 2
     return AmplitudeEquations(
-        species=kinetics.scenario.species_names[lead],
-        k2=onset.k2,
-        mu=float(actual.growth(onset.k2)),
-        h=0.0 if cancelled else float(h),
-        g1=float(g1),
-        g2=float(g2),
-        g2r=float(g2r),
-        distance=onset.distance,
-        dimension=len(domain.size) if domain else 2,
+        scenario.species_names[lead], k * k, 0.0, *coefficients, 0.0, dimension
     )
-
-
-def _null_vector(matrix: Array) -> Array:
-    values, vectors = np.linalg.eig(matrix)
-    return vectors[:, np.abs(values).argmin()].real

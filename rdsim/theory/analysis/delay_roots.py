@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.theory.analysis.sampling import chebyshev, even_points
-from rdsim.theory.analysis.stability import SPLIT, leading_first
+from rdsim.theory.analysis.stability import SPLIT, eigenvalues, leading_first
 
 Array = NDArray[np.float64]
 Complex = NDArray[np.complex128]
@@ -26,6 +26,7 @@ _SPARE_POINTS = 9  # added to those
 _MOST_IF_DAMPED = 32  # points, where no root can grow whatever the delays are
 _HOPELESS = 2  # times the most points: beyond that, a few roots have to stand for the rest
 _PHASES = 8  # for each delay
+_BOUND_PHASES = 16  # the same, where they decide that nothing grows
 _PASSES = 3  # attempts at finding the roots
 _NEWTON_STEPS = 40  # at most, to polish a root
 _PATIENCE = 5  # Newton steps, after which only the leading guess is still followed
@@ -52,17 +53,20 @@ def rightmost_roots(matrices: NDArray[np.number], delays: Array, count: int) -> 
     """Return ``count`` roots of each equation, the leading one first; −inf where fewer are found.
 
     ``matrices`` is indexed [equation, term, row, column], with A0 as the first term.
+    ``delays`` are the same for all, or indexed [equation, delay].
     """
+    delays = np.broadcast_to(delays, (len(matrices), matrices.shape[1] - 1))
     region = _region(matrices, delays)
     roots = _first(region.own, count)
     pending, centre, points = region.is_delayed.copy(), region.centre, region.points
     for remaining in reversed(range(_PASSES)):
         for size in np.unique(points[pending]):
             chosen = np.flatnonzero(pending & (points == size))
-            guesses = _collocated(matrices[chosen], delays, centre[chosen], int(size), count)
+            terms, taus = matrices[chosen], delays[chosen]
+            guesses = _collocated(terms, taus, centre[chosen], int(size), count)
             starts = np.hstack([guesses, region.own[chosen]])
-            polished = polish(matrices[chosen], delays, starts)
-            rates = _rates(matrices[chosen], delays)[:, None]
+            polished = polish(terms, taus, starts)
+            rates = _rates(terms, taus)[:, None]
             with np.errstate(invalid="ignore"):
                 stays = np.abs(polished - starts) < _MAX_POLISH_SHIFT * (np.abs(starts) + rates)
             stays[:, guesses.shape[1] :] = False
@@ -70,7 +74,7 @@ def rightmost_roots(matrices: NDArray[np.number], delays: Array, count: int) -> 
             pending[chosen[stays[:, 0]]] = False
         if not (remaining and pending.any()):
             break
-        depth = _DEEPEST_SHIFT / delays.max()
+        depth = _DEEPEST_SHIFT / delays.max(axis=1)
         better = np.where(np.isfinite(roots[:, 0]), roots[:, 0].real, centre.real)
         centre = np.clip(better, -depth, depth) + 1j * centre.imag
         points = np.where(region.is_covered, np.minimum(2 * points, _POINTS[-1]), points)
@@ -84,18 +88,33 @@ def rightmost_roots(matrices: NDArray[np.number], delays: Array, count: int) -> 
 
 def finds_all_growing(matrices: NDArray[np.number], delays: Array) -> bool:
     """Return False if a delay spans so many oscillations that a growing root may be missed."""
-    return bool(_region(matrices, delays).is_covered.all())
+    return bool(_region(matrices, np.tile(delays, (len(matrices), 1))).is_covered.all())
+
+
+def growth_bound(matrices: NDArray[np.number]) -> Array:
+    """Return a number for each equation that is negative if no delay can make a root grow."""
+    finite = np.isfinite(matrices).all(axis=(1, 2, 3))
+    bounds = np.full(len(matrices), np.nan)
+    bounds[finite] = _turned(matrices[finite], _BOUND_PHASES).real.max(axis=1, initial=-np.inf)
+    return bounds
+
+
+def _turned(matrices: NDArray[np.number], phases: int) -> Complex:
+    """Return the eigenvalues of A0 + Σ Aj zj for some zj round the unit circle."""
+    count, turns = matrices.shape[1] - 1, np.arange(phases)[None] / phases
+    if count > 1:
+        turns = np.hstack([turns.repeat(count, axis=0), even_points(count, phases * count)])
+    past = np.einsum("dp,mdij->mpij", np.exp(2j * np.pi * turns), matrices[:, 1:])
+    values = eigenvalues(matrices[:, :1] + past)
+    return values.reshape(len(matrices), turns.shape[1] * matrices.shape[-1])
 
 
 def _region(matrices: NDArray[np.number], delays: Array) -> _Region:
-    longest, count = delays.max(), len(delays)
-    turns = np.arange(_PHASES)[None] / _PHASES
-    if count > 1:
-        turns = np.hstack([turns.repeat(count, axis=0), even_points(count, _PHASES * count)])
-    present, past = matrices[:, 0], matrices[:, 1:]
-    own = np.linalg.eigvals(present).astype(complex)
-    turned = present[:, None] + np.einsum("dp,mdij->mpij", np.exp(2j * np.pi * turns), past)
-    values = np.linalg.eigvals(turned).reshape(len(matrices), -1)
+    longest, own, values = (
+        delays.max(axis=1),
+        eigenvalues(matrices[:, 0]),
+        _turned(matrices, _PHASES),
+    )
     moves = np.abs(values[..., None] - own[:, None]).min(axis=-1)
     radius = moves.max(axis=1)
     top = np.take_along_axis(values, values.real.argmax(axis=1)[:, None], 1)[:, 0]
@@ -113,7 +132,7 @@ def _region(matrices: NDArray[np.number], delays: Array) -> _Region:
     if not is_covered.all():
         trials = np.hstack([0 * radius[:, None], own.imag, values.imag])[~is_covered]
         frequency[~is_covered], gain[~is_covered] = _resonance(
-            matrices[~is_covered], longest, trials
+            matrices[~is_covered], longest[~is_covered], trials
         )
         wanted[wanted > _HOPELESS * _POINTS[-1]] = _POINTS[0]
     frequency = np.abs(frequency) if np.isrealobj(matrices) else frequency
@@ -126,12 +145,12 @@ def _region(matrices: NDArray[np.number], delays: Array) -> _Region:
     return _Region(own, is_delayed, shift + 1j * frequency, points, is_covered)
 
 
-def _resonance(matrices: NDArray[np.number], longest: float, trials: Array) -> tuple[Array, Array]:
+def _resonance(matrices: NDArray[np.number], longest: Array, trials: Array) -> tuple[Array, Array]:
     """Return the frequency that is fed back most strongly, and by what factor.
 
     A long delay's rightmost roots are there, and grow by that factor in the time of the delay.
     """
-    exponents = (1j * trials + 1 / longest)[..., None, None] * np.eye(matrices.shape[-1])
+    exponents = (1j * trials + 1 / longest[:, None])[..., None, None] * np.eye(matrices.shape[-1])
     response = np.linalg.pinv(exponents - matrices[:, None, 0])
     gains = np.abs(np.linalg.eigvals(response @ matrices[:, None, 1:].sum(axis=2))).max(axis=-1)
     best = np.arange(len(trials)), gains.argmax(axis=1)
@@ -146,12 +165,12 @@ def _collocated(
     shift: NDArray[np.number] = centre if centre.imag.any() else centre.real
     delayed = np.eye(species)[matrices[:, 1:].any(axis=(0, 1, 2))]
     slopes, nodes, weights = chebyshev(points)
-    slopes = slopes / delays.max()
-    gaps = -delays[:, None] / delays.max() - nodes
+    longest = delays.max(axis=1, keepdims=True)
+    gaps = -(delays / longest)[..., None] - nodes
     reading = weights / np.where(gaps == 0, 1e-300, gaps)
-    reading /= reading.sum(axis=1, keepdims=True)
+    reading /= reading.sum(axis=2, keepdims=True)
     past = matrices[:, 1:] * np.exp(-shift[:, None] * delays)[..., None, None]
-    feedback = np.einsum("dp,mdij->mipj", reading, past)
+    feedback = np.einsum("mdp,mdij->mipj", reading, past)
     size = species + points * len(delayed)
     operator = np.zeros((equations, size, size), dtype=feedback.dtype)
     present = matrices[:, 0] - shift[:, None, None] * np.eye(species)
@@ -161,8 +180,9 @@ def _collocated(
     )
     operator[:, species:, :species] = np.kron(slopes[1:, :1], delayed)
     operator[:, species:, species:] = np.kron(slopes[1:, 1:], np.eye(len(delayed)))
+    operator[:, species:] /= longest[..., None]
     values = np.linalg.eigvals(operator).astype(complex)
-    resolved = _POINTS_PER_RADIAN * np.abs(values.imag) * delays.max() < points
+    resolved = _POINTS_PER_RADIAN * np.abs(values.imag) * longest < points
     values = np.where(resolved, values + shift[:, None], _MISSING)
     return _first(values, count + _SPARE_ROOTS)
 
@@ -179,9 +199,10 @@ def polish(matrices: NDArray[np.number], delays: Array, starts: Complex) -> Comp
             if not active[0].size:
                 break
             terms, root = matrices[active[0]], roots[active][:, None, None]
-            past = terms[:, 1:] * np.exp(-root[:, 0] * delays)[..., None, None]
+            taus = delays[active[0]]
+            past = terms[:, 1:] * np.exp(-root[:, 0] * taus)[..., None, None]
             matrix = root * identity - terms[:, 0] - past.sum(axis=1)
-            slope = identity + (past * delays[:, None, None]).sum(axis=1)
+            slope = identity + (past * taus[..., None, None]).sum(axis=1)
             by_row = np.where(identity[:, :, None], slope[:, None], matrix[:, None])
             value = np.linalg.det(matrix)
             step = np.where(value == 0, 0, value / np.linalg.det(by_row).sum(axis=1))
@@ -208,7 +229,9 @@ def _without_repeats(roots: Complex, trusted: NDArray[np.bool_], rates: Array) -
 def _rates(matrices: NDArray[np.number], delays: Array) -> Array:
     """Return what a root near zero is measured against: 1/τ, unless the delay is very short."""
     largest = np.abs(matrices).max(axis=(1, 2, 3))
-    return np.asarray(np.clip(largest, np.finfo(float).tiny, 1 / delays.max()))
+    with np.errstate(divide="ignore"):
+        slowest = 1 / delays.max(axis=1, initial=0.0)
+    return np.asarray(np.clip(largest, np.finfo(float).tiny, slowest))
 
 
 def _first(values: Complex, count: int) -> Complex:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rdsim.base.errors import InputError
+from rdsim.theory.analysis.family import Family
 from rdsim.theory.analysis.stability import SPLIT
 from rdsim.theory.analysis.wave_matrix import Term, WaveMatrix, wave_matrix
 from rdsim.theory.analysis.wavenumbers import (
@@ -97,7 +98,7 @@ class Dispersion:
     def vectors(self, k2: ArrayLike) -> Array:
         """Return the fastest wave vector of each k², in shape `(*k2.shape, dimension)`."""
         k = np.sqrt(np.maximum(np.asarray(k2, dtype=float), 0.0))
-        return best_vectors(self.waves, k, lambda vectors: self.waves.leading(vectors).real)
+        return best_vectors(self.waves, k, lambda _, vectors: self.waves.leading(vectors).real)
 
     def matrices(self, k2: ArrayLike) -> Array:
         """Return the matrices of those wave vectors. Complex with a current; with delays, the sum
@@ -114,11 +115,6 @@ class Dispersion:
     def growth(self, k2: ArrayLike) -> Array:
         """Return the largest real part of an eigenvalue, in the shape of `k2`."""
         return self.eigenvalues(k2)[..., 0].real
-
-    @functools.cached_property
-    def is_unstable(self) -> bool:
-        """Whether any wave grows. Quicker than finding the bands."""
-        return bool(self._grows(self.samples).any())
 
     @functools.cached_property
     def bands(self) -> list[Band]:
@@ -335,7 +331,7 @@ def fastest_wave(dispersion: Dispersion) -> Wave | None:
     return described(dispersion.waves, dispersion.vectors(k2), root)
 
 
-def described(matrix: WaveMatrix, vector: np.ndarray, root: complex) -> Wave:
+def described(matrix: WaveMatrix | Family, vector: np.ndarray, root: complex) -> Wave:
     """Return the wave exp(i k·x + λt) of a wave vector and its root."""
     k = float(np.linalg.norm(vector))
     frequency = abs(root.imag) if abs(root.imag) > SPLIT * abs(root) else 0.0

@@ -20,6 +20,7 @@ from rdsim.theory.analysis.kinetics import Kinetics
 from rdsim.theory.analysis.linear_terms import linear_terms
 from rdsim.theory.analysis.linearisation import linearise
 from rdsim.theory.analysis.modes import Modes, critical_length, modes_of
+from rdsim.theory.analysis.normal_forms import Expansion
 from rdsim.theory.analysis.stability import classify, classify_delayed, spectrum
 from rdsim.theory.analysis.wave_matrix import WaveMatrix
 
@@ -215,17 +216,21 @@ class Equilibrium(Presentable):
         """For two species, the second's diffusivity over the first's at onset."""
         if self._onset is None or len(self.state) != 2:
             return None
-        first, second = np.diag(self._onset.dispersion.diffusion)
+        first, second = np.diag(self._onset.diffusion)
         return float(second / first) if first else None
 
     @functools.cached_property
     def amplitude_equations(self) -> amplitude.AmplitudeEquations | None:
         """The weakly nonlinear theory at that onset, if it is a stationary one."""
-        if self._onset is None or self.dispersion is None:
+        onset, dispersion = self._onset, self.dispersion
+        if onset is None or dispersion is None or onset.oscillates:
             return None
-        return amplitude.amplitude_equations(
-            self._kinetics, self._values, self.dispersion, self._onset
-        )
+        family = turing.plain_family(dispersion.jacobian, onset.diffusion[None])
+        rate = float(np.abs(self.eigenvalues).max())
+        expansion = Expansion(self._kinetics, self._values[:, None], family, rate)
+        found = amplitude.amplitude_equations(self._scenario, expansion, np.sqrt([onset.k2]))
+        growth = float(dispersion.growth(onset.k2))
+        return found and dataclasses.replace(found, mu=growth, distance=onset.distance)
 
     @functools.cached_property
     def _linearisation(self) -> WaveMatrix | None:

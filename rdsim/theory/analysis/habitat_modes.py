@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from rdsim.model.grid import fundamental
 from rdsim.model.scenario.model import AXES, Domain
 from rdsim.theory.analysis.dispersion import Band, Dispersion
+from rdsim.theory.analysis.linear_terms import LinearTerms
 from rdsim.theory.analysis.modes import Modes, count_modes
 from rdsim.theory.analysis.sampling import even_points
 from rdsim.theory.analysis.wave_matrix import WaveMatrix
@@ -22,7 +23,7 @@ _MOST_WITH_DELAY = 4000  # the same with a delay, where each costs far more
 _NEIGHBOURS = np.arange(-1, 3)
 
 
-def why_not_modes(matrix: WaveMatrix, domain: Domain) -> str | None:
+def why_not_modes(matrix: WaveMatrix | LinearTerms, domain: Domain) -> str | None:
     """Return why the Laplacian's modes are not those of this linearisation, if they are not."""
     if domain.mask is not None and (matrix.axes or matrix.kernels):
         return f"{'a kernel' if matrix.kernels else 'a first derivative'} mixes the modes of a mask"

@@ -182,7 +182,7 @@ def details(scenario: Scenario, e: "Equilibrium", modes: HabitatModes | None) ->
     if e.amplitude_equations:
         yield from e.amplitude_equations._blocks()
     elif e.critical_diffusivity:
-        yield "No amplitude equations: they need a stationary onset and smooth, short kinetics."
+        yield "No amplitude equations: they need a stationary onset and smooth kinetics."
 
 
 def _waves(e: "Equilibrium", modes: HabitatModes | None) -> Iterator[tuple[str, str]]:

@@ -52,6 +52,20 @@ def spectrum(jacobian: ArrayLike) -> NDArray[np.complex128]:
     return leading_first(values)
 
 
+def eigenvalues(matrices: NDArray[np.number]) -> NDArray[np.complex128]:
+    """Return those of many matrices. For one or two species a formula is far quicker."""
+    if matrices.shape[-1] != 2:
+        is_scalar = matrices.shape[-1] == 1
+        return (matrices[..., 0] if is_scalar else np.linalg.eigvals(matrices)).astype(complex)
+    a, b, c, d = (matrices[..., i, j] for i in (0, 1) for j in (0, 1))
+    gap = (a - d) / 2
+    root = np.sqrt(gap * gap + b * c + 0j)
+    larger = gap + np.where((root * gap.conj()).real < 0, -root, root)  # which cancels nothing
+    shift = b * c / np.where(larger == 0, 1.0, larger)
+    is_pair = np.isrealobj(matrices) & (root.imag != 0)
+    return np.stack([a + shift, np.where(is_pair, (a + shift).conj(), d - shift)], axis=-1)
+
+
 def leading_first(values: NDArray[np.complex128]) -> NDArray[np.complex128]:
     """Sort along the last axis by falling real part, then falling imaginary part."""
     return np.sort(values, axis=-1)[..., ::-1]

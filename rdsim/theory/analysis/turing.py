@@ -1,100 +1,18 @@
-"""When diffusion destabilises a stable state: the criterion, the conditions and the threshold.
+"""When diffusion destabilises a stable state: the classical conditions, and the threshold."""
 
-A wave of wavenumber k grows with the eigenvalues of J − k² D. A stationary one is neutral where
-
-    P(k²) = det(k² D − J) = 0,
-
-so a Turing instability sets in where a local minimum of P passes through zero. With three species
-or more, a complex pair may cross first, which is the onset of waves.
-"""
-
-import functools
-import itertools
 import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial import polynomial
-from numpy.typing import NDArray
 
 from rdsim.theory.analysis.dispersion import Dispersion
+from rdsim.theory.analysis.family import Array, Family, Operators
+from rdsim.theory.analysis.onset_search import OnsetSearch
 from rdsim.theory.analysis.stability import spectrum
-from rdsim.theory.analysis.wavenumbers import summits
-
-Array = NDArray[np.float64]
-
-_NONE = (np.nan, np.nan, np.nan)
-_REACH = 1e4  # beyond the scales of k², where a peak would be one of round-off
-_NEIGHBOURS = np.array([0.99, 1.01])
 
 _STRIDE = 1.5  # the factor between diffusivities that are tried
 _STRIDES = 50  # each way: nine decades
-_BRACKET = 1e-13  # relative width at which bisection ends
-
-
-def characteristic(jacobian: Array, diffusion: Array) -> Array:
-    """Return the coefficients of P, the constant first. For two species: det J, Θ and det D.
-
-    The determinant is expanded row by row, which cancels nothing needlessly but takes 2ⁿ terms.
-    """
-    from_diffusion = _row_choices(len(jacobian))
-    with np.errstate(all="ignore"):
-        terms = np.linalg.det(np.where(from_diffusion[:, :, None], diffusion, -jacobian))
-    return np.bincount(from_diffusion.sum(axis=1), terms).astype(float)
-
-
-def stationary_minimum(
-    jacobian: Array, diffusion: Array, laws: int = 0
-) -> tuple[float, float, float]:
-    """Return k² at the deepest local minimum of P, P there, and P over the size of its terms.
-
-    A minimum at a negative k² is taken only if there is no other; NaN if there is none.
-    Each of the conservation ``laws`` gives P a factor k², which is divided out.
-    """
-    coefficients = characteristic(jacobian, diffusion)[laws:]
-    if not np.isfinite(coefficients).all() or not coefficients[2:].any():
-        return _NONE
-    slope = np.trim_zeros(coefficients[1:] * np.arange(1, len(coefficients)), "b")
-    roots = polynomial.polyroots(slope)
-    k2 = roots.real[roots.imag == 0]
-    k2 = k2[polynomial.polyval(k2, slope[1:] * np.arange(1, len(slope))) > 0]
-    if not k2.size:
-        return _NONE
-    values = polynomial.polyval(k2, coefficients)
-    best = int(np.where(k2 > 0, values, np.inf).argmin() if k2.max() > 0 else k2.argmax())
-    size = polynomial.polyval(abs(k2[best]), np.abs(coefficients))
-    return float(k2[best]), float(values[best]), float(values[best] / (size or 1.0))
-
-
-def wave_peak(jacobian: Array, diffusion: Array) -> tuple[float, float, float]:
-    """k², growth rate and frequency at the highest local maximum, over k² > 0, of the real part
-    of a complex pair; NaN if there is none. Waves set in where that growth rate passes zero.
-    """
-    if not (np.isfinite(jacobian).all() and np.isfinite(diffusion).all()):
-        return _NONE
-    dispersion = Dispersion(jacobian, diffusion)
-
-    def growth(k2: Array) -> Array:
-        values = dispersion.eigenvalues(k2)
-        return np.where(values.imag > 0, values.real, -np.inf).max(axis=-1)
-
-    least, greatest = dispersion.scales
-    k2 = dispersion.samples
-    k2 = k2[(k2 > least / _REACH) & (k2 < greatest * _REACH)]
-    rates = growth(k2)
-    peaks = []
-    for i in np.flatnonzero((rates[1:-1] > rates[:-2]) & (rates[1:-1] >= rates[2:])):
-        (place,), (rate,) = summits(growth, k2[[i]], k2[[i + 2]])
-        # Where the pair turns real, its real part ends without a maximum.
-        if np.isfinite(growth(place * _NEIGHBOURS)).all():
-            values = dispersion.eigenvalues(place)
-            peaks.append((place, rate, float(values[values.imag > 0][0].imag)))
-    return max(peaks, key=lambda peak: peak[1], default=_NONE)
-
-
-@functools.cache
-def _row_choices(count: int) -> NDArray[np.bool_]:
-    return np.array(list(itertools.product([False, True], repeat=count)))
+_BRACKET = 1e-14  # relative width at which the threshold is located
 
 
 @dataclass(frozen=True)
@@ -126,14 +44,16 @@ class Onset:
     k2: float
     oscillates: bool
     distance: float  # of the actual diffusivity, relative to the critical; > 0 if unstable
-    dispersion: Dispersion
+    diffusion: Array  # D at the onset
 
 
 def turing_conditions(dispersion: Dispersion) -> list[TuringCondition]:
     """Return the conditions for two species, where det(J − k² D) = det D k⁴ + Θ k² + det J."""
     if len(dispersion.jacobian) != 2:
         return []
-    _, theta, leading = characteristic(dispersion.jacobian, dispersion.diffusion)
+    (a, b), (c, d) = dispersion.jacobian
+    (p, q), (r, s) = dispersion.diffusion
+    theta, leading = q * c + r * b - p * d - s * a, p * s - q * r
     # From the eigenvalues, so that round-off gives no sign to a trace or determinant of zero.
     values = spectrum(dispersion.jacobian)
     trace, determinant = values.sum().real, values.prod().real
@@ -157,33 +77,43 @@ def find_onset(dispersion: Dispersion) -> Onset | None:
     return next(filter(None, (_onset_in(dispersion, species) for species in candidates)), None)
 
 
+def plain_family(jacobian: Array, diffusions: Array) -> Family:
+    """Return J − k² D for some matrices D."""
+    coefficients = np.stack(np.broadcast_arrays(jacobian, diffusions), axis=1)
+    no_delays = np.zeros((len(diffusions), 0))
+    return Family((Operators(), Operators(laplacians=1)), coefficients, no_delays, {}, 1)
+
+
 def _onset_in(dispersion: Dispersion, species: int) -> Onset | None:
-    actual = float(dispersion.diffusion[species, species])
+    from scipy.optimize import brentq
 
-    def varied(diffusivity: float) -> Dispersion:
-        matrix = dispersion.diffusion.copy()
-        matrix[species, species] = diffusivity
-        return Dispersion(dispersion.jacobian, matrix)
+    jacobian, actual = dispersion.jacobian, float(dispersion.diffusion[species, species])
+    search = OnsetSearch(float(np.abs(spectrum(jacobian)).max()))
+    kinds = ("turing", "wave") if len(jacobian) > 2 else ("turing",)
 
-    def bracket() -> tuple[float, float] | None:
-        for n in range(_STRIDES):
-            for stride in (_STRIDE, 1 / _STRIDE):
-                trial = varied(actual * stride ** (n + 1))
-                well_posed = spectrum(trial.diffusion)[-1].real >= 0
-                if well_posed and trial.is_unstable != dispersion.is_unstable:
-                    return actual * stride**n, actual * stride ** (n + 1)
+    def varied(diffusivities: Array) -> Array:
+        matrices = np.tile(dispersion.diffusion, (len(diffusivities), 1, 1))
+        matrices[:, species, species] = diffusivities
+        return matrices
+
+    def heights(diffusivities: Array) -> Array:
+        family = plain_family(jacobian, varied(diffusivities))
+        return np.array([search.highest(kind, family).height for kind in kinds])
+
+    strides = np.arange(-_STRIDES, _STRIDES + 1)
+    trials = actual * _STRIDE**strides
+    grows = heights(trials).max(axis=0) > 0
+    is_well_posed = np.linalg.eigvals(varied(trials)).real.min(axis=1) >= 0
+    others = strides[is_well_posed & (grows != grows[_STRIDES])]
+    if not others.size:
         return None
-
-    ends = bracket()
-    if ends is None:
-        return None
-    unstable, stable = ends if dispersion.is_unstable else ends[::-1]
-    while abs(unstable - stable) > _BRACKET * stable:
-        middle = (unstable + stable) / 2
-        unstable, stable = (middle, stable) if varied(middle).is_unstable else (unstable, middle)
-    critical = varied(unstable)
-    k2 = critical.fastest[0]
+    nearest = min(others, key=lambda n: (abs(n), -n))
+    ends = trials[_STRIDES + nearest], trials[_STRIDES + nearest - np.sign(nearest)]
+    critical = brentq(lambda d: heights(np.array([d])).max(), *ends, xtol=_BRACKET * min(ends))
+    diffusion = varied(np.array([critical]))
+    kind = kinds[int(heights(np.array([critical])).argmax())]
+    k2 = float(search.highest(kind, plain_family(jacobian, diffusion)).k2[0])
     if not 0 < k2 < math.inf:
         return None
-    distance = abs(actual / unstable - 1) * (1 if dispersion.is_unstable else -1)
-    return Onset(species, unstable, k2, critical.instability == "wave", distance, critical)
+    distance = abs(actual / critical - 1) * (1 if grows[_STRIDES] else -1)
+    return Onset(species, critical, k2, kind == "wave", distance, diffusion[0])

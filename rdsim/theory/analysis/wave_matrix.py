@@ -7,15 +7,15 @@ otherwise 0. Only numbers are kept here, so a process without SymPy can be hande
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rdsim.model.radial_kernels import RadialKernel
-from rdsim.theory.analysis.delay_roots import finds_all_growing, polish, rightmost_roots
+from rdsim.theory.analysis.delay_roots import finds_all_growing, rightmost_roots
 from rdsim.theory.analysis.stability import SPLIT, leading_first, spectrum
 
 Array = NDArray[np.float64]
@@ -154,10 +154,6 @@ class WaveMatrix:
         """The rightmost λ of each wave vector. Crests move along k at the speed −Im λ/|k|."""
         return self.roots(k)[..., 0]
 
-    def root_near(self, k: ArrayLike, guess: complex) -> complex:
-        """Find one wave vector's root with a delay from a close guess, far quicker than `roots`."""
-        return complex(polish(self.matrices(k)[None], self.delays, np.array([[guess]]))[0, 0])
-
     def growing_roots(self, k: ArrayLike) -> Complex:
         """Return every root of one wave vector that does not decay, and some that do. Pairs are
         whole.
@@ -202,17 +198,26 @@ class WaveMatrix:
     def _factors(self, k: NDArray[np.number]) -> NDArray[np.number]:
         """Return each term's factor, indexed [term, ...]."""
         k2 = (k * k).sum(axis=-1)
-        transforms = {kernel: _transform(kernel, k2) for kernel in self.kernels}
-        factors = np.array(
-            [
-                (-k2) ** term.laplacians
-                * math.prod(1j * k[..., axis] for axis in term.slopes)
-                * math.prod(transforms[kernel] for kernel in term.kernels)
-                * (k2 == 0 if term.is_mean else 1.0)
-                for term in self.terms
-            ]
+        return operator_factors(
+            self.terms, k, {each: _transform(each, k2) for each in self.kernels}
         )
-        return factors if np.iscomplexobj(factors) and factors.imag.any() else factors.real
+
+
+def operator_factors(
+    terms: Sequence[Any], k: NDArray[np.number], transforms: Mapping[Any, NDArray[np.number]]
+) -> NDArray[np.number]:
+    """Return the factor of each term's operators on wave vectors, indexed [term, ...]."""
+    k2 = (k * k).sum(axis=-1)
+    factors = np.array(
+        [
+            (-k2) ** term.laplacians
+            * math.prod(1j * k[..., axis] for axis in term.slopes)
+            * math.prod(transforms[kernel] for kernel in term.kernels)
+            * (k2 == 0 if term.is_mean else 1.0)
+            for term in terms
+        ]
+    )
+    return factors if np.iscomplexobj(factors) and factors.imag.any() else factors.real
 
 
 def wave_matrix(terms: Sequence[Term], dimension: int) -> WaveMatrix:

@@ -4,10 +4,13 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rdsim.model.radial_kernels import RadialKernel
+from rdsim.theory.analysis.family import Family, Index, Kernels
 from rdsim.theory.analysis.stability import spectrum
 from rdsim.theory.analysis.wave_matrix import WaveMatrix
 
@@ -61,8 +64,12 @@ def k2_sweep(matrix: WaveMatrix, below: float, above: float, per_decade: int) ->
 
 def k2_ripples(matrix: WaveMatrix, count: int = RIPPLES) -> Array:
     """Return k² even in k, for the lobes of each kernel's transform, indexed [kernel, sample]."""
-    steps = [math.tau / _PER_RIPPLE / kernel.reach(_TAIL) for kernel in matrix.kernels]
-    return np.outer(steps, np.arange(1.0, count + 1)) ** 2
+    return np.outer([*map(ripple_step, matrix.kernels)], np.arange(1.0, count + 1)) ** 2
+
+
+def ripple_step(kernel: RadialKernel | Kernels) -> Any:
+    """Return the step in k that samples the lobes of a kernel's transform."""
+    return math.tau / _PER_RIPPLE / kernel.reach(_TAIL)
 
 
 def peaks(values: Array, most: int) -> NDArray[np.intp]:
@@ -101,15 +108,18 @@ def _sizes(matrices: list[Array]) -> list[float]:
     return [float(sizes[sizes > 0].min()), float(sizes.max())] if sizes.any() else []
 
 
-def best_vectors(matrix: WaveMatrix, k: Array, merit: Callable[[Array], Array]) -> Array:
+def best_vectors(
+    matrix: WaveMatrix | Family, k: Array, merit: Callable[[Index, Array], Array]
+) -> Array:
     """The wave vectors of these lengths with the greatest ``merit``, in shape (*k.shape, axes).
 
+    That is given the indices of some lengths, and a row of vectors for each.
     The axes without a first derivative are all alike, so one stands for them. Opposite vectors
     are one wave. What remains are at most two angles: a coarse look, and then a compass search.
     """
     others = [axis for axis in range(matrix.dimension) if axis not in matrix.axes]
     basis = np.eye(matrix.dimension)[matrix.axes + others[:1]]
-    if len(basis) == 1:
+    if len(basis) == 1 or not k.size:
         return k[..., None] * basis[0]
     lengths, count = k.ravel(), len(basis) - 1
     # With a mirror symmetry, as along an axis that has no derivative, a quarter turn is enough.
@@ -121,7 +131,7 @@ def best_vectors(matrix: WaveMatrix, k: Array, merit: Callable[[Array], Array]) 
 
     def choose(chosen: NDArray[np.intp], trials: Array) -> tuple[Array, Array, Array]:
         """Return the best of the angles for each length, its merit, and the size of all merits."""
-        merits = merit(lengths[chosen, None, None] * (_unit(trials) @ basis))
+        merits = merit(chosen, lengths[chosen, None, None] * (_unit(trials) @ basis))
         merits = np.where(np.isnan(merits), -np.inf, merits)
         size = np.abs(np.where(np.isfinite(merits), merits, 0.0)).max(axis=1)
         best = (merits >= (merits.max(axis=1) - _BETTER * size)[:, None]).argmax(axis=1)

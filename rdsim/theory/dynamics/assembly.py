@@ -1,7 +1,7 @@
 """Put a bifurcation analysis together: seeds, then branches, then cycles or curves."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -19,15 +19,14 @@ from rdsim.theory.dynamics.continuum import add_continuum
 from rdsim.theory.dynamics.criteria import growth_rates
 from rdsim.theory.dynamics.cycle_branches import CycleBranches
 from rdsim.theory.dynamics.cycle_search import CycleSearch
-from rdsim.theory.dynamics.equilibrium_curves import with_events
-from rdsim.theory.dynamics.level_set import fitted
-from rdsim.theory.dynamics.mode_onsets import MODES, ModeOnsets
-from rdsim.theory.dynamics.onsets import Onsets
+from rdsim.theory.dynamics.equilibrium_curves import columns, with_events
+from rdsim.theory.dynamics.onsets import Growth, Onsets
 from rdsim.theory.dynamics.orbits import Flow
+from rdsim.theory.dynamics.own_modes import MOST_MODES, NoModes, own_modes
 from rdsim.theory.dynamics.records import DiagramBuilder
+from rdsim.theory.dynamics.regions import Lattice
 from rdsim.theory.dynamics.seeds import Ranges, Sample, find_seeds
 from rdsim.theory.dynamics.vector_field import Array
-from rdsim.theory.dynamics.wave_onsets import WaveOnsets
 
 # Shares of a range. They are not round, because models tend to be degenerate at round values.
 _LINE = (0.487, 0.0013, 0.9987, 0.163, 0.331, 0.659, 0.829)
@@ -35,6 +34,8 @@ _CYCLE_SEARCHES = 3  # the first so many of the above
 _PLANE = (0.367, 0.683, 0.0113, 0.9887)
 _WIDE = 10  # a range so many times the scenario's own value is also searched near that value
 _BESIDE = 1.013  # factor on that value, which may itself be degenerate
+_DEFAULT_MODES = 11  # besides the uniform one, where a delay or a mean makes modes matter
+_FURTHER_LINES = 4  # that are searched where the regions have a border and no curve
 _CLEARLY = 1e-8  # of the fastest rate: a state that decays more slowly is at a bifurcation itself
 
 
@@ -50,7 +51,7 @@ def check_delays(scenario: Scenario, ranges: Ranges) -> None:
             )
 
 
-def onsets_for(builder: DiagramBuilder, samples: Sequence[Sample]) -> Onsets:
+def onsets_for(builder: DiagramBuilder, samples: Sequence[Sample], modes: int | None) -> Onsets:
     field = builder.field
     kinetics = field.original.kinetics
     scenario, kind = kinetics.scenario, kinetics.scenario.kind
@@ -60,53 +61,41 @@ def onsets_for(builder: DiagramBuilder, samples: Sequence[Sample]) -> Onsets:
             "vary: the size of the domain varies, and with it every integral(...). Write that as "
             "the area times mean(...)."
         )
-    if not kind.why_not_reaction_diffusion or linear_terms(kinetics).is_diffusion:
-        onsets = Onsets(field)
-    elif kind.has_delay or linear_terms(kinetics).has_mean:
-        onsets = ModeOnsets(field, _box(builder, samples))
-    else:
-        onsets = WaveOnsets(field)
-    if onsets.obstacle:
-        builder.note(f"Turing thresholds are left out: {onsets.obstacle}.")
+    if reason := kind.why_no_dispersion:
+        builder.note(f"Turing thresholds are left out: {reason}.")
     if reason := kind.why_no_orbits:
         builder.note(
-            f"Cycles, the criticality of Hopf points and the points that need either are left "
-            f"out, because {reason}."
+            f"Cycles, Bogdanov-Takens and fold-Hopf points are left out, because {reason}."
         )
     for note in (*left_out(scenario), *of_waves(scenario)):
         builder.note(note)
-    return onsets
+    terms, is_line = linear_terms(kinetics), len(kinetics.free) == 1
+    by_default = terms.is_spatial and (terms.has_mean or (kind.has_delay and is_line))
+    try:
+        if modes:
+            return Onsets(field, own_modes(field, samples, modes), in_habitat=True)
+        # A mean is over the habitat, so its plane of two parameters is the habitat's too.
+        if by_default and not (is_line and kind.why_no_box_modes):
+            return Onsets(field, own_modes(field, samples, _DEFAULT_MODES), in_habitat=not is_line)
+        reason = kind.why_no_box_modes if by_default else None
+    except NoModes as error:
+        if modes:
+            raise InputError(
+                f"modes: the habitat's own modes cannot be followed, because {error}. Leave it out "
+                "for the onsets of an endless domain."
+            ) from None
+        reason = str(error)
+    if reason:
+        builder.note(f"Hopf points are those of the uniform mode alone, because {reason}.")
+    return Onsets(field)
 
 
-def _box(builder: DiagramBuilder, samples: Sequence[Sample]) -> Callable[[Array], Array] | None:
-    """The sides as a function of a point, if the Hopf points of the box's modes can be found."""
-    kinetics = builder.field.original.kinetics
-    scenario, terms = kinetics.scenario, linear_terms(kinetics)
-    if not terms.is_spatial:
-        return None
-    reason = scenario.kind.why_no_box_modes or scenario.kind.why_no_modes
-    if len(kinetics.free) > 1:
-        reason = "two parameters vary"
-    elif scenario.domain and not all(scenario.domain.periodic[a] for a in terms.odd_axes):
-        reason = reason or "a current meets a wall"
-    if not reason:
-        sizes = np.array([s.scenario.domain.size for s in samples if s.scenario.domain])
-        formulas = fitted(kinetics, np.array([sample.setting for sample in samples]), sizes)
-        if formulas is not None:
-            builder.note(
-                f"Hopf points are those of the uniform mode and the box's next {MODES - 1}. "
-                "Turing and wave points are those of an unbounded domain."
-            )
-            return kinetics.numeric(formulas)
-        reason = "the domain's size is no simple function of what is varied"
-    builder.note(f"Hopf points are those of the uniform mode alone, because {reason}.")
-    return None
-
-
-def in_one_parameter(scenario: Scenario, ranges: Ranges, cycles: bool) -> DiagramBuilder:
+def in_one_parameter(
+    scenario: Scenario, ranges: Ranges, cycles: bool, modes: int | None
+) -> DiagramBuilder:
     own = _own_share(scenario, ranges)
     builder, seeds, samples = find_seeds(scenario, ranges, [(share,) for share in (*_LINE, *own)])
-    field, onsets = builder.field, onsets_for(builder, samples)
+    field, onsets = builder.field, onsets_for(builder, samples, modes)
     branches = EquilibriumBranches(builder, onsets, seeds, field.n)
     for path, events in zip(branches.paths, branches.events, strict=True):
         _record(builder, onsets, path, events)
@@ -121,18 +110,48 @@ def in_one_parameter(scenario: Scenario, ranges: Ranges, cycles: bool) -> Diagra
     return builder
 
 
-def in_two_parameters(scenario: Scenario, ranges: Ranges) -> DiagramBuilder:
-    """Curves start from the bifurcations on a few lines across the plane, both ways."""
+def in_two_parameters(scenario: Scenario, ranges: Ranges, modes: int | None) -> DiagramBuilder:
+    """Curves start from the bifurcations on a few lines across the plane, both ways, and on
+    further lines where the regions show that one is missing.
+    """
     shares = list(itertools.product(_PLANE, repeat=2))
     builder, seeds, samples = find_seeds(scenario, ranges, shares)
-    field, onsets = builder.field, onsets_for(builder, samples)
+    field, onsets = builder.field, onsets_for(builder, samples, modes)
     curves = BifurcationCurves(builder, onsets)
+    states = list(seeds)
+
+    def search(starts: list[Array], varied: int) -> None:
+        branches = EquilibriumBranches(builder, onsets, starts, varied)
+        states.extend(node.y for path in branches.paths for node in path)
+        for event in itertools.chain(*branches.events):
+            curves.include(event.kind, event.node.y, event.onset)
+
     for share, (varied, fixed) in itertools.product(_PLANE, [(0, 1), (1, 0)]):
-        on_line = [z for z in seeds if z[field.n + fixed] == share]
-        branches = EquilibriumBranches(builder, onsets, on_line, field.n + varied)
-        for kind, _, node in itertools.chain(*branches.events):
-            curves.include(kind, node.y)
+        search([z for z in seeds if z[field.n + fixed] == share], field.n + varied)
+    if states:
+        lattice, tried = Lattice(builder, onsets, np.transpose(states)), set()
+        for _ in range(_FURTHER_LINES):
+            for z, varied in lattice.unexplained(curves.points):
+                line = (varied, *np.delete(z, varied)[field.n :])
+                if line not in tried:
+                    tried.add(line)
+                    search([z], varied)
+                    break
+        builder.regions = lattice.regions()
+        _note_unfollowed(builder, lattice.growth, lattice.points)
+    curves.finish()
     return builder
+
+
+def _note_unfollowed(builder: DiagramBuilder, growth: Growth, points: Array) -> None:
+    if growth.unfollowed.any():
+        mode = int(growth.unfollowed.max())
+        place = builder.field.place(points[:, growth.unfollowed.argmax()])
+        advice = f"Give --modes {mode}" if mode <= MOST_MODES else "Leave out --modes"
+        builder.note(
+            f"Shorter modes than those followed turn unstable first, as at {place}. Stability "
+            f"counts them. {advice} to see their onsets."
+        )
 
 
 def _own_share(scenario: Scenario, ranges: Ranges) -> list[float]:
@@ -150,11 +169,13 @@ def _record(
     events = [
         event
         for event in events
-        if event.kind not in ("turing", "wave") or onsets.is_stable(event.node.y, _CLEARLY)
+        if not event.onset
+        or event.onset.mode is not None
+        or onsets.is_stable(event.node.y[:, None], _CLEARLY)[0]
     ]
-    for event in events:
-        add_bifurcation(builder, onsets, event.kind, event.node.y)
-    points, ahead = with_events(path, [event[1:] for event in events])
+    for kind, _, node, onset in events:
+        add_bifurcation(builder, onsets, kind, node.y, [onset] if onset else [])
+    nodes, ahead = with_events(path, [(event.after, event.node) for event in events])
     for z in ahead.T:
         if np.isnan(growth_rates(field, z)[0]):
             builder.note(
@@ -162,10 +183,7 @@ def _record(
                 "though it may attract."
             )
             break
-    rows = [(z, onsets.is_stable(z)) for z in ahead.T]
-    values = {
-        "stable": np.array([stable for _, stable in rows]),
-        "turing": np.array([stable and onsets.turing_test(z) < 0 for z, stable in rows]),
-        "wave": np.array([stable and onsets.wave_growth(z) > 0 for z, stable in rows]),
-    }
-    add_branch(builder, "equilibrium", points, values)
+    stable, growth = onsets.is_stable(ahead), onsets.growth(ahead)
+    values = {"stable": stable, "turing": stable & growth.turing, "wave": stable & growth.wave}
+    add_branch(builder, "equilibrium", columns(nodes), values)
+    _note_unfollowed(builder, growth, ahead)

@@ -1,29 +1,84 @@
 """Curves of bifurcations in a plane of two parameters, and the points of codimension two."""
 
+import itertools
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
-from rdsim.theory.dynamics.branches import AT_ONSET
+from rdsim.theory.analysis.normal_forms import criticality
+from rdsim.theory.analysis.onset_search import scales
 from rdsim.theory.dynamics.confirmation import add_bifurcation, add_branch
-from rdsim.theory.dynamics.continuation import CurvePoint, locate, zeros
-from rdsim.theory.dynamics.criteria import (
-    hopf_mode,
-    hopf_test,
-    squared_frequency,
+from rdsim.theory.dynamics.continuation import SLACK, CurvePoint, locate, zeros
+from rdsim.theory.dynamics.criteria import hopf_test, squared_frequency
+from rdsim.theory.dynamics.directions import Directions
+from rdsim.theory.dynamics.equilibrium_curves import (
+    EquilibriumSystem,
+    columns,
+    follow,
+    lies_on,
+    with_events,
 )
-from rdsim.theory.dynamics.equilibrium_curves import EquilibriumSystem, follow, lies_on, with_events
-from rdsim.theory.dynamics.onsets import Onsets
+from rdsim.theory.dynamics.onsets import AT_ONSET, Onset, Onsets
 from rdsim.theory.dynamics.records import DiagramBuilder
-from rdsim.theory.dynamics.vector_field import Array
+from rdsim.theory.dynamics.vector_field import Array, Mask
 
 _ZERO_EIGENVALUE = 1e-5  # over the typical rate; a double zero splits by the root of round-off
-_NO_FREQUENCY = 1e-8  # ω² over the squared size of the Jacobian
+_NO_FREQUENCY = 1e-8  # ω² over the squared typical rate
 _SLOWEST = 1e-3  # of the typical rate: a Hopf curve with a delay ends at this frequency
+_LONGEST = 1e-6  # of the least scale of k²: a curve of patterns ends at this k²
 _STANDSTILL = 1e-6  # the parameters' slope at a cusp
 _SWITCH = 1e-3  # the first step from a Bogdanov-Takens point
+_NEWTON_STEPS = 8  # at most, to locate where two curves meet
+_CONVERGED = 1e-10  # the Newton step at which that stops
+_ALIKE = 1e-4  # the relative difference within which two waves are one
+_MEETINGS = ("double-hopf", "turing-hopf", "turing-turing")  # by the number of stationary waves
+
+
+class OnsetSystem(EquilibriumSystem):
+    """Equilibria at which one wave is neutral. Each point's system knows that wave there."""
+
+    def __init__(self, onsets: Onsets, held: Mask, onset: Onset) -> None:
+        super().__init__(onsets.field, held, self._heights)
+        self._onsets, self.onset, self._latest = onsets, onset, onset
+
+    def correct(self, guess: Array, direction: Array, iterations: int = 8) -> CurvePoint | None:
+        self._latest = self.onset
+        node = super().correct(guess, direction, iterations)
+        system = OnsetSystem(self._onsets, self.held, self._latest)
+        return node and CurvePoint(system, node.y, node.tangent)
+
+    def validity(self, z: Array) -> float:
+        """Return a number that is negative where the wave is neutral, but marks no onset."""
+        onsets, onset, validity = self._onsets, self.onset, 1.0
+        wave, family = onsets.follow(onset, z[:, None]), onsets.family(z[:, None])
+        if onset.kind != "turing" and (family.is_real or onset.mode == 0):
+            frequency = float(wave.root[0].imag) / onsets.rate
+            validity = frequency - _SLOWEST if onsets.is_delayed else frequency * abs(frequency)
+        if onset.mode is None and not (onsets.search.laws or onsets.search.has_mean):
+            validity = min(validity, float(wave.k2[0] / scales(family)[0][0]) - _LONGEST)
+        return validity
+
+    def _heights(self, points: Array) -> Array:
+        waves = self._onsets.follow(self._latest, points)
+        if np.isfinite(waves.k2[0] + waves.root[0]):
+            self._latest = self._latest._replace(k2=waves.k2[0], root=waves.root[0])
+        return np.where(np.isfinite(waves.k2), waves.height, np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class _Curve:
+    kind: str
+    path: list[CurvePoint]
+    events: list[tuple[int, CurvePoint]]
+    onset: Onset | None
+
+
+def _onset_at(node: CurvePoint) -> Onset:
+    assert isinstance(node.system, OnsetSystem)
+    return node.system.onset
 
 
 class BifurcationCurves:
@@ -31,69 +86,76 @@ class BifurcationCurves:
 
     def __init__(self, builder: DiagramBuilder, onsets: Onsets) -> None:
         self._builder, self._field, self._onsets = builder, builder.field, onsets
-        self._paths: dict[str, list[list[CurvePoint]]] = defaultdict(list)
+        self._paths: dict[tuple[str, int | None], list[list[CurvePoint]]] = defaultdict(list)
+        self._curves: list[_Curve] = []
 
-    def include(self, kind: str, z: Array) -> None:
-        if lies_on(z, self._paths[kind]):
+    @property
+    def points(self) -> list[Array]:
+        """The points of each curve so far, as columns."""
+        return [columns(curve.path) for curve in self._curves]
+
+    def include(self, kind: str, z: Array, onset: Onset | None = None) -> None:
+        alike = self._paths[kind, onset.mode if onset else None]
+        if onset and onset.k2 == np.inf:
+            self._builder.note(
+                "In part of the plane the shortest waves grow: an onset with no length, which has "
+                "no curve."
+            )
             return
-        field, what = self._field, f"A {kind} curve"
-        system = EquilibriumSystem(
-            field, np.append(field.absent(z), [False, False]), self._condition(kind, z)
-        )
+        if lies_on(z, alike):
+            return
+        what, system = f"A {kind} curve", self._system(kind, z, onset)
         start = system.start(z)
         if start is None:
             self._builder.note_stop(what, z, "its equations are singular there")
             return
-
-        def margin(node: CurvePoint) -> float:
-            return min(system.margin(node), self._validity(kind, node.y, z))
-
-        path = follow(start, margin, self._builder, what)
-        self._paths[kind].append(path)
+        path = follow(start, self._margin, self._builder, what)
+        alike.append(path)
         events = list(self._events(kind, path))
         for special, _, node in events:
-            add_bifurcation(self._builder, self._onsets, special, node.y)
-        self._record(kind, *with_events(path, [event[1:] for event in events]))
+            critical = [_onset_at(node)] if special == "bautin" else []
+            add_bifurcation(self._builder, self._onsets, special, node.y, critical)
+        self._curves.append(_Curve(kind, path, [event[1:] for event in events], onset))
         # A Hopf curve may be too short to meet any of the lines that were searched.
         for special, _, node in events:
             if special == "bogdanov-takens" and kind == "fold":
                 self._leave_bogdanov_takens(node.y)
 
-    def _condition(self, kind: str, seed: Array) -> Callable[[Array], float]:
-        field, rate = self._field, self._field.typical_rate
-        if kind == "wave":
-            return self._onsets.wave_condition()
-        if kind == "turing":
-            return self._onsets.turing_condition(seed)
-        if kind == "hopf":
-            return self._onsets.hopf_condition(seed)
-        # At a fold the zero eigenvalue belongs to the species present, at a crossing to the rest.
-        absent = field.absent(seed)
-        block = absent if kind != "fold" and absent.any() else ~absent
-        return lambda z: float(np.linalg.det(field.jacobian(z)[block][:, block] / rate))
+    def finish(self) -> None:
+        """Find where the curves of onsets meet, and record all curves."""
+        of_waves = [curve for curve in self._curves if curve.onset]
+        for first, second in itertools.combinations_with_replacement(of_waves, 2):
+            for i, j, guess in _crossings(columns(first.path), columns(second.path)):
+                if first is not second or j > i + 1:
+                    self._meet(guess, (first, i), (second, j))
+        for curve in self._curves:
+            self._record(curve)
 
-    def _validity(self, kind: str, z: Array, seed: Array) -> float:
-        """Return a number that is negative where the condition still holds but no longer marks a
-        bifurcation.
-        """
-        if kind == "hopf" and self._onsets.is_delayed:
-            return abs(self._onsets.critical_root(z).imag) - _SLOWEST
-        if kind == "hopf":
-            jacobian = self._field.jacobian(z)
-            return squared_frequency(jacobian) / float(np.square(jacobian).sum())
-        return self._onsets.validity(kind, z, seed)
+    def _system(self, kind: str, z: Array, onset: Onset | None) -> EquilibriumSystem:
+        field, absent = self._field, self._field.absent(z)
+        held = np.append(absent, [False, False])
+        if onset:
+            return OnsetSystem(self._onsets, held, onset)
+        # At a fold the zero eigenvalue belongs to the species present, at a crossing to the rest.
+        block = absent if kind != "fold" and absent.any() else ~absent
+
+        def determinants(points: Array) -> Array:
+            jacobians = field.jacobians(points)[:, block][:, :, block]
+            return np.asarray(np.linalg.det(jacobians / field.typical_rate))
+
+        return EquilibriumSystem(field, held, determinants)
+
+    def _margin(self, node: CurvePoint) -> float:
+        system = node.system
+        assert isinstance(system, EquilibriumSystem)
+        validity = system.validity(node.y) if isinstance(system, OnsetSystem) else np.inf
+        return min(system.margin(node), validity)
 
     def _events(self, kind: str, path: list[CurvePoint]) -> Iterator[tuple[str, int, CurvePoint]]:
-        field = self._field
+        field, is_delayed = self._field, self._onsets.is_delayed
         if kind == "fold":
             yield from (("cusp", i, node) for i, node in self._cusps(path))
-        if kind == "hopf":
-            for i, node in zeros(path, lambda node: self._onsets.turing_test(node.y)):
-                if abs(self._onsets.turing_test(node.y)) < AT_ONSET:
-                    yield "turing-hopf", i, node
-        if self._onsets.is_delayed:  # the rest need the kinetics' own eigenvalues
-            return
-        if kind == "fold":
+        if kind == "fold" and not is_delayed:  # these need the kinetics' own eigenvalues
             for i, node in zeros(path, lambda node: hopf_test(field, node.y)):
                 present = ~field.absent(node.y)
                 moduli = np.abs(np.linalg.eigvals(field.jacobian(node.y)[present][:, present]))
@@ -104,18 +166,74 @@ class BifurcationCurves:
                     > (_ZERO_EIGENVALUE * field.typical_rate) ** 2
                 ):
                     yield "fold-hopf", i, node
-        if kind == "hopf":
-            for i, node in zeros(path, self._criticality):
-                yield "bautin", i, node
-            for i, end in ((0, path[0]), (len(path) - 2, path[-1])):
-                if i >= 0 and abs(self._validity(kind, end.y, end.y)) < _NO_FREQUENCY:
-                    yield "bogdanov-takens", i, end
+        if kind != "hopf":
+            return
+        values = self._criticality(path)
+        for i, node in zeros(path, lambda node: self._criticality([node])[0], values=values):
+            yield "bautin", i, node
+        for i, end in ((0, path[0]), (len(path) - 2, path[-1])):
+            assert isinstance(end.system, OnsetSystem)
+            is_own = i >= 0 and not (is_delayed or end.system.onset.mode)
+            if is_own and abs(end.system.validity(end.y)) < _NO_FREQUENCY:
+                yield "bogdanov-takens", i, end
 
-    def _criticality(self, node: CurvePoint) -> float:
-        """Squash the first Lyapunov coefficient, so that a pole is not taken for a zero."""
-        if self._validity("hopf", node.y, node.y) < _NO_FREQUENCY:
-            return np.nan
-        return float(np.arctan(hopf_mode(self._field, node.y).lyapunov))
+    def _directions(self, nodes: list[CurvePoint], points: Array) -> Directions:
+        kinds, modes, k2, roots = zip(*map(_onset_at, nodes), strict=True)
+        return Directions(self._onsets, Onset(kinds[0], modes[0], k2, roots), points)
+
+    def _criticality(self, nodes: list[CurvePoint]) -> Array:
+        """Squash the cubic coefficient, so that a pole is not taken for a zero."""
+        directions = self._directions(nodes, columns(nodes))
+        turns = np.abs(directions.waves.root.imag) > _NO_FREQUENCY**0.5 * self._onsets.rate
+        if directions.why_not:
+            return np.full(len(nodes), np.nan)
+        units = self._field.scale[: self._field.n].max() ** 2 / self._onsets.rate
+        return np.where(turns, np.arctan(directions.cubic() * units), np.nan)
+
+    def _meet(self, z: Array, *places: tuple[_Curve, int]) -> None:
+        """Locate the point at which the waves of two curves are neutral, by Newton's method."""
+        nodes = [curve.path[i] for curve, i in places]
+        systems = [OnsetSystem(self._onsets, self._held(n), _onset_at(n)) for n in nodes]
+        if (systems[0].held != systems[1].held).any():
+            return
+        guess, z = z, z.copy()
+        for _ in range(_NEWTON_STEPS):
+            (values, rows), (others, further) = (system.linearise(z) for system in systems)
+            try:
+                step = np.linalg.solve(
+                    np.vstack([rows, further[-1]]), np.append(values, others[-1])
+                )
+            except np.linalg.LinAlgError:
+                return
+            z[~systems[0].held] -= step
+            if not np.abs(step).max() > _CONVERGED:
+                break
+        reach = max(np.linalg.norm(curve.path[i + 1].y - curve.path[i].y) for curve, i in places)
+        if not (np.abs(step).max() <= _CONVERGED and np.linalg.norm(z - guess) < reach):
+            return
+        met = [
+            CurvePoint(system, z, node.tangent) for system, node in zip(systems, nodes, strict=True)
+        ]
+        a, b = (self._onsets.follow(system.onset, z[:, None]) for system in systems)
+        is_one = np.allclose(
+            [a.k2, a.root], [b.k2, b.root], _ALIKE, _ALIKE * _SLOWEST * self._onsets.rate
+        )
+        if is_one or not all(self._margin(node) > SLACK for node in met):
+            return
+        for (curve, i), node in zip(places, met, strict=True):
+            curve.events.append((i, node))
+        critical = [
+            s.onset._replace(k2=w.k2[0], root=w.root[0])
+            for s, w in zip(systems, (a, b), strict=True)
+        ]
+        critical.sort(key=lambda onset: (onset.kind != "turing", onset.k2, abs(onset.root)))
+        kind = _MEETINGS[sum(onset.kind == "turing" for onset in critical)]
+        add_bifurcation(self._builder, self._onsets, kind, z, critical)
+
+    @staticmethod
+    def _held(node: CurvePoint) -> Mask:
+        assert isinstance(node.system, EquilibriumSystem)
+        return node.system.held
 
     def _cusps(self, path: list[CurvePoint]) -> Iterator[tuple[int, CurvePoint]]:
         """At a cusp the curve stops in the plane of the parameters, and turns back."""
@@ -127,26 +245,51 @@ class BifurcationCurves:
                     yield i, node
 
     def _leave_bogdanov_takens(self, z: Array) -> None:
-        held = np.append(self._field.absent(z), [False, False])
-        system = EquilibriumSystem(self._field, held, self._condition("hopf", z))
-        if start := system.start(z):
+        if start := self._system("hopf", z, Onset("hopf", 0)).start(z):
             for node in (start.advance(_SWITCH), start.advance(-_SWITCH)):
-                if node and min(system.margin(node), self._validity("hopf", node.y, z)) > 0:
-                    self.include("hopf", node.y)
+                if node and self._margin(node) > 0:
+                    self.include("hopf", node.y, _onset_at(node))
 
-    def _record(self, kind: str, points: Array, ahead: Array) -> None:
-        field, values = self._field, {}
-        if kind == "hopf" and self._onsets.is_delayed:
-            roots = np.array([self._onsets.critical_root(z) for z in points.T])
-            values["frequency"] = np.abs(roots.imag) * field.typical_rate
-        elif kind == "hopf":
-            squares = [squared_frequency(field.jacobian(z)) for z in points.T]
-            values["frequency"] = np.sqrt(np.maximum(squares, 0.0))
-            values["criticality"] = np.array([hopf_mode(field, z).criticality for z in ahead.T])
-        if kind == "turing":
-            values["k2"] = np.array([self._onsets.turing_k2(z) for z in points.T])
-        if kind == "wave":
-            values["k2"], _, values["frequency"] = np.transpose([*map(self._onsets.peak, points.T)])
-        if kind in ("turing", "wave"):
-            values["stable"] = np.array([self._onsets.is_stable(z) for z in ahead.T])
-        add_branch(self._builder, kind, points, values)
+    def _record(self, curve: _Curve) -> None:
+        nodes, ahead = with_events(curve.path, curve.events)
+        points, onset, onsets = columns(nodes), curve.onset, self._onsets
+        if onset is None:
+            add_branch(self._builder, curve.kind, points, {})
+            return
+        waves, values = self._directions(nodes, points).waves, {}
+        if curve.kind != "hopf" or onsets.modes:
+            values["k2"] = waves.k2
+        if curve.kind != "turing":
+            is_real = onsets.family(points[:, :1]).is_real
+            values["frequency"] = np.maximum(waves.root.imag, 0 if is_real else -waves.root.imag)
+        stretches = self._directions(nodes, ahead)
+        if stretches.why_not:
+            self._builder.note(
+                f"The criticality of a mode is left out, because {stretches.why_not}."
+            )
+        else:
+            values["criticality"] = np.array([*map(criticality, stretches.cubic())])
+        values["stable"] = ~onsets.growth(ahead, AT_ONSET).any
+        mode = (
+            onsets.modes.labels[onset.mode].tolist()
+            if onsets.modes and onset.mode is not None
+            else None
+        )
+        domain = "endless" if onset.mode is None else "habitat" if mode else None
+        add_branch(self._builder, curve.kind, points, values, mode=mode, domain=domain)
+
+
+def _crossings(first: Array, second: Array) -> Iterator[tuple[int, int, Array]]:
+    """Yield the chords of two curves that cross in the plane at about one state, and that point."""
+    a, b = np.diff(first)[:, :, None], np.diff(second)[:, None]
+    gap = second[:, None, :-1] - first[:, :-1, None]
+
+    def cross(u: Array, v: Array) -> Array:
+        return np.asarray(u[-2] * v[-1] - u[-1] * v[-2])
+
+    with np.errstate(all="ignore"):
+        s, t = cross(gap, b) / cross(a, b), cross(gap, a) / cross(a, b)
+        apart = np.linalg.norm(gap + t * b - s * a, axis=0)
+    near = apart < (np.linalg.norm(a, axis=0) + np.linalg.norm(b, axis=0)) / 2
+    for i, j in np.argwhere(near & (s >= 0) & (s <= 1) & (t >= 0) & (t <= 1)).tolist():
+        yield i, j, first[:, i] + s[i, j] * a[:, i, 0]

@@ -1,7 +1,6 @@
 """The branches of equilibria as one parameter varies, and their bifurcations."""
 
 from collections.abc import Iterator, Sequence
-from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from rdsim.theory.dynamics.continuation import SLACK, CurvePoint, zeros
 from rdsim.theory.dynamics.criteria import growth_rates
 from rdsim.theory.dynamics.equilibrium_curves import EquilibriumSystem, follow, lies_on
-from rdsim.theory.dynamics.onsets import Onsets
+from rdsim.theory.dynamics.onsets import Onset, Onsets
 from rdsim.theory.dynamics.records import DiagramBuilder
 from rdsim.theory.dynamics.vector_field import Array, VectorField
 
@@ -20,7 +19,6 @@ _NEGLIGIBLE = 1e-10  # μ, or an entry of a unit tangent
 _ROUND_OFF = 1e-12  # of a scaled state
 
 _MAX_BRANCHES = 60
-AT_ONSET = 1e-6  # a test function that is no smaller has jumped, and not passed zero
 # Distances, in scaled states and parameters.
 _BESIDE_BRANCH = 0.02  # a singular seed so near a branch is on it
 _DYING = 1e-5
@@ -80,6 +78,7 @@ class Event(NamedTuple):
     kind: str
     after: int  # the index of the node before it
     node: CurvePoint
+    onset: Onset | None = None
 
 
 class EquilibriumBranches:
@@ -144,22 +143,8 @@ class EquilibriumBranches:
         for i, node in zeros(path, lambda node: node.tangent[self._varied], tolerance=2.0):
             if not any(np.abs(node.y - z).max() < reach for z, reach in crossings):
                 yield Event("fold", i, node)
-        yield from (Event("hopf", i, node) for i, node in self._onsets.hopf_points(path))
-        for i, node in zeros(path, lambda node: self._onsets.turing_test(node.y)):
-            if abs(self._onsets.turing_test(node.y)) < AT_ONSET:
-                yield Event("turing", i, node)
-        if self._onsets.has_waves:
-            yield from self._waves(path)
-
-    def _waves(self, path: list[CurvePoint]) -> Iterator[Event]:
-        """The test is dear, so it is made only on the stable stretches and one step beyond."""
-        for stable, run in groupby(range(len(path)), lambda i: self._onsets.is_stable(path[i].y)):
-            indices = list(run)
-            first = max(indices[0] - 1, 0)
-            stretch = path[first : indices[-1] + 2] if stable else []
-            for i, node in zeros(stretch, lambda node: self._onsets.wave_test(node.y)):
-                if abs(self._onsets.wave_growth(node.y)) < AT_ONSET:
-                    yield Event("wave", first + i, node)
+        for i, node, onset in self._onsets.along(path):
+            yield Event(onset.kind, i, node, onset)
 
     def _columns(self) -> list[int]:
         return [*range(self.field.n), self._varied]

@@ -193,14 +193,18 @@ def locate(before: CurvePoint, after: CurvePoint, test: TestFunction) -> CurvePo
 
 
 def zeros(
-    path: Sequence[CurvePoint], test: TestFunction, tolerance: float = 1e-6
+    path: Sequence[CurvePoint],
+    test: TestFunction,
+    tolerance: float = 1e-6,
+    values: Array | None = None,
 ) -> Iterator[tuple[int, CurvePoint]]:
     """Yield each zero of a test along a path, with the index of the node before it.
 
     Two zeros within one step show as a dip, which is searched. A pole or a jump is no zero:
-    the test has to fall to ``tolerance`` times its size at the neighbours.
+    the test has to fall to ``tolerance`` times its size at the neighbours. Its ``values`` at the
+    nodes may be given, where they are quicker to find all at once.
     """
-    values = np.array([test(node) for node in path])
+    values = np.array([test(node) for node in path]) if values is None else values
     signed = np.flatnonzero(np.abs(values) > _NOISE).tolist()
     for i, j in pairwise(signed):
         if values[i] * values[j] < 0:

@@ -14,7 +14,6 @@ from rdsim.theory.dynamics.collocation import (
     node_times,
 )
 from rdsim.theory.dynamics.continuation import SLACK, CurvePoint, Stalled, locate, trace
-from rdsim.theory.dynamics.criteria import hopf_mode
 from rdsim.theory.dynamics.cycle_ends import (
     SMALL,
     add_loop,
@@ -95,14 +94,17 @@ class CycleBranches:
         )
 
     def _born_at(self, z: Array) -> CurvePoint | None:
-        field, critical = self._field, hopf_mode(self._field, z)
+        field = self._field
+        values, vectors = np.linalg.eig(field.jacobian(z))
+        critical = int(np.where(values.imag > 0, np.abs(values.real), np.inf).argmin())
         state = z[: field.n]
         chart, mesh = LogChart(field, state > 0), np.linspace(0, 1, MIN_INTERVALS + 1)
-        mode = critical.mode / np.where(chart.logged, state, 1.0)
+        mode = vectors[:, critical]
+        mode = np.where(np.abs(mode) > SLACK, mode, 0.0) / np.where(chart.logged, state, 1.0)
         wave = np.outer(np.exp(2j * np.pi * node_times(mesh)), mode / np.linalg.norm(mode)).real
         direction = np.append(wave, [0.0, 0.0])
         rest = np.tile(chart.coordinates(state), len(wave))
-        y = np.append(rest, [np.log(2 * np.pi / critical.frequency), z[-1]])
+        y = np.append(rest, [np.log(2 * np.pi / values[critical].imag), z[-1]])
         for size in (2 * SMALL, 0.1 * SMALL):
             guess = y + size * direction
             if start := Collocation(chart, mesh, guess).correct(guess, direction):

@@ -34,10 +34,11 @@ _BETWEEN = 1.05  # the detour by way of a point that lies between two nodes
 class EquilibriumSystem(System):
     """f(z) = 0 and, if given, condition(z) = 0. The ``held`` entries of z keep their values:
     absent species, whose equations are dropped, and parameters that are not being varied.
+    The condition takes many points, as columns.
     """
 
     def __init__(
-        self, field: VectorField, held: Mask, condition: Callable[[Array], float] | None = None
+        self, field: VectorField, held: Mask, condition: Callable[[Array], Array] | None = None
     ) -> None:
         self.field, self.held, self.condition = field, held, condition
         self._moving, self._equations = np.flatnonzero(~held), np.flatnonzero(~held[: field.n])
@@ -48,9 +49,11 @@ class EquilibriumSystem(System):
         if self.condition is None:
             return residual, matrix
         # An error in this row slows Newton's method but does not move its solution.
-        shifts = np.diag(_DIFFERENCE * np.maximum(np.abs(z), _DIFFERENCE_FLOOR))[self._moving]
-        row = [(self.condition(z + h) - self.condition(z - h)) / (2 * h.max()) for h in shifts]
-        return np.append(residual, self.condition(z)), np.vstack([matrix, row])
+        steps = (_DIFFERENCE * np.maximum(np.abs(z), _DIFFERENCE_FLOOR))[self._moving]
+        shifts = np.eye(len(z))[:, self._moving] * steps
+        values = self.condition(z[:, None] + np.column_stack([0 * z, shifts, -shifts]))
+        ahead, behind = values[1:].reshape(2, -1)
+        return np.append(residual, values[0]), np.vstack([matrix, (ahead - behind) / (2 * steps)])
 
     def newton(self, y: Array, row: Array, gap: float) -> tuple[Array, Array]:
         residual, matrix = self.linearise(y)
@@ -163,17 +166,22 @@ def lies_on(z: Array, paths: Sequence[Sequence[CurvePoint]]) -> bool:
 
 def with_events(
     path: Sequence[CurvePoint], events: Sequence[tuple[int, CurvePoint]]
-) -> tuple[Array, Array]:
-    """Return the points of a path with its events in their places, as (entries, points), and for
-    each a point at which to judge the stretch after it: at an event, stability is only round-off.
+) -> tuple[list[CurvePoint], Array]:
+    """Return the nodes of a path with its events in their places, and for each a column at which
+    to judge the stretch after it: at an event, stability is only round-off.
     """
-    places = [(i, 0.0, node.y, i in (0, len(path) - 1)) for i, node in enumerate(path)]
-    places += [(i, path[i].distance_to(node), node.y, True) for i, node in events]
+    places = [(i, 0.0, node, i in (0, len(path) - 1)) for i, node in enumerate(path)]
+    places += [(i, path[i].distance_to(node), node, True) for i, node in events]
     places.sort(key=lambda place: place[:2])
-    points, judged = [], []
-    for (*_, y, special), (*_, following, also) in pairwise(places):
-        if np.abs(following - y).max() > SLACK:
-            points.append(y)
-            judged.append((y + following) / 2 if special and also else following if special else y)
-    points.append(places[-1][2])
-    return np.transpose(points), np.transpose([*judged, (judged or points)[-1]])
+    nodes, judged = [], []
+    for (*_, node, special), (*_, following, also) in pairwise(places):
+        y, ahead = node.y, following.y
+        if np.abs(ahead - y).max() > SLACK:
+            nodes.append(node)
+            judged.append((y + ahead) / 2 if special and also else ahead if special else y)
+    nodes.append(places[-1][2])
+    return nodes, np.transpose([*judged, judged[-1] if judged else nodes[-1].y])
+
+
+def columns(nodes: Sequence[CurvePoint]) -> Array:
+    return np.transpose([node.y for node in nodes])

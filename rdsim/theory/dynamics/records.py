@@ -1,5 +1,7 @@
 """What a bifurcation analysis finds: special points and branches, in the model's own units."""
 
+import itertools
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -52,6 +54,9 @@ class Branch:
         values: All else that is known at each point, such as `stable` or `period`. A flag holds
             from its point to the next.
         minima: Of cycles, each species' minima; otherwise None.
+        absent: The species that are absent all along it. Of coexistence states, there are none.
+        mode: Of a curve of the habitat's own onsets, the mode; otherwise None.
+        domain: Of a curve of onsets in space, `habitat` or `endless`; otherwise None.
     """
 
     kind: str
@@ -59,6 +64,9 @@ class Branch:
     states: Mapping[str, Array]
     values: Mapping[str, np.ndarray]
     minima: Mapping[str, Array] | None = None
+    absent: tuple[str, ...] = ()
+    mode: list[int] | None = None
+    domain: str | None = None
 
     def columns(self) -> list[tuple[str, np.ndarray]]:
         """Return every array with its name, as in the CSV file."""
@@ -76,6 +84,40 @@ class Branch:
         return [*self.parameters.items(), *states, *self.values.items()]
 
 
+@dataclass(frozen=True, eq=False)
+class Regions:
+    """What becomes of the uniform state at each point of a lattice over two parameters.
+
+    Of several states, it is the one that `analyze` prefers. Arrays are indexed [second parameter,
+    first parameter], as in `pcolormesh(*regions.parameters.values(), ...)`.
+
+    Attributes:
+        parameters: The lattice's values of each, by name. They are the centres of equal cells.
+        names: `stable` to every wave of the domain, or what grows: `turing`, `wave`, `turing-wave`,
+            `hopf`, `turing-hopf`, or `unstable` for a uniform disturbance that does not oscillate.
+            A state that lacks a species is, say, `stable without v`. Also `extinction` and
+            `no equilibrium`.
+        states: Each species' value there, by name; NaN without an equilibrium.
+        domain: Whose waves were tried: `habitat`, `endless`, or `none` if nothing moves.
+    """
+
+    parameters: Mapping[str, Array]
+    names: np.ndarray
+    states: Mapping[str, Array]
+    domain: str
+
+    @property
+    def shares(self) -> dict[str, float]:
+        """The share of the plane that each region has, the largest first."""
+        counts = Counter(self.names.ravel().tolist())
+        return {name: count / self.names.size for name, count in counts.most_common()}
+
+    def at(self, **parameters: float) -> str:
+        """Return the name at the lattice's nearest point, as in `regions.at(q=0.3, d2=1)`."""
+        i, j = (np.abs(axis - parameters[name]).argmin() for name, axis in self.parameters.items())
+        return str(self.names[j, i])
+
+
 class DiagramBuilder:
     """A diagram in the making, which takes each point once."""
 
@@ -83,6 +125,7 @@ class DiagramBuilder:
         self.field = field
         self.branches: list[Branch] = []
         self.notes: list[str] = []
+        self.regions: Regions | None = None
         self.located: list[tuple[Array, Point]] = []
 
     def named(self, z: Array) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -95,9 +138,16 @@ class DiagramBuilder:
             dict(zip(self.field.names, entries[:n], strict=True)),
         )
 
+    def absent(self, points: Array) -> tuple[str, ...]:
+        """Return the populations that are zero at one scaled point, or at all of many."""
+        is_zero = ~np.reshape(points[: self.field.n], (self.field.n, -1)).any(axis=1)
+        return tuple(itertools.compress(self.field.names, is_zero & self.field.nonnegative))
+
     def add_point(self, kind: str, z: Array, doubt: str | None = None, **details: Any) -> None:
         """Add a point. With a ``doubt`` it is marked as unconfirmed."""
-        if any(self._same(z, known) for known in self.places(kind)):
+        mode = details.get("mode")
+        alike = (y for y, p in self.located if p.kind == kind and p.details.get("mode") == mode)
+        if any(self._same(z, known) for known in alike):
             return
         self.located.append((z, Point(kind, *self.named(z), details, confirmed=not doubt)))
         if doubt:

@@ -114,6 +114,13 @@ class VectorField:
     def jacobian(self, z: Array) -> Array:
         return self.gradient(z)[:, : self.n]
 
+    def jacobians(self, points: Array) -> Array:
+        """Return the Jacobian at each column, indexed [point, row, column]."""
+        jacobians = np.moveaxis(self.derivative(1, points)[:, : self.n], -1, 0)
+        for i in np.flatnonzero(~np.isfinite(jacobians).all(axis=(1, 2))):
+            jacobians[i] = self.jacobian(points[:, i])
+        return jacobians
+
     def absent(self, z: Array) -> Mask:
         """The species that are zero at z and stay so, alone or together, whatever the rest do."""
         zero = z[: self.n] == 0
@@ -168,6 +175,12 @@ class VectorField:
                 return float(np.median(radii[radii > 0]))
         sizes = np.abs(self.derivative(1, self._probes())[:, : self.n]).max(axis=(0, 1))
         return float(np.median(np.nan_to_num(sizes))) or 1.0
+
+    @property
+    def examples(self) -> Array:
+        """Some points, as columns: the equilibria if any were given."""
+        equilibria = self.original._equilibria
+        return np.transpose(equilibria) if len(equilibria) else self._probes()
 
     def _probes(self) -> Array:
         return np.random.default_rng(0).uniform(0.05, 1.0, (len(self.scale), _PROBES))
