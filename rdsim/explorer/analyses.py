@@ -1,6 +1,7 @@
 """The theory and the verdict as the page draws them. These run in the workers."""
 
 import gc
+import itertools
 import linecache
 from typing import Any
 
@@ -19,27 +20,33 @@ _PLANE_POINTS = 120  # along each axis of the phase plane
 _REAL = 1e-7  # an eigenvalue whose imaginary part is a smaller share of it is real
 _NEARBY = 4  # times the cells' reach: equilibria within it are brought into view
 _MARGIN = 0.04
+GONE = 0.02  # of a species' size: below it, the phase plane shows all the equilibria
 
 _latest: dict[tuple[int, bool], Theory] = {}
 
 
 def theory_view(
-    episode: int, first: Moment, is_own_start: bool, pair: list[int], reach: Array
+    episode: int, first: Moment, is_own_start: bool, pair: list[int], reach: Array, peaks: Array
 ) -> dict[str, Any]:
-    """``reach`` is indexed [low or high, species], and holds the cells' states."""
+    """``reach`` is indexed [low or high, species], and holds the cells' states. ``peaks`` are the
+    species' greatest sizes so far.
+    """
     if reason := first.model.kind.why_no_equilibria:
         note = f"No linear theory: {reason}."
-        return {"note": note, "dispersion": None, "plane": _plane(None, pair, reach)}
+        plane = _plane(None, pair, reach, peaks)
+        return {"note": note, "dispersion": None, "plane": plane, "levels": 0 * peaks}
     theory = _theory(episode, first, True)
     if not is_own_start and len(theory.conservation.matrix):  # the totals may have been changed
         theory = _theory(episode, first, False)
     reference = theory.reference
     dispersion = reference.dispersion if reference else None
     reason = theory.scenario.kind.why_no_dispersion or "there is no smooth reference equilibrium"
+    levels = _levels(theory)
     return {
+        "levels": levels,
         "note": "" if dispersion else f"No dispersion relation: {reason}.",
         "dispersion": _dispersion(dispersion) if dispersion else None,
-        "plane": _plane(theory, pair, reach),
+        "plane": _plane(theory, pair, reach, np.where(levels > 0, levels, peaks)),
     }
 
 
@@ -48,17 +55,30 @@ def verdict_view(
     first: Moment,
     is_own_start: bool,
     states: list[tuple[float, Array]],
+    rows: Array,
     checkpoint: Checkpoint,
 ) -> dict[str, Any]:
-    """Judge a run that began with ``first`` and stored these states."""
+    """Judge a run that began with ``first`` and stored these states and rows of the trace."""
     frames = MemoryFrames(first.model.species_names, first.grid, "float64", len(states))
     for time, state in states:
         frames.write(state, 0)
         frames.times.append(time)
     frames.checkpoint = checkpoint
+    frames.is_well_mixed = first.model.domain is None
+    frames.observables = tuple(first.model.observables)
+    warnings = density_warnings(frames, first.model)  # without the trace, none is about the start
+    frames.trace.append(np.column_stack([rows[:, 0] - first.time, rows[:, 1:]]))
     found = measurements(frames, _theory(episode, first, is_own_start), "completed")
-    found["warnings"] = density_warnings(frames, first.model)
-    return found | {"since": first.time, "until": first.time + frames.times[-1]}
+    return found | {"warnings": warnings, "since": first.time, "until": first.time + states[-1][0]}
+
+
+def _levels(theory: Theory) -> Array:
+    """Return each species' greatest size at a stable or the reference equilibrium, else at any."""
+    states = [np.abs(list(e.state.values())) for e in theory.equilibria]
+    are_likely = (e.stable or e is theory.reference for e in theory.equilibria)
+    none = np.zeros(len(theory.scenario.species))
+    likely = np.max([none, *itertools.compress(states, are_likely)], axis=0)
+    return np.where(likely > 0, likely, np.max([none, *states], axis=0))
 
 
 def _theory(episode: int, first: Moment, from_model: bool) -> Theory:
@@ -94,14 +114,15 @@ def _dispersion(dispersion: Dispersion) -> dict[str, Any]:
     }
 
 
-def _plane(theory: Theory | None, pair: list[int], reach: Array) -> dict[str, Any]:
+def _plane(theory: Theory | None, pair: list[int], reach: Array, sizes: Array) -> dict[str, Any]:
     """Two species' nullclines, with any others held at the reference; or one species' rate."""
     states = np.array([list(e.state.values()) for e in theory.equilibria] if theory else [])
     window = []
     for i in pair:
-        values = [0.0, *reach[:, i]]
-        size = np.abs(values).max()
-        values += [1.1 * s[i] for s in states if abs(s[i]) <= _NEARBY * size or not size]
+        is_gone = np.abs(reach[:, i]).max() <= GONE * sizes[i]
+        size = max(np.abs(reach[:, i]).max(), sizes[i] / _NEARBY)
+        values = [0.0, *reach[:, i], sizes[i] * is_gone]
+        values += [1.1 * s[i] for s in states if abs(s[i]) <= _NEARBY * size or is_gone]
         low, high = min(values), max(values)
         margin = _MARGIN * (high - low) or 1.0
         window.append([low - margin, high + margin])
@@ -144,9 +165,7 @@ def _rate(model: Scenario, species: int, point: list[Any]) -> Array:
 def _without_poles(
     model: Scenario, species: int, point: list[Any], pair: list[int], curve: Array, rates: Array
 ) -> Array:
-    """Put gaps into a nullcline, as NaN, where the rate changes its sign through infinity. There
-    the curve gets gaps, as NaN.
-    """
+    """Put gaps into a nullcline, as NaN, where the rate changes its sign through infinity."""
     on_curve = list(point)
     on_curve[pair[0]], on_curve[pair[1]] = curve.T
     is_zero = np.abs(_rate(model, species, on_curve)) <= np.ma.median(np.abs(rates))

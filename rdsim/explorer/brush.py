@@ -16,6 +16,7 @@ WALL_MODES = ("wall", "unwall")
 MODES = ("add", "remove", "set", *WALL_MODES)
 
 _MOST_POINTS = 64  # in one message
+_FAR = 1000  # sides of the plane, within which a stroke may begin
 _EDGE = 2  # cells over which the paint fades out
 _NOISE = 0.01  # of the local value
 
@@ -44,6 +45,8 @@ def coverage(message: Message, grid: Grid, plane: Slice) -> Array:
 
     Points are in parts of the plane's sides, and the radius in parts of its longer side.
     """
+    if grid.count == 1:
+        return np.ones(grid.shape)
     axes = plane.axes(grid)
     radius = as_number(message.get("radius"), "radius", 0, 1) * max(grid.size[a] for a in axes)
     cell = max(grid.spacing[axis] for axis in axes)
@@ -53,7 +56,7 @@ def coverage(message: Message, grid: Grid, plane: Slice) -> Array:
         if len(grid.cells) == 3:
             point[plane.axis] = grid.centres(plane.axis)[plane.layer(grid)]
         for axis, part in zip(axes, as_list(given, "points", 2, 2), strict=False):
-            point[axis] = as_number(part, "points", -1, 2) * grid.size[axis]
+            point[axis] = as_number(part, "points", -_FAR, _FAR) * grid.size[axis]
         points.append(point)
     squared = np.full(grid.shape, np.inf)
     for start, end in itertools.pairwise(points * 2 if len(points) == 1 else points):
@@ -83,7 +86,11 @@ def painted(moment: Moment, message: Message, covered: Array, before: Array | fl
 
 
 def walled(moment: Moment, mode: str, covered: Array) -> NDArray[np.bool_]:
-    under = covered >= 0.5
+    domain, under = moment.model.domain, covered >= 0.5
+    if domain is None or domain.radial_power:
+        raise InputError(
+            "walls: a radial or well-mixed model can have none. Use a line or a plane."
+        )
     walls = moment.walls | (under & moment.habitat) if mode == "wall" else moment.walls & ~under
     if not (moment.habitat & ~walls).any():
         raise InputError("walls: this would leave no habitat. Take a smaller brush.")

@@ -40,6 +40,11 @@ class Engine:
             self._inbox.append((message, reply))
         self.wake()
 
+    @property
+    def past(self) -> bytes:
+        """The latest frames of a model on a line, one after the other."""
+        return b"".join(self._session.panels.record.past)
+
     def wake(self) -> None:
         self._woken.set()
 
@@ -80,7 +85,8 @@ class Engine:
         answer: dict[str, Any] = {"id": number, "to": message["type"][:20]}
         try:
             with collected_warnings():
-                answer["notice"] = self._session.obey(message)
+                result = self._session.obey(message)
+            answer |= result if isinstance(result, dict) else {"notice": result}
         except (RdsimError, OSError) as error:
             answer["refusal"] = str(error)
         except Exception as error:  # a fault of rdsim's must not cost the user the state
@@ -106,7 +112,8 @@ def _joined(earlier: Message, later: Message) -> Message | None:
     if kind in ("speed", "slice"):
         return later
     if kind == "parameters" and all(isinstance(m.get("values"), dict) for m in (earlier, later)):
-        return later if earlier["values"].keys() == later["values"].keys() else None
+        is_same = later.get("continues") and earlier["values"].keys() == later["values"].keys()
+        return later | {"continues": earlier.get("continues")} if is_same else None
     if kind == "paint" and all(isinstance(m.get("points"), list) for m in (earlier, later)):
         points = earlier["points"] + later["points"][1:]
         if later.get("continues") and len(points) <= _MOST_JOINED:

@@ -80,14 +80,16 @@ class Explorer:
 
     @property
     def time(self) -> float:
-        """The time that of the present state."""
+        """The time of the present state."""
         return self._session.live.moment.time
 
     @property
     def state(self) -> dict[str, Array]:
         """A copy of each species' field by name, indexed [z, y, x], with NaN outside a mask."""
         moment = self._session.live.moment
-        return dict(zip(moment.model.species_names, moment.visible().copy(), strict=True))
+        fields = moment.visible().copy()
+        fields = fields if moment.model.domain else fields[:, 0]
+        return dict(zip(moment.model.species_names, fields, strict=True))
 
     @property
     def scenario(self) -> Scenario:

@@ -1,6 +1,7 @@
 """All that the explorer holds at one time, and the scenario that goes on from there."""
 
 import dataclasses
+import functools
 import itertools
 import math
 import os
@@ -14,12 +15,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError
+from rdsim.explorer.document import rewritten
 from rdsim.model.event_times import next_event_time
 from rdsim.model.grid import Grid, quick_size
 from rdsim.model.inputs.reading import Inputs
+from rdsim.model.scenario.datafiles import data_entries, data_files
+from rdsim.model.scenario.ground import Ground
 from rdsim.model.scenario.loading import load
-from rdsim.model.scenario.model import Scenario
-from rdsim.model.scenario.well_mixed import refuse_well_mixed
+from rdsim.model.scenario.model import SHORE, Scenario
 from rdsim.simulation.folder import write_scenario
 from rdsim.simulation.planning import make_plan
 from rdsim.simulation.problem import simulated_parts
@@ -31,6 +34,7 @@ Array = NDArray[np.float64]
 HISTORY_IS_LOST = "A scenario holds no history, so its delays find this state at all earlier times."
 MOST_CELLS = 512**2
 MOST_VALUES = 2**20  # cells times species
+_WALL = -1  # in a saved mask, beside 1 for the habitat and 0 for the ground outside it
 
 # Order 2 keeps painted edges and empty ground free of ripples, and is the one that takes walls.
 _NARROW_STENCIL = {
@@ -50,7 +54,7 @@ class Moment:
     """``model`` is the scenario as the user sees it, with the present parameters and equations.
 
     ``fields`` is indexed [species, z, y, x] and never changed. It is finite everywhere: a cell
-    outside the ``habitat`` or under one of the ``walls`` keeps the value that it last had. The
+    outside the ``habitat`` keeps the value that it last had, and under the ``walls`` is zero. The
     ``restart_state`` has what delays, events and noise go on from.
     """
 
@@ -64,11 +68,14 @@ class Moment:
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker has no use for a history."""
-        steps = self.restart_state.memory.steps if self.restart_state.memory else 0
-        return vars(self) | {"restart_state": RestartState(None, self.time, Memory(steps))}
+        return vars(self) | {"restart_state": RestartState(None, self.time, Memory(self.steps))}
 
     def but(self, **changes: Any) -> "Moment":
         return dataclasses.replace(self, **changes)
+
+    @property
+    def steps(self) -> int:
+        return self.restart_state.memory.steps if self.restart_state.memory else 0
 
     @property
     def grid(self) -> Grid:
@@ -84,35 +91,92 @@ class Moment:
         inside = self.inside
         return self.fields if inside.all() else np.where(inside, self.fields, np.nan)
 
+    def with_walls(self, walls: NDArray[np.bool_]) -> "Moment":
+        """Clear the ground under new walls and old. A signed species takes its median there."""
+        fields = self.fields.copy()
+        for species, field in zip(self.model.species, fields, strict=True):
+            field[walls != self.walls] = np.median(field[self.inside]) if species.signed else 0.0
+        return self.but(fields=fields, walls=walls, is_painted=self.is_painted or bool(walls.any()))
+
     def continuation(self) -> Scenario:
         """Return the scenario whose start is this moment. It cannot hold a delay's history."""
-        model, memory = _starting_at(self.model, self.time), self.restart_state.memory
-        if model.kind.has_noise and memory and memory.steps:  # or it would draw the same again
-            model = load(model, **{"solver.seed": model.solver.seed ^ memory.steps})
+        model = _starting_at(self.model, self.time)
+        if model.kind.has_noise and self.steps:  # or it would draw the same numbers again
+            model = load(model, **{"solver.seed": model.solver.seed ^ self.steps})
         return self.holding(model)
 
     def holding(self, model: Scenario) -> Scenario:
         """A model with this moment's grid, walls and method, and with its state as ``initial``."""
-        changes = _method(self.model, self.is_painted) | {"domain.cells": self.grid.cells}
+        changes = _method(self.model, self.is_painted) | _on_cells(model, self.grid.cells)
         for name, field in zip(self.model.species_names, self.fields, strict=True):
-            changes[f"species.{name}.initial"] = field
-        if self.walls.any():
-            changes["domain.mask"] = self.inside
+            changes[f"species.{name}.initial"] = field if model.domain else field.item()
+        given, files = model.table.get("domain", {}), dict(data_entries(model.table))
+        # The files that are replaced may be those that place the domain and outline the habitat.
+        if files and model.domain:
+            keys = Ground.of(model.table).as_keys("size" in given)
+            changes |= {f"domain.{key}": keys[key] for key in keys if key not in given}
+        is_outlined = "mask" not in given and changes.keys() & files and not self.habitat.all()
+        if self.walls.any() or is_outlined:
+            changes["domain.mask"] = np.where(self.walls & self.habitat, _WALL, self.habitat)
         return load(model, **changes)
 
 
 def first_moment(model: Scenario, cells: tuple[int, ...] | None = None) -> Moment:
     """Return the scenario's own start, on its own grid or on one that is quick enough to watch."""
-    refuse_well_mixed(model, "explore")
     cells = cells or simulated_parts(model)[0].cells or _live_cells(model)
-    _check_size(cells, len(model.species))
-    plan = make_plan(load(model, **_method(model), **{"domain.cells": cells}), measured=False)
+    _check_size(cells, model)
+    plan = make_plan(load(model, **_method(model), **_on_cells(model, cells)), measured=False)
     sampler = plan.problem.sampler(cells, plan.choice.sampling)
     habitat = np.broadcast_to(sampler.volumes > 0, cells[::-1])
     fields = np.nan_to_num(np.array(sampler.initial_state(), dtype=float))
     return Moment(
         model, fields, habitat, np.zeros(cells[::-1], bool), RestartState(sampler), model.clock(0.0)
     )
+
+
+def opened(model: Scenario) -> Moment:
+    """Return the scenario's start. The walls in a saved mask become walls again, to be erased."""
+    masks = [Inputs().load(file) for file in data_files(model) if file.is_mask and not file.options]
+    values = np.asarray(masks[0].data) if masks and masks[0].kind == "table" else np.empty(0)
+    if not ((values == _WALL).any() and np.isin(values, (_WALL, 0, 1)).all()):
+        return first_moment(model)
+    cells = first_moment(model).grid.cells
+    has_shore = not values.all() or any(SHORE in species.boundary for species in model.species)
+    start = first_moment(load(model, **{"domain.mask": values != 0 if has_shore else None}), cells)
+    return start.with_walls((values == _WALL).reshape(start.walls.shape))
+
+
+def started_again(now: Moment, model: Scenario) -> Moment:
+    """Return a model's start, with the present walls if its domain can take them."""
+    domain = model.domain
+    if not now.walls.any() or not domain or domain.radial_power:
+        return first_moment(model)
+    if len(domain.size) != now.walls.ndim:
+        return first_moment(model)
+    start = first_moment(model, domain.cells or now.grid.cells)
+    # A cell is walled if any old cell that it meets was, so that no thin wall gets a leak.
+    walls = now.walls
+    for axis, count in enumerate(start.walls.shape):
+        walls = np.logical_or.reduceat(walls, np.arange(count) * walls.shape[axis] // count, axis)
+    return start.with_walls(walls)
+
+
+def with_species(now: Moment, model: Scenario) -> Moment:
+    """Go on with other species. Those that are new begin from their initial state."""
+    start = first_moment(model, now.grid.cells).with_walls(now.walls)
+    known = dict(zip(now.model.species_names, now.fields, strict=True))
+    fields = np.array(list(map(known.get, model.species_names, start.fields)))
+    old = now.restart_state
+    restart_state = RestartState(start.restart_state.origin, old.time, Memory(now.steps))
+    return start.but(fields=fields, restart_state=restart_state, is_painted=now.is_painted)
+
+
+def most_cells(model: Scenario) -> int:
+    return min(MOST_CELLS, MOST_VALUES // len(model.species))
+
+
+def _on_cells(model: Scenario, cells: tuple[int, ...]) -> dict[str, Any]:
+    return {"domain.cells": cells} if model.domain else {}
 
 
 def _starting_at(model: Scenario, start: float) -> Scenario:
@@ -148,7 +212,7 @@ def _live_cells(model: Scenario) -> tuple[int, ...]:
     of_files = plan.problem.inputs.grid_for(model)
     if of_files and of_files.fixed:
         return of_files.cells
-    most = min(MOST_CELLS, MOST_VALUES // len(model.species))
+    most = most_cells(model)
     if of_files:
         return guess.cells if guess.count <= most else guess.coarsened(most // 2).cells
     factor = min(_REFINEMENT[axes - 1], (_AMPLE_CELLS[axes - 1] / guess.count) ** (1 / axes))
@@ -158,8 +222,8 @@ def _live_cells(model: Scenario) -> tuple[int, ...]:
     return cells
 
 
-def _check_size(cells: tuple[int, ...], species: int) -> None:
-    most = min(MOST_CELLS, MOST_VALUES // species)
+def _check_size(cells: tuple[int, ...], model: Scenario) -> None:
+    most, species = most_cells(model), len(model.species)
     if math.prod(cells) > most:
         raise InputError(
             f"domain.cells: {list(cells)} makes {math.prod(cells)} cells, and with {species} "
@@ -167,10 +231,8 @@ def _check_size(cells: tuple[int, ...], species: int) -> None:
         )
 
 
-def save(moment: Moment, folder: Path) -> Path:
-    """Save into a new subfolder, whose name the page has no part in, and return the file. Returns
-    the file.
-    """
+def save(moment: Moment, text: str, folder: Path) -> Path:
+    """Save, with the comments of ``text``, into a new subfolder that the page cannot name."""
     scenario = moment.continuation()
     folder.mkdir(parents=True, exist_ok=True)
     for number in itertools.count(1):
@@ -181,7 +243,8 @@ def save(moment: Moment, folder: Path) -> Path:
             continue
         break
     # Under the model's own name, its run would meet the folder of an earlier one.
-    write_scenario(target, load(scenario, name=f"{scenario.name}-{target.name}"), Inputs())
+    named = load(scenario, name=f"{scenario.name}-{target.name}")
+    write_scenario(target, named, Inputs(), functools.partial(rewritten, text))
     return target / "scenario.toml"
 
 

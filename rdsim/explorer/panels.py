@@ -1,15 +1,19 @@
 """Keep the panels beside the field up to date, each at the rate that it is worth."""
 
+import threading
 import time
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from rdsim.explorer import analyses, views
+from rdsim.explorer.brush import Slice
 from rdsim.explorer.messages import Board
 from rdsim.explorer.moment import Array, Moment
+from rdsim.explorer.record import Record
 from rdsim.explorer.worker import Worker
 from rdsim.model.frames import Checkpoint
+from rdsim.model.trace import Trace
 
 Entry = TypeVar("Entry")
 
@@ -17,13 +21,15 @@ _MOST_FRAMES = 32  # that are kept for a verdict
 _FEWEST_FRAMES = 8  # however large they are
 _FRAME_BYTES = 32 * 2**20  # for all of them
 
-_MOST_TOTALS = 300
+_MOST_ROWS = 2**14  # of the trace that a regime is judged from; the older half then goes
+_ORBIT_ROWS = 500  # the latest, which the phase plane of a well-mixed model shows
 _TRACE_GAP = 0.2  # seconds between updates of the totals
 _VERDICT_GAP = 1.0  # the least seconds between verdicts
 _VERDICT_REST = 3  # times what the last verdict cost
 _LONGEST_REST = 4.0
 _HEADROOM = 1.2  # of a new phase plane, over the range of the cells
 _SLACK = 3.0  # the same, beyond which the plane is drawn anew
+_ROUND_OFF = 1e-9  # of a species' greatest size: a smaller equilibrium value is zero
 
 
 class Thinned(Generic[Entry]):
@@ -50,16 +56,21 @@ class Thinned(Generic[Entry]):
 class Episode:
     """The course of things since the last change by hand: the run that a verdict is about."""
 
-    def __init__(self, first: Moment, is_own_start: bool) -> None:
+    def __init__(self, first: Moment, rows: Array, is_own_start: bool) -> None:
         self.first, self.is_own_start = first, is_own_start
         count = min(_MOST_FRAMES, max(_FEWEST_FRAMES, _FRAME_BYTES // first.fields.nbytes))
         self.frames: Thinned[Array] = Thinned(count // 2 * 2)
         self.low = np.full(len(first.fields), np.inf)
         self.high = -self.low
         self.last_two = (first, first)
-        self.add(first)
+        self.trace = Trace(first.model.species_names, tuple(first.model.observables))
+        self.add(first, rows)
 
-    def add(self, moment: Moment) -> None:
+    def add(self, moment: Moment, rows: Array) -> None:
+        if len(self.trace) > _MOST_ROWS:
+            rows = np.concatenate([self.trace.rows[-_MOST_ROWS // 2 :], rows])
+            self.trace = Trace(self.trace.species, self.trace.observables)
+        self.trace.append(rows)
         visible = moment.visible()
         self.frames.add(moment.time - self.first.time, visible)
         flat = visible.reshape(len(visible), -1)
@@ -80,69 +91,99 @@ class Episode:
 
 class Panels:
     def __init__(self, board: Board) -> None:
-        self._board, self._number, self._generation, self._first_of_model = board, 0, 0, 0
+        self._board, self.number, self._generation, self._first_of_model = board, 0, 0, 0
         self._theorist, self._judge = Worker(self._post_theory), Worker(self._post_verdict)
         self._traced = self._judged = 0.0
+        self._scales_lock = threading.Lock()
         self._is_due = {"theory": False, "trace": False, "verdict": False}
 
     @property
     def is_behind(self) -> bool:
         return any(self._is_due.values()) or not (self._theorist.is_idle and self._judge.is_idle)
 
-    def start_afresh(self, moment: Moment, generation: int) -> None:
-        """Start afresh for another model, or the same one from its start."""
-        self._totals: Thinned[Array] = Thinned(_MOST_TOTALS)
+    def start_afresh(self, moment: Moment, generation: int, record: Record) -> None:
+        """Start afresh for another model, or the same one from another time."""
+        with self._scales_lock:
+            self.record, self._levels = record, np.zeros(len(moment.fields))
+            self._generation, self._first_of_model = generation, self.number + 1
         self._reach: Array | None = None
-        self._generation, self._first_of_model = generation, self._number + 1
         self._pair = [0, 1][: len(moment.fields)]
 
-    def begin(self, moment: Moment, totals: Array, is_own_start: bool) -> None:
-        """Begin an episode, after every change by hand."""
-        self._number += 1
-        self.episode = Episode(moment, is_own_start)
-        self._totals.add(moment.time, totals)
+    def begin(self, moment: Moment, rows: Array, is_own_start: bool) -> None:
+        """Begin an episode, after every change by hand. ``rows`` are those of the trace."""
+        self.number += 1
+        self.episode = Episode(moment, rows, is_own_start)
+        self._record(moment, rows)
         self._is_due = dict.fromkeys(self._is_due, True)
         self._judged = time.monotonic()
         self._board.post("verdict", {"since": moment.time})
 
-    def add(self, moment: Moment, totals: Array) -> None:
-        self.episode.add(moment)
-        self._totals.add(moment.time, totals)
+    def add(self, moment: Moment, rows: Array) -> None:
+        self.episode.add(moment, rows)
+        self._record(moment, rows)
         self._is_due |= {"trace": True, "verdict": True}
 
     def choose_pair(self, pair: list[int]) -> None:
         self._pair, self._is_due["theory"] = pair, True
 
     def refresh(self) -> None:
-        now, episode, number = time.monotonic(), self.episode, self._number
+        now, episode, number = time.monotonic(), self.episode, self.number
         about = (number, episode.first, episode.is_own_start)
         self._theorist.outdate(number)
         self._judge.outdate(number)
         if self._follow(episode.extremes) or self._is_due["theory"]:
-            self._theorist.submit(number, analyses.theory_view, *about, self._pair, self._reach)
+            view = (self._pair, self._reach, self.record.peaks)
+            self._theorist.submit(number, analyses.theory_view, *about, *view)
             self._is_due["theory"] = False
         if self._is_due["trace"] and now - self._traced > _TRACE_GAP:
             self._traced, self._is_due["trace"] = now, False
-            times, totals = zip(*self._totals.entries(), strict=True)
-            trace = {"times": times, "totals": np.transpose(totals).tolist()}
-            self._board.post(
-                "trace", trace | {"spectrum": views.spectrum_view(episode.last_two[1])}
-            )
+            self._board.post("trace", self._trace_view())
         rest = min(max(_VERDICT_GAP, _VERDICT_REST * self._judge.cost), _LONGEST_REST)
         if self._is_due["verdict"] and self._judge.is_idle and now - self._judged > rest:
             self._judged, self._is_due["verdict"] = now, False
             extremes = (episode.low.tolist(), episode.high.tolist())
             checkpoint = Checkpoint({"speeds": episode.speeds()}, *extremes)
-            states = episode.frames.entries()
-            self._judge.submit(number, analyses.verdict_view, *about, states, checkpoint)
+            run = (episode.frames.entries(), episode.trace.rows, checkpoint)
+            self._judge.submit(number, analyses.verdict_view, *about, *run)
 
     def close(self) -> None:
         self._theorist.close()
         self._judge.close()
 
+    def _record(self, moment: Moment, rows: Array) -> None:
+        self.record.add(self.episode.trace, rows)
+        if moment.model.domain and moment.walls.ndim == 1:
+            notes = {"generation": 0}
+            frame = views.frame(moment, self.episode.extremes, Slice(), notes, is_past=True)
+            self.record.add_frame(frame)
+        self._post_scales()
+
+    def _post_scales(self) -> None:
+        """Tell each species' size: that of its equilibrium if it has one, or else its greatest."""
+        with self._scales_lock:
+            peaks = self.record.peaks
+            sizes = np.where(self._levels > _ROUND_OFF * peaks, self._levels, peaks)
+            rounded = [float(f"{size:.2g}") or 1.0 for size in sizes]
+            self._board.post("scales", {"generation": self._generation, "sizes": rounded})
+
+    def _trace_view(self) -> dict[str, Any]:
+        trace, moment = self.episode.trace, self.episode.last_two[1]
+        times, *columns = self.record.rows.T.tolist()
+        orbit = None if moment.model.domain else trace.of("mean")[-_ORBIT_ROWS:].tolist()
+        return {
+            "generation": self._generation,
+            "times": times,
+            "totals": columns[: len(moment.fields)],
+            "observables": columns[len(moment.fields) :],
+            "orbit": orbit,
+            "spectrum": views.spectrum_view(moment),
+        }
+
     def _follow(self, extremes: Array) -> bool:
         """Return whether the cells have left the phase plane, or shrunk into a corner of it."""
-        needed = np.array([np.minimum(extremes[0], 0), np.maximum(extremes[1], 0)])
+        # A population that has all but gone needs no closer look.
+        least = analyses.GONE / (2 * _SLACK) * self.record.peaks
+        needed = np.array([np.minimum(extremes[0], 0), np.maximum(extremes[1], least)])
         reach = self._reach
         if reach is not None:
             with np.errstate(over="ignore"):
@@ -154,10 +195,14 @@ class Panels:
         return True
 
     def _post_theory(self, number: int, view: dict[str, Any]) -> None:
-        # While a slider moves, a curve that is one step behind is better than none.
-        if number == self._number or (number >= self._first_of_model and "failure" not in view):
+        with self._scales_lock:
+            # While a slider moves, a curve that is one step behind is better than none.
+            if number < self._first_of_model or (number != self.number and "failure" in view):
+                return
+            self._levels = np.array(view.pop("levels", self._levels), float)
             self._board.post("theory", view | {"generation": self._generation})
+        self._post_scales()
 
     def _post_verdict(self, number: int, view: dict[str, Any]) -> None:
-        if number == self._number:
+        if number == self.number:
             self._board.post("verdict", view)

@@ -97,6 +97,7 @@ def application(engine: Engine, board: Board, token: str) -> Starlette:
         Route("/", file),
         Route("/builtins.json", lambda _: JSONResponse(_builtins())),
         Route("/colours.json", lambda _: JSONResponse(_colours())),
+        Route("/past", lambda _: Response(engine.past, media_type="application/octet-stream")),
         WebSocketRoute("/socket", connect),
         Route("/{name}", file),
     ]

@@ -1,64 +1,85 @@
 """What each message from the page does. One thread alone calls a session."""
 
-import math
+import contextlib
+import dataclasses
+import re
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from rdsim.base.errors import InputError
-from rdsim.explorer import brush, editing, views
+from rdsim.explorer import brush, document, editing, views
+from rdsim.explorer.history import RESET, Draft, History, Version
 from rdsim.explorer.live import BlowUp, Live, Pace
-from rdsim.explorer.messages import Board, Message, as_index, as_list, as_number, as_one_of
+from rdsim.explorer.messages import (
+    Board,
+    Message,
+    as_index,
+    as_list,
+    as_number,
+    as_one_of,
+    as_string,
+)
 from rdsim.explorer.moment import (
     HISTORY_IS_LOST,
     Array,
     Moment,
     continuing_command,
-    first_moment,
+    opened,
     save,
+    started_again,
+    with_species,
 )
 from rdsim.explorer.panels import Panels
+from rdsim.explorer.record import Record
 from rdsim.model.scenario.loading import builtin_names, load
 from rdsim.model.scenario.model import Scenario
-from rdsim.model.scenario.well_mixed import refuse_well_mixed
 from rdsim.simulation.problem import simulated_parts
 
 COMMANDS = (
-    *("play", "pause", "step", "reset", "speed", "back", "slice", "pair", "save"),
-    *("parameters", "formulas", "scenario", "builtin", "paint", "noise", "clear_walls"),
+    *("play", "pause", "step", "speed", "slice", "pair", "prefer", "text", "save"),
+    *("undo", "redo", "back", "reset", "paint", "noise", "clear_walls"),
+    *("parameters", "formulas", "scenario", "builtin", "new"),
 )
 _SPEEDS = (2.0**-7, 2.0**4)
-_SETTLED = 1.0  # seconds without a change, after which a state is one to go back to
 _FADED = 1e-3  # of a field's size: less unevenness than this is given new noise
+_NO_WALL = "Grey ground lies outside domain.mask, which the whole scenario can change."
 
 
 class Session:
+    """It holds one model and one history. Every box, slider and text on the page shows that model.
+
+    A change either succeeds, and can then be undone, or leaves everything as it was.
+    """
+
     _shown: Scenario | None  # the model that the page was last told of
-    _defaults: dict[str, float]  # the parameters' first values, which size their sliders
     _pace: Pace
-    _good: Moment  # to go back to after a blow-up
     _failure: str | None
-    _changed_at: float
     _is_changed: bool  # since the last frame
 
     def __init__(self, model: Scenario, folder: Path, board: Board) -> None:
-        self._first, self._folder, self._board = model, folder, board
-        self.live = Live(first_moment(model))
-        self.panels = Panels(board)
+        self.live = Live(opened(model))
+        self._first, self._folder, self._board = self.live.moment.model, folder, board
+        self.panels, self._history = Panels(board), History()
+        self._draft = Draft(0).following(self._first, self._first)
         self.is_playing, self.answered = True, 0
         self._generation, self._speed, self._plane = 0, 1.0, brush.Slice()
         self._random = np.random.default_rng(model.solver.seed)
-        self._stroke: Array | float = 0.0
-        self._start(self.live.moment, is_new_model=True)
+        self._stroke: Array | float = 0.0  # how much of the present stroke each cell has had
+        self._gesture = ""  # the change that a further part of a drag or a stroke belongs to
+        self._start()
         self.show()
 
-    def obey(self, message: Message) -> str | None:
-        """Carry out a message, and return a sentence for the user if there is something to say."""
+    def obey(self, message: Message) -> str | dict[str, Any] | None:
+        """Carry out a message. Return a sentence for the user, or what the page has asked for."""
         command = as_one_of(message["type"], "type", COMMANDS)
-        notice: str | None = getattr(self, f"_on_{command}")(message)
-        return notice
+        if command in ("paint", "parameters") and not message.get("continues"):
+            self._gesture, self._stroke = "", 0.0
+        result: str | dict[str, Any] | None = getattr(self, f"_on_{command}")(message)
+        return result
 
     def advance(self, whole: bool = False) -> None:
         start, after_change = time.perf_counter(), self._is_changed
@@ -67,30 +88,34 @@ class Session:
             self.live.advance(self._pace.wanted if whole else self._pace.span(after_change))
         except BlowUp as error:
             self.fail(str(error))
-        if after_change:
-            self._changed_at = time.monotonic()  # compiling does not count as having lasted
         if not whole:
             self._pace.took(time.perf_counter() - start, after_change)
+        rows = self.live.simulation.take_rows()
         if self.live.moment.time > self.panels.episode.last_two[1].time:
-            self.panels.add(self.live.moment, self.live.totals())
+            self.panels.add(self.live.moment, rows)
 
     def fail(self, reason: str) -> None:
         self.is_playing, self._failure = False, reason
 
     def show(self) -> None:
-        live, moment = self.live, self.live.moment
+        live, moment, history = self.live, self.live.moment, self._history
         if moment.model is not self._shown:
             self._shown = model = moment.model
-            self._board.post("model", views.model_view(model) | {"generation": self._generation})
-            values = {"values": dict(model.parameters), "defaults": self._defaults}
-            self._board.post("parameters", values | {"text": model.to_toml()})
+            marks = {"generation": self._generation, "identity": self._draft.identity}
+            self._board.post("model", views.model_view(model) | marks)
+            values = {"values": dict(model.parameters), "ranges": self._draft.ranges}
+            self._board.post("parameters", values | {"revision": self.panels.number})
+        steps = history.steps_to_safety
+        back = history.earlier[-steps].change if steps else None
         status = {
             "playing": self.is_playing,
             "speed": self._speed,
             "slice": vars(self._plane),
             "method": views.method_text(live.simulation.scenario),
             "warnings": live.warnings,
-            "failure": self._failure and {"text": self._failure, "back": self._good.time},
+            "failure": self._failure and {"text": self._failure, "back": back},
+            "undo": history.earlier[-1].change if history.earlier else None,
+            "redo": history.later[-1].change if history.later else None,
         }
         self._board.post("status", status)
         notes = {"generation": self._generation, "answered": self.answered}
@@ -101,28 +126,87 @@ class Session:
     def close(self) -> None:
         self.live.close()
 
-    def _start(self, moment: Moment, is_new_model: bool = False, is_own: bool = True) -> None:
-        if is_new_model:
-            self._defaults = dict(moment.model.parameters)
+    @property
+    def _version(self) -> Version:
+        return Version(self.live.moment, self._draft, self.panels.record.copy())
+
+    @contextlib.contextmanager
+    def _change(self, name: str, by_slider: bool = False) -> Iterator[Moment]:
+        """Surround a change to the live simulation, and give the moment before it."""
+        before = self._version
+        yield before.moment
+        if name != self._gesture:
+            self._history.add(dataclasses.replace(before, change=name))
+        model, self._gesture = self.live.moment.model, ""
+        self._draft = self._draft.following(before.moment.model, model, by_slider)
+        self._pace.end = simulated_parts(model)[1].duration
+        if self.panels.episode.last_two[1] is not self.live.moment:  # or it has started afresh
+            self._begin()
+
+    def _start(self, record: Record | None = None) -> None:
+        """Show the live simulation as a new run, or as one that goes on from a ``record``."""
+        moment = self.live.moment
         self._generation += 1
-        self._shown = None
+        self._shown, self._gesture = None, ""
         self._pace = Pace(simulated_parts(moment.model)[1].duration, self._speed)
-        self._good, self._changed_at = moment, math.inf
-        self._failure = None
-        self.panels.start_afresh(moment, self._generation)
-        self._changed(moment, is_own)
+        self.panels.start_afresh(moment, self._generation, record or Record(moment.model))
+        self._begin(is_own_start=not (record or moment.steps or moment.is_painted))
 
-    def _changed(self, before: Moment, is_own_start: bool = False) -> None:
-        if not self._failure and time.monotonic() - self._changed_at > _SETTLED:
-            self._good = before
-        self._changed_at, self._is_changed, self._failure = time.monotonic(), True, None
-        self._defaults = dict(self.live.moment.model.parameters) | self._defaults
-        self.panels.begin(self.live.moment, self.live.totals(), is_own_start)
+    def _begin(self, is_own_start: bool = False) -> None:
+        self._is_changed, self._failure = True, None
+        self.panels.begin(self.live.moment, self.live.simulation.take_rows(), is_own_start)
 
-    def _open(self, model: Scenario) -> None:
-        self.live.restart(first_moment(model))
-        self._start(self.live.moment, is_new_model=True)
-        self.is_playing = True
+    def _open(self, model: Scenario, is_playing: bool) -> None:
+        with self._change(f"opening {model.name}"):
+            self.live.restart(opened(model))
+            self._draft, self.is_playing = Draft(self._generation), is_playing
+            self._start()
+
+    def _edit(self, model: Scenario) -> str | None:
+        """Take another scenario, and keep as much of the state as still makes sense."""
+        notice = None
+        with self._change("the edit") as now:
+            model = editing.as_own(now.model, model)
+            if _needs_new_start(now.model, model):
+                self.live.restart(started_again(now, model))
+                self._start()
+                if now.steps or now.is_painted:
+                    notice = "The run has started again. Undo brings back the one before."
+            elif model.species_names != now.model.species_names:
+                self.live.restart(with_species(now, model))
+                self._start()
+            else:
+                self.live.change_model(model)
+                if list(model.observables.items()) != list(now.model.observables.items()):
+                    self._start(Record(model))
+        return notice
+
+    def _move(self, steps: int) -> None:
+        """Redo so many steps or, if that is negative, undo them."""
+        versions, present = (
+            self._history.later if steps > 0 else self._history.earlier,
+            self._version,
+        )
+        if not versions:
+            raise InputError(f"There is nothing to {'redo' if steps > 0 else 'undo'}.")
+        target = versions[-abs(steps)]
+        self.live.restart(target.moment)
+        self._history.move(present, steps)
+        self._draft = target.draft
+        self._start(target.record.copy())
+
+    def _on_undo(self, _: Message) -> None:
+        self._move(-1)
+
+    def _on_redo(self, _: Message) -> None:
+        self._move(1)
+
+    def _on_back(self, message: Message) -> None:
+        if steps := self._history.steps_to_safety:
+            self._move(-steps)
+        else:
+            self._on_reset(message)
+        self.is_playing = False
 
     def _on_play(self, _: Message) -> None:
         self.is_playing, self._failure = True, None
@@ -138,15 +222,9 @@ class Session:
         self._speed = self._pace.speed = as_number(message.get("value"), "speed", *_SPEEDS)
 
     def _on_reset(self, _: Message) -> None:
-        now = self.live.moment
-        start, has_walls = first_moment(now.model, now.grid.cells), bool(now.walls.any())
-        self.live.restart(start.but(walls=now.walls, is_painted=has_walls))
-        self._start(self.live.moment, is_own=not has_walls)
-
-    def _on_back(self, _: Message) -> None:
-        self.live.restart(self._good)
-        self._start(self.live.moment, is_own=False)
-        self.is_playing = False
+        with self._change(RESET) as now:
+            self.live.restart(started_again(now, now.model))
+            self._start()
 
     def _on_slice(self, message: Message) -> None:
         position = as_number(message.get("position"), "position", 0, 1)
@@ -159,76 +237,113 @@ class Session:
             raise InputError("pair: the phase plane needs two species. Choose different ones.")
         self.panels.choose_pair(pair)
 
+    def _on_prefer(self, message: Message) -> None:
+        """Keep the page's own choices, such as its colours, for it to find after a reload."""
+        self._board.post("preferences", {"choices": as_string(message.get("choices"), "choices")})
+
+    def _on_text(self, message: Message) -> dict[str, Any]:
+        """Return the scenario's text, and the page's draft of it with the changes since made."""
+        present = self._text
+        return {
+            "present": present,
+            "text": self._rebased(message) if "text" in message else present,
+        }
+
+    @property
+    def _text(self) -> str:
+        return document.rewritten(self._draft.text, self.live.moment.model.table)
+
+    def _rebased(self, message: Message) -> str:
+        draft, base = (as_string(message.get(key, ""), "scenario") for key in ("text", "base"))
+        return document.rebased(draft, base, self._text)
+
     def _on_save(self, _: Message) -> str:
         moment = self.live.moment
-        command = continuing_command(save(moment, self._folder))
+        command = continuing_command(save(moment, self._draft.text, self._folder))
         loss = f" {HISTORY_IS_LOST}" if moment.model.kind.has_delay else ""
         return f"Saved at t = {moment.time:.6g}.{loss} To continue: {command}"
 
     def _on_parameters(self, message: Message) -> None:
-        before, given = self.live.moment, message.get("values")
+        model, given = self.live.moment.model, message.get("values")
         if not isinstance(given, dict):
             raise InputError("parameters: give the value of each by its name.")
         values = {
-            as_one_of(name, "parameters", before.model.parameters): as_number(value, name)
+            as_one_of(name, "parameters", model.parameters): as_number(value, name)
             for name, value in given.items()
         }
-        self.live.set_parameters(values)
-        # A stable state has smoothed its noise away, and nothing could grow beyond the onset.
-        low, high = self.panels.episode.extremes[:, 0]
-        size = max(abs(high), float(before.model.species[0].signed))
-        if before.model.kind.starts_from_noise and high - low < _FADED * size:
-            self.live.set_fields(brush.disturbed(self.live.moment, self._random))
-        self._changed(before)
+        change = f"the change of {', '.join(values)}"
+        with self._change(change, by_slider=bool(message.get("bySlider"))):
+            self.live.set_parameters(values)
+            # A stable state has smoothed its noise away, and nothing could grow beyond the onset.
+            low, high = self.panels.episode.extremes[:, 0]
+            size = max(abs(high), float(model.species[0].signed))
+            if model.domain and model.kind.starts_from_noise and high - low < _FADED * size:
+                self.live.set_fields(brush.disturbed(self.live.moment, self._random))
+        self._gesture = change
 
-    def _on_formulas(self, message: Message) -> None:
-        before = self.live.moment
-        texts, addition = message.get("formulas"), message.get("addition", "")
-        self.live.change_model(editing.with_formulas(before.model, texts, addition))
-        self._changed(before)
+    def _on_formulas(self, message: Message) -> str | None:
+        more = (message.get(key, "") for key in ("addition", "species", "removal"))
+        model = self.live.moment.model
+        edited = editing.with_formulas(model, message.get("formulas"), *more)
+        return None if edited.table == model.table else self._edit(edited)
 
-    def _on_scenario(self, message: Message) -> None:
-        before, model = self.live.moment, editing.from_text(message.get("text"), self._first)
-        simulated_parts(model)
-        refuse_well_mixed(model, "explore")
-        if _ground(model) == _ground(before.model):
-            self.live.change_model(model)
-            self._pace.end = simulated_parts(model)[1].duration
-            self._changed(before)
-        else:
-            self._open(model)
+    def _on_scenario(self, message: Message) -> str | None:
+        text = self._rebased(message)
+        try:
+            notice = self._edit(editing.from_text(text, self._first))
+        except InputError as error:
+            line = document.line_of(re.split(r"[:\s]", str(error))[0], message.get("text", ""))
+            raise InputError(f"scenario, line {line}: {error}" if line else str(error)) from None
+        self._draft = dataclasses.replace(self._draft, text=text)
+        return notice
 
     def _on_builtin(self, message: Message) -> None:
-        self._open(load(as_one_of(message.get("name"), "name", builtin_names())))
+        self._open(load(as_one_of(message.get("name"), "name", builtin_names())), True)
 
-    def _on_paint(self, message: Message) -> None:
-        before, mode = self.live.moment, as_one_of(message.get("mode"), "mode", brush.MODES)
-        covered = brush.coverage(message, before.grid, self._plane)
+    def _on_new(self, message: Message) -> None:
+        self._open(editing.new_model(*map(message.get, ("name", "species", "space"))), False)
+
+    def _on_paint(self, message: Message) -> str | None:
+        now, mode = self.live.moment, as_one_of(message.get("mode"), "mode", brush.MODES)
+        covered = brush.coverage(message, now.grid, self._plane)
         if mode in brush.WALL_MODES:
-            self._set_walls(brush.walled(before, mode, covered))
-            return
-        goes_on = message.get("continues") and np.shape(self._stroke) == covered.shape
-        earlier = self._stroke if goes_on else 0.0
-        self.live.set_fields(brush.painted(before, message, covered, earlier), by_brush=True)
-        self._stroke = np.maximum(earlier, covered)
-        self._changed(before)
+            walls = brush.walled(now, mode, covered)
+            if (walls == now.walls).all():
+                is_outside = mode == "unwall" and not now.habitat[covered == 1].all()
+                return _NO_WALL if is_outside else None
+            with self._change("the stroke"):
+                self.live.restart(now.with_walls(walls))
+        else:
+            earlier = self._stroke if np.shape(self._stroke) == covered.shape else 0.0
+            fields = brush.painted(now, message, covered, earlier)
+            if not covered.any():
+                return None
+            with self._change("the stroke"):
+                self.live.set_fields(fields, by_brush=True)
+            self._stroke = np.maximum(earlier, covered)
+        self._gesture = "the stroke"
+        return None
 
     def _on_noise(self, _: Message) -> None:
-        before = self.live.moment
-        self.live.set_fields(brush.disturbed(before, self._random))
-        self._changed(before)
+        with self._change("adding noise") as now:
+            self.live.set_fields(brush.disturbed(now, self._random))
 
-    def _on_clear_walls(self, _: Message) -> None:
-        self._set_walls(np.zeros_like(self.live.moment.walls))
-
-    def _set_walls(self, walls: Any) -> None:
-        before = self.live.moment
-        if (walls != before.walls).any():
-            self.live.restart(before.but(walls=walls, is_painted=True))
-            self._changed(before)
+    def _on_clear_walls(self, _: Message) -> str | None:
+        now = self.live.moment
+        if not now.walls.any():
+            return "There are no walls." + ("" if now.habitat.all() else f" {_NO_WALL}")
+        with self._change("clearing the walls"):
+            self.live.restart(now.with_walls(np.zeros_like(now.walls)))
+        return None
 
 
-def _ground(model: Scenario) -> tuple[Any, ...]:
-    """Return what must stay for the present state to make sense."""
-    domain = simulated_parts(model)[0]
-    return model.species_names, domain.size, domain.cells
+def _needs_new_start(old: Scenario, new: Scenario) -> bool:
+    """Whether the grid, the clock or the start has changed, or no species is left."""
+
+    def setting(model: Scenario) -> tuple[Any, ...]:
+        domain, times = simulated_parts(model)
+        return not model.domain, len(domain.size), domain.cells, domain.geometry, times.start
+
+    common = set(old.species_names) & set(new.species_names)
+    starts = [{n: each.table["species"][n].get("initial") for n in common} for each in (old, new)]
+    return setting(old) != setting(new) or not common or repr(starts[0]) != repr(starts[1])

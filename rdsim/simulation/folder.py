@@ -6,7 +6,7 @@ import json
 import os
 import re
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -147,7 +147,9 @@ def copy_run(source: Path, target: Path) -> None:
                     write_result(target / name, source / name)
 
 
-def write_scenario(path: Path, scenario: Scenario, inputs: Inputs) -> None:
+def write_scenario(
+    path: Path, scenario: Scenario, inputs: Inputs, as_text: Callable[[Any], str] = toml_text
+) -> None:
     """With copies of its data files, so that the folder stands alone."""
     table: dict[str, Any] = copy.deepcopy(dict(scenario.table))
     files = {file.key: inputs.load(file) for file in data_files(scenario)}
@@ -158,7 +160,7 @@ def write_scenario(path: Path, scenario: Scenario, inputs: Inputs) -> None:
     adopt_older_run(path)
     check_replaceable(copies)
     with replacing(path / SCENARIO) as unfinished:
-        unfinished.write_bytes((STAMP + DATA_STAMP * bool(files) + toml_text(table)).encode())
+        unfinished.write_bytes((STAMP + DATA_STAMP * bool(files) + as_text(table)).encode())
         record(path / SCENARIO, unfinished)
     for target, content in copies.items():
         write_result(target, content.path or content.data)

@@ -63,7 +63,7 @@ class Client:
 
     def do(self, kind, **content):
         assert self.refusal(kind, **content) is None
-        return self.latest["answer"]["notice"]
+        return self.latest["answer"].get("notice")
 
 
 @pytest.fixture

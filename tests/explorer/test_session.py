@@ -84,7 +84,7 @@ def test_a_slider_keeps_the_simulation_unless_it_moves_the_ground(paused, pond, 
     pond["domain"]["size"] = ["side", 16]
     _, client = paused(pond, **{"species.u.initial": "1"})
     with monkeypatch.context() as patch:
-        patch.delattr("rdsim.explorer.live.RestartedSimulation")
+        patch.delattr("rdsim.explorer.live.TracedSimulation")
         client.do("parameters", values={"r": 1.5})
     assert client.latest["parameters"]["values"]["twice"] == 3
     assert frame_after(client, "parameters", values={"side": 30})["size"] == [30, 16]
@@ -106,7 +106,7 @@ def test_a_blow_up_is_dated_by_the_clock_of_the_page(paused, pond):
     _, client = paused(pond, r=0, **{"species.u.initial": "2", "time.end": 62.5})
     client.do("speed", value=16)
     client.do("step")
-    client.do("formulas", formulas={})
+    client.do("formulas", formulas={"description": "restarted"})
     client.do("parameters", values={"r": -5})
     client.do("step")
     said = re.search(r"t = (\d+\.\d+)", client.latest["status"]["failure"]["text"])
@@ -131,7 +131,7 @@ def test_a_slice_of_three_dimensions_is_shown_and_painted(paused, pond):
     box = {"domain.size": [6, 4, 3], "domain.cells": [12, 8, 6], "species.u.initial": "x"}
     explorer, client = paused(pond, **box)
     frame = frame_after(client, "slice", axis=0, position=1)
-    assert frame["axes"] == ["y", "z"] and frame["slice"] == "x = 5.75"
+    assert frame["axes"] == ["y", "z"] and frame["slice"] == {"axis": "x", "at": 5.75}
     assert frame["levels"].shape == (1, 6, 8) and (frame["levels"] == WALL - 1).all()
     client.do("paint", **DAB | {"value": 100, "points": [[1.5 / 8, 4.5 / 6]]})
     assert np.unravel_index(explorer.state["u"].argmax(), (6, 8, 12)) == (4, 1, 11)

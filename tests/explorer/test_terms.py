@@ -110,7 +110,7 @@ def test_the_dispersion_panel_has_a_delays_roots(live):
     shown = live(scenario(U | {"reaction": "2*u*(1 - delay(u, tau))"}, []))
     shown.advance(0.5)
     moment = pickle.loads(pickle.dumps(shown.moment))
-    view = analyses.theory_view(-1, moment, True, [0], np.array([[0.0], [2.0]]))
+    view = analyses.theory_view(-1, moment, True, [0], np.array([[0.0], [2.0]]), np.ones(1))
     assert view["dispersion"]["growth"][0] == pytest.approx(0.172816, abs=1e-6)  # W(-2)
     assert [state["stable"] for state in view["plane"]["equilibria"]] == [False, False]
 

@@ -36,11 +36,21 @@ element("record").addEventListener("click", () => {
   const mimeType = FORMATS.find((format) => globalThis.MediaRecorder?.isTypeSupported(format));
   if (!mimeType)
     return notify("This browser cannot record. Use 'rdsim run' for an animation.", true);
-  const stream = canvas.captureStream(30);
+  // A film has one size, whatever becomes of the window.
+  const film = make("canvas", { width: canvas.width, height: canvas.height });
+  const pen = /** @type {CanvasRenderingContext2D} */ (film.getContext("2d"));
+  const copy = () => {
+    const scale = Math.min(film.width / canvas.width, film.height / canvas.height);
+    Object.assign(pen, { fillStyle: "#fff" }).fillRect(0, 0, film.width, film.height);
+    pen.drawImage(canvas, 0, 0, scale * canvas.width, scale * canvas.height);
+  };
+  canvas.addEventListener("drawn", copy);
+  const stream = film.captureStream(30);
   const started = new MediaRecorder(stream, { mimeType, videoBitsPerSecond: BITS_PER_SECOND });
   const timer = setTimeout(() => started.stop(), LONGEST);
   started.addEventListener("dataavailable", ({ data }) => {
     clearTimeout(timer);
+    canvas.removeEventListener("drawn", copy);
     for (const track of stream.getTracks()) track.stop();
     setRecorder(null);
     download(data, mimeType.includes("mp4") ? "mp4" : "webm");

@@ -36,6 +36,7 @@ export function blank(canvas) {
 }
 
 /**
+ * Writes a text, and moves it inwards if the canvas would cut it off.
  * @param {CanvasRenderingContext2D} pen
  * @param {string} text
  * @param {number} x
@@ -43,13 +44,14 @@ export function blank(canvas) {
  * @param {CanvasTextAlign} align
  */
 export function label(pen, text, x, y, align = "left", colour = INK) {
-  pen.textAlign = align;
+  const [{ width }, room] = [pen.measureText(text), pen.canvas.width / devicePixelRatio];
+  const left = x - width * (align === "right" ? 1 : align === "center" ? 0.5 : 0);
   pen.fillStyle = colour;
-  pen.fillText(text, x, y);
+  pen.fillText(text, Math.max(Math.min(left, room - width), 0), y, room);
 }
 
 /** Round values in a range, with their labels. @param {Range} range @param {number} most */
-export function ticks([low, high], most) {
+function ticks([low, high], most) {
   const least = (high - low) / Math.max(most, 2);
   const power = 10 ** Math.floor(Math.log10(least));
   const step = power * ([1, 2, 5].find((factor) => factor * power >= least) ?? 10);
@@ -57,9 +59,19 @@ export function ticks([low, high], most) {
   const count = Math.floor(high / step + 1e-9) - first + 1;
   return Array.from({ length: count < 50 ? count : 0 }, (_, i) => {
     const value = (first + i) * step;
-    return { value, text: short(value, 7) };
+    return { value, text: short(value, 12) };
   });
 }
+
+/** @param {CanvasRenderingContext2D} pen @param {{ text: string }[]} marks */
+const widest = (pen, marks) => Math.max(0, ...marks.map(({ text }) => pen.measureText(text).width));
+
+/** @param {Range} range @param {number} height */
+const upTicks = (range, height) => ticks(range, Math.max(height / (1.7 * em), 3));
+
+/** The room for the numbers left of an axis. @param {CanvasRenderingContext2D} pen @param {Range} range @param {number} height */
+export const margin = (pen, range, height) =>
+  Math.max(3.4 * em, em * Math.ceil(widest(pen, upTicks(range, height)) / em + 0.5));
 
 /**
  * A scale that holds the values and moves seldom. It never spreads round-off over the picture.
@@ -75,8 +87,8 @@ export function steadyRange(old, low, high) {
   if (old && low >= old[0] - slack && high <= old[1] + slack && old[1] - old[0] < 1.6 * span) {
     return old;
   }
-  const margin = (1.1 * span - (high - low)) / 2;
-  return [low > -slack ? Math.max(low - margin, 0) : low - margin, high + margin];
+  const spare = (1.1 * span - (high - low)) / 2;
+  return [low > -slack ? Math.max(low - spare, 0) : low - spare, high + spare];
 }
 
 export class Chart {
@@ -101,7 +113,8 @@ export class Chart {
    */
   static filling(canvas, across, up) {
     const { pen, width, height } = blank(canvas);
-    const box = { left: 3.4 * em, top: 1.4 * em, width: width - 5 * em, height: height - 2.9 * em };
+    const left = margin(pen, up, height - 2.9 * em);
+    const box = { left, top: 1.4 * em, width: width - left - 1.6 * em, height: height - 2.9 * em };
     return new Chart(pen, box, across, up);
   }
 
@@ -124,12 +137,8 @@ export class Chart {
     pen.strokeStyle = GREY;
     pen.lineWidth = 1;
     pen.strokeRect(box.left, box.top, box.width, box.height);
-    for (const { value, text } of ticks(this.across, box.width / (3.5 * em))) {
-      pen.fillStyle = GREY;
-      pen.fillRect(this.x(value) - 0.5, bottom, 1, 3);
-      label(pen, text, this.x(value), bottom + 0.85 * em, "center");
-    }
-    for (const { value, text } of ticks(this.up, Math.max(box.height / (1.7 * em), 3))) {
+    this.ticksBelow();
+    for (const { value, text } of upTicks(this.up, box.height)) {
       pen.fillStyle = GREY;
       pen.fillRect(box.left - 3, this.y(value) - 0.5, 3, 1);
       label(pen, text, box.left - 0.4 * em, this.y(value), "right");
@@ -138,12 +147,26 @@ export class Chart {
     label(pen, upName, box.left - 0.4 * em, box.top - 0.85 * em, "right");
   }
 
+  ticksBelow() {
+    const { pen, box, across } = this;
+    const pitch = widest(pen, ticks(across, box.width / (3.5 * em))) + em;
+    for (const { value, text } of ticks(across, box.width / Math.max(pitch, 3.5 * em))) {
+      pen.fillStyle = GREY;
+      pen.fillRect(this.x(value) - 0.5, box.top + box.height, 1, 3);
+      label(pen, text, this.x(value), box.top + box.height + 0.85 * em, "center");
+    }
+  }
+
   /** @param {[string, string][]} entries Texts and their colours. */
   legend(entries) {
-    let x = this.box.left;
-    for (const [text, colour] of entries) {
-      label(this.pen, text, x, this.box.top - 0.7 * em, "left", colour);
-      x += this.pen.measureText(text).width + 0.9 * em;
+    const { pen, box } = this;
+    const widths = entries.map(([text]) => pen.measureText(text).width + 0.9 * em);
+    const squeeze = Math.min((box.width + 2 * em) / widths.reduce((a, b) => a + b, 0), 1);
+    let x = box.left;
+    for (const [i, [text, colour]] of entries.entries()) {
+      pen.fillStyle = colour;
+      pen.fillText(text, x, box.top - 0.7 * em, squeeze * (widths[i] - 0.9 * em));
+      x += squeeze * widths[i];
     }
   }
 

@@ -5,6 +5,7 @@
 export const WALL = 65534;
 export const OUTSIDE = 65535;
 const TOO_LARGE = 1009;
+const STOPPED = "That was not done, because the explorer has stopped. Start it again.";
 
 /** @type {Partial<Topics>} */
 export const latest = {};
@@ -33,7 +34,9 @@ export function on(topic, listener) {
 export function send(type, content = {}) {
   const id = ++lastId;
   if (socket.readyState !== WebSocket.OPEN) {
-    return Promise.resolve({ id, to: type, refusal: "The explorer is not connected." });
+    const answer = { id, to: type, refusal: STOPPED };
+    if (latest.closed) announce("answer", answer);
+    return Promise.resolve(answer);
   }
   socket.send(JSON.stringify({ type, id, ...content }));
   return new Promise((resolve) => waiting.set(id, resolve));
@@ -59,15 +62,24 @@ function announce(topic, message) {
   events.dispatchEvent(new Event(topic));
 }
 
-/** @param {ArrayBuffer} data @returns {Frame} */
-function readFrame(data) {
-  const length = new DataView(data).getUint32(0, true);
-  /** @type {Frame} */
-  const frame = JSON.parse(new TextDecoder().decode(new Uint8Array(data, 4, length)));
-  const count = frame.cells[0] * (frame.cells[1] ?? 1);
-  frame.levels = frame.low.map((_, i) => new Uint16Array(data, 4 + length + 2 * count * i, count));
-  return frame;
+/** Reads frames that follow one another. @param {ArrayBuffer} data */
+export function readFrames(data) {
+  const frames = [];
+  for (let at = 0; at < data.byteLength; ) {
+    const length = new DataView(data).getUint32(at, true);
+    /** @type {Frame} */
+    const frame = JSON.parse(new TextDecoder().decode(new Uint8Array(data, at + 4, length)));
+    const [count, start] = [frame.cells[0] * (frame.cells[1] ?? 1), at + 4 + length];
+    frame.levels = frame.low.map((_, i) => new Uint16Array(data, start + 2 * count * i, count));
+    at = start + 2 * count * frame.low.length;
+    frames.push(frame);
+  }
+  return frames;
 }
+
+/** A topic's latest message, if it is about the run on show. @template {"frame" | "scales" | "trace" | "theory"} K @param {K} topic */
+export const present = (topic) =>
+  latest[topic]?.generation === latest.model?.generation ? latest[topic] : undefined;
 
 /** Only the newest frame is drawn, and the server sends no more until it hears of that. @param {ArrayBuffer} data */
 function receiveFrame(data) {
@@ -77,7 +89,7 @@ function receiveFrame(data) {
     for (; undrawn; undrawn--) {
       if (socket.readyState === WebSocket.OPEN) socket.send('{"type":"drawn"}');
     }
-    announce("frame", readFrame(newest));
+    announce("frame", readFrames(newest)[0]);
   });
 }
 let newest = new ArrayBuffer(0);
@@ -96,6 +108,7 @@ socket.addEventListener("message", ({ data }) => {
   announce(message.type, message);
 });
 socket.addEventListener("close", ({ code }) => {
+  for (const [id, resolve] of waiting) resolve({ id, to: null, refusal: STOPPED });
   waiting.clear();
   const reason =
     code === TOO_LARGE

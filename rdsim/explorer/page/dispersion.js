@@ -3,7 +3,7 @@
 /** @import { Dispersion, Point, Range } from "./protocol" */
 
 import { Chart, PALETTE } from "./chart.js";
-import { latest, on } from "./connection.js";
+import { latest, on, present } from "./connection.js";
 import { find, short, write } from "./dom.js";
 
 const [BLUE, , GREEN] = PALETTE;
@@ -32,11 +32,9 @@ function summary({ band, instability }) {
 }
 
 function draw() {
-  const { theory, trace, model } = latest;
-  const isPresent = theory && theory.generation === model?.generation;
-  const dispersion = isPresent ? theory.dispersion : null;
-  const spectrum = trace?.spectrum;
-  const note = isPresent ? (theory.failure ?? theory.note ?? "") : "being worked out…";
+  const [model, theory] = [latest.model, present("theory")];
+  const [dispersion, spectrum] = [theory?.dispersion, present("trace")?.spectrum];
+  const note = theory ? (theory.failure ?? theory.note ?? "") : "being worked out…";
   write("band", dispersion ? summary(dispersion) : note);
   limit = steady(limit, dispersion?.limit ?? 4 * (spectrum?.peak || 0.25));
   /** @type {Range} */

@@ -1,5 +1,6 @@
 // The equations, typeset and as text to edit.
 
+import "./scenario.js";
 import { on, send } from "./connection.js";
 import { element, find, make, markMistake } from "./dom.js";
 
@@ -7,14 +8,21 @@ const MATHML = "http://www.w3.org/1998/Math/MathML";
 const TAGS = /^(math|mrow|mi|mn|mo|mtext|mspace|mfrac|msqrt|msub|msup|msubsup|mover)$/;
 const ATTRIBUTES = ["display", "mathvariant", "width"];
 const SMALLEST_TYPE = 0.7; // of the usual size, before a long equation scrolls instead
+/** @type {Record<string, string>} */
+const CAPTIONS = {
+  name: "Name",
+  description: "Description",
+  "domain.size": "Size of the domain",
+  "domain.cells": "Cells",
+  "time.end": "Time at the end, which sets the speed",
+};
 
 const form = find("formulas-form", HTMLFormElement);
 const addition = find("addition", HTMLInputElement);
-const whole = find("scenario", HTMLTextAreaElement);
-/** @type {HTMLTextAreaElement[]} */
+const newSpecies = find("new-species", HTMLInputElement);
+/** A box whose value differs from its `dataset.applied` holds a draft. @type {HTMLTextAreaElement[]} */
 let boxes = [];
-let shownFormulas = "";
-let wholeText = "";
+let identity = -1;
 
 /** A copy with nothing in it but mathematics. @param {Node} node @returns {Node} */
 function inert(node) {
@@ -41,58 +49,106 @@ function fitEquations() {
 /** @param {string} key */
 function caption(key) {
   const [table, name, part, of] = key.split(".");
+  if (Object.hasOwn(CAPTIONS, key)) return CAPTIONS[key];
   if (table === "parameters") return name;
+  if (table === "meanings") return `${name} stands for`;
+  if (table === "observables") return `observable ${name}`;
   if (table === "kernels") return `kernel ${name}`;
   if (table === "events") return `event ${name}: ${of ? `new ${of}` : part}`;
-  return `${name}: ${part}${of ? ` by ${of}` : ""}${part === "initial" ? " (at Reset)" : ""}`;
+  return `${name}: ${part}${of ? ` by ${of}` : ""}`;
 }
 
-on("model", ({ mathml, formulas }) => {
+/** @param {HTMLTextAreaElement} box */
+const isDraft = (box) => box.value !== box.dataset.applied;
+
+function fitBoxes() {
+  for (const box of boxes) {
+    box.classList.toggle("draft", isDraft(box));
+    box.style.height = "";
+  }
+  const heights = boxes.map((box) => box.scrollHeight);
+  for (const [i, box] of boxes.entries())
+    box.style.height = heights[i] ? `${heights[i] + 2}px` : "";
+}
+
+/** @param {HTMLTextAreaElement} box @param {boolean} mayRemove Whether there is another species. */
+function labelled(box, mayRemove) {
+  const label = make("label", { className: "formula" }, caption(box.name), box);
+  const [table, name] = box.name.split(".");
+  if (table !== "meanings") return label;
+  const remove = make("button", { type: "button", hidden: !mayRemove }, `Remove ${name}`);
+  remove.addEventListener("click", () => apply(name));
+  return make("div", { className: "species" }, label, remove);
+}
+
+/** Sends the drafts alone, so that they undo no other change. */
+async function apply(removal = "") {
+  const drafts = boxes.filter(isDraft);
+  const formulas = Object.fromEntries(drafts.map(({ name, value }) => [name, value]));
+  const more = { addition: addition.value, species: newSpecies.value, removal };
+  const { refusal } = await send("formulas", { formulas, ...more });
+  const named = boxes.find(({ name }) => refusal?.startsWith(`${name}:`));
+  const declarer = refusal?.startsWith("species:") ? newSpecies : addition;
+  const culprit = named ?? (declarer.value ? declarer : (drafts[0] ?? declarer));
+  for (const box of [...boxes, addition, newSpecies]) {
+    markMistake(box, box === culprit ? refusal : undefined);
+  }
+  if (refusal) return;
+  addition.value = newSpecies.value = "";
+  for (const box of drafts) if (box.value === formulas[box.name]) discard(box);
+}
+
+/** @param {HTMLTextAreaElement | HTMLInputElement} box */
+function discard(box) {
+  box.value = box.dataset.applied ?? "";
+  markMistake(box, undefined);
+  fitBoxes();
+}
+
+let shown = "";
+on("model", ({ mathml, formulas, species, identity: given }) => {
+  if (JSON.stringify([mathml, formulas, given]) === shown) return;
+  shown = JSON.stringify([mathml, formulas, given]);
   const parsed = new DOMParser().parseFromString(mathml, "text/html");
   element("equations").replaceChildren(...Array.from(parsed.body.childNodes, inert));
   fitEquations();
-  if (JSON.stringify(formulas) === shownFormulas) return;
-  shownFormulas = JSON.stringify(formulas);
-  const focused = boxes.find((box) => box === document.activeElement)?.name;
-  boxes = Object.entries(formulas).map(([name, value]) =>
-    make("textarea", { name, value, rows: 1, spellcheck: false }),
-  );
-  element("formulas").replaceChildren(
-    ...boxes.map((box) => make("label", { className: "formula" }, caption(box.name), box)),
-  );
-  boxes.find((box) => box.name === focused)?.focus();
+  if (given !== identity) for (const box of [...boxes, addition, newSpecies]) discard(box);
+  identity = given;
+  const focused = boxes.find((box) => box === document.activeElement);
+  if (String(Object.keys(formulas)) !== String(boxes.map(({ name }) => name))) {
+    boxes = Object.keys(formulas).map(
+      (name) =>
+        boxes.find((box) => box.name === name) ??
+        make("textarea", { name, rows: 1, spellcheck: false }),
+    );
+    element("formulas").replaceChildren(...boxes.map((box) => labelled(box, species.length > 1)));
+    focused?.focus();
+  }
+  for (const box of boxes) {
+    const follows = box.dataset.applied === undefined || !isDraft(box);
+    box.dataset.applied = formulas[box.name];
+    if (follows) box.value = formulas[box.name];
+    if (follows) markMistake(box, undefined);
+  }
+  fitBoxes();
 });
-on("parameters", ({ text }) => {
-  if (whole.value === wholeText) whole.value = text; // or else it is being edited
-  wholeText = text;
-});
-addEventListener("resize", fitEquations);
+for (const fit of [fitEquations, fitBoxes]) addEventListener("resize", fit);
+element("editor").addEventListener("toggle", fitBoxes);
 
+form.addEventListener("input", ({ target }) => {
+  if (target instanceof HTMLTextAreaElement || target instanceof HTMLInputElement) {
+    markMistake(target, undefined);
+  }
+  fitBoxes();
+});
 form.addEventListener("keydown", (event) => {
-  if (event.key !== "Enter" || !(event.target instanceof HTMLTextAreaElement)) return;
+  if (!(event.target instanceof HTMLTextAreaElement)) return;
+  if (event.key === "Escape") discard(event.target);
+  if (event.key !== "Enter") return;
   event.preventDefault();
   form.requestSubmit();
 });
-form.addEventListener("submit", async (event) => {
+form.addEventListener("submit", (event) => {
   event.preventDefault();
-  const formulas = Object.fromEntries(boxes.map(({ name, value }) => [name, value]));
-  const edited = boxes.find((box) => box.value !== JSON.parse(shownFormulas)[box.name]);
-  const { refusal } = await send("formulas", { formulas, addition: addition.value });
-  const named = boxes.find(({ name }) => refusal?.startsWith(`${name}:`));
-  const culprit = named ?? (addition.value ? addition : (edited ?? addition));
-  for (const box of [...boxes, addition]) markMistake(box, box === culprit ? refusal : undefined);
-  if (refusal) culprit.focus();
-  else addition.value = "";
-});
-element("scenario-form").addEventListener("submit", async (event) => {
-  event.preventDefault();
-  const { refusal } = await send("scenario", { text: whole.value });
-  markMistake(whole, refusal);
-  if (!refusal) whole.value = wholeText;
-  const line = Number(/^scenario, line (\d+)/.exec(refusal ?? "")?.[1]);
-  if (line) {
-    const upTo = (/** @type {number} */ n) => whole.value.split("\n").slice(0, n).join("\n").length;
-    whole.setSelectionRange(upTo(line - 1), upTo(line));
-  }
-  if (refusal) whole.focus();
+  apply();
 });

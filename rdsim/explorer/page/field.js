@@ -1,17 +1,20 @@
 // The field: a map of each species with its colour bar or, on a line, profile and history.
+// A well-mixed model has its densities against time.
 
 /** @import { Box } from "./chart.js" */
-/** @import { Frame, Model, Range } from "./protocol" */
+/** @import { Frame, Model, Point, Range } from "./protocol" */
 
-import { blank, Chart, colourOf, GREY, label, steadyRange, ticks } from "./chart.js";
-import { decoder, latest, OUTSIDE, on, WALL } from "./connection.js";
-import { find, offer, short } from "./dom.js";
+import { blank, Chart, colourOf, label, margin, steadyRange } from "./chart.js";
+import { decoder, latest, OUTSIDE, on, present, WALL } from "./connection.js";
+import { digitsFor, find, offer, short } from "./dom.js";
 import { History } from "./history.js";
 
 // As little-endian RGBA.
 const WALL_COLOUR = 0xff3c78b4;
 const OUTSIDE_COLOUR = 0xffe4e4e4;
-const BARE = 0.02; // of a population's first greatest value
+const BARE = 0.02; // of a species' typical size
+const THINNEST = 50; // the length over the breadth of a map that is still drawn to scale
+const MOST_COLUMNS = 1024; // of the picture of space against time
 
 export const canvas = find("field", HTMLCanvasElement);
 const shown = find("shown", HTMLSelectElement);
@@ -27,9 +30,9 @@ export const cursor = { at: null, radius: 0 };
 const tables = {};
 /** @type {Range[]} */
 let ranges = [];
-/** Each species' first greatest value. @type {number[]} */
-let firstHighs = [];
-let generation = 0;
+let [generation, identity] = [0, -1];
+/** Whether the history lacks frames that the server has. */
+let hasGap = true;
 let image = new ImageData(1, 1);
 
 /**
@@ -59,11 +62,12 @@ function raster(pen, box, columns, rows, fill) {
  */
 function colourRow(frame, species, row, pixels, start) {
   const [low, high] = ranges[species];
-  const [table, levels, columns] = [tables[colours.value], frame.levels[species], frame.cells[0]];
+  const [table, levels, cells] = [tables[colours.value], frame.levels[species], frame.cells[0]];
+  const [columns, stride] = [image.width, cells / image.width];
   const offset = ((frame.low[species] - low) / (high - low)) * 255 + 0.5;
   const gain = (((frame.high[species] - frame.low[species]) / (high - low)) * 255) / (WALL - 1);
   for (let i = 0; i < columns; i++) {
-    const level = levels[row * columns + i];
+    const level = levels[row * cells + (((i + 0.5) * stride) | 0)];
     if (level < WALL) {
       pixels[start + i] = table[Math.max(0, Math.min(255, offset + gain * level)) | 0];
     } else {
@@ -72,20 +76,15 @@ function colourRow(frame, species, row, pixels, start) {
   }
 }
 
-/** @param {CanvasRenderingContext2D} pen @param {Box} box @param {Range} range @param {number} em */
-function colourBar(pen, box, range, em) {
+/** @param {CanvasRenderingContext2D} pen @param {Box} box @param {Range} range */
+function colourBar(pen, box, range) {
   const table = tables[colours.value];
   for (let i = 0; i < 64; i++) {
     const colour = table[4 * i + 2];
     pen.fillStyle = `rgb(${colour & 255} ${(colour >> 8) & 255} ${(colour >> 16) & 255})`;
     pen.fillRect(box.left + (i * box.width) / 64, box.top, box.width / 64 + 1, box.height);
   }
-  const scale = new Chart(pen, box, range, [0, 1]);
-  for (const { value, text } of ticks(range, box.width / (3.5 * em))) {
-    pen.fillStyle = GREY;
-    pen.fillRect(scale.x(value) - 0.5, box.top + box.height, 1, 3);
-    label(pen, text, scale.x(value), box.top + box.height + 0.85 * em, "center");
-  }
+  new Chart(pen, box, range, [0, 1]).ticksBelow();
 }
 
 /** @param {Model} model @param {number} species @param {number} room In characters. */
@@ -99,18 +98,21 @@ function title(model, species, room) {
 /** @param {Sheet} sheet @param {Model} model @param {Frame} frame @param {number[]} species */
 function drawMaps({ pen, width, height, em }, model, frame, species) {
   const [side, above, below, heading] = [1 * em, 1.5 * em, 2.9 * em, 1.6 * em];
-  const aspect = Math.min(Math.max(frame.size[0] / frame.size[1], 1 / 12), 12);
+  const aspect = Math.min(Math.max(frame.size[0] / frame.size[1], 1 / THINNEST), THINNEST);
   const layouts = species.map((_, i) => {
     const [columns, rows] = [i + 1, Math.ceil(species.length / (i + 1))];
     const tallest = (height - heading) / rows - above - below;
     return { columns, rows, wide: Math.max(Math.min(width / columns - side, tallest * aspect), 8) };
   });
   const { columns, rows, wide } = layouts.reduce((a, b) => (b.wide > a.wide ? b : a));
-  const [pitchX, pitchY] = [wide + side, wide / aspect + above + below];
+  const [pitchX, pitchY] = [
+    Math.max(wide + side, Math.min(11 * em, width / columns)),
+    wide / aspect + above + below,
+  ];
   const [nx, ny] = frame.cells;
   panels = species.map((index, place) => {
     const box = {
-      left: (width - columns * pitchX + side) / 2 + (place % columns) * pitchX,
+      left: (width - (columns - 1) * pitchX - wide) / 2 + (place % columns) * pitchX,
       top: (height + heading - rows * pitchY) / 2 + Math.floor(place / columns) * pitchY + above,
       width: wide,
       height: wide / aspect,
@@ -120,7 +122,8 @@ function drawMaps({ pen, width, height, em }, model, frame, species) {
     });
     label(pen, title(model, index, wide / (0.5 * em)), box.left, box.top - 0.7 * em);
     const bar = { ...box, top: box.top + box.height + 0.4 * em, height: 0.7 * em };
-    colourBar(pen, bar, ranges[index], em);
+    bar.width = Math.max(wide, Math.min(10 * em, width / columns - side));
+    colourBar(pen, { ...bar, left: box.left + (wide - bar.width) / 2 }, ranges[index]);
     return { box, species: index };
   });
 }
@@ -130,10 +133,12 @@ function drawLines({ pen, width, height, em }, model, frame, species) {
   const [pitch, room, count] = [width / species.length, height - 9.6 * em, frame.cells[0]];
   /** @type {Range} */
   const along = [frame.origin[0], frame.origin[0] + frame.size[0]];
-  const rows = history.rows();
+  const [rows, span, axis] = [history.rows(), history.span(), isRadial(model) ? "r" : "x"];
+  const [columns, hasPast] = [Math.min(count, MOST_COLUMNS), span[1] > span[0]];
   panels = species.flatMap((index, place) => {
-    const left = place * pitch + 3.4 * em;
-    const box = { left, top: 3.2 * em, width: pitch - 4.8 * em, height: 0.42 * room };
+    const inset = Math.max(margin(pen, ranges[index], 0.42 * room), margin(pen, span, 0.58 * room));
+    const [left, wide] = [place * pitch + inset, pitch - inset - 1.4 * em];
+    const box = { left, top: 3.2 * em, width: wide, height: 0.42 * room };
     const profile = new Chart(pen, box, along, ranges[index]);
     const value = decoder(frame, index);
     const levels = Array.from(frame.levels[index]);
@@ -141,18 +146,62 @@ function drawLines({ pen, width, height, em }, model, frame, species) {
       levels.map((level, i) => [along[0] + ((i + 0.5) * frame.size[0]) / count, value(level)]),
       colourOf(index),
     );
-    profile.axes("x");
+    profile.axes(axis);
     profile.legend([[title(model, index, box.width / (0.5 * em)), colourOf(index)]]);
     const lower = { ...box, top: box.top + box.height + 2.4 * em, height: 0.58 * room };
-    raster(pen, lower, count, rows.length, (pixels) => {
-      for (const [i, row] of rows.entries())
-        colourRow(row, index, 0, pixels, (rows.length - 1 - i) * count);
-    });
-    new Chart(pen, lower, along, history.span()).axes("x", "t");
+    if (hasPast) {
+      raster(pen, lower, columns, rows.length, (pixels) => {
+        for (const [i, row] of rows.entries())
+          colourRow(row, index, 0, pixels, (rows.length - 1 - i) * columns);
+      });
+    }
+    new Chart(pen, lower, along, span).axes(axis, "t");
     const bar = { ...box, top: lower.top + lower.height + 1.7 * em, height: 0.7 * em };
-    colourBar(pen, bar, ranges[index], em);
+    colourBar(pen, bar, ranges[index]);
     return [box, lower].map((each) => ({ box: each, species: index }));
   });
+}
+
+/** @param {Sheet} sheet @param {Model} model @param {Frame} frame @param {number[]} species */
+function drawSeries({ pen, width, height, em }, model, frame, species) {
+  const [trace, pitch] = [present("trace"), (height - 1.8 * em) / species.length];
+  const recent = history.frames.filter(({ time }) => time >= (trace?.times.at(-1) ?? -Infinity));
+  panels = species.map((index, place) => {
+    /** @type {Point[]} */
+    const points = trace?.times.map((time, i) => [time, trace.totals[index][i]]) ?? [];
+    for (const { time, low } of recent) points.push([time, low[index]]);
+    const values = points.map(([, value]) => value);
+    const size = present("scales")?.sizes[index] ?? 0;
+    const up = steadyRange(undefined, Math.min(0, ...values), Math.max(size, ...values));
+    const [left, first] = [margin(pen, up, pitch - 3.2 * em), points[0]?.[0] ?? frame.time];
+    const top = 3.2 * em + place * pitch;
+    const box = { left, top, width: width - left - 1.4 * em, height: pitch - 3.2 * em };
+    const chart = new Chart(
+      pen,
+      box,
+      [first, Math.max(frame.time, first + model.duration / 10)],
+      up,
+    );
+    chart.line(points, colourOf(index));
+    chart.axes("t");
+    chart.legend([[`${title(model, index, 40)} = ${short(frame.low[index], 4)}`, colourOf(index)]]);
+    return { box, species: index };
+  });
+}
+
+/** @param {Model} model */
+export const isRadial = ({ geometry }) => geometry === "cylindrical" || geometry === "spherical";
+
+/** Where the picture lies. @param {Model} model @param {Frame} frame */
+function whereabouts(model, { axes, origin, size, slice }) {
+  const unit = model.unit ? ` ${model.unit}` : "";
+  const sides = axes.map((axis, i) => {
+    const ends = [origin[i], origin[i] + size[i]].map((x) => short(x, digitsFor(x, size[i])));
+    return `${isRadial(model) ? `${model.geometry}, r = x` : axis} from ${ends.join(" to ")}${unit}`;
+  });
+  if (slice) sides.push(`${slice.axis} = ${short(slice.at, digitsFor(slice.at, size[0]))}`);
+  if (Math.max(...size) > THINNEST * Math.min(...size)) sides.push("not to scale");
+  return sides.join(", ");
 }
 
 /** @param {CanvasRenderingContext2D} pen @param {Box} box @param {number[]} at @param {boolean} isLine */
@@ -169,52 +218,57 @@ function drawCursor(pen, box, at, isLine) {
 }
 
 export function draw() {
-  const { model, frame } = latest;
-  if (!model || !frame || frame.generation !== model.generation || !tables[colours.value]) return;
+  const [model, frame] = [latest.model, present("frame")];
+  if (!model || !frame || !tables[colours.value]) return;
+  const [isLine, isMixed] = [frame.cells.length === 1, model.geometry === "well-mixed"];
+  const [low, high] = isLine ? history.extremes() : [frame.low, frame.high];
+  ranges = low.map((_, i) => {
+    // A scale that followed a dying population down would show it as bright as ever.
+    const size = present("scales")?.sizes[i] ?? 0;
+    const isBare = Math.abs(low[i]) < BARE * size;
+    return steadyRange(ranges[i], low[i], isBare ? Math.max(high[i], size) : high[i]);
+  });
   const sheet = blank(canvas);
   const { pen, width, em } = sheet;
-  const species = shown.value === "all" ? model.species.map((_, i) => i) : [Number(shown.value)];
-  const isLine = frame.cells.length === 1;
-  (isLine ? drawLines : drawMaps)(sheet, model, frame, species);
-  if (cursor.at) for (const { box } of panels) drawCursor(pen, box, cursor.at, isLine);
-  const sides = frame.axes.map(
-    (axis, i) =>
-      `${axis} from ${short(frame.origin[i])} to ${short(frame.origin[i] + frame.size[i])}`,
-  );
-  label(
-    pen,
-    [...sides, frame.slice].filter(Boolean).join(", "),
-    width - 4,
-    0.8 * em,
-    "right",
-    "#525c63",
-  );
-  pen.font = `600 ${1.15 * em}px system-ui, sans-serif`;
-  label(pen, `t = ${short(frame.time, 4)}`, 4, 0.8 * em);
+  const species = shown.value === "all" ? model.species.map((_, i) => i) : [shown.selectedIndex];
+  (isMixed ? drawSeries : isLine ? drawLines : drawMaps)(sheet, model, frame, species);
+  if (!isMixed) {
+    if (cursor.at) for (const { box } of panels) drawCursor(pen, box, cursor.at, isLine);
+    Object.assign(pen, { textAlign: "right", fillStyle: "#525c63" });
+    pen.fillText(whereabouts(model, frame), width - 4, 0.8 * em, width - 8 * em);
+  }
+  Object.assign(pen, { textAlign: "left", font: `600 ${1.15 * em}px system-ui, sans-serif` });
+  label(pen, `t = ${short(frame.time, digitsFor(frame.time, model.duration))}`, 4, 0.8 * em);
   canvas.dataset.time = String(frame.time);
+  canvas.dispatchEvent(new Event("drawn"));
 }
 
 on("frame", (frame) => {
-  if (frame.generation !== generation)
-    [generation, ranges, firstHighs] = [frame.generation, [], []];
-  const [low, high] = frame.cells.length === 1 ? history.add(frame) : [frame.low, frame.high];
-  firstHighs = high.map((value, i) => firstHighs[i] || Math.max(value, 0));
-  ranges = low.map((_, i) => {
-    // A scale that followed a dying population down would show it as bright as ever.
-    const isBare = Math.abs(low[i]) < BARE * firstHighs[i];
-    return steadyRange(ranges[i], low[i], isBare ? Math.max(high[i], firstHighs[i]) : high[i]);
-  });
+  if (frame.generation !== generation) [generation, ranges, hasGap] = [frame.generation, [], true];
+  if (frame.cells.length === 1) {
+    history.add(frame);
+    if (hasGap) history.recall(frame).then(draw, () => {}); // the server may have stopped
+    hasGap = false;
+  }
   draw();
 });
-on("model", ({ species }) => {
+document.addEventListener("visibilitychange", () => {
+  hasGap = true;
+});
+for (const topic of /** @type {const} */ (["scales", "trace"])) {
+  on(topic, () => latest.status?.playing || draw());
+}
+on("model", ({ species, geometry, identity: given }) => {
   /** @type {[string, string][]} */
-  const each = species.map(({ name }, i) => [String(i), name]);
+  const each = species.map(({ name }) => [`of ${name}`, name]);
   offer(shown, species.length > 1 ? [...each, ["all", "side by side"]] : each);
+  if (given !== identity && geometry === "well-mixed") shown.selectedIndex = shown.length - 1;
+  identity = given;
 });
 shown.addEventListener("change", draw);
 colours.addEventListener("change", draw);
 new ResizeObserver(draw).observe(canvas);
-fetch("colours.json").then(async (response) => {
+export const coloursLoaded = fetch("colours.json").then(async (response) => {
   for (const [name, bytes] of Object.entries(await response.json())) {
     tables[name] = new Uint32Array(Uint8Array.from(bytes).buffer);
   }

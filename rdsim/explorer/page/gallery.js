@@ -1,7 +1,7 @@
-// The menu of built-in models.
+// The menu of models: a new one, or a built-in.
 
 import { send } from "./connection.js";
-import { element, find, make } from "./dom.js";
+import { element, find, make, markMistake } from "./dom.js";
 
 const dialog = find("gallery", HTMLDialogElement);
 
@@ -17,6 +17,18 @@ function card({ name, description }) {
   return button;
 }
 
+element("new-form").addEventListener("submit", async (event) => {
+  event.preventDefault();
+  const [name, names] = ["new-name", "new-names"].map((id) => find(id, HTMLInputElement));
+  const space = find("new-space", HTMLSelectElement).value;
+  const { refusal } = await send("new", { name: name.value, species: names.value, space });
+  const culprit = refusal?.startsWith("name") ? name : names;
+  for (const box of [name, names]) markMistake(box, box === culprit ? refusal : undefined);
+  if (refusal) return;
+  dialog.close();
+  find("editor", HTMLDetailsElement).open = true;
+  document.querySelector("textarea[name$='.reaction']")?.closest("label")?.focus();
+});
 element("models").addEventListener("click", async () => {
   dialog.showModal();
   if (element("builtins").hasChildNodes()) return;

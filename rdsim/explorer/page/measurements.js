@@ -1,25 +1,34 @@
-// The totals against time, and the pattern's kind with the verdict.
+// The totals or an observable against time, and the pattern's kind with the verdict.
 
 import { Chart, colourOf } from "./chart.js";
-import { latest, on } from "./connection.js";
-import { element, find, short, write } from "./dom.js";
+import { latest, on, present } from "./connection.js";
+import { digitsFor, element, find, offer, short, write } from "./dom.js";
 
 const DWARFED = 20; // a total that is always this much smaller than another is magnified
-const APERIODIC = ["front", "pulse", "profile", "patches"];
+const APERIODIC = ["front", "pulse", "profile", "patches", "irregular"];
+/** @type {Record<string, string>} */
+const COURSES = { steady: "steady", irregular: "irregular in time", transient: "still changing" };
+/** The outcomes that say more than the shape of the field does. @type {Record<string, string>} */
+const HEADLINES = { "dying-out": "dying out", stopped: "stopped front" };
 
 const canvas = find("totals", HTMLCanvasElement);
+const column = find("column", HTMLSelectElement);
 
-function drawTotals() {
-  const { trace, model } = latest;
-  if (!trace || trace.totals.length !== model?.species.length) return;
+function drawTrace() {
+  const [trace, model] = [present("trace"), latest.model];
+  if (!trace || !model) return;
   const { times } = trace;
-  const sizes = trace.totals.map((totals) => Math.max(...totals.map(Math.abs)));
+  const observable = trace.observables[model.observables.indexOf(column.value)];
+  const names = observable ? [column.value] : model.species.map(({ name }) => name);
+  const columns = observable ? [observable] : trace.totals;
+  const sizes = columns.map((totals) => Math.max(...totals.map(Math.abs)));
   const largest = Math.max(...sizes);
   const factors = sizes.map((size) =>
     size > 0 && DWARFED * size < largest ? 10 ** Math.floor(Math.log10(largest / size)) : 1,
   );
-  const curves = trace.totals.map((totals, i) => totals.map((total) => total * factors[i]));
-  const [low, high] = [Math.min(0, ...curves.flat()), Math.max(0, ...curves.flat())];
+  const curves = columns.map((totals, i) => totals.map((total) => total * factors[i]));
+  const low = Math.min(0, ...curves.map((curve) => Math.min(...curve)));
+  const high = Math.max(0, ...curves.map((curve) => Math.max(...curve)));
   const end = times[times.length - 1];
   const chart = Chart.filling(
     canvas,
@@ -33,23 +42,24 @@ function drawTotals() {
     );
   chart.axes("t");
   chart.legend(
-    model.species.map(({ name }, i) => [
-      factors[i] > 1 ? `${name} × ${short(factors[i])}` : name,
-      colourOf(i),
-    ]),
+    names.map((name, i) => [factors[i] > 1 ? `${name} × ${short(factors[i])}` : name, colourOf(i)]),
   );
 }
 
 function showVerdict() {
   const { pattern, verdict, failure, since, until, warnings } = latest.verdict ?? {};
+  const clock = (/** @type {number} */ t) => short(t, digitsFor(t, latest.model?.duration ?? 1));
+  const isMixed = latest.model?.geometry === "well-mixed" && pattern?.kind === "uniform";
   const measures = [
+    pattern?.period ? `period ${short(pattern.period, 4)}` : COURSES[pattern?.regime ?? ""],
     pattern?.wavelength &&
       !APERIODIC.includes(pattern.kind) &&
       `wavelength ${short(pattern.wavelength)}`,
     pattern?.front_speed && `speed ${short(pattern.front_speed)}`,
-    until && `t ${short(since ?? 0)}–${short(until)}`,
+    until && `t = ${clock(since ?? 0)} to ${clock(until)}`,
   ];
-  write("kind", pattern?.kind ?? (failure ? "No verdict" : "Watching…"));
+  const kind = HEADLINES[verdict?.outcome ?? ""] ?? (isMixed ? "well mixed" : pattern?.kind);
+  write("kind", kind ?? (failure ? "No verdict" : "Watching…"));
   write("measures", measures.filter(Boolean).join(", "));
   write("verdict-text", verdict?.text ?? failure ?? "");
   write("warnings", [...(latest.status?.warnings ?? []), ...(warnings ?? [])].join(" "));
@@ -57,7 +67,14 @@ function showVerdict() {
   element("verdict").classList.toggle("bad", verdict?.agrees === false);
 }
 
-on("trace", drawTotals);
+on("model", ({ observables }) =>
+  offer(column, [
+    ["", "totals"],
+    ...observables.map((name) => /** @type {[string, string]} */ ([name, name])),
+  ]),
+);
+column.addEventListener("change", drawTrace);
+on("trace", drawTrace);
 on("verdict", showVerdict);
 on("status", showVerdict);
-new ResizeObserver(drawTotals).observe(canvas);
+new ResizeObserver(drawTrace).observe(canvas);

@@ -1,7 +1,7 @@
 // A slider and a number box for each parameter.
 
 import { latest, on, send } from "./connection.js";
-import { element, make, markMistake } from "./dom.js";
+import { element, fill, make, markMistake } from "./dom.js";
 
 const NOTCHES = 200;
 
@@ -9,29 +9,14 @@ const NOTCHES = 200;
 const controls = new Map();
 let builtFor = "";
 
-/**
- * From zero to about twice the scenario's value, or further if the value lies beyond.
- * @param {HTMLInputElement} slider
- * @param {number} value
- * @param {number} usual
- */
-function fit(slider, value, usual) {
-  if (!slider.max || value < Number(slider.min) || value > Number(slider.max)) {
-    const reach = Number((2 * Math.max(Math.abs(usual), Math.abs(value))).toPrecision(1)) || 1;
-    slider.min = String(Math.min(usual, value) < 0 ? -reach : 0);
-    slider.max = String(reach);
-    slider.step = (reach / NOTCHES).toPrecision(3);
-  }
-  slider.value = String(value);
-}
-
 function showValues() {
-  if (!latest.parameters) return;
-  const { values, defaults } = latest.parameters;
+  const { values = {}, ranges = {} } = latest.parameters ?? {};
   for (const [name, { slider, box, pending }] of controls) {
     if (pending || !Object.hasOwn(values, name)) continue;
-    fit(slider, values[name], defaults[name]);
-    if (document.activeElement !== box) box.value = String(Number(values[name].toPrecision(10)));
+    const [min, max] = ranges[name];
+    Object.assign(slider, { min, max, step: (max / NOTCHES).toPrecision(3), value: values[name] });
+    const isTyping = document.activeElement === box && box.value !== box.dataset.applied;
+    if (!isTyping) fill(box, values[name]);
   }
 }
 
@@ -47,16 +32,22 @@ function row({ name, meaning }) {
   const control = { slider, box, pending: 0 };
   controls.set(name, control);
   /** @param {number} value */
-  const set = async (value) => {
+  const set = async (value, how = {}) => {
     control.pending++;
-    const { refusal } = await send("parameters", { values: { [name]: value } });
+    box.dataset.applied = box.value;
+    const { refusal } = await send("parameters", { values: { [name]: value }, ...how });
     control.pending--;
     markMistake(box, refusal);
     showValues();
   };
+  let continues = false; // one drag is one step of the history
   slider.addEventListener("input", () => {
-    box.value = slider.value;
-    set(slider.valueAsNumber);
+    fill(box, slider.valueAsNumber);
+    set(slider.valueAsNumber, { bySlider: true, continues });
+    continues = true;
+  });
+  slider.addEventListener("change", () => {
+    continues = false;
   });
   box.addEventListener("change", () => set(box.valueAsNumber));
   const words = [make("b", {}, name), make("span", { className: "quiet" }, meaning)];
@@ -64,13 +55,18 @@ function row({ name, meaning }) {
   return make("div", { className: "parameter" }, label, slider, box);
 }
 
-on("model", ({ name, parameters }) => {
-  const subject = JSON.stringify([name, parameters]);
+on("model", ({ identity, parameters }) => {
+  const subject = JSON.stringify([identity, parameters]);
   if (subject === builtFor) return;
   builtFor = subject;
   controls.clear();
-  element("parameters").replaceChildren(...parameters.map(row));
+  const idle = parameters.filter(({ isIdle }) => isIdle);
+  element("parameters").replaceChildren(...parameters.filter(({ isIdle }) => !isIdle).map(row));
+  element("idle-parameters").replaceChildren(...idle.map(row));
+  element("idle").hidden = !idle.length;
 });
-on("parameters", showValues);
-// The values may be the same as before, and then no message brings them to the new controls.
-on("answer", showValues);
+on("parameters", () => {
+  // A refused value has been put back, so its message is of no use after the next change.
+  for (const { box } of controls.values()) markMistake(box, undefined);
+  showValues();
+});

@@ -2,8 +2,8 @@
 
 /** @import { Frame, Plane, Point, Range } from "./protocol" */
 
-import { blank, Chart, colourOf, INK } from "./chart.js";
-import { decoder, latest, on, send } from "./connection.js";
+import { blank, Chart, colourOf, GREY, INK } from "./chart.js";
+import { decoder, latest, on, present, send } from "./connection.js";
 import { element, find, offer, short, write } from "./dom.js";
 
 const MOST_DOTS = 1500;
@@ -27,12 +27,13 @@ function rateAt(curve, u) {
 function drawCloud(chart, { pair, rate }, frame) {
   const [first, second] = pair.map((species) => decoder(frame, species));
   const count = frame.levels[0].length;
-  chart.pen.fillStyle = "#1c222660";
+  const side = count > 1 ? 2.5 : 7;
+  chart.pen.fillStyle = count > 1 ? "#1c222660" : INK;
   for (let dot = 0; dot < Math.min(count, MOST_DOTS); dot++) {
     const cell = count > MOST_DOTS ? Math.floor(((dot * GOLDEN) % 1) * count) : dot;
     const x = first(frame.levels[pair[0]][cell]);
     const y = second ? second(frame.levels[pair[1]][cell]) : rate ? rateAt(rate, x) : 0;
-    chart.pen.fillRect(chart.x(x) - 1.25, chart.y(y) - 1.25, 2.5, 2.5);
+    chart.pen.fillRect(chart.x(x) - side / 2, chart.y(y) - side / 2, side, side);
   }
 }
 
@@ -46,15 +47,9 @@ function rateRange({ rate }) {
 }
 
 function draw() {
-  const { theory, frame, model } = latest;
-  const plane = theory?.plane;
+  const [model, frame, plane] = [latest.model, present("frame"), present("theory")?.plane];
   drawnAt = performance.now();
-  if (
-    !plane ||
-    !model ||
-    theory.generation !== model.generation ||
-    frame?.generation !== model.generation
-  ) {
+  if (!plane || !model || !frame) {
     blank(canvas);
     return;
   }
@@ -68,6 +63,12 @@ function draw() {
     chart.zeroLine();
     chart.line(plane.rate, colourOf(0));
   }
+  const orbit = plane.rate ? [] : (present("trace")?.orbit ?? []);
+  chart.line(
+    orbit.map((state) => [state[plane.pair[0]], state[plane.pair[1]]]),
+    GREY,
+    1,
+  );
   chart.clipped(() => {
     drawCloud(chart, plane, frame);
     for (const { at, stable, isReference } of plane.equilibria) {
@@ -81,7 +82,8 @@ function draw() {
   /** @type {[string, string][]} */
   const legend = plane.nullclines.map((_, i) => [`${names[i]}′ = 0`, colourOf(plane.pair[i])]);
   const hasStates = plane.equilibria.length > 0;
-  chart.legend([...legend, [hasStates ? "● stable  ○ not  ∴ cells" : "∴ cells", INK]]);
+  const dots = model.geometry === "well-mixed" ? "■ now" : "∴ cells";
+  chart.legend([...legend, [hasStates ? `● stable  ○ not  ${dots}` : dots, INK]]);
 }
 
 on("theory", ({ plane }) => {
@@ -91,6 +93,7 @@ on("theory", ({ plane }) => {
   for (const [i, species] of plane?.pair.entries() ?? []) choices[i].selectedIndex = species;
   draw();
 });
+on("trace", draw);
 on("frame", () => {
   if (!latest.status?.playing || performance.now() - drawnAt > GAP) draw();
 });

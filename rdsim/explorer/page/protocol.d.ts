@@ -3,20 +3,25 @@
 export type Range = [number, number];
 export type Point = [number, number];
 
+/** `identity` changes when another model is opened, and not when this one is edited. */
 export interface Model {
   generation: number;
+  identity: number;
+  geometry: "cartesian" | "cylindrical" | "spherical" | "well-mixed";
+  unit: string | null;
+  duration: number;
+  observables: string[];
   name: string;
   description: string;
   species: { name: string; meaning: string; signed: boolean }[];
-  parameters: { name: string; meaning: string }[];
+  parameters: { name: string; meaning: string; isIdle: boolean }[];
   mathml: string;
   formulas: Record<string, string>;
 }
 
 export interface Parameters {
   values: Record<string, number>;
-  defaults: Record<string, number>;
-  text: string;
+  ranges: Record<string, Range>;
 }
 
 export interface Status {
@@ -25,7 +30,9 @@ export interface Status {
   slice: { axis: number; position: number };
   method: string;
   warnings: string[];
-  failure: { text: string; back: number } | null;
+  failure: { text: string; back: string | null } | null;
+  undo: string | null;
+  redo: string | null;
 }
 
 /** `generation` rises with each new start, and `answered` is the last message that had effect. */
@@ -39,11 +46,20 @@ export interface Frame {
   size: number[];
   origin: number[];
   axes: string[];
-  slice: string | null;
+  slice: { axis: string; at: number } | null;
   levels: Uint16Array[];
 }
 
+/** Each species' typical size, by which colours, axes and the brush go. */
+export interface Scales {
+  generation: number;
+  sizes: number[];
+}
+
 export interface Trace {
+  generation: number;
+  observables: number[][];
+  orbit: number[][] | null;
   times: number[];
   totals: number[][];
   spectrum: { k2: number[]; share: number[]; peak: number } | null;
@@ -80,8 +96,14 @@ export interface Verdict {
   since?: number;
   until?: number;
   failure?: string;
-  pattern?: { kind: string; wavelength: number | null; front_speed: number | null };
-  verdict?: { agrees: boolean | null; text: string };
+  pattern?: {
+    kind: string;
+    wavelength: number | null;
+    front_speed: number | null;
+    regime: string | null;
+    period: number | null;
+  };
+  verdict?: { outcome: string; agrees: boolean | null; text: string };
   warnings?: string[];
 }
 
@@ -90,6 +112,8 @@ export interface Answer {
   to: string | null;
   notice?: string | null;
   refusal?: string;
+  present?: string;
+  text?: string;
 }
 
 export interface Topics {
@@ -97,6 +121,8 @@ export interface Topics {
   parameters: Parameters;
   status: Status;
   frame: Frame;
+  scales: Scales;
+  preferences: { choices: string };
   trace: Trace;
   theory: Theory;
   verdict: Verdict;
