@@ -21,6 +21,8 @@ _REAL = 1e-7  # an eigenvalue whose imaginary part is a smaller share of it is r
 _NEARBY = 4  # times the cells' reach: equilibria within it are brought into view
 _MARGIN = 0.04
 GONE = 0.02  # of a species' size: below it, the phase plane shows all the equilibria
+# The outcomes of a verdict that say more than the shape of the field does.
+_HEADLINES = {"dying-out": "dying out", "stopped": "stopped front"}
 
 _latest: dict[tuple[int, bool], Theory] = {}
 
@@ -69,7 +71,19 @@ def verdict_view(
     warnings = density_warnings(frames, first.model)  # without the trace, none is about the start
     frames.trace.append(np.column_stack([rows[:, 0] - first.time, rows[:, 1:]]))
     found = measurements(frames, _theory(episode, first, is_own_start), "completed")
-    return found | {"warnings": warnings, "since": first.time, "until": first.time + states[-1][0]}
+    pattern, grid = found["pattern"], first.grid
+    is_hollow = pattern["euler_characteristic"] == 0 and grid.periodic == (False, False)
+    name = _HEADLINES.get(found["verdict"]["outcome"], pattern["kind"])
+    if name == "pulse" and is_hollow:
+        name = "travelling ring"
+    elif name == "uniform" and frames.is_well_mixed:
+        name = "well mixed"
+    return found | {
+        "headline": name,
+        "warnings": warnings,
+        "since": first.time,
+        "until": first.time + states[-1][0],
+    }
 
 
 def _levels(theory: Theory) -> Array:

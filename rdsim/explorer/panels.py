@@ -131,7 +131,7 @@ class Panels:
         about = (number, episode.first, episode.is_own_start)
         self._theorist.outdate(number)
         self._judge.outdate(number)
-        if self._follow(episode.extremes) or self._is_due["theory"]:
+        if self._follow(self._occupied) or self._is_due["theory"]:
             view = (self._pair, self._reach, self.record.peaks)
             self._theorist.submit(number, analyses.theory_view, *about, *view)
             self._is_due["theory"] = False
@@ -178,6 +178,14 @@ class Panels:
             "orbit": orbit,
             "spectrum": views.spectrum_view(moment),
         }
+
+    @property
+    def _occupied(self) -> Array:
+        """Each species' least and greatest value in what the phase plane shows."""
+        if self.episode.first.model.domain:
+            return self.episode.extremes
+        orbit = self.episode.trace.of("mean")[-_ORBIT_ROWS:]
+        return np.array([orbit.min(axis=0), orbit.max(axis=0)])
 
     def _follow(self, extremes: Array) -> bool:
         """Return whether the cells have left the phase plane, or shrunk into a corner of it."""

@@ -6,6 +6,10 @@ from numpy.typing import NDArray
 _FLAT = 1e-3  # a field whose range is no more than this part of its size is uniform
 _PATTERN_CHANGE = 0.05  # of the standard deviation
 _VANISHED = 1e-6  # of the greatest size that it has had
+_FURTHER = 0.02  # of the change so far: a front that would make less in as long again has stopped
+_LEAST_GROUND = 0.02  # the share of the habitat that it must have crossed, and have left ahead
+_UNTOUCHED = 0.01  # of the range
+_MOST_GAIN = 10  # times the range
 _ROUND_OFF = 1e-11  # of its size: a spread below this is not a disturbance
 
 
@@ -23,6 +27,24 @@ def has_vanished(field: NDArray[np.float64], scale: float, signed: bool) -> bool
     """Return whether next to nothing is left of a field that once had the size ``scale``."""
     low, high = extremes(field)
     return (max(-low, high) if signed else high) <= _VANISHED * scale
+
+
+def has_stopped(
+    field: NDArray[np.float64], first: NDArray[np.float64], change_to_come: float
+) -> bool:
+    """Return whether a front has gained ground since the ``first`` field, and come to rest with
+    untouched ground ahead. ``change_to_come`` is the mean change in as long again at its pace.
+    """
+    known, (low, high) = np.isfinite(field), extremes(field)
+    field, gain = field[known], (field - first)[known]
+    if np.abs(gain).max() > _MOST_GAIN * (high - low):  # it has faded away, or filled the habitat
+        return False
+    crossed = np.abs(gain) > (high - low) / 2
+    if crossed.mean() < _LEAST_GROUND or change_to_come > _FURTHER * np.abs(gain).mean():
+        return False
+    before = np.median((field - gain)[crossed])
+    is_ahead = np.maximum(np.abs(field - before), np.abs(gain)) < _UNTOUCHED * (high - low)
+    return bool(is_ahead.mean() >= _LEAST_GROUND)
 
 
 def is_stationary(

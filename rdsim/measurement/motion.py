@@ -1,6 +1,5 @@
 """The kind of pattern in a run, from how the last frame came about as well as how it looks."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -48,8 +47,7 @@ def in_motion(appearance: Appearance, history: History, known: Circumstances) ->
         return pattern
     if kind is None:
         return appearance.periodic_pattern
-    count = appearance.layout.count if kind == "patches" else None
-    return dataclasses.replace(pattern, kind=kind, count=count)
+    return appearance.named(kind)
 
 
 def _kind(appearance: Appearance, history: History, known: Circumstances) -> str | None:
@@ -74,9 +72,13 @@ def _kind(appearance: Appearance, history: History, known: Circumstances) -> str
             is_lone = still == "patches" and appearance.layout.count == 1
             return still if is_lone and not appearance.is_broad else None
         is_scattered = known.diffuse_alike and still != "stripes" and still != "squares"
-        if not (appearance.is_broad or (is_scattered and appearance.layout.has_background)):
-            return still
-        still = still if appearance.is_broad else "patches"
+        if not appearance.is_broad and is_scattered and appearance.layout.has_background:
+            still = "patches"
+        elif not appearance.is_broad:
+            # At some radii a lone ring has the spectrum of stripes.
+            is_lone = appearance.layout.has_background and appearance.layout.count <= _MOST_FRONTS
+            front = known.front() if is_lone else None
+            return front.kind if front and front.has_travelled and front.crests == 1 else still
     layout = appearance.layout
     if known.is_stationary and known.is_forced():
         return "profile"

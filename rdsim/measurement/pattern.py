@@ -83,7 +83,8 @@ class Pattern(Presentable):
         mean: Of the cells that have a value.
         amplitude: Half the range.
         k2_peak: The squared wavenumber at the peak of the radial spectrum.
-        wavelength: 2π over that wavenumber.
+        wavelength: 2π over that wavenumber. Where a spiral has few turns, both come from the
+            distance between its arms.
         count: The number of round spots or holes, of stripes on a line, or of patches.
         skewness: Of the values: positive for spots, negative for holes.
         euler_characteristic: Of the high ground: its pieces less its holes.
@@ -222,5 +223,27 @@ class Appearance:
         found = self.pattern
         may_turn = found.kind in ("irregular", "patches") or "stripes" in found.kind
         if may_turn and has_spiral(self._field, self._grid, found.wavelength or 0.0):
-            return dataclasses.replace(found, kind="spirals", count=None)
+            return self.named("spirals")
         return found
+
+    def named(self, kind: str) -> Pattern:
+        """Return the pattern as one of a kind that its spectrum alone does not show."""
+        count = self.layout.count if kind == "patches" else None
+        found = dataclasses.replace(self.pattern, kind=kind, count=count)
+        if not (kind == "spirals" and self.is_broad and self._field.ndim == 2):
+            return found
+        # The peak is then that of a swing of the whole habitat, and not that of the arms.
+        spacing = _crest_spacing(self._field, self._grid)
+        if spacing > max(self._grid.size):
+            return dataclasses.replace(found, k2_peak=None, wavelength=None)
+        return dataclasses.replace(found, k2_peak=(2 * math.pi / spacing) ** 2, wavelength=spacing)
+
+
+def _crest_spacing(field: NDArray[np.float64], grid: Grid) -> float:
+    """Return twice the area over the length of the contour at the mean, by Crofton's formula."""
+    sides = np.sign(field - np.nanmean(field))
+    crossings = [np.sum(np.abs(np.diff(sides, axis=axis)) > 1) for axis in (0, 1)]
+    length = math.pi / 4 * float(np.dot(crossings, grid.spacing))
+    return (
+        2 * int(np.isfinite(field).sum()) * math.prod(grid.spacing) / length if length else math.inf
+    )

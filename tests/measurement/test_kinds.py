@@ -5,7 +5,9 @@ import scipy.ndimage
 import rdsim
 from measurement import corpus
 from rdsim.measurement.lattices import _interpolated
+from rdsim.measurement.pattern import Appearance
 from rdsim.measurement.shapes import squared_depths
+from rdsim.model.grid import Grid
 from support import model, quiet
 
 X = np.arange(120) + 0.5
@@ -131,3 +133,43 @@ def test_nine_in_ten_simulated_fields_get_their_kind(name):
     results = corpus.classified(name)
     wrong = {field: kinds for field, kinds in results.items() if kinds[0] != kinds[1]}
     assert len(results) >= 40 and len(wrong) <= len(results) / 10, wrong
+
+
+@pytest.mark.parametrize(
+    ("obstacle", "stops"),
+    [
+        ({"domain.mask": "max(abs(x - 24) > 1, abs(y - 8) < 0.6)"}, True),
+        ({"domain.mask": "abs(x - 24) > 1"}, True),
+        ({"m": "0.25 + 0.5*(x > 24)"}, True),
+        ({"domain.mask": "max(abs(x - 24) > 1, abs(y - 8) < 6)"}, False),
+    ],
+    ids=["narrow gap", "closed wall", "hostile ground", "wide gap"],
+)
+@pytest.mark.slow
+def test_a_front_that_is_held_up_has_stopped(obstacle, stops):
+    setting = {"domain.size": [40, 16], "domain.cells": [100, 40], "species.N.initial": "x < 4"}
+    changes = setting | obstacle | {"time.end": 160, "solver.order": 2, "solver.tolerance": 1e-4}
+    summary = quiet(rdsim.load("allee-invasion", **changes)).summary
+    assert (summary["verdict"]["outcome"] == "stopped") == stops
+    assert summary["pattern"]["front_speed"] == (0 if stops else pytest.approx(0.354, rel=0.05))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("end", [36, 58])
+def test_a_fading_release_is_dying_out(end):
+    scenario = rdsim.load("allee-failed-invasion", **{"time.end": end, "domain.cells": 64})
+    assert quiet(scenario).summary["verdict"]["outcome"] == "dying-out"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("end", [27, 33, 39])
+def test_a_ring_is_a_pulse_at_every_radius(end):
+    scenario = rdsim.load("epidemic", **{"time.end": end, "domain.cells": 128})
+    assert quiet(scenario).summary["pattern"]["kind"] == "pulse"
+
+
+def test_a_spirals_wavelength_is_that_of_its_arms_beside_a_swing_of_the_whole_habitat():
+    field = np.cos(R / 5 - ANGLE) + 0.9 * np.cos(np.pi * X / 120)
+    appearance = Appearance(field, Grid((120, 100), (120, 100), (False, False)))
+    assert appearance.pattern.wavelength > 120
+    assert appearance.named("spirals").wavelength == pytest.approx(10 * np.pi, rel=0.15)

@@ -57,6 +57,8 @@ def test_equations_as_people_write_them(text, expected):
         ("1 - uv", "Write u*v", 4),
         ("alpah*u", "Did you mean 'alpha'?", 0),
         ("Exp(u)", "Did you mean 'exp'?", 0),
+        ("F(1-u)", "write F*(...)", 0),
+        ("0.04, k = 0.06", "a line of its own", 4),
         ("0,5*u", "Write 0.5", 1),
         ("u*(1 - u", "never closed", 2),
         ("u *", "is missing", 3),

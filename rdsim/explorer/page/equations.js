@@ -12,9 +12,9 @@ const SMALLEST_TYPE = 0.7; // of the usual size, before a long equation scrolls 
 const CAPTIONS = {
   name: "Name",
   description: "Description",
-  "domain.size": "Size of the domain",
+  "domain.size": "Domain size",
   "domain.cells": "Cells",
-  "time.end": "Time at the end, which sets the speed",
+  "time.end": "End time",
 };
 
 const form = find("formulas-form", HTMLFormElement);
@@ -73,10 +73,12 @@ function fitBoxes() {
 
 /** @param {HTMLTextAreaElement} box @param {boolean} mayRemove Whether there is another species. */
 function labelled(box, mayRemove) {
-  const label = make("label", { className: "formula" }, caption(box.name), box);
+  const className = /\.(reaction|equation)$/.test(box.name) ? "formula" : "formula brief";
+  const label = make("label", { className }, caption(box.name), box);
   const [table, name] = box.name.split(".");
   if (table !== "meanings") return label;
-  const remove = make("button", { type: "button", hidden: !mayRemove }, `Remove ${name}`);
+  const remove = make("button", { type: "button", hidden: !mayRemove }, "×");
+  remove.title = remove.ariaLabel = `Remove ${name}`;
   remove.addEventListener("click", () => apply(name));
   return make("div", { className: "species" }, label, remove);
 }

@@ -8,8 +8,6 @@ const DWARFED = 20; // a total that is always this much smaller than another is 
 const APERIODIC = ["front", "pulse", "profile", "patches", "irregular"];
 /** @type {Record<string, string>} */
 const COURSES = { steady: "steady", irregular: "irregular in time", transient: "still changing" };
-/** The outcomes that say more than the shape of the field does. @type {Record<string, string>} */
-const HEADLINES = { "dying-out": "dying out", stopped: "stopped front" };
 
 const canvas = find("totals", HTMLCanvasElement);
 const column = find("column", HTMLSelectElement);
@@ -47,9 +45,8 @@ function drawTrace() {
 }
 
 function showVerdict() {
-  const { pattern, verdict, failure, since, until, warnings } = latest.verdict ?? {};
+  const { headline, pattern, verdict, failure, since, until, warnings } = latest.verdict ?? {};
   const clock = (/** @type {number} */ t) => short(t, digitsFor(t, latest.model?.duration ?? 1));
-  const isMixed = latest.model?.geometry === "well-mixed" && pattern?.kind === "uniform";
   const measures = [
     pattern?.period ? `period ${short(pattern.period, 4)}` : COURSES[pattern?.regime ?? ""],
     pattern?.wavelength &&
@@ -58,8 +55,7 @@ function showVerdict() {
     pattern?.front_speed && `speed ${short(pattern.front_speed)}`,
     until && `t = ${clock(since ?? 0)} to ${clock(until)}`,
   ];
-  const kind = HEADLINES[verdict?.outcome ?? ""] ?? (isMixed ? "well mixed" : pattern?.kind);
-  write("kind", kind ?? (failure ? "No verdict" : "Watching…"));
+  write("kind", headline ?? (failure ? "No verdict" : "Watching…"));
   write("measures", measures.filter(Boolean).join(", "));
   write("verdict-text", verdict?.text ?? failure ?? "");
   write("warnings", [...(latest.status?.warnings ?? []), ...(warnings ?? [])].join(" "));

@@ -93,6 +93,7 @@ export interface Theory {
 }
 
 export interface Verdict {
+  headline?: string;
   since?: number;
   until?: number;
   failure?: string;
@@ -103,7 +104,7 @@ export interface Verdict {
     regime: string | null;
     period: number | null;
   };
-  verdict?: { outcome: string; agrees: boolean | null; text: string };
+  verdict?: { agrees: boolean | null; text: string };
   warnings?: string[];
 }
 

@@ -27,6 +27,7 @@ from rdsim_kernels.trees import ELEMENTARY, Tree, number
 
 MAX_LENGTH = 5000
 MAX_NESTING = 32
+_SYMBOL_LETTERS = 2  # an unknown name this short is a parameter sooner than a misspelt function
 
 _ARITY = dict.fromkeys((*ELEMENTARY, "ln", "heaviside"), 1) | {"min": 2, "max": 2, "where": 3}
 _BINARY = {"+": "add", "-": "sub", "*": "mul", "/": "div"}
@@ -205,6 +206,11 @@ class _Parser(Cursor):
                 " A weighted mean needs its entry in [kernels]." if "delay" in self.arity else ""
             )
             hint = suggest(token.text, self.arity)
+            if len(token.text) <= _SYMBOL_LETTERS or not hint.startswith("Did you mean"):
+                factor = (
+                    f"If it is a factor, declare it as a parameter and write {token.text}*(...)."
+                )
+                hint = factor if len(token.text) <= _SYMBOL_LETTERS else f"{factor} {hint}"
             self.fail(token, f"unknown function '{token.text}'. {hint}{kernel}")
         self.fail(
             token,
@@ -256,6 +262,8 @@ class _Parser(Cursor):
         if token.kind in ("number", "name", "(", "√"):
             left, right = self.text[: token.start].rstrip(), self.text[token.start :]
             self.fail(token, f"a multiplication sign is missing. Write {left[-20:]}*{right[:20]}")
+        if token.kind == "," and re.match(r",\s*\w+\s*=(?!=)", self.text[token.start :]):
+            self.fail(token, "another name is given a value here. Give each on a line of its own")
         if token.kind == "," and before.kind == "number":
             self.fail(token, "a comma is not a decimal mark here. Write 0.5, not 0,5")
         if token.kind == ")":

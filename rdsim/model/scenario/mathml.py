@@ -140,7 +140,8 @@ def _render(tree: Tree, names: tuple[str, ...], least_binding: int = _COMPARISON
         # Side by side, 3 and 2^u would read as 32^u, and 2 and 1/3 as a mixed fraction.
         second = part(2, _PRODUCT)
         is_numeral = re.sub("<[^>]*>", "", second)[0].isdigit()
-        text = part(1, _PRODUCT) + ("<mo>·</mo>" if is_numeral else _THIN_SPACE) + second
+        binding = _SUM if _has_leading_minus(tree) else _PRODUCT  # (−u) v is written −u v
+        text = part(1, binding) + ("<mo>·</mo>" if is_numeral else _THIN_SPACE) + second
     elif kind == "div":
         text = f"<mfrac>{part(1)}{part(2)}</mfrac>"
     elif kind == "pow":
@@ -150,6 +151,12 @@ def _render(tree: Tree, names: tuple[str, ...], least_binding: int = _COMPARISON
     else:
         text = f"<mi>{kind}</mi>" + _brackets("<mo>,</mo>".join(map(part, range(1, len(tree)))))
     return _brackets(text) if binding < least_binding else f"<mrow>{text}</mrow>"
+
+
+def _has_leading_minus(tree: Tree) -> bool:
+    if tree[0] == "mul":
+        return _has_leading_minus(tree[1])
+    return bool(tree[0] == "neg" or (tree[0] == "number" and tree[1] < 0))
 
 
 def _number(value: float) -> tuple[str, int]:

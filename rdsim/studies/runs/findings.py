@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rdsim.measurement.change import has_vanished, is_flat, is_stationary
+from rdsim.measurement.change import has_stopped, has_vanished, is_flat, is_stationary
 from rdsim.measurement.fronts import Front, find_circling_pulse, find_front
 from rdsim.measurement.history import History
 from rdsim.measurement.motion import Circumstances, in_motion
@@ -391,6 +391,27 @@ class Findings:
             return front
         return self._find_front(may_stand=True) if kind == "front" else None
 
+    @functools.cached_property
+    def front_has_stopped(self) -> bool:
+        """Whether a front that once advanced is held up, as by a narrow gap or hostile ground."""
+        history, times = self._history, self._history.times
+        kind = self.pattern.kind
+        has_spread = kind in ("profile", "patches") and self.invasion and not self.theory.band
+        if not (kind == "front" or has_spread) or len(times) < 2 or self._has_recurring_events:
+            return False
+        step = float(np.nanmean(np.abs(self.last[0] - history.field(-2))))
+        pace = min(step / (times[-1] - times[-2]), self._rate)
+        return has_stopped(self.last[0], history.field(0), pace * times[-1])
+
+    @property
+    def is_fading(self) -> bool:
+        """Whether the first species is a population that has all but gone, and still falls."""
+        if self.scenario.species[0].signed or len(self._history.times) < 2:
+            return False
+        now, before = self.last[0], self._history.field(-2)
+        falls = np.nanmax(now) < np.nanmax(before) and np.nansum(now) < np.nansum(before)
+        return bool(falls and np.nanmax(now) < NEAR * self.scales[0] and not self.is_recovering(0))
+
     @property
     def _began_with_release(self) -> bool:
         """Whether some species was at first absent from most of the habitat."""
@@ -420,6 +441,9 @@ class Findings:
         pattern = self.pattern
         entries = pattern.to_dict() | {"in_band": self.is_in_band(pattern.k2_peak)}
         front = self.front
+        if self.front_has_stopped:
+            speeds = ("front_speed", "front_speed_uncertainty", "front_late_speed")
+            return entries | {"ranges": self._ranges()} | dict.fromkeys(speeds, 0.0)
         return entries | {
             "ranges": self._ranges(),
             "front_speed": front and front.speed,

@@ -23,6 +23,12 @@ def judge(findings: Findings) -> Verdict:
         return Verdict("undisturbed", None, "No verdict: the initial state is zero everywhere.")
     if findings.frames.is_well_mixed:
         return _of_kinetics(findings)
+    name = findings.scenario.species_names[0]
+    if findings.front_has_stopped:
+        text = f"The front of {name} has stopped, short of a part of the habitat."
+        if findings.front:
+            text += f" While its way was free, its speed was {abs(findings.front.speed):.3g}."
+        return Verdict("stopped", None, text)
     front = judge_front(findings)
     if front is not None and findings.front is not None and findings.front.is_present:
         return front
@@ -36,12 +42,25 @@ def judge(findings: Findings) -> Verdict:
         )
     else:
         verdict = _of_state(Case(findings, state))
+    if verdict.agrees is None and _is_dying_out(findings, state):
+        text = f"{name} is dying out: it is below {NEAR:.0%} of its greatest density, and falling."
+        return Verdict("dying-out", None, text)
     if front is None or front.outcome not in ("pulled", "pushed", "wrong-speed"):
         return verdict
     # A front that has crossed the habitat says more than the uniform state that it has left.
     formed_pattern = verdict.agrees is not None and verdict.outcome != "stable"
     failed = verdict.outcome == "extinct" and front.agrees is None
     return verdict if formed_pattern or failed else front
+
+
+def _is_dying_out(findings: Findings, state: Equilibrium | None) -> bool:
+    """Whether the first species fades, and no other species, season or past can bring it back."""
+    kind = findings.scenario.kind
+    if findings.pattern.kind == "extinct" or kind.has_events or kind.is_forced or kind.has_noise:
+        return False
+    is_absent = state is not None and state.stable and not next(iter(state.state.values()))
+    is_alone = len(findings.last) == 1 and not kind.has_delay
+    return (is_absent or is_alone) and findings.is_fading
 
 
 def _of_kinetics(findings: Findings) -> Verdict:
