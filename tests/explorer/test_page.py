@@ -23,6 +23,22 @@ pytestmark = pytest.mark.slow
 
 MARKUP = "<img src=x onerror=\"document.title='run'\"><b>bold</b>"
 REACTION = 'textarea[name="species.u.reaction"]'
+# Notes the texts that each canvas shows, and any that reaches beyond its edge.
+RECORD_LABELS = """
+    window.cutOff = [];
+    const pen = CanvasRenderingContext2D.prototype, { fillText, setTransform } = pen;
+    pen.setTransform = function (...matrix) {
+        this.canvas.labels = [];
+        setTransform.apply(this, matrix);
+    };
+    pen.fillText = function (text, x, y, most = Infinity) {
+        const width = Math.min(this.measureText(text).width, most);
+        const left = x - width * ({ right: 1, center: 0.5 }[this.textAlign] ?? 0);
+        const room = this.canvas.clientWidth;
+        if (room && (left < -1 || left + width > room + 1)) cutOff.push(text);
+        this.canvas.labels.push(text);
+        fillText.apply(this, arguments);
+    };"""
 
 
 @pytest.fixture(scope="module")
@@ -55,6 +71,7 @@ def visit(chromium):
         page.set_default_timeout(120_000)
         page.on("pageerror", lambda error: errors.append(str(error)))
         page.on("request", lambda request: url in request.url or strays.append(request.url))
+        page.add_init_script(RECORD_LABELS)
         page.goto(url)
         page.wait_for_selector("#field[data-time]")
         return page
@@ -66,13 +83,27 @@ def visit(chromium):
 
 
 def middle(page):
-    box = page.locator("#field").bounding_box()
-    return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+    area = page.locator("#field").bounding_box()
+    return area["x"] + area["width"] / 2, area["y"] + area["height"] / 2
 
 
 def pause(page):
     page.click("#play")
     page.wait_for_selector("#play:text-is('Play')")
+
+
+def labels(page, canvas):
+    return page.evaluate(f"document.getElementById('{canvas}').labels ?? []")
+
+
+def box(key):
+    return f'textarea[name="{key}"]'
+
+
+def open_builtin(page, name):
+    page.click("#models")
+    page.click(f"button[name={name}]")
+    page.wait_for_selector(f"#name:text-is('{name}')")
 
 
 def picture(page):
@@ -142,6 +173,140 @@ def test_an_equation_is_edited_wrongly_and_rightly(start, visit, pond, until, ex
     until(lambda: abs(explorer.state["u"] - 3).max() < 0.01)
 
 
+def test_boxes_sliders_and_the_scenario_are_one_model_with_one_history(
+    start, visit, pond, until, expect
+):
+    explorer = start(pond)
+    page = visit(explorer.url)
+    whole = page.locator("#scenario")
+    page.click("#editor > summary")
+    page.click("#whole > summary")
+    expect(whole).to_have_value(re.compile("end = 50"))
+    whole.fill(whole.input_value().replace("end = 50", "end = 70  # days"))
+    page.fill(REACTION, "r*u*(2 - u)")
+    page.press(REACTION, "Enter")
+    page.fill(box("description"), "a draft")
+    page.locator("#slider-d").fill("0.25")
+    expect(whole).to_have_value(re.compile(r"\(2 - u\).*d = 0.25.*70  # days", re.DOTALL))
+    page.click("#scenario-form button")
+    expect(page.locator(box("time.end"))).to_have_value("70")
+    expect(page.locator(box("description"))).to_have_value("a draft")
+    assert explorer.scenario.parameters["d"] == 0.25 and "(2 - u)" in explorer.scenario.to_toml()
+
+    page.select_option("#mode", "wall")
+    x, y = middle(page)
+    page.mouse.move(x, page.locator("#field").bounding_box()["y"] + 2)  # above the habitat
+    page.mouse.down()
+    page.mouse.move(x, y, steps=3)
+    page.mouse.up()
+    until(lambda: np.isnan(explorer.state["u"][17:, 24]).all())
+
+    text = whole.input_value()
+    whole.fill(text + "\n" * 60 + "[solver]\ntolerence = 1")
+    page.evaluate("document.getElementById('scenario').scrollTop = 0")
+    page.click("#scenario-form button")
+    expect(page.locator(".mistake")).to_contain_text(f"line {text.count(chr(10)) + 62}")
+    expect(page.locator(".mistake")).to_be_in_viewport()
+    assert whole.evaluate("area => area.scrollTop > area.clientHeight")
+    open_builtin(page, "allee-invasion")
+    expect(page.locator(".mistake, .draft")).to_have_count(0)
+    page.keyboard.press("Control+z")
+    expect(whole).to_have_value(re.compile("# days.*tolerence", re.DOTALL))
+    assert np.isnan(explorer.state["u"][17:, 24]).all()
+    page.click("#undo")
+    until(lambda: not np.isnan(explorer.state["u"]).any())
+    page.keyboard.press("Control+Shift+Z")
+    until(lambda: np.isnan(explorer.state["u"]).any())
+
+    page.click("#reset")
+    page.keyboard.press("Space")
+    expect(page.locator("#play")).to_have_text("Play")
+    for typed, end in (("100", "200"), ("0.015", "0.03")):
+        page.fill("#box-d", typed)
+        page.press("#box-d", "Enter")
+        expect(page.locator("#slider-d")).to_have_attribute("max", end)
+
+
+def test_a_model_is_begun_from_nothing_and_shows_its_period(start, visit, pond, expect):
+    page = visit(start(pond).url)
+    page.click("#models")
+    page.fill("#new-name", "cycle")
+    page.fill("#new-names", "H")
+    page.select_option("#new-space", "well-mixed")
+    page.click("#begin")
+    page.fill(box("species.H.reaction"), "H*(a - L)")
+    page.fill(box("species.H.initial"), "1.1")
+    page.fill("#new-species", "L")
+    page.fill("#addition", "a = 1, b = 4")
+    page.press("#addition", "Enter")
+    page.fill(box("species.L.reaction"), "b*L*(H - 1)")
+    page.fill(box("species.L.initial"), "1")
+    page.fill("#addition", "b = 2")
+    page.press("#addition", "Enter")
+    expect(page.locator("#addition + .mistake")).to_contain_text("exists already")
+    page.fill("#addition", "")
+    page.press("#addition", "Enter")
+    expect(page.locator("#parameters #box-b")).to_have_value("4")
+    page.click("#play")
+    expect(page.locator("#measures")).to_contain_text("period 3.14")
+    with page.expect_download() as download:
+        page.click("#picture")
+    assert download.value.suggested_filename == "cycle.png"
+
+
+def test_a_reload_finds_the_scales_the_choices_and_the_past(start, visit, pond, until, expect):
+    pond["species"]["u"] |= {"reaction": "u*(1 - u/40)*(u/10 - 1)", "initial": "5"}
+    pond["species"]["w"] = {"reaction": "-w", "diffusion": 1, "initial": "1"}
+    explorer = start(pond, **{"domain.size": [24], "domain.cells": [48]})
+    page = visit(explorer.url)
+    page.select_option("#shown", label="w")
+    page.select_option("#colours", "gray")
+    page.select_option("#mode", "set")
+    page.locator("#speed").fill("3")
+    until(lambda: explorer.time > 30)
+    pause(page)
+    page.reload()
+    expect(page.locator("#colours")).to_have_value("gray")
+    expect(page.locator("#species")).to_have_value("w")
+    expect(page.locator("#mode")).to_have_value("set")
+    until(lambda: {"w", "10", "20", "30"} <= set(labels(page, "field")))  # times in the past
+    page.select_option("#species", "u")
+    expect(page.locator("#value")).to_have_value("40")
+    until(lambda: "u" in labels(page, "field") and "40" in labels(page, "plane"))
+    assert explorer.state["u"].max() < 1e-6 and (picture(page).max(axis=2) < 30).mean() > 0.2
+
+    page.select_option("#mode", "add")
+    page.fill("#value", "1")
+    page.focus("#field")
+    page.keyboard.down("Shift")
+    for _ in range(6):
+        page.keyboard.press("ArrowRight")
+    page.keyboard.up("Shift")
+    until(lambda: explorer.state["u"][31] > 0.99)
+    assert explorer.state["u"].max() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("width", [1280, 390])
+def test_no_number_is_cut_off_and_a_map_keeps_its_proportions(
+    start, visit, pond, until, expect, width
+):
+    pond["species"]["u"] = {"reaction": "0*r", "diffusion": "d", "initial": -3, "signed": True}
+    pond["domain"] = {"size": [600, 20], "origin": [512_000, 0], "cells": [120, 4]}
+    pond |= {"time": {"start": 1990, "end": 1991}, "observables": {"load": "-4*integral(u)"}}
+    page = visit(start(pond, d=2e-5, r=-1.234567e-10).url, width)
+    expect(page.locator("#box-d")).to_have_value("2e-5")
+    until(lambda: "−20000" in labels(page, "totals"))
+    page.select_option("#column", "load")
+    until(lambda: "100000" in labels(page, "totals"))
+    assert "x from 512000 to 512600, y from 0 to 20" in labels(page, "field")
+    until(lambda: any(re.match(r"t = 199\d\.\d", text) for text in labels(page, "field")))
+    assert not page.evaluate("cutOff")
+    assert page.evaluate("""[...document.querySelectorAll("input[type=number]")]
+        .every((box) => box.scrollWidth <= box.clientWidth)""")
+    shape = page.evaluate("import('./field.js').then(({ panels }) => panels[0].box)")
+    assert shape["width"] / shape["height"] == pytest.approx(30)
+
+
 def test_a_save_is_continued_from_the_command_line(start, visit, pond, tmp_path, expect):
     explorer = start(pond, **{"species.u.initial": "0.1*(x < 4)"})
     page = visit(explorer.url)
@@ -170,10 +335,19 @@ def test_the_menu_opens_a_builtin_and_a_recording_is_saved(start, visit, pond, e
     page.click("button[name=allee-invasion]")
     expect(page.locator("#name")).to_have_text("allee-invasion")
     page.click("#record")
-    until(lambda: explorer.time > 4)
+    until(lambda: explorer.time > 2)
+    size = page.locator("#field").bounding_box()
+    page.click("#save")
+    expect(page.locator("#notice")).to_contain_text("Saved at")
+    assert page.locator("#field").bounding_box() == size
+    page.set_viewport_size({"width": 1100, "height": 600})
+    then = explorer.time
+    until(lambda: explorer.time > then + 2)
     with page.expect_download() as download:
         page.click("#record")
     assert download.value.path().read_bytes().startswith(b"\x1a\x45\xdf\xa3")  # WebM
+    page.click("#reset")
+    expect(page.locator("#notice")).to_be_hidden()
 
 
 def test_text_stays_text_and_refusals_are_shown(start, visit, pond, expect):
@@ -271,6 +445,9 @@ def test_the_command_prints_its_address_and_leaves_no_process(
             process.kill()
     until(lambda: not any(c.is_running() and c.status() != "zombie" for c in children))
     expect(page.locator("#notice")).to_contain_text("has stopped")
+    page.click("#dismiss")
+    page.click("#save")
+    expect(page.locator("#notice:visible")).to_contain_text("That was not done")
 
 
 def test_a_notebook_shows_the_page_and_hands_the_state_to_a_cell(chromium, pond, tmp_path):
