@@ -5,11 +5,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rdsim.base.errors import InputError
+from rdsim.base.errors import InputError, suggest
 from rdsim.base.files import PathLike, write_result
 from rdsim.base.presenting import Block
 from rdsim.model.scenario.loading import Source, load
 from rdsim.pictures.formats import DPI
+from rdsim.studies.persistence.result import Persistence, persistence, persistence_blocks
 from rdsim.theory.analysis import theory
 from rdsim.theory.dynamics.inputs import declared, finite
 
@@ -40,6 +41,16 @@ class Theory(theory.Theory):
 
         return find_formulas(self, self._time_limit)
 
+    @property
+    def persistence(self) -> list[Persistence]:
+        """Each species' growth rate when rare in the scenario's own habitat, and its `R0`."""
+        return self._persistence[0]
+
+    @property
+    def notes(self) -> list[str]:  # type: ignore[override]
+        """The region that was searched, and what could not be done."""
+        return [*super().notes, *self._persistence[1]]
+
     def plot(self, ax: "Axes | None" = None, *, vary: Values | None = None) -> "Figure":
         """Draw the dispersion relation at the reference equilibrium, and return the figure.
 
@@ -60,6 +71,24 @@ class Theory(theory.Theory):
         if self.noise is None:
             raise InputError("noise: this model has no linear-noise spectrum. See its notes.")
         return noise_figure(self.scenario.name, self.noise, ax=ax)
+
+    def plot_eigenfunction(
+        self, ax: "Axes | None" = None, *, species: str | None = None
+    ) -> "Figure":
+        """Draw the shape in which each rare invader grows, and return the figure.
+
+        Args:
+            ax: Axes of your own, which take the first entry of `persistence`.
+            species: The one invader to show.
+        """
+        from rdsim.pictures.persistence import eigenfunction_figure
+
+        entries = [e for e in self.persistence if self.scenario.domain]
+        chosen = [e for e in entries if species in (None, e.invader)]
+        if not chosen:
+            known = suggest(str(species), dict.fromkeys(e.invader for e in entries))
+            raise InputError(f"species: an eigenfunction needs a domain and an invader. {known}")
+        return eigenfunction_figure([e for e in chosen if e.cells] or chosen, ax)
 
     def save(
         self,
@@ -84,6 +113,8 @@ class Theory(theory.Theory):
             paths += save_as(lambda: self.plot(vary=vary), folder / "dispersion", formats, dpi)
         if self.noise:
             paths += save_as(self.plot_noise, folder / "noise", formats, dpi)
+        if any(entry.cells for entry in self.persistence):
+            paths += save_as(self.plot_eigenfunction, folder / "eigenfunction", formats, dpi)
         if self._symbolic:
             paths.append(folder / "theory.tex")
             write_result(paths[-1], self.formulas.tex.encode())
@@ -91,14 +122,19 @@ class Theory(theory.Theory):
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `rdsim analyze --json` prints."""
-        entries = super().to_dict()
+        entries = super().to_dict() | {"persistence": [e.to_dict() for e in self.persistence]}
         if self._symbolic:
             entries["formulas"] = self.formulas.to_dict()
             entries["notes"] = [*entries["notes"], *self.formulas.notes]
         return entries
 
+    @functools.cached_property
+    def _persistence(self) -> tuple[list[Persistence], list[str]]:
+        return persistence(self)
+
     def _blocks(self) -> Iterable[Block]:
         yield from super()._blocks()
+        yield from persistence_blocks(self.persistence)
         if self._symbolic:
             yield ""
             yield from self.formulas._blocks()

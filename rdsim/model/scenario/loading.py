@@ -70,6 +70,16 @@ def with_settings(scenario: Scenario, cells: tuple[int, ...], **solver: Any) -> 
     return dataclasses.replace(scenario, domain=domain, solver=settings, table=table)
 
 
+def without_noise(scenario: Scenario) -> Scenario:
+    """Return the scenario without the noise in its equations, and the steps that were for that."""
+    if not scenario.kind.has_noise:
+        return scenario
+    keys = [
+        f"species.{n}.{key}" for n in scenario.species_names for key in ("noise", "noise_length")
+    ]
+    return load(scenario, **dict.fromkeys([*keys, "solver.scheme", "solver.dt"]))
+
+
 def _keeping_size(table: Table, before: Table) -> Table:
     """An override that takes away the last map leaves the domain as and where that made it."""
     domain = table.get("domain", {})

@@ -76,7 +76,8 @@ def invariants(scenario: Scenario, free: Sequence[str] = (), closed: bool = Fals
     among = np.array(
         [not (closed and (scenario.kind.is_open(i) or i in reset)) for i in range(count)]
     )
-    if scenario.kind.has_delay or (closed and scenario.kind.why_not_reaction_diffusion):
+    kind = scenario.kind
+    if kind.has_delay or (closed and (kind.why_not_reaction_diffusion or kind.why_no_equilibria)):
         scenario, free = _with_unknowns(scenario, free, closed)
     rates, errors = (values[among] for values in _sampled_rates(scenario, free))
     if not rates.size:

@@ -11,7 +11,6 @@ diffusion and current to that species' rate. With several, they must leave along
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -93,24 +92,6 @@ class NotCovered(Exception):
     """The message says why, worded to follow "because"."""
 
 
-@dataclass(frozen=True)
-class Persistence:
-    """A rare species in the scenario's own box, with its side conditions and its current.
-
-    Attributes:
-        resident: The state, by species.
-        invader: The rare species.
-        growth: Its growth rate there. It persists if this is positive.
-        critical_size: By the name of each axis along which it is lost, the side at which that rate
-            is zero while the others stay. It is 0 if any side will do, and inf if none will.
-    """
-
-    resident: dict[str, float]
-    invader: str
-    growth: float
-    critical_size: dict[str, float]
-
-
 class BoundedInvader:
     """The species ``among`` which are rare at a ``state``.
 
@@ -154,7 +135,13 @@ class BoundedInvader:
 
     def growth(self, size: Sequence[float] | None = None) -> float:
         """Return the growth rate in a box of this size, by default the scenario's."""
-        size, still = size or self._size, self._block.still
+        return self._growth(self._block.still, size or self._size)
+
+    def growth_with(self, reaction: Array) -> float:
+        """Return the growth rate with another matrix of reactions, which has no delay."""
+        return self._growth(wave_matrix([Term(reaction)], self._block.dimension), self._size)
+
+    def _growth(self, still: WaveMatrix, size: Sequence[float]) -> float:
         if np.sum(self._mobile) > 1:
             ((axis, line),) = self._lines.items()
             return principal_eigenvalue(still.terms[0].matrix, line, self._interval(size[axis]))

@@ -11,7 +11,6 @@ from rdsim.model.scenario.model import Scenario
 from rdsim.theory.analysis.conservation import undelayed_laws
 from rdsim.theory.analysis.habitat_modes import HabitatModes
 from rdsim.theory.analysis.invasion import Invasion
-from rdsim.theory.analysis.persistence import Persistence
 from rdsim.theory.analysis.writing import heading, written
 from rdsim_kernels.trees import number
 
@@ -51,26 +50,6 @@ def invasion_blocks(invasions: Sequence[Invasion]) -> Iterator[Block]:
     yield from dict.fromkeys(f"{i.invader}: {i.note}" for i in invasions if i.note)
     for name in dict.fromkeys(i.invader for i in invasions if (i.upstream_speed or 0) < 0):
         yield f"{name}: it cannot spread upstream, so the current washes a release away."
-
-
-def persistence_blocks(entries: Sequence[Persistence]) -> Iterator[Block]:
-    def sizes(entry: Persistence) -> str:
-        words = {0.0: "any will do", math.inf: "none will do"}
-        sides = entry.critical_size.items()
-        return ", ".join(f"{axis}: {words.get(side, f'{side:.7g}')}" for axis, side in sides)
-
-    yield "Within the sides of the box:"
-    rows = [
-        [
-            written(e.resident),
-            e.invader,
-            f"{e.growth:.7g}",
-            "persists" if e.growth > 0 else ("dies out" if e.growth <= 0 else ""),
-            sizes(e),
-        ]
-        for e in entries
-    ]
-    yield Table(("resident", "rare invader", "growth rate", "", "critical size"), rows)
 
 
 def _speeds(invasion: Invasion) -> str:

@@ -18,7 +18,7 @@ from rdsim.theory.analysis.equilibria import Continuum
 from rdsim.theory.analysis.equilibrium import Equilibrium
 from rdsim.theory.analysis.generations import Generations
 from rdsim.theory.analysis.invasion import Invasion
-from rdsim.theory.analysis.persistence import NotCovered, Persistence
+from rdsim.theory.analysis.persistence import NotCovered
 from rdsim.theory.analysis.states import States
 from rdsim.theory.noise import NoiseSpectrum, why_no_spectrum
 from rdsim.theory.noise_limits import limit_note
@@ -160,11 +160,6 @@ class Theory(Presentable):
             residents = [background, *others]
         return [invasion for resident in residents for invasion in resident.invasions]
 
-    @property
-    def persistence(self) -> list[Persistence]:
-        """How each that could invade fares in the scenario's box, if its sides let it leave."""
-        return self._bounded[0]
-
     @functools.cached_property
     def noise(self) -> NoiseSpectrum | None:
         """The linear-noise spectrum at the reference equilibrium, where there is one."""
@@ -189,7 +184,6 @@ class Theory(Presentable):
         notes = [*self._notes_on_kinetics, *of_waves(self.scenario)]
         if self.scenario.kind.why_not_reaction_diffusion:
             notes += of_state(self.scenario, self.reference) if self.reference else []
-            notes += self._bounded[1]
         if self.scenario.kind.has_kernel_events:
             notes.append(self._by_generations[1])
         if self.scenario.kind.has_noise and not self.noise:
@@ -207,7 +201,6 @@ class Theory(Presentable):
             "conservation": self.conservation.to_list(),
             "reference": _in_full(self.reference) if self.reference else None,
             "invasions": [dataclasses.asdict(invasion) for invasion in self.invasions],
-            "persistence": [dataclasses.asdict(entry) for entry in self.persistence],
             "allee_effects": {n: dataclasses.asdict(e) for n, e in self.allee_effects.items()},
             "noise": self.noise.to_dict() if self.noise else None,
             "notes": [*self.notes, *filter(None, [self.reference_note])],
@@ -235,24 +228,6 @@ class Theory(Presentable):
             return [], f"Invasions are not worked out, because {reason}."
 
     @functools.cached_property
-    def _bounded(self) -> tuple[list[Persistence], list[str]]:
-        """The invaders' persistence, with a note for each that the theory does not cover."""
-        found, notes = [], []
-        is_covered = self.scenario.domain and not self.scenario.kind.has_kernel_events
-        for state in self.equilibria if is_covered else ():
-            for name in (invasion.invader for invasion in state.invasions if invasion.growth > 0):
-                try:
-                    if box := state._invaders.bounded(list(state.state).index(name)):
-                        growth, sizes = box.growth(), box.critical_sizes()
-                        found.append(Persistence(dict(state.state), name, growth, sizes))
-                except NotCovered as reason:
-                    notes.append(
-                        f"The growth of a rare {name} within the habitat's sides is not worked "
-                        f"out, because {reason}. 'rdsim threshold' measures it."
-                    )
-        return found, list(dict.fromkeys(notes))
-
-    @functools.cached_property
     def _states(self) -> States | None:
         return None if self.scenario.kind.why_no_equilibria else States(self.scenario)
 
@@ -264,8 +239,6 @@ class Theory(Presentable):
         yield from report.allee_sentences(self.allee_effects)
         if self.invasions:
             yield from report.invasion_blocks(self.invasions)
-        if self.persistence:
-            yield from report.persistence_blocks(self.persistence)
         if self.reference_note:
             yield self.reference_note
         if self.reference:

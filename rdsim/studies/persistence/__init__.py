@@ -1,0 +1,1 @@
+"""Growth when rare, and R0, on any ground and with seasons."""

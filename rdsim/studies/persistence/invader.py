@@ -1,0 +1,379 @@
+"""A rare population on one grid: its residents, and the rate at which it grows among them.
+
+The residents are stepped without it for ever longer times. If they come to rest, the rate is an
+eigenvalue of a sparse matrix. If they repeat with the seasons, it is a Floquet exponent, from the
+map over one period. Otherwise, or with seasons and a delay, it is the mean rate along their course.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rdsim.base.errors import InputError, RdsimError
+from rdsim.discretisation.linearisation import Linearisation
+from rdsim.discretisation.spaces import CellSpace
+from rdsim.discretisation.terms.reaction import is_non_lipschitz
+from rdsim.model.expressions.linear import ONE, ZERO, plus, times
+from rdsim.model.expressions.operators import NONLOCAL, operators_in, rewrite_within, when_uniform
+from rdsim.model.scenario.linearised import about_zero, when_rare, with_absent
+from rdsim.model.scenario.model import Scenario, Species
+from rdsim.model.scenario.rarity import doomed, new_cases
+from rdsim.model.scenario.seasons import common_period
+from rdsim.simulation.budget import COST_PER_SECOND
+from rdsim.simulation.problem import Choice, Problem
+from rdsim.studies.persistence import eigen
+from rdsim.studies.tangent_flow import TangentFlow, changed_equation, windowed_mean
+from rdsim.theory.analysis.conservation import invariants
+from rdsim.theory.analysis.persistence import NotCovered
+from rdsim_kernels.trees import Tree
+
+Array = NDArray[np.float64]
+
+_FIRST_WINDOW = 8.0  # e-foldings at the rare population's typical rate
+_SAMPLES = 16  # of its growth in a window
+_MOST_DOUBLINGS = 14
+_MOST_COST = COST_PER_SECOND  # of one mean rate; its error then says how far it got
+_AT_REST = 30.0  # times the tolerance: the residents' change in a window that doubles the time
+_LUCK = 30.0  # the factor by which a mean rate's change may fall from one window to the next
+_SAME_LEVEL = 0.02  # the relative change of a resident's mean from one window to the next
+_STEPS_PER_SEASON = 8  # the period over the scale of time, of which a step takes a tenth at most
+_LONGEST_MAP = 64  # periods, which one application of the period map may span
+_MOST_FADING = 20.0  # e-foldings over a delay, for a rate that is still sought
+_ROUND_OFF = 1e-9  # of the typical rate, in an eigenvalue
+_UNSETTLED = 0.05  # the error of a mean rate, over the typical rate, beyond which it is none
+
+
+class Invader:
+    """The species ``rare`` of a problem, on the grid of a choice, while some others are ``absent``.
+
+    Attributes:
+        pace: A typical rate of its gains and losses.
+        period: With which the residents and the forcing repeat; 0 if they are at rest, and None
+            if they do neither or a delay meets seasons.
+        state: The residents, and the rare population's latest shape.
+        resident_means: Each species' mean over the habitat and the time.
+        error: That which the steps in time leave in the latest rate.
+    """
+
+    def __init__(
+        self, problem: Problem, choice: Choice, rare: Sequence[int], absent: Sequence[int] = ()
+    ) -> None:
+        given, self.rare = problem.scenario, list(rare)
+        if any(is_non_lipschitz(given, i) for i in rare):
+            raise NotCovered("its rates have no derivative while it is rare")
+        self._gone = doomed(given, [*rare, *absent]) - set(rare)
+        self._residents = [i for i in range(len(given.species)) if i not in {*rare, *self._gone}]
+        self._problem, self._choice, self._tolerance = problem, choice, choice.tolerance or 0.0
+        self.new_cases = new_cases(with_absent(given, self._gone), rare)
+        self.equation = changed_equation(problem, choice, self._linearised)
+        sampler = self.equation.sampler
+        self.weights = np.array(
+            sampler.volumes if self.equation.weights is None else self.equation.weights
+        )
+        self._season = common_period(self.equation.scenario)
+        self.period: float | None = None
+        self.state = np.zeros((len(given.species) + 2, *sampler.shape))
+        self.resident_means, self.error = np.zeros(len(given.species)), 0.0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if "_flow" in vars(self):
+            self._flow.__exit__()
+
+    def _linearised(self, scenario: Scenario, is_exponential: bool = False) -> Scenario:
+        """Two last species are constants, so that changing them builds nothing: a rate σ, and the
+        factor on the new cases. If the population ``is_exponential``, its past is exp(−σ τ) times
+        its present.
+        """
+        linear, count = (
+            when_rare(with_absent(scenario, self._gone), self.rare),
+            len(scenario.species),
+        )
+        species, excess = list(linear.species), ("sub", ("species", count + 1), ONE)
+
+        def past(node: Tree) -> Tree | None:
+            if not (is_exponential and node[0] == "delay" and node[1] in self.rare):
+                return None
+            return times(("exp", ("neg", times(("species", count), node[2]))), ("species", node[1]))
+
+        for i, gains in self.new_cases.items():
+            own, more = species[i], times(excess, gains)
+            source, rate = (rewrite_within(plus(f, more), past) for f in (own.source, own.rate))
+            species[i] = dataclasses.replace(own, source=source, rate=rate)
+        constants = (Species(name, ZERO, {}, ONE, True, {}) for name in ("the rate", "the factor"))
+        return dataclasses.replace(linear, species=(*species, *constants))
+
+    def settle(self, start: Array, time: float = 0.0, reach: Array | None = None) -> float:
+        """Find the residents' course from a state of all species, and return the growth rate.
+
+        What the rare species hold of a conserved total goes back to the most abundant resident
+        that shares it. The population is seeded in the cells within its ``reach``.
+        """
+        self._cells = (self.weights > 0) & (True if reach is None else reach > 0)
+        state, residents = np.nan_to_num(start), self._residents
+        self.state[residents], self.state[-1], self.state[self.rare] = (
+            state[residents],
+            1,
+            self._cells,
+        )
+        for law in invariants(self._problem.scenario, closed=True) if residents else ():
+            heir = max(
+                residents, key=lambda i: abs(law[i]) * state[i].sum() + 1e-300 * bool(law[i])
+            )
+            lost = [*self.rare, *self._gone]
+            self.state[heir] += (
+                np.tensordot(law[lost], state[lost], 1) / law[heir] if law[heir] else 0
+            )
+        self._time = time
+        self.pace = self._typical_rate()
+        single = [e.at for e in self.equation.scenario.events if e.at is not None]
+        self._last_event = max(single, default=0.0)
+        if residents or not self._can_repeat or self._last_event:
+            return self._mean_rate(1.0, until_repeating=True)
+        self.period = self._season
+        return self.growth(1.0)
+
+    def growth(self, factor: float) -> float:
+        """Return the growth rate with the new cases multiplied by a factor.
+
+        With a delay and no seasons, only its sign is right unless the factor is 1.
+        """
+        self.state[-2:] = 0
+        self.state[-1] = factor
+        if self.period is None:
+            return self._mean_rate(factor, until_repeating=False)
+        if self.period:
+            return self._floquet_exponent()
+        undelayed = self._eigenvalue(0.0)
+        if factor != 1 or not self._flow.has_past or abs(undelayed) <= self.error:
+            return undelayed
+        from scipy.optimize import brentq
+
+        # Delayed gains bring the rate nearer to zero. Delayed losses may make it oscillate.
+        farthest = max(undelayed, -_MOST_FADING / max(lag.tau for lag in self.equation.lags))
+        if (self._eigenvalue(farthest) - farthest) * undelayed > self.error * abs(undelayed):
+            raise NotCovered("its losses are delayed, so that it need not stay positive")
+        return float(
+            brentq(lambda s: self._eigenvalue(s) - s * (1 + 1e-9), 0, farthest, xtol=self.error)
+        )
+
+    def reproduction_number(self, growth: float, guess: float) -> tuple[float, float]:
+        """Return R0, given the growth rate, and about how much an error in a rate changes it.
+
+        It is NaN if events bring the new cases, unless each of them begins a new generation.
+        """
+        scenario = self.equation.scenario
+        events = [e for e in scenario.events if e.every and e.changes.keys() & set(self.rare)]
+        if any(gains != ZERO for gains in self.new_cases.values()):
+            found = eigen.reproduction_number(self.growth, growth, self.error, guess)
+            if not 0 < found < math.inf:
+                return math.nan if events else found, 0.0
+            is_telling = abs(growth) > 10 * self.error
+            return found, found * abs((found - 1) / growth if is_telling else 1 / self.pace)
+        if events and all(scenario.species[i].source == ZERO for i in self.rare):
+            found = math.exp(growth * self._season) if math.isfinite(self._season) else math.nan
+            return found, float(np.nan_to_num(found * self._season))
+        return math.nan if events or growth > self.error else 0.0, 0.0
+
+    def subcell_error(self) -> float:
+        """Return the error of the latest rate from ground that varies unseen within the cells."""
+        state, span = self.state.copy(), 1 / self.pace
+        state[self.rare] /= np.abs(state[self.rare]).max() or 1.0
+        errors = self.equation.subcell_errors([span, 2 * span], [state] * 2)[self.rare]
+        return float(
+            np.linalg.norm(errors) / (np.linalg.norm(self._sizes(state)[self.rare]) or 1) / span
+        )
+
+    @property
+    def cost(self) -> float:
+        """That of all steps so far."""
+        return self._flow.stepper.cost
+
+    @property
+    def shape(self) -> Array:
+        """The rare species' values within their reach, as one vector."""
+        return self.state[self.rare][:, self._cells].ravel()
+
+    @shape.setter
+    def shape(self, vector: Array) -> None:
+        self.state[self.rare] = self._fields(vector)[self.rare]
+
+    def _fields(self, vector: Array) -> Array:
+        state = self.state.copy()
+        for i, values in zip(self.rare, vector.reshape(len(self.rare), -1), strict=True):
+            state[i][self._cells] = values
+        return state
+
+    @property
+    def _can_repeat(self) -> bool:
+        """Whether the state at one time can fix the rare population's map over a period."""
+        return math.isfinite(self._season) and not (self._season and self.equation.lags)
+
+    def _typical_rate(self) -> float:
+        """Return the mean size of the new cases and of the net rate, for each head."""
+        scenario, sampler, inside = self._problem.scenario, self.equation.sampler, self._cells
+        remaining = with_absent(scenario, self._gone).species
+        trees = [about_zero(remaining[i].reaction, self.rare) for i in self.rare]
+        trees += [when_uniform(gains, ONE) for gains in self.new_cases.values()]
+        given = {("species", i): field for i, field in enumerate(self.state)}
+        season = self._season if 0 < self._season < math.inf else self._problem.time.duration
+        rates = [
+            np.abs(sampler.sample(when_uniform(tree, ONE), given | {("time",): time}))[inside]
+            for tree in trees
+            for time in self._time + season * np.arange(7) / 7
+        ]
+        finite = np.extract(np.isfinite(rates), rates)
+        return float(finite.mean() if finite.any() else 1 / season)
+
+    @functools.cached_property
+    def _flow(self) -> TangentFlow:
+        scale = min(1 / self.pace, (self._season or math.inf) / _STEPS_PER_SEASON)
+        return TangentFlow(self._problem, self._choice, self.equation, [self.rare], scale)
+
+    @functools.cached_property
+    def _linearisation(self) -> Linearisation:
+        change = functools.partial(self._linearised, is_exponential=True)
+        equation = (
+            changed_equation(self._problem, self._choice, change)
+            if self._flow.has_past
+            else self.equation
+        )
+        return Linearisation(CellSpace(equation, self._flow.stepper.space.device))
+
+    def _eigenvalue(self, past_rate: float) -> float:
+        self.state[-2] = past_rate
+        linear, empty = self._linearisation, self._fields(0 * self.shape)
+        if not np.isfinite(linear.rates(self.state, 0.0)[self.rare]).all():
+            raise NotCovered("its rates have no derivative while it is rare")
+        own = np.arange(empty.size).reshape(empty.shape)[self.rare][:, self._cells].ravel()
+
+        def remote(vector: Array) -> Array:
+            """The rates, less the part that the Jacobian holds."""
+            state = self._fields(vector)
+            local = linear.product(state, 0.0, state - empty)
+            return (linear.rates(state, 0.0) - local).ravel()[own]
+
+        species = self.equation.scenario.species
+        is_remote = any(operators_in(species[i].rate, NONLOCAL) for i in self.rare)
+        matrix = linear.matrix(empty, 0.0)[own][:, own].tocsc()
+        self.error = _ROUND_OFF * self.pace
+        rate, self.shape = eigen.of_generator(
+            matrix, remote if is_remote else None, self._positive(), self.pace / 100
+        )
+        return rate
+
+    def _positive(self) -> Array:
+        """Return the latest shape with a trace everywhere, where another factor may favour it."""
+        return np.abs(self.shape) + 1e-6 * (np.abs(self.shape).max() or 1.0)
+
+    def _floquet_exponent(self) -> float:
+        assert self.period
+        flow, span = (
+            self._flow,
+            self.period * min(math.ceil(1 / (self.pace * self.period)), _LONGEST_MAP),
+        )
+
+        def advance(vector: Array) -> tuple[float, Array]:
+            # A whole period on, the events of the start have happened once, as at any other time.
+            flow.start(self._fields(vector), self._time or span)
+            return float(flow.stretch(span)[0]), flow.state[self.rare][:, self._cells].ravel()
+
+        self.error = self._tolerance * (self.pace + 1 / span)
+        try:
+            logarithm, self.shape = eigen.of_period_map(advance, self._positive(), self._tolerance)
+        except RdsimError:
+            raise NotCovered("its rates have no derivative while it is rare") from None
+        return logarithm / span
+
+    def _mean_rate(self, factor: float, until_repeating: bool) -> float:
+        try:
+            return self._along_course(factor, until_repeating)
+        except InputError:
+            raise
+        except RdsimError as error:
+            raise NotCovered(f"without it, {str(error).rstrip('.')}") from None
+
+    def _along_course(self, factor: float, until_repeating: bool) -> float:
+        flow, residents = self._flow, self._residents
+        delay = max((lag.tau for lag in self.equation.lags), default=0.0)
+        step = max(_FIRST_WINDOW / self.pace, 2 * delay) / _SAMPLES
+        unit = self._season if 0 < self._season < math.inf else step
+        shape, state = self._fields(self._positive())[self.rare], self.state.copy()
+        state[self.rare] = 0
+        flow.start(state, self._time)
+        flow.advance(unit * (1 + max(self._last_event - self._time, delay) // unit))
+        flow.seed(lambda _: shape[None])
+        flow.orthonormalise()
+        stride, count = unit * max(1, step // unit), _SAMPLES if step >= unit else 2
+        rates, levels, spent = [math.inf], [np.inf], flow.stepper.cost
+        peaks = self._sizes(state)
+        for _ in range(_MOST_DOUBLINGS):
+            before, times = flow.state, flow.time + stride * np.arange(count + 1)
+            logs, means = [0.0], [self._sizes(before)]
+            for _ in range(count):
+                logs.append(logs[-1] + flow.stretch(stride)[0])
+                means.append(self._sizes(flow.state))
+            self.state, peaks = flow.state, np.max([peaks, *means], axis=0)
+            # A vector's own length depends on how many past states happen to be kept.
+            totals = logs + np.log(np.array(means)[:, self.rare].sum(axis=1))
+            rates.append(windowed_mean(times, np.diff(totals) / stride))
+            levels.append(windowed_mean(times, np.array(means[1:])))
+            if until_repeating:
+                self._time, self.resident_means = flow.time, levels[-1][:-2].copy()
+                self.resident_means[self.rare] = 0
+            if until_repeating and self._can_repeat and self._is_repeating(before, peaks, unit):
+                self.period = self._season
+                self.resident_means[residents] = self._means_over_period()[residents]
+                return self.growth(factor)
+            drift = abs(levels[-1] - levels[-2]) - _SAME_LEVEL * levels[-1]
+            is_level = ((drift <= 0) | (levels[-1] <= self._tolerance * peaks))[residents].all()
+            least = self._tolerance * self.pace
+            # One small change may be luck, unless the one before was small too.
+            changes = np.abs(np.diff(rates[-3:])) / [_LUCK, 1][-len(rates) + 1 :]
+            self.error = least + float(changes.max())
+            is_spent = flow.stepper.cost - spent > _MOST_COST
+            if (is_level and self.error <= _AT_REST * least) or (is_spent and len(rates) > 3):
+                break
+            stride, count = (stride, 2 * count) if count < 16 * _SAMPLES else (2 * stride, count)
+        if not self.error <= _UNSETTLED * self.pace:
+            raise NotCovered("its mean growth rate does not settle")
+        return float(rates[-1])
+
+    def _sizes(self, state: Array) -> Array:
+        """Return each species' mean size over the habitat."""
+        return np.asarray(
+            np.abs(state).reshape(len(state), -1) @ self.weights.ravel() / self.weights.sum()
+        )
+
+    def _is_repeating(self, before: Array, peaks: Array, period: float) -> bool:
+        """Return whether the residents are as they were a window ago, and as they will be in one
+        period. One that has all but died out may go on falling.
+        """
+        sizes, allowed = self._sizes(self.state), _AT_REST * self._tolerance
+
+        def is_like(other: Array) -> bool:
+            has_died = np.maximum(sizes, self._sizes(other)) <= allowed * peaks
+            return bool(
+                ((self._sizes(other - self.state) <= allowed * sizes) | has_died)[
+                    self._residents
+                ].all()
+            )
+
+        if not is_like(before):
+            return False
+        self._flow.stretch(period)
+        return is_like(self._flow.state)
+
+    def _means_over_period(self) -> Array:
+        means = [self._sizes(self.state)]
+        for _ in range(_SAMPLES - 1 if self.period else 0):
+            self._flow.stretch((self.period or 0.0) / _SAMPLES)
+            means.append(self._sizes(self._flow.state))
+        return np.asarray(np.mean(means, axis=0))
