@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from pytest import approx
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
-from scipy.special import jn_zeros, lambertw, mathieu_a
+from scipy.special import jn_zeros, lambertw, mathieu_a, mathieu_b
 
 import rdsim
 from rdsim.model.scenario.seasons import common_period
@@ -124,13 +124,14 @@ def test_a_delay_of_one_whole_season():
 
 
 @slow
-def test_a_current_on_uneven_ground():
+@pytest.mark.parametrize(("c", "season"), [(0.4, ""), (12, ""), (0.4, "+ sin(2*pi*t)")])
+def test_a_current_on_uneven_ground(c, season):
     """w = exp(c x/2D) z takes the current out, and leaves Mathieu's equation with lethal ends."""
-    from scipy.special import mathieu_b
-
-    found = entry(lone("0.1*u_xx - 0.4*u_x + u*(2 + cos(pi*x) - u)", boundary=LETHAL))
+    found = entry(lone(f"0.1*u_xx - {c}*u_x + u*(2 + cos(pi*x) {season} - u)", boundary=LETHAL))
     unit = 0.1 * math.pi**2 / 4
-    check(found, 2 - 0.4 - unit * mathieu_b(2, 0.5 / unit), within=1e-4)
+    exact = 2 - c**2 / 0.4 - unit * mathieu_b(2, 0.5 / unit)
+    check(found, exact, within=1e-4 * (1 + abs(exact)))
+    assert found.eigenfunction["u"].min() >= 0
 
 
 @slow

@@ -18,9 +18,17 @@ Map = Callable[[Array], Array]
 _VECTORS = 24  # of a subspace, after which the search starts again from its best one
 _RESTARTS = 12
 _APPROACH = 0.1  # of the distance between the shift and the eigenvalue, which a restart leaves
-_SOLVED = 1e-10  # the preconditioned residual of a unit eigenvector
+_SOLVED = 1e-8  # the error of an eigenvalue, over the margin
+_ROUND_OFF = 1e-15  # of the greatest entry, in an eigenvalue
+_ANCHOR = 1e-12  # added to a graph's Laplacian, to fix the constant that it leaves free
+_BESIDE = 1e-4  # of the margin: the distance of a shift from an eigenvalue that is known
 _MOST_SECANTS = 60
 _GREATEST_FACTOR = 1e12  # on the new cases; beyond it R0 is zero
+
+
+class Unresolved(NotCovered):
+    def __str__(self) -> str:
+        return "no single shape grows faster than all others"
 
 
 def davidson(
@@ -71,13 +79,47 @@ def of_generator(
     bound = min(matrix.sum(axis=0).max(), matrix.sum(axis=1).max())
     shift = bound + margin + (remote(np.ones_like(start)).max() if remote else 0)
     identity = scipy.sparse.eye_array(len(start), format="csc")
+    value = min(bound, start @ apply(start) / (start @ start))
+    allowed = _SOLVED * margin + _ROUND_OFF * abs(matrix).max()
     for _ in range(_RESTARTS):
         factors = scipy.sparse.linalg.splu(shift * identity - matrix, "MMD_AT_PLUS_A")
-        value, start, is_solved = davidson(apply, factors.solve(start), factors.solve, _SOLVED)
+        value, start, is_solved = davidson(
+            apply, factors.solve(start), factors.solve, allowed / (shift - value)
+        )
         if is_solved:
             return value, start
-        shift = value + _APPROACH * abs(shift - value)
-    raise NotCovered("no single shape grows faster than all others")
+        shift = value + _APPROACH * abs(shift - value) + allowed
+    raise Unresolved
+
+
+def of_carried(matrix: "scipy.sparse.csc_array", margin: float) -> tuple[float, Array]:
+    """Return the principal eigenpair of a matrix with a current in it.
+
+    A current makes the eigenvectors nearly parallel, so that a small residual proves nothing. It is
+    taken out first, by the diagonal scaling that makes the matrix most nearly symmetric.
+    """
+    import scipy.sparse.linalg
+
+    positive, identity = matrix.maximum(0), scipy.sparse.eye_array(matrix.shape[0], format="csc")
+    links = positive.multiply(positive.T).sign().tocoo()
+    links.eliminate_zeros()
+    tilts = np.log(matrix[links.row, links.col] / matrix[links.col, links.row]) / 2
+    laplacian = identity.multiply(links.sum(axis=1) + _ANCHOR) - links
+    logs = scipy.sparse.linalg.spsolve(
+        laplacian.tocsc(), np.bincount(links.row, tilts, links.shape[0])
+    )
+    scaled = matrix.tocoo(copy=True)
+    scaled.data *= np.exp(logs[scaled.col] - logs[scaled.row])
+    value, _ = of_generator(scaled.tocsc(), None, np.ones(len(logs)), margin)
+    # Scaling back would magnify the vector's errors. Inverse iteration keeps even its tails right.
+    factors = scipy.sparse.linalg.splu(
+        (value + _BESIDE * margin) * identity - matrix, diag_pivot_thresh=0
+    )
+    vector = np.exp(logs - logs.max())
+    for _ in range(_VECTORS):
+        vector = factors.solve(vector)
+        vector /= vector[np.abs(vector).argmax()]
+    return value, vector
 
 
 def of_period_map(
@@ -100,7 +142,7 @@ def of_period_map(
         value, start, is_solved = davidson(apply, start, np.asarray, tolerance)
         if is_solved and value > 0:
             return log_scale + math.log(value), start
-    raise NotCovered("no single shape grows faster than all others")
+    raise Unresolved
 
 
 def reproduction_number(

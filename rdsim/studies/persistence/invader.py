@@ -2,7 +2,7 @@
 
 The residents are stepped without it for ever longer times. If they come to rest, the rate is an
 eigenvalue of a sparse matrix. If they repeat with the seasons, it is a Floquet exponent, from the
-map over one period. Otherwise, or with seasons and a delay, it is the mean rate along their course.
+map over one period. Otherwise it is the mean rate along their course.
 """
 
 import dataclasses
@@ -20,6 +20,7 @@ from rdsim.discretisation.spaces import CellSpace
 from rdsim.discretisation.terms.reaction import is_non_lipschitz
 from rdsim.model.expressions.linear import ONE, ZERO, plus, times
 from rdsim.model.expressions.operators import NONLOCAL, operators_in, rewrite_within, when_uniform
+from rdsim.model.reflections import parity
 from rdsim.model.scenario.linearised import about_zero, when_rare, with_absent
 from rdsim.model.scenario.model import Scenario, Species
 from rdsim.model.scenario.rarity import doomed, new_cases
@@ -40,10 +41,11 @@ _MOST_DOUBLINGS = 14
 _MOST_COST = COST_PER_SECOND  # of one mean rate; its error then says how far it got
 _AT_REST = 30.0  # times the tolerance: the residents' change in a window that doubles the time
 _LUCK = 30.0  # the factor by which a mean rate's change may fall from one window to the next
-_SAME_LEVEL = 0.02  # the relative change of a resident's mean from one window to the next
+_SAME_LEVEL = 0.02  # the relative change of a mean density or shape from one window to the next
 _STEPS_PER_SEASON = 8  # the period over the scale of time, of which a step takes a tenth at most
 _LONGEST_MAP = 64  # periods, which one application of the period map may span
 _MOST_FADING = 20.0  # e-foldings over a delay, for a rate that is still sought
+_MARGIN = 0.01  # of the typical rate, by which a shift stays clear of the eigenvalues
 _ROUND_OFF = 1e-9  # of the typical rate, in an eigenvalue
 _UNSETTLED = 0.05  # the error of a mean rate, over the typical rate, beyond which it is none
 
@@ -54,7 +56,7 @@ class Invader:
     Attributes:
         pace: A typical rate of its gains and losses.
         period: With which the residents and the forcing repeat; 0 if they are at rest, and None
-            if they do neither or a delay meets seasons.
+            if the rate is a mean along their course.
         state: The residents, and the rare population's latest shape.
         resident_means: Each species' mean over the habitat and the time.
         error: That which the steps in time leave in the latest rate.
@@ -85,7 +87,8 @@ class Invader:
 
     def __exit__(self, *_: object) -> None:
         if "_flow" in vars(self):
-            self._flow.__exit__()
+            vars(self).pop("_flow").__exit__()
+            vars(self).pop("_linearisation", None)
 
     def _linearised(self, scenario: Scenario, is_exponential: bool = False) -> Scenario:
         """Two last species are constants, so that changing them builds nothing: a rate σ, and the
@@ -213,8 +216,14 @@ class Invader:
 
     @property
     def _can_repeat(self) -> bool:
-        """Whether the state at one time can fix the rare population's map over a period."""
-        return math.isfinite(self._season) and not (self._season and self.equation.lags)
+        """Whether an eigenvalue can serve. The map over a period knows of no past, and a current
+        makes its eigenvectors nearly parallel.
+        """
+        scenario = self.equation.scenario
+        rates = (scenario.species[i].rate for i in self.rare)
+        is_carried = any(parity(f, axis) != 0 for f in rates for axis in range(self.weights.ndim))
+        is_awkward = bool(self.equation.lags) or is_carried
+        return math.isfinite(self._season) and not (self._season and is_awkward)
 
     def _typical_rate(self) -> float:
         """Return the mean size of the new cases and of the net rate, for each head."""
@@ -264,9 +273,13 @@ class Invader:
         is_remote = any(operators_in(species[i].rate, NONLOCAL) for i in self.rare)
         matrix = linear.matrix(empty, 0.0)[own][:, own].tocsc()
         self.error = _ROUND_OFF * self.pace
-        rate, self.shape = eigen.of_generator(
-            matrix, remote if is_remote else None, self._positive(), self.pace / 100
-        )
+        margin = _MARGIN * self.pace
+        if self.equation.formulas.transport and not is_remote:
+            rate, self.shape = eigen.of_carried(matrix, margin)
+        else:
+            rate, self.shape = eigen.of_generator(
+                matrix, remote if is_remote else None, self._positive(), margin
+            )
         return rate
 
     def _positive(self) -> Array:
@@ -313,13 +326,17 @@ class Invader:
         flow.orthonormalise()
         stride, count = unit * max(1, step // unit), _SAMPLES if step >= unit else 2
         rates, levels, spent = [math.inf], [np.inf], flow.stepper.cost
+        mean_shape = np.zeros_like(shape)
         peaks = self._sizes(state)
         for _ in range(_MOST_DOUBLINGS):
             before, times = flow.state, flow.time + stride * np.arange(count + 1)
             logs, means = [0.0], [self._sizes(before)]
+            earlier_shape, mean_shape = mean_shape, np.zeros_like(shape)
             for _ in range(count):
                 logs.append(logs[-1] + flow.stretch(stride)[0])
-                means.append(self._sizes(flow.state))
+                state = flow.state
+                means.append(self._sizes(state))
+                mean_shape += state[self.rare] / (count * means[-1][self.rare].sum())
             self.state, peaks = flow.state, np.max([peaks, *means], axis=0)
             # A vector's own length depends on how many past states happen to be kept.
             totals = logs + np.log(np.array(means)[:, self.rare].sum(axis=1))
@@ -334,6 +351,8 @@ class Invader:
                 return self.growth(factor)
             drift = abs(levels[-1] - levels[-2]) - _SAME_LEVEL * levels[-1]
             is_level = ((drift <= 0) | (levels[-1] <= self._tolerance * peaks))[residents].all()
+            # While a current flushes a long reach, the rate stays but the shape does not.
+            is_level &= self._sizes(mean_shape - earlier_shape).sum() <= _SAME_LEVEL
             least = self._tolerance * self.pace
             # One small change may be luck, unless the one before was small too.
             changes = np.abs(np.diff(rates[-3:])) / [_LUCK, 1][-len(rates) + 1 :]

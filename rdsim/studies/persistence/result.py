@@ -23,7 +23,7 @@ from rdsim.model.scenario.loading import load, without_noise
 from rdsim.model.scenario.model import Scenario
 from rdsim.model.scenario.rarity import doomed, life_stages, new_cases
 from rdsim.model.scenario.seasons import common_period
-from rdsim.studies.persistence.eigen import reproduction_number
+from rdsim.studies.persistence.eigen import Unresolved, reproduction_number
 from rdsim.theory.analysis.equilibrium import Equilibrium
 from rdsim.theory.analysis.invasion import coupled
 from rdsim.theory.analysis.persistence import NotCovered
@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     import xarray
 
     from rdsim.simulation.problem import Choice, Problem
+    from rdsim.studies.persistence.invader import Invader
 
 Array = NDArray[np.float64]
 Fields = Mapping[str, "xarray.DataArray"]
@@ -42,11 +43,13 @@ Fields = Mapping[str, "xarray.DataArray"]
 _ORDER = 2  # of the stencil
 # By the number of axes, from none to three:
 _FIRST_CELLS = (1, 32, 16, 8)  # along the longest axis
-_MOST_CELLS = (1, 2**13, 2**17, 2**15)
+_MOST_CELLS = (1, 2**16, 2**18, 2**15)
 _AIM = (1e-2, 1e-2, 0.2, 1.0)  # the error that is sought, over solver.accuracy
 _TOLERANCE = (1e-5, 1e-4, 1e-2, 1e-2)  # of the steps in time, over solver.accuracy
+_FINER_TRIED = 16  # times the cells, that must still be allowed for a failed grid to be passed over
 _FEWEST_CELLS = 4
 _MOST_COST = 1e10  # of the steps on a grid, after which no finer one is taken
+_UNLIKE = 1e-6  # by which R0 may lie on the other side of 1 than the growth rate says
 _ROUND_OFF = 1e-10  # of the rates, in a growth rate that needs no grid
 
 
@@ -171,7 +174,10 @@ def _among_uniform_states(theory: Theory) -> tuple[list[Persistence], set[str], 
             if _oscillates(state):
                 cycling.add(name)
             growth = box.growth() if box else invasion.growth
+            number_: float | None
             rare, number_ = _uniform_number(scenario, state, index, box and box.growth_with)
+            if not (number_ - 1) * np.sign(growth) > -_UNLIKE:
+                number_ = None  # the fastest disturbance is a wave, or it oscillates
             if growth > 0 or invasion.growth > 0 or number_:
                 fields = functools.partial(_fields_at, scenario, rare, dict(state.state))
                 sizes = box.critical_sizes() if box else {}
@@ -246,52 +252,53 @@ def _on_grids(scenario: Scenario, rare: list[int], absent: list[int]) -> list[Pe
     # A delay's steps cost as much as those on a plane.
     effort = max(axes, 2) if scenario.kind.has_delay and common_period(scenario) else axes
     found: Refinement[Array] = Refinement(lambda fine, coarse: 0.0)
-    limits, number_ = [np.full(2, np.inf)], math.nan
+    limits = errors = np.full(2, np.inf)  # of the growth rate and of R0
     for choice in _choices(problem, axes, _TOLERANCE[effort] * problem.accuracy):
         with Invader(problem, choice, rare, absent) as invader:
-            growth = invader.settle(problem.initial_state(choice))
-            state, unseen = invader.state.copy(), invader.error + invader.subcell_error()
-            number_, slope = invader.reproduction_number(growth, number_)
-            cost = invader.cost
-        values, cells = np.array([growth, number_]), choice.cells
-        found.add(max(cells), values)
-        with np.errstate(invalid="ignore"):
-            best = found.extrapolated(_ORDER) if found.gaps else values
-            limits.append(np.where(np.isfinite(best), best, values))
-            errors = (
-                np.where(np.isfinite(values), abs(limits[-1] - limits[-2]), 0.0)
-                if axes
-                else np.zeros(2)
+            try:
+                growth = invader.settle(problem.initial_state(choice))
+            except Unresolved:  # a coarse grid may be at fault
+                if math.prod(choice.cells) < _MOST_CELLS[axes] / _FINER_TRIED:
+                    continue
+                raise
+            if invader.error > errors[0]:  # the steps that it needs are too many
+                break
+            fields = functools.partial(_as_fields, scenario, invader, invader.state.copy())
+            in_time, unseen = invader.error, invader.subcell_error()
+            number_, slope = invader.reproduction_number(
+                growth, found.values[-1][1] if found.values else math.nan
             )
-        errors += unseen * np.array([1, slope])
-        scales = np.array([abs(growth) + invader.pace, np.nan_to_num(number_)])
-        aim = np.maximum(
-            _AIM[effort] * problem.accuracy * scales, 2 * invader.error * np.array([1, slope])
+            finest, is_costly = invader, invader.cost > _MOST_COST
+        values, effects = np.array([growth, number_]), np.array([1, slope])
+        with np.errstate(invalid="ignore"):
+            best = (
+                found.extrapolated(_ORDER) if found.add(max(choice.cells), values).gaps else values
+            )
+            limits, earlier = np.where(np.isfinite(best), best, values), limits
+            errors = np.where(np.isfinite(values) & (axes > 0), abs(limits - earlier), 0.0)
+        errors = errors + (in_time + unseen) * effects
+        aim = (
+            _AIM[effort]
+            * problem.accuracy
+            * np.array([abs(growth) + invader.pace, np.nan_to_num(number_)])
         )
-        if len(found.values) > 2 and ((errors <= aim).all() or cost > _MOST_COST):
+        if len(found.values) > 2 and (is_costly or (errors <= aim + 2 * in_time * effects).all()):
             break
     if not found.values:
         raise NotCovered("no cell is inside the mask")
-    growth, number_ = limits[-1].tolist()
-    has_number = not math.isnan(number_)
-    fields = functools.partial(
-        _as_fields, scenario, problem.grid(cells), state, invader.weights, rare
+    (growth, number_), (error, number_error) = limits.tolist(), errors.tolist()
+    resident = dict(zip(names, finest.resident_means.tolist(), strict=True))
+    details: dict[str, Any] = (
+        {"R0": None, "R0_error": None}
+        if math.isnan(number_)
+        else {"R0": number_, "R0_error": number_error}
     )
-    return [
-        Persistence(
-            dict(zip(names, invader.resident_means.tolist(), strict=True)),
-            names[i],
-            growth,
-            {},
-            number_ if has_number else None,
-            float(errors[0]),
-            float(errors[1]) if has_number else None,
-            invader.period,
-            cells if axes else None,
-            _fields=fields,
-        )
-        for i in rare
-    ]
+    details |= {
+        "error": error,
+        "period": finest.period,
+        "cells": finest.equation.grid.cells if axes else None,
+    }
+    return [Persistence(resident, names[i], growth, {}, **details, _fields=fields) for i in rare]
 
 
 def _choices(problem: "Problem", axes: int, tolerance: float) -> Iterator["Choice"]:
@@ -308,15 +315,13 @@ def _choices(problem: "Problem", axes: int, tolerance: float) -> Iterator["Choic
             yield Choice(cells, "rock4", _ORDER, tolerance, None, "means")
 
 
-def _as_fields(
-    scenario: Scenario, grid: Any, state: Array, weights: Array, rare: list[int]
-) -> tuple[Fields, Fields]:
+def _as_fields(scenario: Scenario, invader: "Invader", state: Array) -> tuple[Fields, Fields]:
     from rdsim.simulation.state import State, templates
 
-    values = np.where(weights > 0, state[:-2], np.nan)
-    values[rare] /= np.nanmax(values[rare])
-    fields = State(values, templates(scenario, grid))
-    own = [scenario.species_names[i] for i in rare]
+    values = np.where(invader.weights > 0, state[: len(scenario.species)], np.nan)
+    values[invader.rare] /= np.nanmax(values[invader.rare])
+    fields = State(values, templates(scenario, invader.equation.grid))
+    own = [scenario.species_names[i] for i in invader.rare]
     return {n: fields[n] for n in own}, {n: fields[n] for n in fields if n not in own}
 
 
@@ -330,6 +335,12 @@ def persistence_blocks(entries: Sequence[Persistence]) -> Iterator[Block]:
         is_certain = abs(entry.growth) > entry.error
         return ("invades" if entry.growth > 0 else "declines") if is_certain else ""
 
+    # Without an edge, a grid or a loss, an entry says no more than the invasion does.
+    entries = [
+        e for e in entries if e.cells or e.error or e.critical_size or 0 < (e.R0 or 0) < math.inf
+    ]
+    if not entries:
+        return
     columns = {
         "resident": [written(e.resident) for e in entries],
         "rare invader": [e.invader for e in entries],
