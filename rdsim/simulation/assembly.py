@@ -170,8 +170,8 @@ def within_memory(problem: Problem, choice: Choice) -> Iterator[None]:
 
 
 def state_bytes(problem: Problem, grid: Grid) -> int:
-    scenario = problem.scenario
-    return grid.count * len(scenario.species) * np.dtype(scenario.solver.precision).itemsize
+    solver, values = problem.scenario.solver, grid.count * len(problem.scenario.species)
+    return values * np.dtype(solver.storage or solver.precision).itemsize
 
 
 def working_bytes(problem: Problem, choice: Choice) -> int:

@@ -22,6 +22,7 @@ from rdsim.simulation.communicator import Communicator
 from rdsim.simulation.comparison import UNLIKE
 from rdsim.simulation.estimation import LOCAL_FROM_NOISE
 from rdsim.simulation.noise_bias import NoisySearch
+from rdsim.simulation.precision import suits_single
 from rdsim.simulation.problem import Choice, Problem
 from rdsim.simulation.scales import Scales
 from rdsim.simulation.search import Search
@@ -43,10 +44,11 @@ class Plan:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     seconds: float = 0.0
+    precision: str | None = None  # of the run, if that is not the trials'
 
     @property
     def problem(self) -> Problem:
-        return self.trials.problem
+        return (self.trials.in_precision(self.precision) if self.precision else self.trials).problem
 
     @property
     def time(self) -> Time:
@@ -67,6 +69,7 @@ class Plan:
         keys = self.choice.solver_keys | {
             "isotropic": given.solver.isotropic and bool(self.choice.order),
             "precision": given.solver.precision,
+            "storage": given.solver.storage,
             "accuracy": self.problem.accuracy,
         }
         return with_settings(self.problem.given, self.choice.cells, **keys)
@@ -87,10 +90,12 @@ def plans(
     heartbeat: Callable[[], None] | None = None,
     measured: bool = True,
     before_trials: Callable[[], None] | None = None,
+    may_be_single: bool = False,
 ) -> Iterator[Plan]:
     """Yield a plan to run, and a better one whenever that run turns out not to be good enough.
 
     Whoever makes the run adds it to the plan's trials. ``heartbeat`` is called during trial runs.
+    A plan ``may_be_single`` in precision only if it is for this very scenario, and no variant.
     """
     compile_ahead()
     with collected_warnings() as warnings:
@@ -119,6 +124,7 @@ def plans(
     while True:
         with collected_warnings() as further:
             found = next(candidates, None)
+            is_single = bool(found and may_be_single and suits_single(trials, found, scales))
         trials.abandon_unfinished()
         if found is None:
             trials.heartbeat = None
@@ -127,7 +133,8 @@ def plans(
         seconds = search.budget.seconds(found) if search.budget.trial else 0.0
         wait = [f"This run will take about {spelled(seconds)} on two cores."] * (seconds > PATIENCE)
         notes = dict.fromkeys([*earlier_notes, *problem.notes, *search.notes, *reasons])
-        yield Plan(trials, found, tuple(notes), tuple(dict.fromkeys(warnings + wait)), seconds)
+        texts = tuple(notes), tuple(dict.fromkeys(warnings + wait))
+        yield Plan(trials, found, *texts, seconds, "float32" if is_single else None)
 
 
 def _first_cells(problem: Problem, scales: Scales, measured: bool) -> tuple[int, ...]:

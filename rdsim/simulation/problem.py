@@ -182,11 +182,20 @@ class Problem:
     @functools.cached_property
     def without_noise(self) -> "Problem":
         """The same but for the noise in its equations. It shares this one's theory."""
-        quiet = copy.copy(self)
-        species = tuple(dataclasses.replace(s, noise=None) for s in self.scenario.species)
-        quiet.scenario = dataclasses.replace(self.scenario, species=species)
-        quiet._samplers, quiet._equations = {}, {}
-        return quiet
+        return self._but(
+            species=tuple(dataclasses.replace(s, noise=None) for s in self.scenario.species)
+        )
+
+    def in_precision(self, precision: str) -> "Problem":
+        """Return the same in this precision, with its frames in float64."""
+        solver = dataclasses.replace(self.scenario.solver, precision=precision, storage="float64")
+        return self._but(solver=solver)
+
+    def _but(self, **changes: Any) -> "Problem":
+        other = copy.copy(self)
+        other.scenario = dataclasses.replace(self.scenario, **changes)
+        other._samplers, other._equations = {}, {}
+        return other
 
     @functools.cached_property
     def typical(self) -> Theory:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from rdsim.base.errors import warn
 from rdsim.discretisation.averages import Means
 from rdsim.discretisation.boxes import is_formula
+from rdsim.discretisation.sampling import Sampler
 from rdsim.model.expressions.derivatives import derivative
 from rdsim.model.expressions.operators import rewrite_within, when_uniform
 from rdsim.model.grid import quick_size
@@ -72,9 +73,9 @@ class Scales:
             return False
         # Those that are absent everywhere may take part, as the exposed do in an epidemic.
         rare = absent | ~self._state.reshape(len(self._state), -1).any(axis=1)
-        blocks = (self._jacobians(self._state) * rare[:, None] * rare[:, :, None])[
-            absent.any(axis=1)
-        ]
+        blocks = (
+            reaction_jacobians(self._sampler, self._state) * rare[:, None] * rare[:, :, None]
+        )[absent.any(axis=1)]
         growth = np.linalg.eigvals(blocks[:: 1 + len(blocks) // 64]).real.max()
         return bool(growth * self._problem.time.duration > _HARMLESS_GROWTH)
 
@@ -141,7 +142,9 @@ class Scales:
         is_plain = self.band_edge and not self._scenario.kind.has_transport
         return (
             not is_plain
-            or np.abs(self._jacobians(self._state)).max() * self._problem.time.duration > 2000
+            or np.abs(reaction_jacobians(self._sampler, self._state)).max()
+            * self._problem.time.duration
+            > 2000
         )
 
     def check_cells(self, cells: tuple[int, ...]) -> None:
@@ -161,7 +164,7 @@ class Scales:
         for i, found in enumerate(self._ranges):
             states.append(self._state.copy())
             states[-1][i] = found.least + (found.greatest - found.least) * ramp
-        jacobians = np.concatenate([self._jacobians(state) for state in states])
+        jacobians = np.concatenate([reaction_jacobians(self._sampler, state) for state in states])
         growth = np.linalg.eigvals(jacobians[:: 1 + len(jacobians) // 256 * 2]).real.max()
         entries = (tree for s in self._scenario.species for tree in s.diffusion.values())
         sizes = [np.abs(self._sampler.usable(self._sampler.sample(tree))).max() for tree in entries]
@@ -205,16 +208,17 @@ class Scales:
             for i, (tree, field) in enumerate(zip(self._initial, self._state, strict=True))
         ]
 
-    def _jacobians(self, state: Array) -> Array:
-        """Indexed [cell, i, j]."""
-        given = {("species", i): field for i, field in enumerate(state)}
-        entries = [
-            self._sampler.sample(derivative(self._scenario.expand(species.reaction), leaf), given)
-            for species in self._scenario.species
-            for leaf in given
-        ]
-        found = np.reshape(entries, (len(state), len(state), -1)).transpose(2, 0, 1)
-        return np.nan_to_num(found, posinf=0, neginf=0).clip(-1e100, 1e100)
+
+def reaction_jacobians(sampler: Sampler, state: Array) -> Array:
+    """Return the slopes of the reactions in a state, indexed [cell, i, j]."""
+    given = {("species", i): field for i, field in enumerate(state)}
+    entries = [
+        sampler.sample(derivative(sampler.expanded(species.reaction), leaf), given)
+        for species in sampler.scenario.species
+        for leaf in given
+    ]
+    found = np.reshape(entries, (len(state), len(state), -1)).transpose(2, 0, 1)
+    return np.nan_to_num(found, posinf=0, neginf=0).clip(-1e100, 1e100)
 
 
 def released_states(scenario: Scenario) -> list[list[Tree]]:

@@ -200,6 +200,7 @@ class Trials:
         self.problem, self.heartbeat = problem, heartbeat
         self._made: dict[tuple[Choice, TimeSpan], Trial] = {}
         self._runs: dict[tuple[Choice, TimeSpan], Solution] = {}
+        self._in_other_precision: Trials | None = None
         self.is_sensitive = False  # whether one has shown that the dynamics amplify every error
         self.distances: dict[Hashable, float] = {}  # between pairs of them
 
@@ -230,8 +231,17 @@ class Trials:
     def without_noise(self) -> "Trials":
         return Trials(self.problem.without_noise, self._beat)
 
+    def in_precision(self, precision: str) -> "Trials":
+        if precision == self.problem.scenario.solver.precision:
+            return self
+        if self._in_other_precision is None:
+            self._in_other_precision = Trials(self.problem.in_precision(precision), self._beat)
+        return self._in_other_precision
+
     def abandon_unfinished(self) -> None:
         """Give back their threads and memory."""
+        if self._in_other_precision:
+            self._in_other_precision.abandon_unfinished()
         for key, trial in list(self._made.items()):
             if not trial.is_over:
                 trial.abandon()

@@ -117,7 +117,11 @@ class Rock4(ExplicitStepper):
 
     @functools.cached_property
     def longest_span(self) -> float:
-        most = self.most_stages[self.precision]
+        return self.span_in(self.precision)
+
+    @classmethod
+    def span_in(cls, precision: str) -> float:
+        most = cls.most_stages[precision]
         return max(method.span for method in methods() if len(method.times) <= most)
 
     def amplification(self, z: NDArray[Any], span: float) -> NDArray[Any]:

@@ -61,6 +61,9 @@ CASES = {
     "rkc-fixed": small_allee(
         "rkc", **TALL, **{"solver.dt": 0.5, "solver.order": 4, "domain.boundary": "periodic"}
     ),
+    "rock4-single": small_allee(
+        "rock4", **ADAPTIVE, **{"solver.precision": "float32", "solver.storage": "float64"}
+    ),
     "rkc-adaptive": small_allee("rkc", **TALL),
     "rkc-habitat": small_allee("rkc", **ADAPTIVE, **HABITAT),
     "rock4-shores": small_allee("rock4", **ADAPTIVE, **ISLAND),

@@ -42,6 +42,7 @@ def read_solver(value: Any, words: Vocabulary) -> Solver:
         "accuracy": words.positive,
         "sampling": lambda v, key: as_choice(v, key, ("means", "centres")),
         "precision": lambda v, key: as_choice(v, key, ("float64", "float32")),
+        "storage": lambda v, key: as_choice(v, key, ("float64",)),
         "device": lambda v, key: as_choice(v, key, ("cpu", "gpu")),
         "threads": lambda v, key: words.whole(v, key, 1, 1024),
         "seed": lambda v, key: words.whole(v, key, 0, 2**63 - 1),

@@ -42,13 +42,15 @@ class Solver:
         isotropic: Whether to use the second-order stencil whose error has no direction.
         tolerance: Of adaptive steps.
         dt: The length of fixed steps.
-        precision: "float64" or "float32".
+        precision: Of the steps, "float64" or "float32". If the table leaves it out, `simulate`
+            may choose float32 for a large run.
         device: "cpu" or "gpu".
         threads: On the CPU; by default all that the grid can use.
         seed: Of ``noise``, in the start and in the equations.
         accuracy: The error of the last frame that rdsim's own choices aim at; None means 1e-3.
         sampling: "means" takes jumps, small features and shores by cell means, and steps on to
             switches in time. "centres" reads everything at the centres of the cells.
+        storage: "float64" keeps the frames so whatever the precision, with the start as given.
     """
 
     method: str | None = None
@@ -63,3 +65,4 @@ class Solver:
     seed: int = 0
     accuracy: float | None = None
     sampling: str | None = None
+    storage: str | None = None

@@ -34,7 +34,7 @@ class Disturbance:
         self._units = np.array(
             [abs(x) or scale or 1.0 for x, scale in zip(self._values, findings.scales, strict=True)]
         )
-        self.round_off = 1e3 * float(np.finfo(self._frames.dtype).eps)
+        self.round_off = 1e3 * float(np.finfo(findings.scenario.solver.precision).eps)
         self._known: dict[int, Array] = {}
 
     def departure(self, index: int) -> Array:

@@ -51,7 +51,7 @@ _STOPPED_EARLY = "The run stopped early, because it is stationary."
 
 def new_frames(scenario: Scenario, grid: Grid, path: Path | None, world: Communicator) -> Frames:
     domain, time = simulated_parts(scenario)
-    layout = (scenario.species_names, grid, scenario.solver.precision)
+    layout = (scenario.species_names, grid, scenario.solver.storage or scenario.solver.precision)
     frames = (
         MemoryFrames(*layout, time.frames + 1)
         if path is None
@@ -286,6 +286,8 @@ class Driver:
         frames, world, time, memory = self._frames, self._world, self._time, self._stepper.memory
         inside = self._sampler.inside
         with world.together():
+            if state.dtype != frames.dtype:
+                state = state.astype(frames.dtype) if index else self._unrounded_start(state)
             state = state if inside is None else np.where(inside[self._own], state, np.nan)
             frames.write(state, int(self._sampler.slabs[self._own][0]))
             if self._archive and memory.history:
@@ -302,6 +304,12 @@ class Driver:
                     frames.publish()
                     if self._archive:
                         self._archive.tidy()
+
+    def _unrounded_start(self, state: NDArray[Any]) -> NDArray[np.float64]:
+        """Return the start in full precision, wherever no event has changed it."""
+        blocks = [block.initial_state() for _, block in self._sampler.blocks()]
+        start = np.concatenate(blocks, axis=1)[:, self._own]
+        return np.where(start.astype(state.dtype) == state, start, state)
 
     def _catch_up(self) -> None:
         """Bring the trace and the checkpoint up to the last frame. In memory that can wait."""

@@ -1,5 +1,6 @@
 """The error estimate of a finished run, in its summary's keys and in words."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -12,6 +13,7 @@ from rdsim.simulation.budget import fits_in_memory
 from rdsim.simulation.estimation import Estimate, estimate, local_allowance
 from rdsim.simulation.noise_bias import LOOSEST, NoiseBias
 from rdsim.simulation.planning import Plan
+from rdsim.simulation.precision import round_off_error
 from rdsim.simulation.selection import rounded
 from rdsim.simulation.trials import Solution
 from rdsim.theory.noise_limits import has_no_limit, is_additive, is_linear
@@ -37,7 +39,12 @@ def error_entries(plan: Plan, frames: Frames, ranks: int) -> Entries:
     if plan.scenario.kind.has_noise:
         return _bias_entries(plan, frames)
     run = plan.trials.latest_run(plan.choice) or Solution.of_run(plan.problem, plan.choice, frames)
-    found, accuracy = estimate(plan.trials, run), plan.problem.accuracy
+    is_rounded = plan.settings.precision != frames.dtype
+    trials = plan.trials.in_precision(frames.dtype)
+    found, accuracy = estimate(trials, run), plan.problem.accuracy
+    if is_rounded and not found.why_local and found.share == 1:
+        # Where it is small, it is mostly that of taking other steps, and so is not added.
+        found = dataclasses.replace(found, time=max(found.time, round_off_error(trials, run)))
     plan.trials.abandon_unfinished()
     if found.why_local:
         return _local_entries(plan, found)
@@ -94,6 +101,8 @@ def _local_entries(plan: Plan, found: Estimate) -> Entries:
 def _remedy(plan: Plan, found: Estimate, accuracy: float) -> str:
     """Name settings that would do, if the machine can run them."""
     choice, share, remedies = plan.choice, accuracy / 2, []
+    if found.time > share and plan.settings.precision == "float32":
+        remedies.append('solver.precision = "float64"')
     if found.time > share and choice.tolerance:
         tolerance = rounded(choice.tolerance * share / found.time / 2)
         remedies.append(f"solver.tolerance = {tolerance:g}")

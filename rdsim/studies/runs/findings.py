@@ -235,7 +235,7 @@ class Findings:
 
     @property
     def _round_off(self) -> float:
-        return _ROUND_OFF * float(np.finfo(self.frames.dtype).eps)
+        return _ROUND_OFF * float(np.finfo(self.scenario.solver.precision).eps)
 
     @functools.cached_property
     def stationary(self) -> bool:

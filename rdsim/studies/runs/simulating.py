@@ -70,7 +70,9 @@ def simulate(
                 folder.check_vacant(path, overwrite)
 
         heartbeat = progress and partial(progress, 0.0, duration)
-        candidates = plans(scenario, world.size, (), heartbeat, before_trials=claim_folder)
+        candidates = plans(
+            scenario, world.size, (), heartbeat, True, claim_folder, may_be_single=True
+        )
         driver, warned = None, set[str]()
         with world.together():
             plan = next(candidates, None)
