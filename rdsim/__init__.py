@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from rdsim.api.checks import verify as verify
     from rdsim.api.dynamics import bifurcate as bifurcate
     from rdsim.api.dynamics import phase as phase
+    from rdsim.api.ensembles import ensemble as ensemble
     from rdsim.api.figures import plot as plot
     from rdsim.api.figures import save_figure as save_figure
     from rdsim.api.fitting import fit as fit
@@ -50,6 +51,7 @@ _HOMES = {
     "bifurcate": "api.dynamics",
     "branches": "api.branches",
     "converge": "api.checks",
+    "ensemble": "api.ensembles",
     "explore": "explorer.launching",
     "fit": "api.fitting",
     "load": "model.scenario.loading",

@@ -1,11 +1,12 @@
 """``sweep`` and its result."""
 
 import functools
+import importlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
-from rdsim.api.notebook import with_progress
+from rdsim.api.notebook import Result, with_progress
 from rdsim.api.promotion import Arguments, returning
 from rdsim.base.files import PathLike
 from rdsim.studies.sweeps import sweeping
@@ -29,21 +30,18 @@ class Sweep(sweeping.Sweep):
         return atlas_figure(self.design, self.outcomes, ax)
 
 
-def _reporting(
-    function: Callable[Arguments, sweeping.Sweep],
-) -> Callable[Arguments, sweeping.Sweep]:
-    """The function, which then also writes the atlas and the report into its folder ``out``."""
+def reporting(function: Callable[Arguments, Result], report: str) -> Callable[Arguments, Result]:
+    """The function, which then has ``rdsim.reports.REPORT`` render into its folder ``out``."""
 
     @functools.wraps(function)
-    def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> sweeping.Sweep:
+    def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
         result = function(*arguments, **options)
         if options.get("out") is not None:
-            from rdsim.reports.sweep import render_sweep
-
-            render_sweep(result, Path(cast(PathLike, options["out"])))
+            render = importlib.import_module(f"rdsim.reports.{report}").render
+            render(result, Path(cast(PathLike, options["out"])))
         return result
 
     return call
 
 
-sweep = with_progress(returning(Sweep, _reporting(sweeping.sweep)), "run")
+sweep = with_progress(returning(Sweep, reporting(sweeping.sweep, "sweep")), "run")

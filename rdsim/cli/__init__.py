@@ -11,7 +11,7 @@ import typer
 
 from rdsim.base.errors import InputError, RdsimError, RdsimWarning, out_of_memory
 from rdsim.base.version import VERSION
-from rdsim.cli import catalogue, figures, fitting, running, studies, theory
+from rdsim.cli import catalogue, figures, fitting, many_runs, running, studies, theory
 from rdsim.simulation.communicator import speaks
 
 app = typer.Typer(
@@ -48,8 +48,9 @@ app.command("phase")(theory.phase)
 app.command("bifurcate")(theory.bifurcate)
 app.command("branches")(studies.branches)
 app.command("balloon")(studies.balloon)
-app.command("sweep")(studies.sweep)
+app.command("sweep")(many_runs.sweep)
 app.command("fit")(fitting.fit)
+app.command("ensemble")(many_runs.ensemble)
 app.command("resume")(running.resume)
 app.command("render")(running.render)
 app.command("plot")(figures.plot)

@@ -12,7 +12,7 @@ from rdsim.studies.sweeps import folder
 from rdsim.studies.sweeps.sweeping import Sweep
 
 
-def render_sweep(sweep: Sweep, target: Path) -> None:
+def render(sweep: Sweep, target: Path) -> None:
     atlas = png_bytes(atlas_figure(sweep.design, sweep.outcomes))
     write_result(target / folder.ATLAS, atlas)
     write_result(target / folder.REPORT, _sweep_page(sweep, atlas).encode())

@@ -5,6 +5,7 @@ import json
 import os
 import zipfile
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,61 +21,69 @@ from rdsim.base.files import (
 from rdsim.base.presenting import to_json
 from rdsim.model.inputs.files import read_file
 from rdsim.model.scenario.datafiles import data_files
-from rdsim.model.scenario.model import FORMAT_VERSION, DataFile, check_format
-from rdsim.studies.sweeps.jobs import Design, Outcome
+from rdsim.model.scenario.model import FORMAT_VERSION, DataFile, Scenario, check_format
+from rdsim.studies.sweeps.jobs import Outcome
 
 TABLE = "sweep.csv"
 STATISTICS = "statistics.csv"
 ATLAS = "atlas.png"
 REPORT = "report.html"
-_RESULTS = (TABLE, STATISTICS, ATLAS, REPORT)
-_DESIGN = "sweep.json"
-_RUNS = "runs.rdsim"
 
 
-def claim(path: Path, design: Design, overwrite: bool) -> None:
-    """Keep what the same sweep has done here, and refuse to touch anything else unasked."""
-    wanted = {
-        "format_version": FORMAT_VERSION,
-        "scenario": design.scenario.to_toml(),
-        "vary": [[name, values] for name, values in design.vary.items()],
-        "seeds": design.seeds,
-    }
-    files = data_files(design.scenario)
+class Layout(NamedTuple):
+    """What a folder of many runs holds."""
+
+    noun: str
+    design: str  # the file that records what was asked for
+    runs: str  # the folder that keeps what is done
+    results: tuple[str, ...]
+
+
+SWEEP = Layout("sweep", "sweep.json", "runs.rdsim", (TABLE, STATISTICS, ATLAS, REPORT))
+
+
+def claim(
+    path: Path, layout: Layout, scenario: Scenario, asked: dict[str, Any], overwrite: bool
+) -> None:
+    """Keep what the same study has done here, and refuse to touch anything else unasked."""
+    wanted = {"format_version": FORMAT_VERSION, "scenario": scenario.to_toml(), **asked}
+    noun, record, results = layout.noun, path / layout.design, [path / n for n in layout.results]
+    files = data_files(scenario)
     checksums = {file.key: _checksum(file) for file in files}
     try:
-        found = json.loads((path / _DESIGN).read_bytes())
+        found = json.loads(record.read_bytes())
     except (OSError, ValueError):
         found = None
-    is_sweep = isinstance(found, dict) and found.keys() >= wanted.keys()
-    present = [name for name in (_DESIGN, _RUNS, *_RESULTS) if os.path.lexists(path / name)]
-    if present and not is_sweep:
+    is_own = isinstance(found, dict) and found.keys() >= wanted.keys()
+    present = [file for file in (record, path / layout.runs, *results) if os.path.lexists(file)]
+    if present and not is_own:
         raise InputError(
-            f"out: {path} holds a {present[0]} that is not from a sweep. Choose another folder."
+            f"out: {path} holds a {present[0].name} that is not from "
+            f"{'an' if noun[0] in 'aeiou' else 'a'} {noun}. Choose another folder."
         )
-    if is_sweep:
-        adopt(path / _DESIGN, (path / name for name in _RESULTS))
-    check_replaceable(path / name for name in _RESULTS)
-    if is_sweep and not overwrite:
+    if is_own:
+        adopt(record, results)
+    check_replaceable(results)
+    if is_own and not overwrite:
         check_format(found["format_version"], str(path))
         if any(found[key] != value for key, value in wanted.items()):
             raise InputError(
-                f"out: {path} holds a different sweep. Replace it with --overwrite, or choose "
+                f"out: {path} holds a different {noun}. Replace it with --overwrite, or choose "
                 "another folder."
             )
         for file in files:
-            if _has_changed(file, checksums[file.key], found.get("data"), path / _DESIGN):
+            if _has_changed(file, checksums[file.key], found.get("data"), record):
                 raise InputError(
-                    f"{file.label} has changed since the sweep in {path} was begun. Start anew "
+                    f"{file.label} has changed since the {noun} in {path} was begun. Start anew "
                     "with --overwrite, or choose another folder."
                 )
         return
-    for old in path.glob(f"{_RUNS}/*.npz"):
+    for old in path.glob(f"{layout.runs}/*.npz"):
         if old.stem.isdecimal():
             retrying(old.unlink)
-    remove_results(path / name for name in _RESULTS)
-    (path / _DESIGN).unlink(missing_ok=True)
-    write_result(path / _DESIGN, json.dumps(wanted | {"data": checksums}, indent=2).encode())
+    remove_results(results)
+    record.unlink(missing_ok=True)
+    write_result(record, json.dumps(wanted | {"data": checksums}, indent=2).encode())
 
 
 def _checksum(file: DataFile) -> str:
@@ -96,13 +105,13 @@ def keep(path: Path, index: int, outcome: Outcome) -> None:
     if outcome.thumbnail is not None:
         content = io.BytesIO()
         np.savez(content, summary=to_json(outcome.summary), thumbnail=outcome.thumbnail)
-        (path / _RUNS).mkdir(exist_ok=True)
-        write_atomically(path / _RUNS / f"{index}.npz", content.getvalue())
+        (path / SWEEP.runs).mkdir(exist_ok=True)
+        write_atomically(path / SWEEP.runs / f"{index}.npz", content.getvalue())
 
 
 def recall(path: Path, index: int) -> Outcome | None:
     try:
-        with np.load(io.BytesIO((path / _RUNS / f"{index}.npz").read_bytes())) as kept:
+        with np.load(io.BytesIO((path / SWEEP.runs / f"{index}.npz").read_bytes())) as kept:
             return Outcome(json.loads(str(kept["summary"])), kept["thumbnail"])
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         return None

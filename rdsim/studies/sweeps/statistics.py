@@ -9,6 +9,7 @@ import numpy as np
 from rdsim.base.presenting import Block, Table
 from rdsim.discretisation.terms.noise import is_demographic
 from rdsim.model.scenario.model import Scenario
+from rdsim.studies.runs.findings import Findings
 from rdsim.studies.runs.run import Run
 
 Entry = dict[str, Any]
@@ -17,20 +18,24 @@ _TAIL = 0.025
 _OF_PATTERN = ("amplitude", "wavelength", "front_speed")
 
 
-def final_state(run: Run) -> dict[str, Entry]:
+def has_died_out(findings: Findings, species: int, greatest: float) -> bool:
     """Demographic noise leaves nothing at all of a population. Other deaths take for ever, so
     there the verdict's rule holds: a millionth of its peak is left, and it is not recovering.
     """
-    from rdsim.studies.runs.findings import Findings
+    if is_demographic(findings.scenario, species):
+        return bool(greatest <= 0)
+    return bool(findings.has_vanished(species))
 
+
+def final_state(run: Run) -> dict[str, Entry]:
     findings, found = Findings(run.frames, run.theory), {}
     for i, species in enumerate(run.scenario.species):
         entry: Entry = {
             key: float(run.series_table[f"{species.name}_{key}"][-1])
             for key in ("total", "mean", "max")
         }
-        is_gone = entry["max"] <= 0 if is_demographic(run.scenario, i) else findings.has_vanished(i)
-        found[species.name] = entry | {"extinct": None if species.signed else bool(is_gone)}
+        is_gone = None if species.signed else has_died_out(findings, i, entry["max"])
+        found[species.name] = entry | {"extinct": is_gone}
     return found
 
 
@@ -52,7 +57,7 @@ def over_seeds(scenario: Scenario, parameters: Mapping[str, float], runs: Sequen
         "runs": len(finished),
         "left_out": len(runs) - len(finished),
         "extinction": {
-            species.name: _proportion([run["final"][species.name]["extinct"] for run in finished])
+            species.name: proportion([run["final"][species.name]["extinct"] for run in finished])
             for species in scenario.species
             if not species.signed
         },
@@ -60,7 +65,7 @@ def over_seeds(scenario: Scenario, parameters: Mapping[str, float], runs: Sequen
     }
 
 
-def _proportion(outcomes: Sequence[bool]) -> Entry:
+def proportion(outcomes: Sequence[bool]) -> Entry:
     """Estimate a probability with Clopper and Pearson's interval, which holds for few outcomes."""
     from scipy.special import betaincinv
 

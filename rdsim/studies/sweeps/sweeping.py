@@ -3,7 +3,7 @@
 import concurrent.futures
 import contextlib
 import functools
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +11,10 @@ from rdsim.base.files import PathLike
 from rdsim.base.presenting import Block, Presentable, Table
 from rdsim.base.spreadsheets import write_csv
 from rdsim.model.scenario.loading import Source, load
-from rdsim.model.scenario.model import Scenario
 from rdsim.simulation.folder import locked
+from rdsim.studies import workers
 from rdsim.studies.sweeps import folder, statistics
-from rdsim.studies.sweeps.jobs import Design, Job, Outcome, carry_out, failure, on_one_grid, planned
+from rdsim.studies.sweeps.jobs import Design, Outcome, carry_out, failure, on_one_grid, planned
 from rdsim.theory.noise_limits import LIMIT_OPENING
 
 _MEASURED = (
@@ -175,14 +175,13 @@ def sweep(
     with locked(path) if path else contextlib.nullcontext():
         scenario = on_one_grid(design)
         if path:
-            folder.claim(path, design, overwrite)
+            asked = {"vary": [list(entry) for entry in design.vary.items()], "seeds": design.seeds}
+            folder.claim(path, folder.SWEEP, design.scenario, asked, overwrite)
             done = {i: kept for i in range(len(jobs)) if (kept := folder.recall(path, i))}
         pending = planned(scenario, {i: job for i, job in enumerate(jobs) if i not in done})
-        results = (
-            _on_executor(executor, scenario, pending)
-            if executor
-            else _on_all_cores(scenario, pending)
-        )
+        tasks = {index: (scenario, job) for index, job in pending.items()}
+        processes = 1 if scenario.solver.device == "gpu" else workers.cores()
+        results = workers.carried_out(carry_out, tasks, executor, processes)
         with contextlib.closing(results):
             for index, outcome in results:
                 if isinstance(outcome, Exception):
@@ -196,44 +195,3 @@ def sweep(
         if path:
             _write_table(result, path)
     return result
-
-
-Results = Generator[tuple[int, Outcome | Exception], None, None]
-
-
-def _on_executor(
-    executor: concurrent.futures.Executor, scenario: Scenario, jobs: Mapping[int, Job]
-) -> Results:
-    futures = {executor.submit(carry_out, scenario, job): index for index, job in jobs.items()}
-    try:
-        for future in concurrent.futures.as_completed(futures):
-            try:
-                outcome: Outcome | Exception = future.result()
-            except Exception as error:
-                outcome = error
-            yield futures[future], outcome
-    finally:
-        for future in futures:
-            future.cancel()
-
-
-def _on_all_cores(scenario: Scenario, jobs: Mapping[int, Job]) -> Results:
-    """A worker that dies takes its pool with it, so the runs that were lost get new ones."""
-    import loky  # unlike multiprocessing, it needs no guard round the caller's script
-
-    batches = [dict(jobs)] if jobs else []
-    while batches:
-        batch, lost = batches.pop(), []
-        cores = 1 if scenario.solver.device == "gpu" else loky.cpu_count()
-        pool = loky.ProcessPoolExecutor(min(cores, len(batch)), env={"OPENBLAS_NUM_THREADS": "1"})
-        try:
-            for index, outcome in _on_executor(pool, scenario, batch):
-                if isinstance(outcome, concurrent.futures.BrokenExecutor) and len(batch) > 1:
-                    lost.append(index)
-                else:
-                    yield index, outcome
-        except BaseException:
-            pool.shutdown(kill_workers=True)
-            raise
-        pool.shutdown()
-        batches += [{i: batch[i] for i in half} for half in (lost[::2], lost[1::2]) if half]

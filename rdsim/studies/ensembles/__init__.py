@@ -1,0 +1,1 @@
+"""Many runs of one scenario with uncertain parameters, and their statistics."""
