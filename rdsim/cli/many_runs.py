@@ -1,7 +1,6 @@
 """``rdsim sweep`` and ``rdsim ensemble``."""
 
 import contextlib
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,6 +10,9 @@ import typer
 import rdsim
 from rdsim.base.errors import InputError, RdsimError
 from rdsim.cli.common import (
+    PNG,
+    DpiOption,
+    FormatOption,
     JsonOption,
     OutOption,
     OverwriteOption,
@@ -22,7 +24,9 @@ from rdsim.cli.common import (
     parse_number,
     parse_ranges,
     progress_bar,
+    say_written,
 )
+from rdsim.pictures.formats import DPI
 from rdsim.simulation.communicator import launched_communicator
 
 
@@ -37,6 +41,8 @@ def sweep(
     out: OutOption = None,
     as_json: JsonOption = False,
     overwrite: OverwriteOption = False,
+    formats: FormatOption = PNG,
+    dpi: DpiOption = DPI,
 ) -> None:
     """Make many runs and an atlas of their patterns. Repeat the command to finish a stopped one."""
 
@@ -51,8 +57,8 @@ def sweep(
                 scenario, values, seeds=seeds, out=folder, progress=report, **options
             )
         emit(result, as_json)
-        tables = "sweep.csv, statistics.csv" if seeds > 1 else "sweep.csv"
-        print(f"Wrote {folder}: {tables}, atlas.png, report.html", file=sys.stderr)
+        names = ["sweep.csv", *["statistics.csv"] * (seeds > 1), "atlas.png", "report.html"]
+        _finish(result, folder / "atlas", names, formats, dpi)
         if failed := sum(run["status"] != "completed" for run in result.runs):
             raise RdsimError(
                 f"{failed} of {len(result.runs)} runs failed; sweep.csv gives the causes."
@@ -84,10 +90,14 @@ def ensemble(
         list[str] | None,
         typer.Option(metavar="SPECIES=DENSITY", help="From which a species counts as present."),
     ] = None,
+    decimal: Annotated[str | None, typer.Option(help="The table's decimal mark.")] = None,
+    sheet: Annotated[str | None, typer.Option(help="The sheet of a workbook.")] = None,
     assignments: SetOption = None,
     out: OutOption = None,
     as_json: JsonOption = False,
     overwrite: OverwriteOption = False,
+    formats: FormatOption = PNG,
+    dpi: DpiOption = DPI,
 ) -> None:
     """Forecast with uncertain parameters. Repeat the command to finish a stopped ensemble."""
 
@@ -96,15 +106,25 @@ def ensemble(
         draws, levels = _named(draw, "--draw", "r=0.4:0.8"), _named(level, "--level", "u=0.1")
         folder = out or output_folder(scenario, None) / "ensemble"
         options |= {"runs": runs, "sobol": sobol, "draws_from": table, "out": folder}
+        options |= {"decimal": decimal, "sheet": sheet}
         options["levels"] = {name: parse_number(text, "--level") for name, text in levels.items()}
         with progress_bar("run") as report:
             result = rdsim.ensemble(scenario, draws, progress=report, **options)
         emit(result, as_json)
-        print(f"Wrote {folder}: {', '.join(result.files)}", file=sys.stderr)
+        _finish(result, folder / "ensemble", result.files, formats, dpi)
         if result.failures:
             raise RdsimError(f"{len(result.failures)} runs failed; runs.csv gives the causes.")
 
     _on_all_ranks(perform, overwrite)
+
+
+def _finish(result: Any, figure: Path, names: list[str], formats: list[str], dpi: float) -> None:
+    """Save the figure in any form besides the one that the folder has, and name all the files."""
+    from rdsim.pictures.figures import save_as
+
+    further = [ending for ending in formats if ending != "png" or dpi != DPI]
+    paths = [*(figure.parent / name for name in names), *save_as(result.plot, figure, further, dpi)]
+    say_written(list(dict.fromkeys(paths)))
 
 
 def _named(texts: list[str] | None, option: str, example: str) -> dict[str, str]:
@@ -132,4 +152,4 @@ def _on_all_ranks(perform: Callable[..., None], overwrite: bool) -> None:
         try:
             perform(executor=executor, overwrite=overwrite)
         except KeyboardInterrupt:
-            raise RdsimError("Interrupted. The same command goes on from here.") from None
+            raise RdsimError("Interrupted. Repeat the command to continue.") from None

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
-from rdsim.pictures.figures import BLUE, ORANGE, label, new_figure
+from rdsim.pictures.figures import BLUE, ORANGE, TIME, axis_label, label, new_figure, symbol
 from rdsim.studies.ensembles.result import ARRIVALS, Ensemble
 
 Panel = tuple[Callable[[Axes], None], str]  # how it is drawn, and its caption
@@ -46,7 +46,7 @@ def band_panels(result: Ensemble) -> list[Panel]:
         axes.fill_between(times, lowest, highest, alpha=0.2, label="95% of the runs", **style)
         axes.fill_between(times, low, high, alpha=0.4, label="half of the runs", **style)
         axes.plot(times, median, color=BLUE, label="median")
-        axes.set(xlabel="t", title=label(result.headline_columns[column]), xlim=times[[0, -1]])
+        axes.set(xlabel=TIME, title=label(result.headline_columns[column]), xlim=times[[0, -1]])
         axes.legend(fontsize="small", frameon=False)
 
     return [
@@ -64,7 +64,7 @@ def sobol_panels(result: Ensemble) -> list[Panel]:
             axes.barh(places, [e[key] for e in entries.values()], 0.4, color=colour, label=words)
             ends = np.transpose([entry[f"{key}_interval"] for entry in entries.values()])
             axes.hlines(places, *ends, color="black", linewidth=1)
-        axes.set_yticks(range(len(entries)), list(map(label, entries)))
+        axes.set_yticks(range(len(entries)), list(map(symbol, entries)))
         axes.set(xlabel="share of the variance", ylim=(len(entries) - 0.4, -1.0))
         axes.set_title(label(f"what {column} depends on"))
         axes.legend(fontsize="small", frameon=False, ncols=2, loc="upper center")
@@ -98,14 +98,16 @@ def map_panels(result: Ensemble, name: str) -> list[Panel]:
         edges = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
         image = axes.pcolormesh(x, edges, shares, vmin=0, vmax=1, rasterized=True)
         axes.figure.colorbar(image, label="probability")
-        axes.set(xlabel=label(f"x{unit}"), ylabel="t", title=label(f"probability of {what}"))
+        axes.set(xlabel=axis_label(f"x{unit}"), ylabel=TIME, title=label(f"probability of {what}"))
 
     def along_line(axes: Axes) -> None:
         centres, late = (x[1:] + x[:-1]) / 2, np.nan_to_num(arrivals["late"], nan=times[-1])
         style: dict[str, Any] = {"color": BLUE, "linewidth": 0, "alpha": 0.25}
         axes.fill_between(centres, arrivals["early"], late, label="90% of the runs", **style)
         axes.plot(centres, arrivals["median"], color=BLUE, label="median")
-        axes.set(xlabel=label(f"x{unit}"), ylabel="t", xlim=x[[0, -1]], ylim=(None, times[-1]))
+        axes.set(
+            xlabel=axis_label(f"x{unit}"), ylabel=TIME, xlim=x[[0, -1]], ylim=(None, times[-1])
+        )
         axes.set_title(label(f"when {what} is first reached"))
         axes.legend(fontsize="small", frameon=False)
 
@@ -120,7 +122,7 @@ def map_panels(result: Ensemble, name: str) -> list[Panel]:
         colours = "viridis" if words == "probability" else "plasma"
         image = axes.imshow(values, colours, vmin=scale[0], vmax=scale[1], **style)
         axes.figure.colorbar(image, label=words)
-        axes.set(xlabel=label(f"x{unit}"), ylabel=label(f"y{unit}"), title=label(title))
+        axes.set(xlabel=axis_label(f"x{unit}"), ylabel=axis_label(f"y{unit}"), title=label(title))
 
     if len(domain.size) == 1:
         return [
@@ -138,7 +140,9 @@ def map_panels(result: Ensemble, name: str) -> list[Panel]:
         ),
         *(
             (
-                functools.partial(on_plane, arrivals[word], f"{word} arrival of {what}", span, "t"),
+                functools.partial(
+                    on_plane, arrivals[word], f"{word} arrival of {what}", span, TIME
+                ),
                 f"The time by which {name} has arrived in {share:.0%} of the runs. In grey places "
                 "fewer runs than that arrive by the end.",
             )

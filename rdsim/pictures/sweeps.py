@@ -1,103 +1,153 @@
 """A sweep's patterns over the regions that theory predicts, and its statistics over seeds."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 
-from rdsim.pictures.colours import colour_map
-from rdsim.pictures.figures import PALETTE, label, new_figure, one_panel
+from rdsim.model.scenario.loading import load
+from rdsim.pictures.colours import colour_map, limits
+from rdsim.pictures.figures import (
+    PALETTE,
+    assignments,
+    label,
+    legend_under,
+    new_figure,
+    one_panel,
+    symbol,
+)
 from rdsim.studies.sweeps.jobs import Design, Outcome
+from rdsim.studies.sweeps.wording import marked_kind
 
 _REGIONS = {
-    "none": ("stable", "#cfe3f3"),
-    "turing": ("Turing", "#fbd98c"),
-    "turing-hopf": ("Turing-Hopf", "#f3ad84"),
-    "hopf": ("Hopf", "#e6bcd3"),
-    "wave": ("wave", "#a9dfca"),
+    "none": ("predicted stable", "#cfe3f3"),
+    "turing": ("Turing instability", "#fbd98c"),
+    "turing-hopf": ("Turing-Hopf instability", "#f3ad84"),
+    "hopf": ("Hopf instability", "#e6bcd3"),
+    "wave": ("wave instability", "#a9dfca"),
     "uniform": ("unstable without diffusion", "#cbbfae"),
     None: ("no prediction", "#eeeeee"),
 }
 _MOST_TILES = 32  # along an axis
+_FIELD = 0.82  # of a tile's width, that its picture takes
+_CAPTION = 0.26  # the rest of its height, in widths
+_TALLEST = 3.0  # times its width; a taller picture is drawn narrower
+_VISIBLE = 0.1  # of the scale of colours, that a pattern must span
+_FLAT = ("uniform", "extinct")
 
 Entry = dict[str, Any]
 
 
 def atlas_figure(design: Design, outcomes: Sequence[Outcome], ax: Axes | None = None) -> Figure:
-    """Two parameters make the axes, with the first seed. Else the seeds take the free axis."""
-    scales: list[tuple[str, Sequence[float]]] = [
-        *design.vary.items(),
-        ("seed", design.seeds),
-        ("", [0]),
-    ]
-    places = np.arange(len(outcomes)).reshape(len(scales[0][1]), len(scales[1][1]), -1)[..., 0]
+    """The first parameter runs across, and the combinations of the others upwards.
+
+    With two or more it shows the first seed. Otherwise the seeds take the free axis.
+    """
+    scales: list[tuple[str, Sequence[float]]] = [*design.vary.items(), ("seed", design.seeds)]
+    has_seed_axis = not design.vary or (len(design.vary) == 1 and len(design.seeds) > 1)
+    across, *upwards = scales if has_seed_axis else scales[:-1]
+    heights = list(itertools.product(*(values for _, values in upwards)))
+    places = np.arange(len(outcomes)).reshape(len(across[1]), len(heights), -1)[..., 0]
     steps = [math.ceil(n / _MOST_TILES) for n in places.shape]
     places = places[:: steps[0], :: steps[1]]
     columns, rows = places.shape
-    tile = min(1.5, 13 / columns, 12 / rows)
-    figure, axes = one_panel(ax, max(tile * columns + 0.9, 5), tile * rows + 1.35)
-    axes.set(xlim=(-0.5, columns - 0.5), ylim=(-0.5, rows - 0.5))
-    shown = [outcomes[i] for i in places.ravel().tolist()]
-    peak = max(
-        (np.nanmax(np.abs(o.thumbnail)) for o in shown if o.thumbnail is not None), default=0.0
+    shown = {place: outcomes[int(i)] for place, i in np.ndenumerate(places)}
+    proportions = {place: _proportion(design, outcome) for place, outcome in shown.items()}
+    height = _FIELD * min(max(proportions.values()), _TALLEST) + _CAPTION  # of a tile, in widths
+    tile = min(1.9, 13 / columns, 12 / rows / height)
+    figure, axes = one_panel(ax, max(tile * columns + 2, 5.5), tile * height * rows + 1.5)
+    fields = {place: o.thumbnail for place, o in shown.items() if o.thumbnail is not None}
+    ranges = {place: (np.nanmin(field), np.nanmax(field)) for place, field in fields.items()}
+    scale = _common_scale(ranges, shown)
+    for (x, y), outcome in shown.items():
+        summary = outcome.summary
+        colour = _REGIONS[(summary["prediction"] or {}).get("instability")][1]
+        axes.add_patch(Rectangle((x - 0.5, y - 0.5), 1, 1, color=colour, linewidth=0, zorder=0))
+        lines = [marked_kind(summary)]
+        if (x, y) in fields:
+            low, high = ranges[x, y]
+            lines += [] if scale else [f"{low:.3g} to {high:.3g}"]
+            own = (low - 1, high + 1) if summary["pattern"]["kind"] in _FLAT else (low, high)
+            width = min(_FIELD, (height - _CAPTION) / proportions[x, y])
+            up, middle = width * proportions[x, y] / height / 2, y + 0.3 * _CAPTION / height
+            extent = (x - width / 2, x + width / 2, middle - up, middle + up)
+            norm = Normalize(*(scale or own))
+            style: dict[str, Any] = {"origin": "lower", "interpolation": "bilinear"}
+            axes.imshow(fields[x, y], colour_map("viridis"), norm, extent=extent, **style)
+        place, size = (x, y - 0.5 + 0.4 * _CAPTION / height), (7 if scale else 5) * tile**0.7
+        axes.text(*place, "\n".join(lines), ha="center", va="center", size=size, in_layout=False)
+    axes.set_xticks(range(columns), [f"{x:.4g}" for x in across[1][:: steps[0]]], fontsize="small")
+    texts = [", ".join(f"{value:.4g}" for value in values) for values in heights[:: steps[1]]]
+    axes.set_yticks(range(rows * bool(upwards)), texts * bool(upwards), fontsize="small")
+    axes.set(xlim=(-0.5, columns - 0.5), ylim=(-0.5, rows - 0.5), aspect=height)
+    names = [name if name == "seed" else symbol(name) for name, _ in (across, *upwards)]
+    axes.set(xlabel=names[0], ylabel=", ".join(names[1:]))
+    axes.set_title(label(f"{design.scenario.name}: {atlas_subject(design)}"), fontsize="medium")
+    colours = ScalarMappable(Normalize(*(scale or (0, 1))), colour_map("viridis"))
+    bar = figure.colorbar(
+        colours, axes.inset_axes((1 + 0.1 / columns / tile, 0, 0.15 / columns / tile, 1))
     )
-    found = {
-        _draw_tile(axes, outcomes[int(i)], x, y, peak, 7.5 * tile**0.7)
-        for (x, y), i in np.ndenumerate(places)
-    }
-    for axis, (name, values), step in zip((axes.xaxis, axes.yaxis), scales, steps, strict=False):
-        texts = [f"{value:.4g}" for value in values[::step]] if name else []
-        axis.set_ticks(range(len(texts)), texts, fontsize="small")
-        axis.set_label_text(label(name))
-    title = f"{design.scenario.name}: {design.scenario.species_names[0]} at the end of each run"
-    axes.set(
-        xlim=(-0.5, columns - 0.5), ylim=(-0.5, rows - 0.5), aspect="equal", title=label(title)
-    )
-    handles = [
-        Patch(color=colour, label=name) for key, (name, colour) in _REGIONS.items() if key in found
-    ]
-    style: dict[str, Any] = {"handles": handles, "ncols": 5, "frameon": False}
-    if ax is None:
-        figure.legend(loc="outside lower center", **style)
-    else:
-        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), fontsize="small", **style)
+    bar.set_label(symbol(design.scenario.species_names[0]))
+    if not scale:
+        bar.set_ticks([0, 1], labels=["least in\nthe run", "greatest\nin the run"])
+    _add_legend(axes, [outcome.summary for outcome in shown.values()])
     return figure
 
 
-def _draw_tile(
-    axes: Axes, outcome: Outcome, x: int, y: int, peak: float, font_size: float
-) -> str | None:
-    summary, field = outcome.summary, outcome.thumbnail
-    instability: str | None = (summary["prediction"] or {}).get("instability")
-    axes.add_patch(
-        Rectangle((x - 0.5, y - 0.5), 1, 1, color=_REGIONS[instability][1], linewidth=0, zorder=0)
-    )
-    kind = "failed" if field is None else summary["pattern"]["kind"]
-    if field is not None:
-        # A pattern has the colours to itself; a flat field shows its level among all the runs.
-        flat = kind in ("uniform", "extinct")
-        low, high = (0, peak or 1) if flat else (float(np.nanmin(field)), float(np.nanmax(field)))
-        extent = (x - 0.39, x + 0.39, y - 0.33, y + 0.45)
-        axes.imshow(
-            field,
-            colour_map("viridis"),
-            vmin=low,
-            vmax=high,
-            origin="lower",
-            extent=extent,
-            interpolation="bilinear",
-        )
-    axes.text(x, y - 0.42, kind, ha="center", va="center", size=font_size, in_layout=False)
-    return instability
+def atlas_subject(design: Design) -> str:
+    name, domain = design.scenario.species_names[0], design.scenario.domain
+    if domain is None:
+        return f"{name} in each run, with time running upwards"
+    return (
+        f"{name} along the line, with time running upwards",
+        f"{name} at the end of each run",
+        f"{name} at the end of each run, half way up",
+    )[len(domain.size) - 1]
+
+
+def _proportion(design: Design, outcome: Outcome) -> float:
+    """Return the height of a run's picture over its width, which is true to the domain."""
+    scenario = design.scenario
+    if scenario.domain is None or len(scenario.domain.size) < 2:
+        return 1.0
+    if outcome.thumbnail is None:
+        return 0.0
+    own = {name: outcome.summary["parameters"][name] for name in design.vary}
+    domain = load(scenario, **{f"parameters.{name}": x for name, x in own.items()}).domain
+    assert domain is not None
+    return domain.size[1] / domain.size[0]
+
+
+def _common_scale(
+    ranges: Mapping[Any, tuple[float, float]], shown: Mapping[Any, Outcome]
+) -> tuple[float, float] | None:
+    """Return one scale of colours for all runs, unless it would hide some run's pattern."""
+    low, high = limits(*(np.percentile(list(ranges.values()) or [0], [0, 100])))
+    patterned = (p for p in ranges if shown[p].summary["pattern"]["kind"] not in _FLAT)
+    is_faint = any(np.ptp(ranges[place]) < _VISIBLE * (high - low) for place in patterned)
+    return None if is_faint else (low, high)
+
+
+def _add_legend(axes: Axes, runs: Sequence[Entry]) -> None:
+    found = {(run["prediction"] or {}).get("instability") for run in runs}
+    entries = {
+        name: Patch(color=colour) for key, (name, colour) in _REGIONS.items() if key in found
+    }
+    if any(marked_kind(run).endswith("*") for run in runs):
+        entries["* not yet settled"] = Patch(visible=False)
+    legend_under(axes, 4, entries)
 
 
 def statistics_figure(design: Design, runs: Sequence[Entry], points: Sequence[Entry]) -> Figure:
-    """Draw the statistics against the first parameter, with a line for each value of the second; or
-    else draw the distribution of each total.
+    """Draw the statistics against the first parameter, with a line for each combination of the
+    others; or else draw the distribution of each total.
     """
     names = design.scenario.species_names
     if len(points) == 1:
@@ -111,12 +161,12 @@ def statistics_figure(design: Design, runs: Sequence[Entry], points: Sequence[En
     first, *rest = sorted(design.vary, key=lambda key: len(design.vary[key]) == 1)
     lines: dict[str, list[Entry]] = {}
     for point in sorted(points, key=lambda p: p["parameters"][first]):
-        title = "".join(f"{key} = {point['parameters'][key]:.4g}" for key in rest)
+        title = assignments({key: point["parameters"][key] for key in rest})
         lines.setdefault(title, []).extend([point] if point["runs"] else [])
     for row, name in zip(panels, names, strict=True):
         for i, (title, line) in enumerate(lines.items()):
             x = [point["parameters"][first] for point in line]
-            style = {"color": PALETTE[i % len(PALETTE)], "label": label(title)}
+            style = {"color": PALETTE[i % len(PALETTE)], "label": title}
             totals = [point["means"][f"{name}_total"] for point in line]
             spreads = [[total["spread"] or 0.0 for total in totals]] * 2
             _draw_line(row[-1], x, [total["mean"] for total in totals], spreads, style)
@@ -125,13 +175,13 @@ def statistics_figure(design: Design, runs: Sequence[Entry], points: Sequence[En
                 shares = np.array([death["probability"] for death in deaths])
                 bars = np.abs(np.transpose([death["interval"] for death in deaths]) - shares)
                 _draw_line(row[0], x, shares, bars, style)
-        row[-1].set(xlabel=label(first), ylabel=label(f"total of {name}: mean and spread"))
+        row[-1].set(xlabel=symbol(first), ylabel=label(f"total of {name}: mean and spread"))
         if name in mortal:
-            row[0].set(xlabel=label(first), ylabel=label(f"probability that {name} dies out"))
+            row[0].set(xlabel=symbol(first), ylabel=label(f"probability that {name} dies out"))
             row[0].set_ylim(-0.03, 1.03)
         elif mortal:
             row[0].set_visible(False)
-    if rest:
+    if rest and len(lines) <= len(PALETTE):
         panels[0, -1].legend(fontsize="small", frameon=False)
     return figure
 

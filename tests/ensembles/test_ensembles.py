@@ -231,7 +231,7 @@ def test_the_command_writes_tables_maps_and_a_report(cli, tmp_path):
         (["--draw", "r=1:2", "--level", "v=1"], "no species 'v'"),
         (["--draw", "D=-2:-1"], "negative diffusivity"),
         (["--draw", "r=1:2", "--set", "time.end=3*r"], "sets the start, the end"),
-        (["--from", "absent.csv"], "does not exist"),
+        (["--from", "absent.csv"], "is not a file"),
     ],
 )
 def test_a_bad_ensemble_is_refused(cli, tmp_path, arguments, message):
@@ -263,13 +263,13 @@ def test_a_table_is_read_as_people_save_it(tmp_path, text):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("r,D\n0.5,2\n0.7,abc\n", "line 3, column D: 'abc' is not a number"),
-        ("r,D\n0.5,2\n,3\n", "line 3, column r: there is no finite number"),
+        ("r,D\n0.5,2\n0.7,abc\n", "line 3, column 'D': 'abc' is not a number"),
+        ("r,D\n0.5,2\n,3\n", "line 3, column 'r': there is no finite number"),
         ("r,D\n0.5,2\n0,7,3\n", "line 3: 3 values"),
         ("r,r\n0.5,2\n", "two columns 'r'"),
-        ("0.5,2\n0.7,3\n", "no header"),
-        ("", "no header"),
-        ("r\n", "no rows"),
+        ("0.5,2\n0.7,3\n", "no column that is named like"),
+        ("", "no rows"),
+        ("r,D\n1,2\n", "fewer than two rows"),
     ],
 )
 def test_a_bad_table_is_named_by_row_and_column(tmp_path, text, message):
@@ -280,7 +280,7 @@ def test_a_bad_table_is_named_by_row_and_column(tmp_path, text, message):
 
 def test_rows_are_drawn_whole_and_evenly():
     table = pandas.DataFrame({"r": [1.0, 2, 3, 4], "D": [10, 20, 30, 40], "chain": list("aabb")})
-    with pytest.warns(rdsim.RdsimWarning, match="no parameter is called chain"):
+    with pytest.warns(rdsim.RdsimWarning, match="not used: chain"):
         found = drawn(table, draw={"a": (0, 1)}, runs=100)
     assert (found["D"] == 10 * found["r"]).all() and list(
         np.bincount(found["r"].astype(int))[1:]

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from rdsim.base.errors import InputError, RdsimError, suggest, warn
-from rdsim.model.inputs.loaded import Content
-from rdsim.model.inputs.table_text import Cells, as_numbers, is_word, read_cells
-from rdsim.model.scenario.model import DataFile, Scenario
+from rdsim.base.errors import InputError, suggest, warn
+from rdsim.model.scenario.model import Scenario
 from rdsim.studies.ensembles.members import Array, Members
+from rdsim.studies.fitting.observations import read_rows
+from rdsim.studies.fitting.result import Fit
 
 USUAL_RUNS = 1000
 MAX_RUNS = 1_000_000
@@ -54,14 +54,17 @@ class Design:
         return slice(self.runs * (2 if self.sources else 1))
 
 
-def design_of(scenario: Scenario, draw: Any, table: Any, runs: int | None, sobol: bool) -> Design:
+def design_of(
+    scenario: Scenario, draw: Any, table: Any, runs: int | None, sobol: bool, **options: Any
+) -> Design:
+    """The ``options`` are those for reading the table."""
     if draw is not None and not isinstance(draw, Mapping) and table is None:
         draw, table = None, draw
     if not isinstance(draw or {}, Mapping):
         raise InputError('draw: give a distribution for each name, as in {"r": (0.4, 0.8)}.')
     factors = [_distribution(scenario, name, given) for name, given in (draw or {}).items()]
     if table is not None:
-        factors.append(_from_table(scenario, table, tuple(draw or ())))
+        factors.append(_from_table(scenario, table, tuple(draw or ()), options))
     runs = _checked_runs(runs, factors, sobol)
     shares = _shares(len(factors), runs, scenario.solver.seed, sobol)
     if len(factors) == 1 and factors[0].rows and not sobol:
@@ -185,102 +188,38 @@ def _distribution(scenario: Scenario, name: str, given: Any) -> Factor:
     return Factor((name,), f"drawn {words}", quantiles)
 
 
-def _from_table(scenario: Scenario, table: Any, drawn: tuple[str, ...]) -> Factor:
+def _from_table(
+    scenario: Scenario, given: Any, drawn: tuple[str, ...], options: Mapping[str, Any]
+) -> Factor:
     """Rows are taken whole, which keeps the correlations. ``drawn`` columns are passed over."""
-    table = getattr(table, "draws", table)
-    if isinstance(table, str | os.PathLike):
-        path = Path(table).expanduser()
+    given, words = (given.draws, "a fit") if isinstance(given, Fit) else (given, "a table")
+    if isinstance(given, str | os.PathLike):
+        path = Path(given).expanduser()
+        given = path / _FIT_DRAWS if path.is_dir() else path
         words = f"the fit in {path.resolve().name}" if path.is_dir() else path.name
-        file = DataFile("from", path / _FIT_DRAWS if path.is_dir() else path)
-        cells = _cells_of_file(file)
-    else:
-        words, file, cells = "a table", DataFile("from", Path("the table")), _cells_of_frame(table)
-    columns, body = _columns(cells, scenario, file)
-    columns = {name: column for name, column in columns.items() if name not in drawn}
-    if not columns:
-        raise InputError(f"{file.label}: all its parameters are also drawn. Leave one source out.")
-    values = _numbers(body, columns, file)
-    count = len(values)
+    table = read_rows(given, "from", list(scenario.parameters), {}, options)
+    where, headers = table.source.rpartition(",")[0], table.headers
+    names = [name for name in headers if name in scenario.parameters and name not in drawn]
+    if not names:
+        raise InputError(
+            f"{where} has no column that is named like a parameter which is not also drawn. Put "
+            f"the names above the columns. {suggest('', scenario.parameters)}"
+        )
+    for name in (name for name in names if names.count(name) > 1):
+        raise InputError(f"{where} has two columns '{name}'. Keep one.")
+    if others := [name for name in headers if name and name not in scenario.parameters]:
+        warn(f"{where}: these columns are no parameters, and are not used: {', '.join(others)}.")
+    values = table.numbers(list(map(headers.index, names)))
+    for row, column in np.argwhere(~np.isfinite(values))[:1]:
+        raise InputError(
+            f"{table.source} {table.rows[row]}, column '{names[column]}': there is no finite "
+            "number. Give one, or delete the row."
+        )
+    if (count := len(values)) < 2:
+        raise InputError(f"{where} has fewer than two rows. Give a row for each draw.")
 
     def by_rank(shares: Array) -> Array:
         """Take each row as often as any other, give or take one."""
-        ranks = shares.argsort().argsort()
-        return values[(2 * ranks + 1) * count // (2 * len(shares))].T
+        return values[(2 * shares.argsort().argsort() + 1) * count // (2 * len(shares))].T
 
-    return Factor(tuple(columns), f"drawn from the {count} rows of {words}", by_rank, count)
-
-
-def _cells_of_file(file: DataFile) -> Cells:
-    if not file.path.is_file():
-        raise InputError(f"{file.label} does not exist. Name a table, or the folder of a fit.")
-    try:
-        return read_cells(Content.of(file.path), file.path.suffix.lower(), file)
-    except (RdsimError, MemoryError):
-        raise
-    except Exception as error:  # each library has its own ways of meeting a damaged file
-        raise InputError(f"{file.label} cannot be read ({error}). Save it as CSV.") from None
-
-
-def _cells_of_frame(table: Any) -> Cells:
-    """Its rows are numbered from 1."""
-    import pandas
-
-    try:
-        frame = pandas.DataFrame(table)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"from: this is no table ({error}). Give a path or a DataFrame.") from None
-    rows = [list(map(str, row)) for row in (frame.columns, *frame.to_numpy(object))]
-    text = np.array(rows, np.dtypes.StringDType())
-    return Cells(text, np.arange(len(rows)), np.full(len(rows), text.shape[1]))
-
-
-def _columns(cells: Cells, scenario: Scenario, file: DataFile) -> tuple[dict[str, int], Cells]:
-    """Return the column of each parameter, and the rows below the header."""
-    cells = cells[(cells.text != "").any(axis=1)]
-    named = np.array([len(scenario.parameters.keys() & row) for row in cells.text.tolist()])
-    if not named.any():
-        raise InputError(
-            f"{file.label} has no header that names a parameter. Put the names above the columns. "
-            + suggest("", scenario.parameters)
-        )
-    header = int(np.flatnonzero(named == named.max())[-1])
-    names, body = cells.text[header, : cells.widths[header]].tolist(), cells[header + 1 :]
-    is_numbered = body.text[:, 0].tolist() == [str(row + 1) for row in range(len(body))]
-    if is_numbered and (body.widths == len(names) + 1).all() and len(body) > 1:
-        names = ["", *names]  # R's write.table puts nothing over the row numbers
-    columns = {name: i for i, name in enumerate(names) if name in scenario.parameters}
-    for name in (name for name in columns if names.count(name) > 1):
-        raise InputError(f"{file.label} has two columns '{name}'. Keep one.")
-    if others := [name for name in names if name and name not in columns]:
-        warn(
-            f"{file.label}: no parameter is called {', '.join(others)}, so only "
-            f"{', '.join(columns)} are taken from the table."
-        )
-    if len(body) and all(map(is_word, body.text[0, list(columns.values())].tolist())):
-        body = body[1:]  # the units
-    if not len(body):
-        raise InputError(f"{file.label} has no rows below its header. Give a row for each draw.")
-    width = max(i for i, name in enumerate(names) if name) + 1
-    for row in np.flatnonzero((body.text[:, width:] != "").any(axis=1))[:1]:
-        raise InputError(
-            f"{file.label}, line {body.lines[row]}: {body.widths[row]} values where the header has "
-            f"{width}. Give every row the same length, and delete notes beside the table."
-        )
-    return columns, body
-
-
-def _numbers(body: Cells, columns: dict[str, int], file: DataFile) -> Array:
-    try:
-        values = as_numbers(body, list(columns.values()), file)
-    except InputError as error:
-        place, _, cause = str(error).removeprefix(file.label).partition(": ")
-        row = body.text[body.lines == int(place.split()[-1])][0]
-        name = next((n for n, i in columns.items() if row[i] and row[i][:40] in cause), "")
-        cause = re.sub("Add decimal.*", "Write it with one more decimal place.", cause)
-        raise InputError(f"{file.label}{place}, column {name}: {cause}") from None
-    for row, column in np.argwhere(~np.isfinite(values))[:1]:
-        raise InputError(
-            f"{file.label}, line {body.lines[row]}, column {list(columns)[column]}: there is no "
-            "finite number. Give one, or delete the row."
-        )
-    return values
+    return Factor(tuple(names), f"drawn from the {count} rows of {words}", by_rank, count)

@@ -11,7 +11,7 @@ import numpy as np
 
 from rdsim.base.errors import InputError, suggest
 from rdsim.base.files import write_result, writing_result
-from rdsim.base.presenting import Block, Presentable, Table, to_json
+from rdsim.base.presenting import Block, Presentable, Table, percent, to_json
 from rdsim.base.spreadsheets import write_csv
 from rdsim.model.frames import Checkpoint, MemoryFrames
 from rdsim.model.grid import Grid
@@ -204,9 +204,10 @@ class Ensemble(Presentable):
             )
         if self.error and not self.error["estimate"] <= 2 * self.error["allowed"]:
             found.append(
-                f"The numerical error of run {self.error['run']} is about "
-                f"{self.error['estimate']:.1e}, above the {self.error['allowed']:g} that is aimed "
-                "at. Give more domain.cells or a smaller solver.tolerance."
+                f"The numerical error of run {self.error['run']} is "
+                f"{percent(self.error['estimate'])}, and the aim was "
+                f"{percent(self.error['allowed'])}. Give more domain.cells or a smaller "
+                "solver.tolerance."
             )
         undefined = np.isnan(self._tally.series[self._sample, -1]).sum(axis=0)
         return found + [
@@ -339,7 +340,7 @@ class Ensemble(Presentable):
             what = "local numerical error" if error["is_local"] else "numerical error"
             yield (
                 f"In the run that is hardest to compute, number {error['run']}, the {what} is "
-                f"about {100 * error['estimate']:.2g}% of the variation."
+                f"{percent(error['estimate'])} of the variation."
             )
         for index in list(self.failures)[:_CAUSES_SHOWN]:
             values = self.design.members.values.items()

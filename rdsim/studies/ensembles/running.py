@@ -162,9 +162,8 @@ def _run_stack(group: Group, method: Method) -> tuple[Finished, NDArray[np.bool_
     tighter = choice.but(tolerance=choice.tolerance / _TIGHTER)
 
     def agree(fine: list[Array], part: Any) -> NDArray[np.bool_]:
-        allowed = [
-            TIME_SHARE * problem.accuracy * np.maximum(_rms(b), least[:, part]) for b in fine
-        ]
+        sizes = np.maximum(list(map(_rms, fine)), least[:, part])
+        allowed = TIME_SHARE * problem.accuracy * sizes
         gaps = [_rms(a[..., part] - b) for a, b in zip(kept, fine, strict=True)]
         return np.asarray(np.less_equal(gaps, allowed).all(axis=(0, 1)))
 

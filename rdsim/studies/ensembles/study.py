@@ -46,6 +46,8 @@ def ensemble(
     runs: int | None = None,
     sobol: bool = False,
     draws_from: Any = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
     levels: Mapping[str, float] | None = None,
     out: PathLike | None = None,
     executor: concurrent.futures.Executor | None = None,
@@ -64,6 +66,8 @@ def ensemble(
             sample, and there are two more blocks of so many runs than there are parameters.
         sobol: Whether to find the share of each output's variance that each parameter causes.
         draws_from: A fit, its folder, or a table or DataFrame with a column for each parameter.
+        decimal: That table's decimal mark, where its numbers leave it open.
+        sheet: Its sheet, if it is in a workbook with several.
         levels: The density from which a species counts as present, as in ``{"u": 0.1}``. By
             default a tenth of each population's typical density.
         out: A folder for the tables, maps and report, in which the same ensemble goes on from
@@ -78,7 +82,7 @@ def ensemble(
     scenario, path = load(source), None if out is None else Path(out)
     simulated_parts(scenario)
     levels = _checked_levels(scenario, levels or {})
-    design = design_of(scenario, draw, draws_from, runs, bool(sobol))
+    design = design_of(scenario, draw, draws_from, runs, bool(sobol), decimal=decimal, sheet=sheet)
     members, kept = design.members, path and path / _LAYOUT.runs / "0.npz"
     # In a stack a member's noise depends on its place, and Sobol's blocks must share theirs.
     may_stack = not (design.sources and members.scenario.kind.has_noise)

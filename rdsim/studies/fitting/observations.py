@@ -101,8 +101,7 @@ def read_observations(
 ) -> tuple[Observations, list[str]]:
     """Return the observations, sorted by group and time, and the columns that are not used."""
     known = quantities(scenario)
-    is_file = isinstance(data, str | os.PathLike)
-    table = _of_file(Path(data), renamed, known, options or {}) if is_file else _of_frame(data)
+    table = read_rows(data, "data", known, renamed, options or {})
     where, headers = table.source.rpartition(",")[0], table.headers
     for old in renamed.keys() - set(headers):
         raise InputError(f"{where} has no column '{old}' to rename. {suggest(old, headers)}")
@@ -163,10 +162,14 @@ def read_observations(
     return found[np.lexsort([found.times, [order[label] for label in found.groups]])], unused
 
 
-def _of_file(
-    path: Path, renamed: Mapping[str, str], known: list[str], options: Mapping[str, Any]
+def read_rows(
+    data: Any, key: str, known: list[str], renamed: Mapping[str, str], options: Mapping[str, Any]
 ) -> _Table:
-    file = DataFile("data", path, tuple((k, v) for k, v in options.items() if v is not None))
+    """Read a file or a DataFrame whose header has some ``known`` names. Messages cite ``key``."""
+    if not isinstance(data, str | os.PathLike):
+        return _of_frame(data, key)
+    path = Path(data)
+    file = DataFile(key, path, tuple((k, v) for k, v in options.items() if v is not None))
     if not path.is_file():
         raise InputError(f"{file.label} is not a file. Give the path of a table.")
     try:
@@ -222,17 +225,17 @@ def _as_option(error: Exception) -> InputError:
     return InputError(re.sub(r'(decimal|sheet) = "', r'--\1 "', text))
 
 
-def _of_frame(frame: Any) -> _Table:
+def _of_frame(frame: Any, key: str) -> _Table:
     import pandas
 
     if isinstance(frame, Mapping):
         frame = pandas.DataFrame(frame)
     if not isinstance(frame, pandas.DataFrame):
-        raise InputError(f"data: got {type(frame).__name__}. Give a path or a DataFrame.")
+        raise InputError(f"{key}: got {type(frame).__name__}. Give a path or a DataFrame.")
     rows = frame.index.to_numpy()
     if any(name is not None and name not in frame for name in frame.index.names):
         frame = frame.reset_index()
-    headers, source = [str(name).strip() for name in frame.columns], "data: the table, row"
+    headers, source = [str(name).strip() for name in frame.columns], f"{key}: the table, row"
 
     def column_of(index: int) -> Array:
         cells = frame.iloc[:, index]

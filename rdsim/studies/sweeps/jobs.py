@@ -21,6 +21,8 @@ from rdsim.theory.noise_limits import rough_species
 
 MAX_RUNS = 100_000
 _THUMBNAIL = 128
+_SAMPLED_VALUES = 4  # of each of one or two parameters, for the grid; of more, only the two ends
+_MOST_SAMPLED = 64  # combinations of those
 _IN_MEMORY_BYTES = 2**28
 
 
@@ -55,8 +57,6 @@ class Design:
     def checked(
         cls, scenario: Scenario, vary: Mapping[str, Iterable[float]], seeds: int | Iterable[int]
     ) -> "Design":
-        if len(vary) > 2:
-            raise InputError(f"vary: got {len(vary)} parameters. Give at most two.")
         values = {}
         for name, given in vary.items():
             if name not in scenario.parameters:
@@ -104,13 +104,16 @@ def on_one_grid(design: Design) -> Scenario:
     from rdsim.simulation.planning import make_plan
     from rdsim.simulation.simulation import PlannedSimulation
 
+    along = _SAMPLED_VALUES if len(design.vary) < 3 else 2
     samples = (
-        [values[round(i)] for i in np.linspace(0, len(values) - 1, 4)]
+        dict.fromkeys(values[round(i)] for i in np.linspace(0, len(values) - 1, along))
         for values in design.vary.values()
     )
+    points = list(itertools.product(*samples))
+    order = np.random.default_rng(0).permutation(len(points))[:_MOST_SAMPLED]
     plans, errors = [], []
     with collected_warnings():
-        for point in dict.fromkeys(itertools.product(*samples)):
+        for point in (points[i] for i in sorted(order)):
             try:
                 job = Job(dict(zip(design.vary, point, strict=True)), design.seeds[0])
                 own = job.applied_to(design.scenario)

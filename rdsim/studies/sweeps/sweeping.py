@@ -8,14 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from rdsim.base.files import PathLike
-from rdsim.base.presenting import Block, Presentable, Table
+from rdsim.base.presenting import Block, Presentable
 from rdsim.base.spreadsheets import write_csv
 from rdsim.model.scenario.loading import Source, load
 from rdsim.simulation.folder import locked
 from rdsim.studies import workers
-from rdsim.studies.sweeps import folder, statistics
+from rdsim.studies.sweeps import folder, statistics, wording
 from rdsim.studies.sweeps.jobs import Design, Outcome, carry_out, failure, on_one_grid, planned
-from rdsim.theory.noise_limits import LIMIT_OPENING
 
 _MEASURED = (
     "kind",
@@ -29,7 +28,6 @@ _MEASURED = (
     "regime",
     "period",
 )
-_MOST_LISTED = 60  # runs, where statistics over the seeds stand for them
 
 
 class Sweep(Presentable):
@@ -67,38 +65,7 @@ class Sweep(Presentable):
         return asked | {"statistics": self.statistics, "runs": self.runs}
 
     def _blocks(self) -> Iterable[Block]:
-        has_statistics = len(self.design.seeds) > 1
-        if not has_statistics or len(self.runs) <= _MOST_LISTED:
-            yield self._table()
-        yield from self._messages()
-        notes = (note for run in self.runs for note in run.get("notes", ()))
-        yield from dict.fromkeys(note for note in notes if note.startswith(LIMIT_OPENING))
-        if has_statistics:
-            yield from statistics.blocks(self.statistics)
-
-    def _messages(self) -> Iterator[str]:
-        """Yield the runs' messages, and only once one that several seeds share."""
-        seeds: dict[tuple[str, str], list[int]] = {}
-        for job, (_, record) in zip(self.design.jobs, _records(self), strict=True):
-            place = "".join(f"{name} = {value:g}, " for name, value in job.parameters.items())
-            if record["message"]:
-                seeds.setdefault((place, record["message"]), []).append(job.seed)
-        for (place, message), (first, *others) in seeds.items():
-            more = f" and {len(others)} more" if others else ""
-            yield f"{place}seed {first}{more}: {message}"
-
-    def _table(self) -> Table:
-        def cell(value: Any) -> str:
-            return (
-                "" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value)
-            )
-
-        shown = ("seed", "status", "instability", "kind", "k2_peak", "outcome")
-        records = list(_records(self))
-        rows = [
-            list(map(cell, (*point, *(record[key] for key in shown)))) for point, record in records
-        ]
-        return Table((*self.design.vary, *shown), rows)
+        return wording.blocks(self.design, self.runs, self.statistics)
 
 
 def _records(result: Sweep) -> Iterator[tuple[list[float], dict[str, Any]]]:
@@ -153,7 +120,7 @@ def sweep(
     overwrite: bool = False,
     progress: Callable[[float, float], None] | None = None,
 ) -> Sweep:
-    """Run every combination of the values of up to two parameters, with each seed.
+    """Run every combination of the values of any parameters, with each seed.
 
     Args:
         source: A scenario, or anything that ``load`` takes.
