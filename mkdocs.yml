@@ -56,6 +56,7 @@ nav:
   - How-tos:
       - how-to/notebook.md
       - how-to/map.md
+      - how-to/forecast.md
       - how-to/release.md
       - how-to/speed.md
       - how-to/patterns.md

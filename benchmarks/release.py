@@ -15,8 +15,8 @@ from problems import PROBLEMS
 from rows import IN_THE_MEAN
 
 RELEASE = "a792c4e"
-_ROOT = Path(__file__).parent.parent
-_PYTHON = [sys.executable, "-P", "-W", "ignore"]
+ROOT = Path(__file__).parent.parent
+PYTHON = [sys.executable, "-P", "-W", "ignore"]
 
 _WARM = """
 import statistics, sys, time, rdsim
@@ -33,31 +33,34 @@ rdsim.simulate(rdsim.load("allee-stripes"), progress=lambda *_: os._exit(0))
 """
 
 
+def unpacked_release(scratch: Path) -> Path:
+    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True)
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(scratch / "release", filter="data")
+    return scratch / "release"
+
+
+def environment(root: Path) -> dict[str, str]:
+    return {"PYTHONPATH": f"{root}:{root / 'kernels'}"}
+
+
 def run(_: Path, rounds: int = 3) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
-        archive = subprocess.run(
-            ["git", "archive", RELEASE], cwd=_ROOT, capture_output=True, check=True
-        )
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(scratch / "release", filter="data")
-
-        def environment(root: Path, is_cold: bool = False) -> dict[str, str]:
-            kernels = {"RDSIM_CACHE": tempfile.mkdtemp(dir=scratch)} if is_cold else {}
-            return {"PYTHONPATH": f"{root}:{root / 'kernels'}", **kernels}
 
         def warm(name: str, root: Path) -> float:
-            command = [*_PYTHON, "-c", _WARM, PROBLEMS[name].scenario_file]
+            command = [*PYTHON, "-c", _WARM, PROBLEMS[name].scenario_file]
             return float(process(command, **environment(root))[1])
 
         def cold(root: Path) -> float:
-            return process([*_PYTHON, "-c", _FIRST_STEP], **environment(root, True))[0]
+            empty = {"RDSIM_CACHE": tempfile.mkdtemp(dir=scratch)}
+            return process([*PYTHON, "-c", _FIRST_STEP], **environment(root), **empty)[0]
 
         def whole(root: Path) -> float:
             words = ["run", "allee-stripes", "--overwrite", "--out", scratch / "out" / root.name]
-            return process([*_PYTHON, "-m", "rdsim", *words], **environment(root))[0]
+            return process([*PYTHON, "-m", "rdsim", *words], **environment(root))[0]
 
-        roots = {"release": scratch / "release", "now": _ROOT}
+        roots = {"release": unpacked_release(scratch), "now": ROOT}
         timers = {name: functools.partial(warm, name) for name in IN_THE_MEAN}
         timers["First step, empty cache"] = cold
         timers["rdsim run allee-stripes"] = whole

@@ -22,6 +22,7 @@ _SECTIONS = {
     "processes": ("processes", "run"),
     "ranks": ("ranks", "run"),
     "release": ("release", "run"),
+    "ensemble": ("ensemble", "run"),
     "scaling": ("scaling", "run"),
     "choosing": ("choosing", "run"),
     "explorer": ("explorer", "run"),

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 
 from rdsim.model.scenario.loading import load
+from rdsim.model.scenario.model import Domain
 from rdsim.pictures.colours import colour_map, limits
 from rdsim.pictures.figures import (
     PALETTE,
@@ -119,14 +120,16 @@ def _proportion(design: Design, outcome: Outcome) -> float:
         return 1.0
     if outcome.thumbnail is None:
         return 0.0
-    own = {name: outcome.summary["parameters"][name] for name in design.vary}
-    domain = load(scenario, **{f"parameters.{name}": x for name, x in own.items()}).domain
+    domain: Domain | None = scenario.domain
+    if any(isinstance(length, str) for length in scenario.table.get("domain", {}).get("size", ())):
+        own = outcome.summary["parameters"]
+        domain = load(scenario, **{f"parameters.{name}": own[name] for name in design.vary}).domain
     assert domain is not None
     return domain.size[1] / domain.size[0]
 
 
 def _common_scale(
-    ranges: Mapping[Any, tuple[float, float]], shown: Mapping[Any, Outcome]
+    ranges: Mapping[Any, Any], shown: Mapping[Any, Outcome]
 ) -> tuple[float, float] | None:
     """Return one scale of colours for all runs, unless it would hide some run's pattern."""
     low, high = limits(*(np.percentile(list(ranges.values()) or [0], [0, 100])))

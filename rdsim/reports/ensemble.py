@@ -23,8 +23,8 @@ def render(result: Ensemble, target: Path) -> None:
             section(f"Where and when {name} is present", _row(ensembles.map_panels(result, name)))
             for name in list(result.levels)[:_MOST_MAPPED]
         ),
-        section("Over time", _row(ensembles.band_panels(result), to_html([table]))),
-        section("Which parameters matter", _row(ensembles.sobol_panels(result), to_html(indices))),
+        section("Over time", _row(ensembles.band_panels(result)), to_html([table])),
+        section("Which parameters matter", _row(ensembles.sobol_panels(result)), to_html(indices)),
     ]
     page = report(
         f"Ensemble of {scenario.name}",
@@ -40,9 +40,8 @@ def render(result: Ensemble, target: Path) -> None:
     write_result(target / REPORT, page.encode())
 
 
-def _row(panels: list[ensembles.Panel], table: str = "") -> str:
+def _row(panels: list[ensembles.Panel]) -> str:
     """Each panel is a picture of its own, so that a narrow screen shows one under another."""
     parts = [picture(png_bytes(ensembles.figure_of([panel])), panel[1]) for panel in panels]
-    parts += [f"<div>{table}</div>"] * bool(table)
     pairs = ("".join(parts[first : first + 2]) for first in range(0, len(parts), 2))
     return "".join(f'<div class="columns">{pair}</div>' for pair in pairs)

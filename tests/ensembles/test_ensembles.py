@@ -105,13 +105,14 @@ def test_extinction_is_not_rarity_that_recovers():
 def test_the_grid_serves_the_sharpest_member(is_foreseen, monkeypatch):
     if not is_foreseen:
         monkeypatch.setattr(planning, "_roughest", lambda *_: [])
-    result = rdsim.ensemble(FISHER, {"D": "lognormal(0.3, 2.2)", "r": (0.5, 3)}, runs=24)
+    step = rdsim.load(FISHER, **{"species.u.initial": "x < 3"})
+    result = rdsim.ensemble(step, {"D": "lognormal(0.3, 1.6)", "r": (0.5, 3)}, runs=24)
     draws = result.draws
     sharpest = (draws["r"] / draws["D"]).idxmax()
-    member = rdsim.load(FISHER, **draws.loc[sharpest], **{"solver.accuracy": 1e-5})
+    member = rdsim.load(step, **draws.loc[sharpest], **{"solver.accuracy": 1e-5})
     exact = quiet(member).series["u_total"]
     np.testing.assert_allclose(result.series["u_total"].sel(run=sharpest), exact, rtol=1e-3)
-    central = quiet(rdsim.load(FISHER, D=0.3, r=1.75)).scenario.domain.cells
+    central = quiet(rdsim.load(step, D=0.3, r=1.75)).scenario.domain.cells
     assert result.scenario.domain.cells > central and result.error["estimate"] < 2e-3
 
 
@@ -137,22 +138,22 @@ def test_each_member_is_the_run_of_its_scenario(changes):
 
 
 def test_an_interrupted_ensemble_goes_on_and_gives_the_same(tmp_path, monkeypatch):
-    monkeypatch.setattr(planning, "_MOST_STACK", 16)
+    monkeypatch.setattr(planning, "_MOST_STACK", 64)
     seen = []
 
     def interrupt(done, total):
-        if done >= 32:
+        if done >= 128:
             raise KeyboardInterrupt
 
     def ensemble(high=2, **options):
-        return study.ensemble(GROWTH, {"r": (1, high)}, runs=64, **options)
+        return study.ensemble(GROWTH, {"r": (1, high)}, runs=256, **options)
 
     with pytest.raises(KeyboardInterrupt):
         ensemble(out=tmp_path, progress=interrupt)
     resumed = ensemble(out=tmp_path, progress=lambda done, total: seen.append(done))
     with ThreadPoolExecutor(2) as executor:
         assert resumed.to_dict() == ensemble(executor=executor).to_dict()
-    assert seen == [32, 48, 64]
+    assert seen == [128, 192, 256]
     with pytest.raises(rdsim.InputError, match="different ensemble"):
         ensemble(3, out=tmp_path)
     assert ensemble(3, out=tmp_path, overwrite=True).draws["r"].max() > 2

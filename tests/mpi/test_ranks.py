@@ -12,7 +12,7 @@ import pytest
 import xarray
 
 import rdsim
-from support import RDSIM, quiet, shell, small_allee, tool, values
+from support import RDSIM, model, quiet, shell, small_allee, tool, values
 
 pytestmark = pytest.mark.slow
 
@@ -223,3 +223,12 @@ def test_a_sweep_spreads_its_runs_over_ranks(tmp_path):
             == quiet(rdsim.load(path, s=summary["parameters"]["s"])).summary["pattern"]
         )
     assert len(json.loads(result.stdout)["runs"]) == 3
+
+
+def test_an_ensemble_spreads_its_runs_over_ranks(tmp_path):
+    scenario = rdsim.load(model("r*u*(1 - u)", 1, "exp(-x^2)", size=[20], parameters={"r": 1}))
+    (tmp_path / "line.toml").write_text(scenario.to_toml())
+    arguments = ["line.toml", "--draw", "r=1:2", "--runs", 1100, "--json"]
+    result = mpiexec(3, *RDSIM, "ensemble", *arguments, cwd=tmp_path)
+    alone = rdsim.ensemble(scenario, {"r": (1, 2)}, runs=1100)
+    assert json.loads(result.stdout)["outputs"] == alone.outputs

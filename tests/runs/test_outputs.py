@@ -192,7 +192,7 @@ def test_reports_work_offline_in_a_browser_and_text_stays_text(browser, tmp_path
     run.render()
     rdsim.sweep(scenario, {"s": [2, 3]}, out=tmp_path / "sweep", executor=ThreadPoolExecutor(1))
     for name, verdict in (
-        ("sweep", "2 agree with linear theory"),
+        ("sweep", "agrees with 2 runs"),
         ("run", run.summary["verdict"]["text"]),
     ):
         browser.goto((tmp_path / name / "report.html").as_uri())
@@ -200,7 +200,7 @@ def test_reports_work_offline_in_a_browser_and_text_stays_text(browser, tmp_path
         assert verdict in browser.inner_text(".notice") and browser.locator("math").count() == 2
         browser.set_viewport_size({"width": 390, "height": 800})
         assert browser.evaluate("document.documentElement.scrollWidth") == 390
-        assert HOSTILE in browser.inner_text("body table >> nth=" + str(int(name == "run")))
+        assert HOSTILE in browser.inner_text("body table >> nth=1")
         assert browser.locator("img").first.evaluate("image => image.naturalWidth") > 500
 
     def shown():

@@ -135,3 +135,21 @@ def test_a_sweep_compiles_what_one_run_does(tmp_path):
 )
 def test_a_bad_sweep_is_refused(cli, arguments):
     assert cli("sweep", "allee", *arguments).status == 2
+
+
+def test_three_parameters_give_a_short_text_and_a_true_atlas(tmp_path):
+    scenario = model("a*u + b + c", 0, "x", size=[6, 2], cells=[3, 2], scheme="euler")
+    scenario["parameters"] = {"a": 0, "b": 0, "c": 0}
+    vary = {"a": [0, 0.1, 0.2], "b": [1, 2, 3], "c": [10, 20, 30]}
+    with Counting(1) as executor:
+        result = rdsim.sweep(scenario, vary, out=tmp_path, executor=executor)
+    means = [run["final"]["u"]["mean"] for run in result.runs[:9]]
+    assert means == pytest.approx([3 + b + c for b in vary["b"] for c in vary["c"]])
+    assert len(repr(result)) < 1500 and "27 runs, one for each" in repr(result)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "varied: 10, 20, 30" in page and "3 × 2 cells" in page and "notice good" not in page
+    figure = result.plot()
+    figure.draw_without_rendering()
+    tiles = figure.axes[0].images
+    box = tiles[0].get_window_extent()
+    assert len(tiles) == 27 and box.width / box.height == pytest.approx(3)

@@ -116,7 +116,7 @@ def _shares(factors: int, runs: int, seed: int, sobol: bool) -> list[Array]:
 
 
 def _values(factors: list[Factor], shares: Array) -> dict[str, Array]:
-    found = {}
+    found: dict[str, Array] = {}
     for factor, own in zip(factors, shares, strict=False):
         with np.errstate(all="ignore"):
             columns = np.array(factor.quantiles(own), float).reshape(len(factor.names), -1)
@@ -196,7 +196,7 @@ def _from_table(
     if isinstance(given, str | os.PathLike):
         path = Path(given).expanduser()
         given = path / _FIT_DRAWS if path.is_dir() else path
-        words = f"the fit in {path.resolve().name}" if path.is_dir() else path.name
+        words = f"{path.resolve().name}/{_FIT_DRAWS}" if path.is_dir() else path.name
     table = read_rows(given, "from", list(scenario.parameters), {}, options)
     where, headers = table.source.rpartition(",")[0], table.headers
     names = [name for name in headers if name in scenario.parameters and name not in drawn]

@@ -49,7 +49,7 @@ class EnsemblePlan:
     def from_dict(cls, entries: dict[str, Any]) -> "EnsemblePlan":
         choice = Choice(**entries["method"]["choice"])
         method = Method(**entries["method"] | {"choice": choice.but(cells=tuple(choice.cells))})
-        return cls(**entries | {"method": method, "warnings": tuple(entries["warnings"])})
+        return cls(method, entries["has_one_domain"], entries["seconds"], (*entries["warnings"],))
 
 
 def plan_ensemble(

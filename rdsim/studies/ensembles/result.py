@@ -48,6 +48,7 @@ class Ensemble(Presentable):
 
     Attributes:
         scenario: With the drawn parameters at their medians, and the grid and method of all runs.
+        design: What was drawn: ``words`` has each parameter's distribution.
         runs: The number that was asked for; with Sobol indices, the base sample.
         levels: The density from which each mapped species counts as present.
         failures: The cause of each run that failed, by its number from 0.

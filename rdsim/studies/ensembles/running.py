@@ -305,7 +305,7 @@ class _Rows:
         self._weights = weights.reshape(-1, self._count).copy()
         self._area, self.inside = self._weights.sum(axis=0), marks > 0
         scalars = group.all_of("observer's scalar")
-        self._given = {scalar(slot): values for slot, values in enumerate(scalars)}
+        self._given: dict[Any, Any] = {scalar(slot): values for slot, values in enumerate(scalars)}
         self._given |= dict(zip(cells("maps", 1 + len(maps)), [marks, *maps], strict=True))
         scenario = group.template.problem.scenario
         at_rest = {("equilibrium", i): u for i, u in enumerate(group.all_of("equilibrium"))}
@@ -352,7 +352,7 @@ def _extinct(
     """Judge the members in which a population is rare, by the rule that a single run has."""
     problem, last = group.template.problem, latest[-1]
     extinct = last.max(axis=_space(last)) <= RARE * highs
-    for member in np.flatnonzero(extinct.any(axis=0)):
+    for member in np.flatnonzero(extinct.any(axis=0)).tolist():
         grid, scenario = group.template.equation.grid, problem.given
         frames = MemoryFrames(scenario.species_names, grid, scenario.solver.precision, 2)
         for time, state in zip((0.0, gap), latest, strict=True):

@@ -113,4 +113,5 @@ def _stacked_formulas(
         return getattr(part, "_make", tuple)(map(within, part))
 
     parts = {f.name: within(getattr(formulas, f.name)) for f in dataclasses.fields(formulas)}
-    return interned(Formulas(**parts | {"constants": formulas.constants.difference(as_maps)}))
+    parts["constants"] = formulas.constants.difference(as_maps)
+    return interned(Formulas(**parts))

@@ -190,7 +190,7 @@ def read_rows(
 
     top = max(range(min(len(cells) - 1, _MOST_TITLES)), key=likeness)
     headers, body = cells.text[top].tolist(), cells[top + 1 :]
-    if cells.widths[top] == cells.widths[-1] - 1 and cells.text[-1, cells.widths[top]]:
+    if (body.widths == cells.widths[top] + 1).all() and cells.text[-1, cells.widths[top]]:
         headers = ["", *headers[:-1]]  # R's write.table puts nothing over the row names
     if len(body) > 1 and not any(map(is_number, body.text[0].tolist())):
         body = body[1:]  # the units
