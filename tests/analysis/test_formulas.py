@@ -134,6 +134,11 @@ def test_thresholds_in_closed_form():
     assert value(found["turing", "b"], a=3, d1=1, d2=4) == pytest.approx(2.5**2)
 
 
+def test_an_equation_in_one_exponential_is_solved():
+    *_, both = formulas(USERS["Ivlev"]).equilibria
+    assert value(both["state"]["u"], a=3, m=0.2) == pytest.approx(-np.log(0.8) / 3)
+
+
 def test_the_critical_delay_of_hutchinsons_modes():
     delay = formulas("hutchinson").critical_delay
     numbers = {"r": 2.261826, "d": 1, "k": 1}  # mode 1 on (0, π) starts to oscillate at τ = 1

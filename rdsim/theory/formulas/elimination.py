@@ -120,26 +120,47 @@ def _cases(family: Family, values: Values) -> Iterator[Family]:
             for factor in factors:
                 yield from _cases(Family(family.state, (factor, *others)), values)
             return
-    linear = [
-        (equation, u, polynomial)
+    steps = [
+        (equation, u, *step)
         for equation in equations
         for u in reversed(unknowns)  # papers keep the first species
-        if (polynomial := equation.as_poly(u)) is not None
-        and polynomial.degree() == 1
-        and polynomial.LC().xreplace(values) != 0
+        if (step := _solved(equation, u, values))
     ]
-    if not linear:
-        yield Family(family.state, tuple(_collected(equation, unknowns) for equation in equations))
+    if not steps:
+        yield Family(family.state, tuple(_arranged(e, unknowns, values) for e in equations))
         return
-    equation, u, polynomial = min(linear, key=lambda entry: entry[2].LC().has(*unknowns))
-    others, (solution,) = [e for e in equations if e != equation], quadratic_roots(polynomial)
+    equation, u, solution, linear = min(
+        steps, key=lambda step: (not step[0].is_polynomial(step[1]), step[3].LC().has(*unknowns))
+    )
+    others = [other for other in equations if other != equation]
     state = {w: shortest(value.xreplace({u: solution})) for w, value in family.state.items()}
-    if not any(
-        w.is_positive and v.is_nonpositive and family.state[w] != 0 for w, v in state.items()
-    ):
+    present = (w for w, value in family.state.items() if w.is_positive and value != 0)
+    if not any(state[w].is_nonpositive for w in present):
         yield from _cases(Family(state, tuple(e.xreplace({u: solution}) for e in others)), values)
-    if polynomial.LC().has(*unknowns):  # the equation also holds where both coefficients vanish
-        yield from _cases(Family(family.state, (*polynomial.all_coeffs(), *others)), values)
+    if linear.LC().has(*unknowns):  # the equation also holds where both coefficients vanish
+        yield from _cases(Family(family.state, (*linear.all_coeffs(), *others)), values)
+
+
+def _solved(
+    equation: sympy.Expr, u: sympy.Symbol, values: Values
+) -> tuple[sympy.Expr, sympy.Poly] | None:
+    """Solve an equation that is linear in u or, if u is all that is left, in exp(a u) or the like.
+
+    Return the solution and the linear polynomial.
+    """
+    is_alone = equation.free_symbols <= {u, *values}
+    functions = sympy.ordered(equation.atoms(sympy.exp, sympy.log, sympy.Pow) if is_alone else ())
+    for inner in (u, *(f for f in functions if f.count(u) == 1 and not f.is_polynomial(u))):
+        stand_in = sympy.Dummy(positive=not isinstance(inner, sympy.log) or None, real=True)
+        linear = equation.xreplace({inner: stand_in}).as_poly(stand_in)
+        if linear is None or linear.degree() != 1 or linear.has(u):
+            continue
+        inverses = [stand_in] if inner == u else sympy.solve(inner - stand_in, u)
+        if len(inverses) == 1 and linear.LC().xreplace(values) != 0:
+            solution = inverses[0].xreplace({stand_in: quadratic_roots(linear)[0]})
+            if inner == u or solution.xreplace(values).is_real:
+                return solution, linear
+    return None
 
 
 def _factors(equation: sympy.Expr, unknowns: Sequence[sympy.Symbol]) -> list[sympy.Expr]:
@@ -152,11 +173,12 @@ def _factors(equation: sympy.Expr, unknowns: Sequence[sympy.Symbol]) -> list[sym
     return [base for base in bases if base.has(*unknowns) and base.is_zero is not False]
 
 
-def _collected(equation: sympy.Expr, unknowns: Sequence[sympy.Symbol]) -> sympy.Expr:
+def _arranged(equation: sympy.Expr, unknowns: Sequence[sympy.Symbol], values: Values) -> sympy.Expr:
+    """Collect a polynomial by powers, with a leading coefficient that is positive at present."""
     polynomial = equation.as_poly(*unknowns)
     if polynomial is None:
         return equation
-    sign = -1 if polynomial.LC().could_extract_minus_sign() else 1
+    sign = -1 if polynomial.LC().xreplace(values).is_negative else 1
     return collected(sign * equation, unknowns)
 
 

@@ -1,6 +1,7 @@
 """A model in the user's own symbols, and the record of one result that is derived from it."""
 
 import functools
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -64,6 +65,7 @@ class SymbolicModel:
     def named(self, expression: Any) -> Any:
         """Put the user's names in place of the numbered symbols of the kinetics."""
         renamed = sympy.S(expression).xreplace(self._renaming)
+        renamed = renamed.xreplace({n: _with_pi(n) for n in renamed.atoms(sympy.Rational)})
         return renamed.replace(sympy.DiracDelta, lambda *_: sympy.S.Zero)
 
     def further(self, meaning: str, *choices: str) -> sympy.Symbol:
@@ -119,6 +121,13 @@ class SymbolicModel:
     def is_diffusion(self) -> bool:
         """Whether the matrix of a wave is J − k² D."""
         return self.linear_terms.is_diffusion
+
+
+def _with_pi(number: sympy.Rational) -> sympy.Expr:
+    """The parser reads pi as a decimal. Return a number with that factor as a symbol again."""
+    forms = ((number / exact(math.pi) ** power, power) for power in (0, 1, -1, 2, -2))
+    fraction, power = min(forms, key=lambda form: abs(form[0].p) + form[0].q)
+    return fraction * sympy.pi**power
 
 
 def _signed(name: str, value: float | None) -> sympy.Symbol:
