@@ -10,6 +10,7 @@ from rdsim.base.files import PathLike
 from rdsim.pictures.formats import DPI, FORMATS
 from rdsim.theory.dynamics import diagram, portrait
 from rdsim.theory.dynamics.inputs import declared
+from rdsim.theory.dynamics.records import Point
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,6 +39,22 @@ class Diagram(diagram.Diagram):
             name = declared(species, list(sizes), "species", "a species")
             sizes = {name: sizes[name]}
         return bifurcation_figure(self, sizes, ax)
+
+    def plot_normal_form(self, point: Point, ax: "Axes | None" = None) -> "Figure":
+        """Draw what happens beside a point, and return the matplotlib figure.
+
+        A Turing point in one parameter gives the amplitudes of stripes and of spots or holes. A
+        point where two modes meet gives the sectors round it, with what is stable in each.
+
+        Args:
+            point: One of `points`, with `amplitude_equations` or `normal_form` in its details.
+            ax: Axes of your own.
+        """
+        from rdsim.pictures.normal_forms import normal_form_figure
+
+        if not any(point is known for known in self.points):
+            raise InputError("point: give one of this diagram's points, as in diagram.points[0].")
+        return normal_form_figure(point, self.ranges, ax)
 
     def save(
         self, folder: PathLike, formats: str | Sequence[str] = FORMATS, dpi: float = DPI

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.spatial.distance import cdist
 
 from rdsim.base.errors import InputError
 from rdsim.pictures.figures import (
@@ -24,6 +25,7 @@ from rdsim.pictures.figures import (
     one_panel,
     symbol,
 )
+from rdsim.pictures.regions import mode_text, proper, shade_regions, without
 from rdsim.theory.dynamics.records import Branch, Point
 
 if TYPE_CHECKING:
@@ -66,7 +68,8 @@ _LINES = {
     "hopf": (RED, "-"),
     "hopf, supercritical": (RED, "-"),
     "hopf, subcritical": (RED, "--"),
-    "hopf, degenerate": (RED, ":"),
+    "hopf, degenerate": (RED, "-."),
+    "hopf, of an unstable state": (RED, ":"),
     "turing": (GREEN, "-"),
     "turing, of an unstable state": (GREEN, ":"),
     "wave": (PURPLE, "-"),
@@ -75,6 +78,8 @@ _LINES = {
 _MAX_SPECIES = 4
 _WIDTH = 7.2  # inches
 _PLANE_HEIGHT = 5.8  # inches, of a diagram in two parameters
+_PLACES = 200  # along a curve, at which its number may stand
+_NUMBER = 0.015  # the half-width of that number, as a share of the axes
 _POLE = 30  # typical sizes, beyond which a branch runs to infinity
 _SHOWN = 5  # typical sizes, at which such a branch is cut
 _LOGARITHMIC = 30  # the ratio of the periods beyond which their axis is logarithmic
@@ -146,12 +151,45 @@ def _leave_out_poles(axes: Axes, diagram: "Diagram", species: str, size: float) 
 def _plane_figure(diagram: "Diagram", ax: Axes | None) -> tuple[Figure, Axes]:
     (across, x_ends), (up, y_ends) = diagram.ranges.items()
     figure, axes = one_panel(ax, _WIDTH, _PLANE_HEIGHT)
-    for branch in diagram.branches:
-        _draw(axes, branch.parameters[across], branch.parameters[up], _regimes(branch))
+    curves = [np.array([b.parameters[across], b.parameters[up]]) for b in diagram.branches]
+    for branch, (x, y) in zip(diagram.branches, curves, strict=True):
+        _draw(axes, x, y, _regimes(branch), branch)
     for point in diagram.points:
-        _mark(axes, point.parameters[across], point.parameters[up], point)
+        if point.details.get("stable", True):  # the crossings of modes on unstable states are many
+            _mark(axes, point.parameters[across], point.parameters[up], point)
     axes.set(xlabel=symbol(across), ylabel=symbol(up), xlim=x_ends, ylim=y_ends)
+    _number_modes(axes, diagram.branches, curves)
+    if diagram.regions:
+        shade_regions(axes, diagram.regions, curves, [not b.absent for b in diagram.branches])
     return figure, axes
+
+
+def _number_modes(axes: Axes, branches: Sequence[Branch], curves: Sequence[np.ndarray]) -> None:
+    """Write each curve's mode on it, as far from other curves, numbers and the frame as can be."""
+    if not any(branch.mode for branch in branches):
+        return
+    low, size = np.array(axes.viewLim.min), np.array(axes.viewLim.size)
+
+    def evenly(curve: np.ndarray) -> np.ndarray:
+        shares = (curve.T - low) / size
+        way = np.append(0, np.cumsum(np.hypot(*np.diff(shares, axis=0).T)))
+        return np.transpose([np.interp(np.linspace(0, way[-1], _PLACES), way, s) for s in shares.T])
+
+    places, numbers = list(map(evenly, curves)), [np.full(2, np.inf)]
+    for i, branch in enumerate(branches):
+        if not branch.mode:
+            continue
+        others = np.vstack([numbers[0], *places[:i], *places[i + 1 :]])
+        own = places[i]
+        to_curves, to_numbers = (cdist(own, points).min(axis=1) for points in (others, numbers))
+        to_frame = np.minimum(own, 1 - own).min(axis=1)
+        room = np.minimum(np.minimum(2 * to_curves, to_numbers / 2), to_frame)
+        if np.minimum(to_numbers / 2, to_frame)[best := room.argmax()] > _NUMBER:
+            numbers.append(own[best])
+            circle = {"boxstyle": "round,pad=0.15,rounding_size=0.6", "fc": "white", "lw": 0.5}
+            style: dict[str, Any] = {"ha": "center", "va": "center", "size": 7, "bbox": circle}
+            axes.text(*low + size * own[best], mode_text(branch.mode), zorder=6, **style)
+    axes.plot([], [], "o", mfc="white", mec="black", mew=0.5, ms=9, label="number of the mode")
 
 
 def _regimes(branch: Branch) -> list[str]:
@@ -166,7 +204,10 @@ def _regimes(branch: Branch) -> list[str]:
     if branch.kind == "cycle":
         return np.where(values["stable"], "stable cycle", "unstable cycle").tolist()
     if branch.kind == "hopf" and "criticality" in values:
-        return [f"hopf, {word}" for word in values["criticality"]]
+        words = values["criticality"]
+        if any(branch.mode or ()) and "stable" in values:
+            words = np.where(values["stable"], words, "of an unstable state")
+        return [f"hopf, {word}" for word in words]
     if branch.kind in ("turing", "wave"):
         return np.where(
             values["stable"], branch.kind, f"{branch.kind}, of an unstable state"
@@ -174,20 +215,30 @@ def _regimes(branch: Branch) -> list[str]:
     return [branch.kind] * len(next(iter(branch.parameters.values())))
 
 
-def _draw(axes: Axes, x: np.ndarray, y: np.ndarray, regimes: Sequence[str]) -> None:
+def _draw(
+    axes: Axes, x: np.ndarray, y: np.ndarray, regimes: Sequence[str], onsets: Branch | None = None
+) -> None:
+    """A curve of ``onsets`` says whose they are, and is thin if its state lacks a species."""
     first = 0
     for regime, run in itertools.groupby(regimes[:-1]):
         last = first + len(list(run))
         colour, dashes = _LINES[regime]
         look: dict[str, Any] = {"lw": 1.9, "zorder": 3} if dashes == "-" else {"lw": 1.1}
         part = slice(first, last + 1)
-        axes.plot(x[part], y[part], color=colour, ls=dashes, label=regime, **look)
+        text = proper(regime)
+        if onsets and onsets.absent:
+            text, look = f"{text}, of the state{without(onsets.absent)}", {"lw": 0.9, "alpha": 0.7}
+        elif onsets and onsets.domain == "endless" and regime == onsets.kind:
+            text += ", endless domain"
+        axes.plot(x[part], y[part], color=colour, ls=dashes, label=text, **look)
         first = last
 
 
 def _mark(axes: Axes, x: float, y: float, point: Point) -> None:
     kind = "hopf of a mode" if point.kind == "hopf" and point.details.get("k2") else point.kind
     marker, colour = _POINTS[kind]
-    text, edge = (kind, "black") if point.confirmed else (f"{kind}, unconfirmed", GREY)
+    text, edge = (
+        (proper(kind), "black") if point.confirmed else (f"{proper(kind)}, unconfirmed", GREY)
+    )
     size = 12 if marker == "*" else 7
     axes.plot(x, y, ls="", marker=marker, ms=size, mfc=colour, mec=edge, zorder=5, label=text)

@@ -200,6 +200,7 @@ USERS = {
     "kinks": kinetics({"h": 0.1}, u="u*(1 - u) - min(h, u) - 0.01*abs(u - 2)*u*(u > 0.5)"),
     "two delays": kinetics({"s": 1, "tau": 2}, u="u*(1 - delay(u, s)/2 - delay(u, tau)/2)"),
     "blowflies": kinetics({"p": 9, "d": 1, "tau": 2}, N="p*delay(N*exp(-N), tau) - d*N"),
+    "pi": kinetics({"a": 1}, u="a*sin(pi*u) - 0.1*u"),
     "negative": kinetics({"a": -2}, u="u*(1 + a*u) + laplacian(u)"),
 }
 PRESETS = [name for name in builtin_names() if name.startswith("allee-") or "dimensional" in name]

@@ -30,7 +30,7 @@ class Point:
     """Numbers, real or complex, for the parameters, the species and any further symbols."""
 
     def __init__(self, scenario: Scenario, values: Mapping[str, complex]) -> None:
-        self._scenario, self._values = scenario, {**scenario.parameters, **values}
+        self._scenario, self._values = scenario, {"pi": np.pi, **scenario.parameters, **values}
 
     def tree(self, text: str) -> Tree:
         return parse(text, "formula", {name: ("parameter", name) for name in self._values})
