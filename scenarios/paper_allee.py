@@ -11,12 +11,12 @@ OUT = Path("outputs/paper-allee")
 plt.rcParams["font.size"] = 9
 
 
-def panels(count, height):
-    """Return a figure as wide as a page, and a row of lettered axes."""
-    figure, axes = plt.subplots(1, count, figsize=(7.2, height), layout="constrained")
-    for letter, panel in zip("abcd", axes, strict=False):
+def panels(height, rows=1):
+    """Return a figure as wide as a page, and its lettered axes, two in a row."""
+    figure, axes = plt.subplots(rows, 2, figsize=(7.2, height), layout="constrained")
+    for letter, panel in zip("abcd", axes.flat, strict=False):
         panel.set_title(f"({letter})", loc="left")
-    return figure, axes
+    return figure, axes.ravel()
 
 
 def save(figure, name):
@@ -31,8 +31,8 @@ def table(rows, name):
 theory = rdsim.analyze("allee", symbolic=True)
 theory.save(OUT, formats=[])
 
-# The kinetics: a stable state, a cycle, and bistability under a strong Allee effect.
-figure, axes = panels(2, 5)
+# The kinetics: a cycle under a weak Allee effect, and bistability under a strong one.
+figure, axes = panels(4.8)
 for panel, change in zip(axes, ({"q": 0.45}, {"q": 0.51, "c": 0.3}), strict=True):
     rdsim.phase(rdsim.load("allee", **change)).plot(panel)
 save(figure, "figure-1-phase-portraits")
@@ -43,7 +43,7 @@ save(along_q.plot(), "figure-2-bifurcations")
 # Where diffusion destabilises the state, and what is stable beside the Turing-Hopf point.
 plane = rdsim.bifurcate("allee", {"q": (0.25, 0.49), "d2": (0.1, 1.5)})
 (meeting,) = (point for point in plane.points if point.kind == "turing-hopf")
-figure, axes = panels(2, 4.2)
+figure, axes = panels(4.2)
 plane.plot(axes[0])
 plane.plot_normal_form(meeting, axes[1])
 save(figure, "figure-3-regions")
@@ -51,24 +51,24 @@ save(figure, "figure-3-regions")
 # The growth of waves, and the patterns that the amplitude equations select.
 along_s = rdsim.bifurcate("allee", {"s": (1.2, 6)}, cycles=False)
 along_d2 = rdsim.bifurcate(rdsim.load("allee", s=3), {"d2": (0.5, 0.7)}, cycles=False)
-figure, axes = panels(2, 3.3)
+figure, axes = panels(3.3)
 theory.plot(axes[0], vary={"s": [1.5, 1.75, 2, 3]})
 along_d2.plot_normal_form(along_d2.points[0], axes[1])
 save(figure, "figure-4-dispersion-and-amplitudes")
 
-points = [*along_q.points, *along_s.points, *plane.points]
-columns = ("kind", "parameters", "state", "k2", "period", "criticality", "amplitude_equations")
+points = [*along_q.points, *along_s.points, *along_d2.points, *plane.points]
+columns = ("kind", "parameters", "state", "k2", "period", "criticality")
 table([{key: p.to_dict().get(key) for key in columns} for p in points], "table-1-bifurcations")
+table([along_d2.points[0].details["amplitude_equations"]], "table-2-amplitude-equations")
 
 # The simulations. Their error estimates and methods are in each run's report.html.
 names = ["allee-holes", "allee-stripes", "allee-spots", "allee-strong"]
 runs = [rdsim.simulate(rdsim.load(name, l=10), OUT / name, overwrite=True) for name in names]
-figure, axes = panels(4, 1.9)
+figure, axes = panels(6.4, rows=2)
 rows = []
 for panel, run in zip(axes, runs, strict=True):
     run.plot(ax=panel)
     run.render(animation=None)
-    panel.set(title="", ylabel=panel.get_ylabel() if panel is axes[0] else "")
     state, pattern = run.theory.reference, run.summary["pattern"]
     rows.append(
         {key: run.scenario.parameters[key] for key in ("s", "q", "c")}
@@ -77,7 +77,7 @@ for panel, run in zip(axes, runs, strict=True):
         | {"pattern": pattern["kind"], "wavelength": pattern["wavelength"]}
     )
 save(figure, "figure-5-patterns")
-table(rows, "table-2-patterns")
+table(rows, "table-3-patterns")
 save(runs[2].plot_snapshots([0, 150, 300, 3000]), "figure-6-snapshots")
 
 # The solver's own growth rates, against the dispersion relation.

@@ -27,7 +27,7 @@ MODEL = {
     },
     "parameters": {"a": 1, "b": 0.3, "c": 0.1, "d11": 0.6, "d22": 0.8, "d21": 3.6, "tau": 8},
     "domain": {"size": ["2*pi"]},
-    "time": {"end": 1500, "frames": 1500},
+    "time": {"end": 600, "frames": 600},
 }
 
 
@@ -61,6 +61,8 @@ table([{key: p.to_dict().get(key) for key in columns} for p in points], "table-1
 
 figure, axes = panels(2, 3.3)
 theory.plot(axes[0], vary={"tau": [3, 5, 8]})
+for mode in (1, 2):  # the habitat's own waves
+    axes[0].axvline((mode / 2) ** 2, color="grey", linewidth=0.6, linestyle=":")
 along_tau.plot(axes[1], species="u")
 save(figure, "figure-1-dispersion-and-onsets")
 
@@ -76,15 +78,15 @@ runs = [
     for number, case in enumerate(cases, 1)
 ]
 figure, axes = panels(3, 2.4)
-for panel, run, first in zip(axes, runs, (0, 1420, 1420), strict=True):
+for panel, run, first in zip(axes, runs, (0, 520, 520), strict=True):
     run.plot_space_time("u", between=(first, first + 80), ax=panel)
 save(figure, "figure-3-space-time")
 
 figure, axes = panels(2, 3, subplot_kw={"projection": "3d"})
 for panel, run in zip(axes, runs[1:], strict=True):
-    run.plot_surface("v", between=(1450, 1500), ax=panel)
+    run.plot_surface("v", between=(550, 600), ax=panel)
 save(figure, "figure-4-surfaces")
-save(runs[1].plot_snapshots([1476, 1482, 1488, 1494]), "figure-5-profiles")
+save(runs[1].plot_snapshots([576, 582, 588, 594]), "figure-5-profiles")
 
 rows = [
     case

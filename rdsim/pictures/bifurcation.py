@@ -123,6 +123,7 @@ def _line_figure(
                     _draw(axes, branch.parameters[name], states[shown], _regimes(branch))
         for point in diagram.points:
             _mark(axes, point.parameters[name], point.state[shown], point)
+        _number_points(axes, diagram, shown)
         _leave_out_poles(axes, diagram, shown, sizes[shown])
         axes.set_ylabel(symbol(shown))
     for branch in cycles:
@@ -137,6 +138,17 @@ def _line_figure(
             panels[-1].set_ylim(0, 2 * periods.max())
     panels[-1].set(xlabel=symbol(name), xlim=ends)
     return figure, panels[0]
+
+
+def _number_points(axes: Axes, diagram: "Diagram", species: str) -> None:
+    """Write the mode above each onset, unless that before it is too close."""
+    ((name, (low, high)),) = diagram.ranges.items()
+    last = -np.inf
+    for point in diagram.points:
+        if "mode" in point.details and point.parameters[name] > last + 3 * _NUMBER * (high - low):
+            last, text = point.parameters[name], mode_text(point.details["mode"])
+            style: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "size": 8}
+            axes.annotate(text, (last, point.state[species]), (0, 7), **style)
 
 
 def _leave_out_poles(axes: Axes, diagram: "Diagram", species: str, size: float) -> None:

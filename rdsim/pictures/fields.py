@@ -46,7 +46,7 @@ def snapshots_figure(
     if len(frames.grid.cells) == 1:
         return _profiles_figure(frames, species, ax)
     view = views(frames)[0]
-    bars = 0.7 * (1 if same_scale else columns)
+    bars = 0.55 * (1 if same_scale else columns)
     side = min(max((_PAGE - 0.6 - bars) / columns, _SMALLEST), _LARGEST)
     size = (0.6 + side * columns + bars, 0.75 + rows * (0.1 + (side - 0.1) * view.proportion))
     figure, panels = some_panels(ax, rows, columns, *size, layout="compressed")
@@ -125,14 +125,16 @@ def surface_figure(image: FieldImage, name: str, ax: Any, cmap: str) -> Figure:
     ax.set_title(image.title, fontsize="medium")
     ax.zaxis.set_rotate_label(False)
     ax.set_zlabel(symbol(name))
-    ax.locator_params(nbins=5)
+    ax.locator_params(nbins=4)
+    ax.tick_params(pad=0)
+    ax.yaxis.labelpad, ax.zaxis.labelpad = 8, 0
     ax.view_init(elev=35, azim=-50)
     ax.set_box_aspect((1, 1.2, 0.6), zoom=0.88)  # or the labels would be cut off
     return figure
 
 
 def _add_bar(panels: list[Axes], image: AxesImage, name: str) -> None:
-    """Put a bar beside the last panel. A short name stands upright, since a turned u is an n."""
+    """Put a bar beside the last panel. A short name stands above it, since a turned u is an n."""
     figure = panels[-1].figure
     if figure.figure.get_layout_engine() is None:  # the panels must then give up the room
         bar = figure.colorbar(image, ax=panels if panels[1:] else panels[0])
@@ -140,4 +142,7 @@ def _add_bar(panels: list[Axes], image: AxesImage, name: str) -> None:
         bar = figure.colorbar(image, panels[-1].inset_axes((1 + _BAR, 0, _BAR, 1)))
     bar.ax.ticklabel_format(useOffset=False)
     bar.ax.locator_params(nbins=5)
-    bar.set_label(symbol(name), rotation=0 if len(name) <= 2 else 90, labelpad=8, va="center")
+    if len(name) <= 2:
+        bar.ax.set_title(symbol(name), fontsize="medium", pad=4)
+    else:
+        bar.set_label(symbol(name))

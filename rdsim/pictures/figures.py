@@ -38,6 +38,7 @@ TIME = "$t$"
 _TRUETYPE: Any = {"pdf.fonttype": 42, "ps.fonttype": 42, "svg.fonttype": "none"}
 _OWN_LEGEND = "rdsim-legend"
 _LEGEND: dict[str, Any] = {"frameon": False, "fontsize": "small", "columnspacing": 1.2}
+_LEGEND |= {"handlelength": 1.7, "handletextpad": 0.6}
 
 
 class NotebookFigure(Figure):

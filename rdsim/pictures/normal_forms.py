@@ -82,8 +82,11 @@ def _draw_sectors(axes: Axes, point: Point, sectors: list[dict[str, Any]], reach
         first, last = (math.atan2(*(sector[end] / reach)[::-1]) for end in ("from", "to"))
         width = (last - first) % math.tau
         outline = np.column_stack([centre, place(first + np.linspace(0, width, 9), 3)])
-        stable = " and ".join(names.get(state, state) for state in sector["stable"])
-        text = f"{number}: {stable or 'nothing'} stable"
+        stable, unstable = (
+            ", ".join(names.get(state, state) for state in sector[key] if state not in known)
+            for key, known in (("stable", ()), ("unstable", ("uniform",)))
+        )
+        text = f"{number}: {stable or 'nothing'} stable" + f"; {unstable} not" * bool(unstable)
         axes.fill(*outline, facecolor=colour, edgecolor="black", lw=0.7, label=text)
         if width > _LEAST_NUMBERED:
             axes.text(*place(first + width / 2, 0.8), str(number), ha="center", va="center")

@@ -5,6 +5,7 @@ from pytest import approx
 
 import rdsim
 from dynamics.toy_models import epidemic, model
+from rdsim.pictures.regions import spread
 
 OUTBREAK = model(signed=False, S="-2*S*I", I="2*S*I - I")
 
@@ -73,3 +74,27 @@ def test_a_diagram_in_the_users_axes():
     for diagram in (two, plane):
         with pytest.raises(rdsim.InputError, match="species: "):
             diagram.plot(species="w")
+
+
+def test_each_region_is_named_where_it_lies():
+    """The Hopf line of the Brusselator is b = 1 + a², and its Turing line b = (1 + a/4)²."""
+    table = model({"a": 2, "b": 2}, u="a - (b + 1)*u + u^2*v", v="b*u - u^2*v")
+    table["species"]["u"]["diffusion"], table["species"]["v"]["diffusion"] = 1, 16
+    (axes,) = rdsim.bifurcate(table, {"a": (1, 3), "b": (1, 7)}).plot().axes
+    places = {text.get_text(): text.get_position() for text in axes.texts}
+    assert places.keys() == {"stable", "Turing", "Turing–Hopf", "unstable"}
+    a, b = places.pop("unstable")
+    assert b > (1 + a) ** 2  # where the focus has become a node
+    for name, (a, b) in places.items():
+        assert (b > (1 + a / 4) ** 2, b > 1 + a**2) == ("Turing" in name, "Hopf" in name)
+
+
+def test_shades_end_at_the_curves_and_no_untested_sliver_is_called_stable():
+    rows, columns = np.indices((200, 200))
+    walls = (abs(rows - columns - 7) < 2) | (columns == 42) | (columns == 46)
+    centres = np.arange(10, 200, 20)
+    lattice = (centres[:, None] - centres > 7).astype(int)
+    owners = spread(lattice, walls, is_stable=np.array([True, False]))
+    clear, sliver = abs(rows - columns - 7) > 2, (columns >= 42) & (columns <= 46)
+    assert (owners == (rows - columns > 7))[clear & ~sliver].all()
+    assert owners[5, 44] == -1
