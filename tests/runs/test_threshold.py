@@ -198,3 +198,51 @@ def test_a_pattern_that_travels_unchanged_has_settled():
     source = model(species=species, size=[20], cells=48, end=20, domain={"boundary": "periodic"})
     fate = find_fate(rdsim.load(source), "u")
     assert (fate.outcome, fate.reason) == ("persists", "has settled") and fate.time < 200
+
+
+@pytest.mark.parametrize("end", [100, pytest.param(20, marks=pytest.mark.slow)])
+def test_a_winters_trough_is_not_extinction(end):
+    """The growth rate when rare, averaged over a period, is a."""
+    u = {"reaction": "u*(a + sin(2*pi*t/50) - u)", "diffusion": 1, "initial": 0.5}
+    source = model(species={"u": u}, size=[5], end=end, frames=100, parameters={"a": 0.1})
+    result = threshold(source, {"a": (-0.3, 0.4)})
+    assert result.threshold == pytest.approx(0, abs=1e-6)
+    assert result.bracket[0] < 0 < result.bracket[1]
+
+
+@pytest.mark.slow
+def test_nor_is_it_among_residents():
+    scenario = well_mixed(
+        {"b": 1},
+        I=("b*(1 + sin(2*pi*t/50))*S*I - I", 0.1),
+        S=("I - b*(1 + sin(2*pi*t/50))*S*I", 0.9),
+    )
+    check(threshold(scenario, {"b": (0.6, 1.7)}), 1)
+
+
+@pytest.mark.slow
+def test_nor_under_a_weak_allee_effect():
+    """It declines when rare, and falls to 1e-7 each winter, yet summer brings it back."""
+    source = well_mixed({}, 500, u=("u*(sin(2*pi*t/60) - 0.02 + 4*u - 8*u^2)", 0.5))
+
+    def rate(t, logarithm):
+        u = np.exp(logarithm)
+        return np.sin(2 * np.pi * t / 60) - 0.02 + 4 * u - 8 * u**2
+
+    winters = solve_ivp(rate, (0, 3000), [math.log(0.5)], "LSODA", [2940, 3000], max_step=0.5).y[0]
+    fate = find_fate(rdsim.load(source), "u")
+    assert winters[1] < math.log(1e-7) and fate.growth_when_rare == pytest.approx(-0.02, rel=1e-4)
+    assert winters[1] == pytest.approx(winters[0], abs=0.01) and fate.outcome == "persists"
+
+
+@pytest.mark.slow
+def test_a_better_island_out_of_reach_does_not_count():
+    u = {
+        "reaction": "u*(1 - u)",
+        "diffusion": 1,
+        "initial": "x < 5",
+        "boundary": {"shore": {"value": 0}},
+    }
+    mask = {"mask": "(abs(x - 3) < L/2) + (abs(x - 11) < 4)"}
+    source = model(species={"u": u}, size=[16], end=20, parameters={"L": 3}, domain=mask)
+    check(threshold(source, {"L": (2, 5)}), math.pi)

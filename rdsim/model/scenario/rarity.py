@@ -77,7 +77,7 @@ def grows_fastest_when_rare(scenario: Scenario, rare: Collection[int]) -> bool:
         slopes = (about_zero(tree, rare) for tree in moving)
         if any(map(_differs, moving, slopes, itertools.repeat(scenario))):
             return False
-        formulas += [own.source, *(c.flux for c in own.boundary.values())]
+        formulas += [own.source, *moving, *(c.flux for c in own.boundary.values())]
     if any(
         leaf[0] == "species" and leaf[1] not in rare for f in formulas for leaf in all_leaves(f)
     ):

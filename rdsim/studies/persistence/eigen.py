@@ -15,12 +15,15 @@ if TYPE_CHECKING:
 Array = NDArray[np.float64]
 Map = Callable[[Array], Array]
 
+MOST_CELLS = (1, 2**16, 2**18, 2**15)  # of a matrix, by the number of axes from none to three
+_ORDERING = "MMD_AT_PLUS_A"  # that leaves SuperLU the least fill for a stencil
 _VECTORS = 24  # of a subspace, after which the search starts again from its best one
 _RESTARTS = 12
 _APPROACH = 0.1  # of the distance between the shift and the eigenvalue, which a restart leaves
 _SOLVED = 1e-8  # the error of an eigenvalue, over the margin
 _ROUND_OFF = 1e-15  # of the greatest entry, in an eigenvalue
-_ANCHOR = 1e-12  # added to a graph's Laplacian, to fix the constant that it leaves free
+_STEEPEST = 5.0  # the logarithm of the greatest factor between neighbours in one step of scaling
+_ANCHOR = 1e-14  # added to a graph's Laplacian, to fix the constant that it leaves free
 _BESIDE = 1e-4  # of the margin: the distance of a shift from an eigenvalue that is known
 _MOST_SECANTS = 60
 _GREATEST_FACTOR = 1e12  # on the new cases; beyond it R0 is zero
@@ -82,7 +85,7 @@ def of_generator(
     value = min(bound, start @ apply(start) / (start @ start))
     allowed = _SOLVED * margin + _ROUND_OFF * abs(matrix).max()
     for _ in range(_RESTARTS):
-        factors = scipy.sparse.linalg.splu(shift * identity - matrix, "MMD_AT_PLUS_A")
+        factors = scipy.sparse.linalg.splu(shift * identity - matrix, _ORDERING)
         value, start, is_solved = davidson(
             apply, factors.solve(start), factors.solve, allowed / (shift - value)
         )
@@ -96,24 +99,28 @@ def of_carried(matrix: "scipy.sparse.csc_array", margin: float) -> tuple[float, 
     """Return the principal eigenpair of a matrix with a current in it.
 
     A current makes the eigenvectors nearly parallel, so that a small residual proves nothing. It is
-    taken out first, by the diagonal scaling that makes the matrix most nearly symmetric.
+    taken out first, by the diagonal scaling that gives each row the sum of its column.
     """
     import scipy.sparse.linalg
 
-    positive, identity = matrix.maximum(0), scipy.sparse.eye_array(matrix.shape[0], format="csc")
-    links = positive.multiply(positive.T).sign().tocoo()
-    links.eliminate_zeros()
-    tilts = np.log(matrix[links.row, links.col] / matrix[links.col, links.row]) / 2
-    laplacian = identity.multiply(links.sum(axis=1) + _ANCHOR) - links
-    logs = scipy.sparse.linalg.spsolve(
-        laplacian.tocsc(), np.bincount(links.row, tilts, links.shape[0])
-    )
-    scaled = matrix.tocoo(copy=True)
-    scaled.data *= np.exp(logs[scaled.col] - logs[scaled.row])
+    identity = scipy.sparse.eye_array(matrix.shape[0], format="csc")
+    logs, scaled = np.zeros(matrix.shape[0]), matrix.tocoo(copy=True)
+    for _ in range(_RESTARTS):  # of Newton's method
+        links = scaled + scaled.T
+        laplacian = identity.multiply(links.sum(axis=1) + _ANCHOR * abs(links).max()) - links
+        step = scipy.sparse.linalg.spsolve(
+            laplacian.tocsc(), scaled.sum(axis=1) - scaled.sum(axis=0), _ORDERING
+        )
+        tilts = step[scaled.col] - step[scaled.row]
+        if not np.abs(tilts).max(initial=0) < _STEEPEST:  # the cells are too wide for the current
+            break
+        logs, scaled.data = logs + step, scaled.data * np.exp(tilts)
+        if np.ptp(step) < 1:
+            break
     value, _ = of_generator(scaled.tocsc(), None, np.ones(len(logs)), margin)
     # Scaling back would magnify the vector's errors. Inverse iteration keeps even its tails right.
     factors = scipy.sparse.linalg.splu(
-        (value + _BESIDE * margin) * identity - matrix, diag_pivot_thresh=0
+        (value + _BESIDE * margin) * identity - matrix, _ORDERING, diag_pivot_thresh=0
     )
     vector = np.exp(logs - logs.max())
     for _ in range(_VECTORS):

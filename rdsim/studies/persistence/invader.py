@@ -136,9 +136,9 @@ class Invader:
             )
         self._time = time
         self.pace = self._typical_rate()
-        single = [e.at for e in self.equation.scenario.events if e.at is not None]
+        single = [e.at for e in self._problem.scenario.events if e.at is not None]
         self._last_event = max(single, default=0.0)
-        if residents or not self._can_repeat or self._last_event:
+        if residents or not self._can_repeat or self._last_event > time:
             return self._mean_rate(1.0, until_repeating=True)
         self.period = self._season
         return self.growth(1.0)
@@ -223,7 +223,9 @@ class Invader:
         rates = (scenario.species[i].rate for i in self.rare)
         is_carried = any(parity(f, axis) != 0 for f in rates for axis in range(self.weights.ndim))
         is_awkward = bool(self.equation.lags) or is_carried
-        return math.isfinite(self._season) and not (self._season and is_awkward)
+        if not self._season:
+            return self.weights.size <= eigen.MOST_CELLS[self.weights.ndim]
+        return math.isfinite(self._season) and not is_awkward
 
     def _typical_rate(self) -> float:
         """Return the mean size of the new cases and of the net rate, for each head."""

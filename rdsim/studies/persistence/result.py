@@ -23,7 +23,7 @@ from rdsim.model.scenario.loading import load, without_noise
 from rdsim.model.scenario.model import Scenario
 from rdsim.model.scenario.rarity import doomed, life_stages, new_cases
 from rdsim.model.scenario.seasons import common_period
-from rdsim.studies.persistence.eigen import Unresolved, reproduction_number
+from rdsim.studies.persistence.eigen import MOST_CELLS, Unresolved, reproduction_number
 from rdsim.theory.analysis.equilibrium import Equilibrium
 from rdsim.theory.analysis.invasion import coupled
 from rdsim.theory.analysis.persistence import NotCovered
@@ -42,9 +42,8 @@ Fields = Mapping[str, "xarray.DataArray"]
 
 _ORDER = 2  # of the stencil
 # By the number of axes, from none to three:
-_FIRST_CELLS = (1, 32, 16, 8)  # along the longest axis
-_MOST_CELLS = (1, 2**16, 2**18, 2**15)
-_AIM = (1e-2, 1e-2, 0.2, 1.0)  # the error that is sought, over solver.accuracy
+_FIRST_CELLS = (1, 32, 32, 8)  # along the longest axis
+_AIM = (1e-2, 1e-2, 0.5, 1.0)  # the error that is sought, over solver.accuracy
 _TOLERANCE = (1e-5, 1e-4, 1e-2, 1e-2)  # of the steps in time, over solver.accuracy
 _FINER_TRIED = 16  # times the cells, that must still be allowed for a failed grid to be passed over
 _FEWEST_CELLS = 4
@@ -253,22 +252,24 @@ def _on_grids(scenario: Scenario, rare: list[int], absent: list[int]) -> list[Pe
     effort = max(axes, 2) if scenario.kind.has_delay and common_period(scenario) else axes
     found: Refinement[Array] = Refinement(lambda fine, coarse: 0.0)
     limits = errors = np.full(2, np.inf)  # of the growth rate and of R0
+    number_ = math.nan
     for choice in _choices(problem, axes, _TOLERANCE[effort] * problem.accuracy):
-        with Invader(problem, choice, rare, absent) as invader:
-            try:
+        try:
+            with Invader(problem, choice, rare, absent) as invader:
                 growth = invader.settle(problem.initial_state(choice))
-            except Unresolved:  # a coarse grid may be at fault
-                if math.prod(choice.cells) < _MOST_CELLS[axes] / _FINER_TRIED:
-                    continue
-                raise
-            if invader.error > errors[0]:  # the steps that it needs are too many
-                break
-            fields = functools.partial(_as_fields, scenario, invader, invader.state.copy())
-            in_time, unseen = invader.error, invader.subcell_error()
-            number_, slope = invader.reproduction_number(
-                growth, found.values[-1][1] if found.values else math.nan
-            )
-            finest, is_costly = invader, invader.cost > _MOST_COST
+                if invader.error > errors[0]:  # the steps that it needs are too many
+                    break
+                state, in_time, unseen = (
+                    invader.state.copy(),
+                    invader.error,
+                    invader.subcell_error(),
+                )
+                number_, slope = invader.reproduction_number(growth, number_)
+                finest, is_costly = invader, invader.cost > _MOST_COST
+        except Unresolved:  # a coarse grid may be at fault
+            if math.prod(choice.cells) < MOST_CELLS[axes] / _FINER_TRIED:
+                continue
+            raise
         values, effects = np.array([growth, number_]), np.array([1, slope])
         with np.errstate(invalid="ignore"):
             best = (
@@ -298,6 +299,7 @@ def _on_grids(scenario: Scenario, rare: list[int], absent: list[int]) -> list[Pe
         "period": finest.period,
         "cells": finest.equation.grid.cells if axes else None,
     }
+    fields = functools.partial(_as_fields, scenario, finest, state)
     return [Persistence(resident, names[i], growth, {}, **details, _fields=fields) for i in rare]
 
 
@@ -309,7 +311,7 @@ def _choices(problem: "Problem", axes: int, tolerance: float) -> Iterator["Choic
     first = np.ceil(_FIRST_CELLS[axes] * size / size.max()).clip(min=_FEWEST_CELLS if axes else 1)
     for level in itertools.count():
         cells = tuple(int(n) * 2**level for n in first)
-        if math.prod(cells) > _MOST_CELLS[axes]:
+        if math.prod(cells) > MOST_CELLS[axes]:
             return
         if problem.sampler(cells).volumes.any():
             yield Choice(cells, "rock4", _ORDER, tolerance, None, "means")

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.model.scenario.model import Scenario
+from rdsim.model.scenario.seasons import common_period
 from rdsim.simulation.simulation import Simulation
+from rdsim.studies.tangent_flow import windowed_mean
 
 Array = NDArray[np.float64]
 
@@ -19,6 +20,7 @@ _FIRST_INTERVAL = 1 / 256  # of time.end
 _INTERVAL = 1 / 24  # of the time so far
 LEAST_COUNTS = 16  # before there is a trend to speak of
 _AT_REST = 1e-4  # the relative change of a population at rest, while the time doubles
+_STILL_FALLING = 1.0  # e-foldings while the time doubles, from season to season
 _ROUNDS = 4  # of a repeated event or of a delay, before any trend is trusted
 _TINY = 1e-300
 
@@ -45,41 +47,42 @@ def has_seasons(scenario: Scenario) -> bool:
     return scenario.kind.is_forced or scenario.kind.has_events
 
 
-def longest_interval(scenario: Scenario) -> float:
-    """Return the longest time between two counts. Seasons must be sampled however late it is."""
-    assert scenario.time is not None
-    return scenario.time.interval if has_seasons(scenario) else np.inf
-
-
 class Census:
     """Counts ever further apart in time. Trends compare the later half of the time so far, from
-    t/2 to t, with the quarter before it."""
+    t/2 to t, with the quarter before it.
+
+    With seasons, all counts fall on the same day of the year, so that a winter is no trend. Other
+    forcing is sampled as often as the frames are, however late it is.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
-        self._end, self._longest = planned_end(scenario), longest_interval(scenario)
+        assert scenario.time is not None
+        period = common_period(scenario)
+        self._end, self.period = planned_end(scenario), period if period < math.inf else 0.0
+        self._longest = math.inf if period < math.inf else scenario.time.interval
         self.times: list[float] = []
         self.log_means: dict[str, list[float]] = {name: [] for name in scenario.species_names}
         self.log_peaks: dict[str, list[float]] = {name: [] for name in scenario.species_names}
         # Nearly a peak's height, but the same wherever a travelling peak lies between two centres.
         self._log_norms: dict[str, list[float]] = {name: [] for name in scenario.species_names}
 
-    def count(self, time: float, state: Mapping[str, Array], removed: Mapping[str, float]) -> None:
-        """Add a count. ``removed`` has the logarithms of the factors that thinned the species."""
+    def count(self, time: float, state: Mapping[str, Array]) -> None:
         self.times.append(time)
         for name, field in state.items():
-            size, shift = np.abs(field), removed.get(name, 0.0)
+            size = np.abs(field)
             peak = np.nanmax(size) + _TINY
             norm = peak * np.nanmean(np.square(np.square(size / peak))) ** (1 / 4)
-            self.log_means[name].append(math.log(np.nanmean(size) + _TINY) + shift)
-            self.log_peaks[name].append(math.log(peak) + shift)
-            self._log_norms[name].append(math.log(norm + _TINY) + shift)
+            self.log_means[name].append(math.log(np.nanmean(size) + _TINY))
+            self.log_peaks[name].append(math.log(peak))
+            self._log_norms[name].append(math.log(norm + _TINY))
 
     def schedule(self) -> Iterator[tuple[float, bool]]:
         """The time of each count to come, and whether the trends are then worth a new look."""
         time, looked = 0.0, 0.0
-        while time < LONGEST * self._end:
+        while time < LONGEST * max(self._end, self.period):
             regular = max(_FIRST_INTERVAL * self._end, _INTERVAL * time)
             time += min(regular, self._longest)
+            time = self.period * math.ceil(time / self.period) if self.period else time
             due = len(self.times) >= LEAST_COUNTS and time >= looked + regular
             looked = time if due else looked
             yield time, due
@@ -93,16 +96,19 @@ class Census:
     def growth(self, series: Sequence[float], earlier: bool = False) -> float:
         """Return the mean of d ln(size)/dt."""
         times, sizes = self.window(series, earlier)
-        return weighted_mean(times, np.diff(sizes) / np.diff(times))
+        return float(windowed_mean(times, np.diff(sizes) / np.diff(times)))
 
     def level(self, series: Sequence[float], earlier: bool = False) -> float:
         """Return the mean size."""
         times, sizes = self.window(series, earlier)
-        return weighted_mean(times, np.exp((sizes[1:] + sizes[:-1]) / 2))
+        return float(windowed_mean(times, np.exp((sizes[1:] + sizes[:-1]) / 2)))
 
     def is_rare(self, name: str) -> bool:
+        """Return whether it is far below its peak. A winter that comes back as it was is not."""
         peaks = self.log_peaks[name]
-        return peaks[-1] <= max(math.log(RARE) + max(peaks), math.log(_TINY))
+        is_winter = self.period and self.window(peaks)[1][0] - peaks[-1] < _STILL_FALLING
+        is_low = peaks[-1] <= math.log(RARE) + max(peaks) and not is_winter
+        return is_low or peaks[-1] <= math.log(_TINY)
 
     def is_at_rest(self, name: str) -> bool:
         """Return whether a species has stopped changing, or is rare and not coming back."""
@@ -110,11 +116,3 @@ class Census:
             return True
         both = (self.log_means[name], self._log_norms[name])
         return all(np.ptp(self.window(series)[1]) <= _AT_REST for series in both)
-
-
-def weighted_mean(times: Array, values: NDArray[Any]) -> float:
-    """Average one value for each interval between the times. The weight sin⁴ fades at both ends, so
-    that a cycle averages out although the window holds no whole number of its periods.
-    """
-    phase = ((times[1:] + times[:-1]) / 2 - times[0]) / (times[-1] - times[0])
-    return float(np.average(values, weights=np.diff(times) * np.sin(np.pi * phase) ** 4))

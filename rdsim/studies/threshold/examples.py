@@ -13,6 +13,8 @@ from rdsim.studies.threshold.census import Array, Census, fields, planned_end
 _FADED = 0.01  # of the greatest density: a population below this has been seen to die
 _LONGEST = 64  # times time.end
 _COUNTS = 100
+_PER_SEASON = 32  # counts
+_MOST_COUNTS = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +56,10 @@ def time_to_fade(scenario: Scenario, name: str) -> float:
 
 def record(scenario: Scenario, name: str, duration: float, value: float, fate: str) -> Example:
     """Record a run up to ``duration``, or to a blow-up before it."""
+    seasons = duration / (Census(scenario).period or np.inf)
+    counts = int(np.clip(_PER_SEASON * seasons, _COUNTS, _MOST_COUNTS))
     times, means, sections = (
-        np.linspace(scenario.clock(0), scenario.clock(duration), _COUNTS + 1),
+        np.linspace(scenario.clock(0), scenario.clock(duration), counts + 1),
         [],
         [],
     )

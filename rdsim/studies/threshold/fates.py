@@ -7,8 +7,10 @@ import numpy as np
 
 from rdsim.base.errors import InputError, RdsimError
 from rdsim.model.expressions.switches import switches
-from rdsim.model.scenario.loading import load
+from rdsim.model.scenario.loading import load, with_settings
 from rdsim.model.scenario.model import Scenario
+from rdsim.model.scenario.rarity import grows_fastest_when_rare, life_stages
+from rdsim.simulation.planning import make_plan
 from rdsim.simulation.simulation import Simulation, UncheckedSimulation
 from rdsim.studies.threshold.census import (
     LEAST_COUNTS,
@@ -18,12 +20,13 @@ from rdsim.studies.threshold.census import (
     has_seasons,
     planned_end,
 )
-from rdsim.studies.threshold.rarity import life_stages, rate_when_rare
+from rdsim.studies.threshold.rarity import rate_when_rare
 
 DIES = "dies"
 PERSISTS = "persists"
 UNDECIDED = "undecided"
 
+_FIRST_CELLS = 2**12  # at most, where no run is needed; the search refines them
 _SOLVER_NOISE = 1e-3  # of the greatest gain: a loss elsewhere that is no more than this is none
 _APPROACHES = 16  # halvings of the time that is left before a blow-up
 _LEAST_GAIN = 1e-3  # of the greatest density
@@ -54,16 +57,44 @@ def find_fate(scenario: Scenario, name: str) -> Fate:
     if scenario.time is not None and not has_seasons(scenario):
         # Steps land on the frames, however late it is.
         scenario = load(scenario, **{"time.frames": 1, "time.end": scenario.time.end})
+    stages = life_stages(scenario, scenario.species_names.index(name))
+    if stages and (fate := _by_rarity(scenario, stages)):
+        return fate
     with UncheckedSimulation(scenario) as simulation:
-        return _Watch(simulation, name).until_certain()
+        return _Watch(simulation, name, stages).until_certain()
+
+
+def _by_rarity(scenario: Scenario, stages: tuple[int, ...]) -> Fate | None:
+    """Return the fate without a run, if the population grows fastest when it is rare."""
+    single = (event for event in scenario.events if not event.every)
+    if any(event.changes.keys() & set(stages) for event in single) or _is_culled(scenario):
+        return None
+    if not grows_fastest_when_rare(scenario, stages):
+        return None
+    plan = make_plan(scenario, measured=False)
+    cells = plan.problem.cells or plan.grid.coarsened(_FIRST_CELLS).cells
+    if (plan.problem.initial_state(plan.choice.but(cells=cells))[list(stages)] < 0).any():
+        return None
+    complete = with_settings(plan.scenario, cells)
+    rate = rate_when_rare(complete, stages)
+    if rate is None:
+        return None
+    fate = (PERSISTS, "grows when rare") if rate > 0 else (DIES, "declines even when rare")
+    return Fate(*fate, scenario.clock(0.0), rate, complete)
+
+
+def _is_culled(scenario: Scenario) -> bool:
+    """Return whether an event may strike only once a population is common."""
+    changes = (tree for event in scenario.events for tree in event.changes.values())
+    return any(switches(scenario.expand(tree), "species") for tree in changes)
 
 
 class _Watch:
-    def __init__(self, simulation: Simulation, name: str) -> None:
-        self._simulation, self._name = simulation, name
+    def __init__(self, simulation: Simulation, name: str, stages: tuple[int, ...] | None) -> None:
+        self._simulation, self._name, self._indices = simulation, name, stages or ()
         self._scenario = scenario = simulation.scenario
-        self._census = Census(scenario)
-        self._forced, self._stages = has_seasons(scenario), life_stages(scenario, name)
+        self._census, self._forced = Census(scenario), has_seasons(scenario)
+        self._stages = stages and [scenario.species_names[i] for i in stages]
         self._residents = [n for n in scenario.species_names if n not in (self._stages or [name])]
         self._signed = scenario.species[scenario.species_names.index(name)].signed
         self._rate: float | None = None
@@ -81,14 +112,11 @@ class _Watch:
 
     def _watch(self) -> tuple[str, str]:
         census, name, state = self._census, self._name, fields(self._simulation)
-        census.count(0.0, state, {})
-        if self._stages and any(np.nanmax(np.abs(state[stage])) > 0 for stage in self._stages):
-            self._rate = rate_when_rare(self._scenario, self._stages)
-        # Among other species it may still bring about its own end, as an epidemic does, and an
-        # event may strike only once it is common.
-        changes = (tree for event in self._scenario.events for tree in event.changes.values())
-        is_culled = any(switches(self._scenario.expand(tree), "species") for tree in changes)
-        if self._rate is not None and self._rate > 0 and not (self._residents or is_culled):
+        census.count(0.0, state)
+        if self._stages:
+            self._rate = rate_when_rare(self._scenario, self._indices)
+        # Among other species it may still bring about its own end, as an epidemic does.
+        if (self._rate or 0.0) > 0 and not (self._residents or _is_culled(self._scenario)):
             return PERSISTS, "grows when rare"
         earliest = planned_end(self._scenario) if self._forced or self._scenario.delays else 0.0
         for time, due in census.schedule():
@@ -106,12 +134,14 @@ class _Watch:
                     return DIES, "is driven below zero"
                 raise
             state = fields(self._simulation)
-            census.count(time, state, {})
+            census.count(time, state)
             if not self._signed and self._stages is None and np.nanmean(state[name]) < 0:
                 return DIES, "is driven below zero"
             if due and not self._extrapolates_to_rate():
                 self._last_off_course = time
             if due and time >= earliest:
+                if self._recovers():
+                    return PERSISTS, "recovers when rare"
                 if reason := self._why_it_dies():
                     return DIES, reason
                 if reason := self._why_it_persists(before, state[name]):
@@ -131,6 +161,17 @@ class _Watch:
             if -np.nanmin(field) > np.nanmax(field):
                 return True
         return False
+
+    def _recovers(self) -> bool:
+        """Return whether the seasons have made it rare among residents that let it grow again."""
+        census, names = self._census, self._stages or []
+        if not (self._forced and self._residents and (self._rate or 0.0) > 0):
+            return False
+        if not (all(map(census.is_rare, names)) and all(map(census.is_at_rest, self._residents))):
+            return False
+        state = np.array(list(fields(self._simulation).values()))
+        rate = rate_when_rare(self._scenario, self._indices, state, census.times[-1])
+        return (rate or 0.0) > 0 and not _is_culled(self._scenario)
 
     def _why_it_dies(self) -> str | None:
         census, name, rate = self._census, self._name, self._rate

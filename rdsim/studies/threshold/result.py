@@ -19,6 +19,7 @@ from rdsim.studies.threshold.search import Progress, Search, Trial, crossing
 _EXAMPLE_ACCURACY = 0.01
 _EXAMPLE_DISTANCE = 0.1  # of the threshold: nearer to it, the two fates take long to part
 _EXAMPLE_MARGIN = 1.5  # times the time in which the dying example fades
+_DIGITS = 3  # of the threshold, beyond the first of its bracket's width
 _WORDS = {DIES: "dies out", PERSISTS: "persists", UNDECIDED: "has no certain fate"}
 
 
@@ -169,7 +170,8 @@ def threshold(
         if {lower.fate, upper.fate} == {DIES, PERSISTS}:
             last, error = search.close_in((lower, upper))
             if last is not None:
-                value = crossing(last)
+                digits = _DIGITS - math.floor(math.log10(last[1].value - last[0].value))
+                value = round(crossing(last), digits) + 0.0
                 bracket = (last[0].value - (error or 0.0), last[1].value + (error or 0.0))
     for warning in at_the_ends:  # those about the search's own grids are not the user's concern
         warn(warning)
