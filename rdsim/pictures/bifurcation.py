@@ -200,7 +200,8 @@ def _number_modes(axes: Axes, branches: Sequence[Branch], curves: Sequence[np.nd
             numbers.append(own[best])
             circle = {"boxstyle": "round,pad=0.15,rounding_size=0.6", "fc": "white", "lw": 0.5}
             style: dict[str, Any] = {"ha": "center", "va": "center", "size": 7, "bbox": circle}
-            axes.text(*low + size * own[best], mode_text(branch.mode), zorder=6, **style)
+            x, y = low + size * own[best]
+            axes.text(x, y, mode_text(branch.mode), zorder=6, **style)
     axes.plot([], [], "o", mfc="white", mec="black", mew=0.5, ms=9, label="number of the mode")
 
 

@@ -57,7 +57,7 @@ class Relation(NamedTuple):
 def dispersion_figure(theories: Sequence["Theory"], ax: Axes | None = None) -> Figure:
     """Draw one relation in full, or compare several. Those already in the axes count too."""
     relations = [
-        Relation(t.scenario.name, t.scenario.parameters, t.reference and t.reference.dispersion)
+        Relation(t.scenario.name, t.scenario.parameters, getattr(t.reference, "dispersion", None))
         for t in theories
     ]
     theory, dispersion = theories[0], relations[0].dispersion
@@ -108,7 +108,7 @@ def _compare(axes: Axes, relations: Sequence[Relation]) -> None:
         axes.plot([], [], color=colour, label=name)
         for line in _draw_curve(axes, relation.dispersion, k2, leading, colour):
             line.set_label("_unlisted")
-        lowest = min(lowest, leading.real.min(), relation.dispersion.growth(0.0))
+        lowest = min(lowest, leading.real.min(), float(relation.dispersion.growth(0.0)))
         oscillates |= bool(_oscillates(leading)[1:].any())
     if oscillates:
         axes.plot([], [], "--", color=GREY, label="dashed: oscillating")

@@ -89,7 +89,8 @@ def _draw_sectors(axes: Axes, point: Point, sectors: list[dict[str, Any]], reach
         text = f"{number}: {stable or 'nothing'} stable" + f"; {unstable} not" * bool(unstable)
         axes.fill(*outline, facecolor=colour, edgecolor="black", lw=0.7, label=text)
         if width > _LEAST_NUMBERED:
-            axes.text(*place(first + width / 2, 0.8), str(number), ha="center", va="center")
+            x, y = place(first + width / 2, 0.8)
+            axes.text(x, y, str(number), ha="center", va="center")
     axes.plot(*centre, "o", color="black", ms=5)
     for axis, name, middle, half in zip("xy", point.parameters, centre, reach, strict=True):
         axes.set(**{f"{axis}label": symbol(name), f"{axis}lim": (middle - half, middle + half)})

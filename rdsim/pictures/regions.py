@@ -136,7 +136,7 @@ def _write_name(axes: Axes, name: str, free: NDArray[np.bool_], x: Any, y: Any) 
     for text in dict.fromkeys((name, name.replace(" without", "\nwithout").replace("–", "–\n"))):
         written = axes.text(0, 0, text, ha="center", va="center", in_layout=False, zorder=4)
         with quiet_about_glyphs():
-            size = written.get_window_extent().size / axes.bbox.size
+            size = np.divide(written.get_window_extent().size, axes.bbox.size)
         box = np.ceil(_ROOM * _PIXELS * size[::-1]).astype(int)
         fits = ndimage.minimum_filter(free, box, mode="constant")
         if fits.any():

@@ -145,7 +145,9 @@ class Checks:
         members = [e for e in self._theory.equilibria if self._holds(family, e.state)]
         family["values"] = [dict(member.state) for member in members]
         names = self._scenario.species_names
-        for member in (member for member in members if member.jacobian is not None):
+        for member in members:
+            if member.jacobian is None:
+                continue
             point, diagonal = Point(self._scenario, member.state), np.diag(member.jacobian)
             if not all(
                 point.agrees(t, diagonal[names.index(u)]) for u, t in family["invasion"].items()

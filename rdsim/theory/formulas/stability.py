@@ -7,6 +7,7 @@ The text then has the abbreviations written out.
 import functools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import sympy
 
@@ -109,14 +110,18 @@ class Stability:
             return
         (factor, exponential), *others = self._delays.items()
         whole = sympy.Poly(self._characteristic, factor)
-        if others or whole.degree() > 1 or model.linear_terms.has_slopes:
+        if (
+            others
+            or whole.degree() > 1
+            or any(key.slopes for key in model.linear_terms.coefficients)
+        ):
             yield Part(
                 "note",
                 "The critical delay has no formula, because the characteristic equation is not of "
                 "the form P(λ) + Q(λ) exp(−λτ) with real coefficients.",
             )
             return
-        known, sides = set(self._long), []
+        known, sides = set(self._long), list[Any]()
         for letter, side in zip("PQ", whole.all_coeffs()[::-1], strict=True):
             terms = sympy.Poly(side, model.growth).terms()
             sides.append(
@@ -200,7 +205,7 @@ class Stability:
             u, rate = model.species[i], model.rates[i]
             forms = [model.general_jacobian[i, j]]
             if i == j and model.reference and model.reference[u.name]:
-                per_head = sum(term / u for term in sympy.Add.make_args(rate))
+                per_head = sympy.Add(*(term / u for term in sympy.Add.make_args(rate)))
                 slope = sympy.Add.make_args(model.named(per_head.diff(u)))
                 forms.insert(0, sympy.Add(*(u * term for term in slope)))
             return self._abbreviated(f"J_{{{self._index(i, j)}}}", model.at_reference(*forms))
