@@ -2,11 +2,12 @@
 
 A central member is planned as any run is. The members with the least and the greatest value of each
 parameter are run on its grid, and a trend through their roughness tells which of all should be
-roughest. Those are planned in turn, and the finest settings serve all. Afterwards the error of the
-member that did prove roughest is estimated, and if it is too large the ensemble is run again.
+roughest. Those are planned in turn, and the finest settings serve all. Afterwards the errors of the
+members that did prove roughest are estimated, and if one is too large all are run again.
 """
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -20,7 +21,7 @@ from rdsim.simulation.estimation import estimate, local_allowance
 from rdsim.simulation.planning import make_plan
 from rdsim.simulation.problem import Choice, Problem
 from rdsim.simulation.trials import TimeSpan, Trials
-from rdsim.studies.ensembles.members import Array, Members
+from rdsim.studies.ensembles.members import Array, Indices, Members
 from rdsim.studies.ensembles.running import Failed, Finished, Method, outcomes
 from rdsim.studies.ensembles.stacking import can_stack
 from rdsim.studies.runs.invasion import occupied_level
@@ -33,23 +34,33 @@ _LEAST_STACK = 64  # members, among which the few that are checked again count f
 _MOST_STACK = 2048  # members, so that there is progress to show
 _BATCH_COST = 0.25 * COST_PER_SECOND  # of the members that a worker takes at once, if not stacked
 _BATCH_CELLS = 2**16  # in those members, since their maps are handed back together
-_SLACK = 2.0  # times the error allowed: a lesser excess in one member is only reported
+_SMOOTH = 1e-12  # a roughness that is round-off
+_CHECKED = 3  # members, since the roughest need not have the largest error
+SLACK = 2.0  # times the error allowed: a lesser excess in one member is only reported
 
 
 @dataclass(frozen=True)
 class EnsemblePlan:
-    """``seconds`` is the forecast for one member on one core."""
+    """``seconds`` is the forecast for one member on one core.
+
+    ``cost_trend`` tells how the logarithm of a member's cost grows with its rank in each parameter.
+    """
 
     method: Method
-    has_one_domain: bool
     seconds: float
-    warnings: tuple[str, ...]
+    warnings: list[str]
+    cost_trend: list[float]
+
+    def batches(self, members: Members) -> list[Indices]:
+        """Return the members of each. Those of like cost go together, since they share steps."""
+        order = np.argsort(np.dot(self.cost_trend, _ranks(members)), kind="stable")
+        return np.split(order, range(self.method.batch, len(members), self.method.batch))
 
     @classmethod
     def from_dict(cls, entries: dict[str, Any]) -> "EnsemblePlan":
         choice = Choice(**entries["method"]["choice"])
         method = Method(**entries["method"] | {"choice": choice.but(cells=tuple(choice.cells))})
-        return cls(method, entries["has_one_domain"], entries["seconds"], (*entries["warnings"],))
+        return dataclasses.replace(cls(**entries), method=method)
 
 
 def plan_ensemble(
@@ -70,11 +81,8 @@ def plan_ensemble(
     if is_small and is_free and not choice.order and can_stack(scenario, in_cells):
         planner = _Planner(members, {"solver.method": "fd"})  # modes cannot be stacked
         centre, central = planner.first_to_finish([centre, *ends])
-    pilots = [central]
-    if scenario.domain is not None or not has_one_domain:
-        pilots += planner.pilots([i for i in ends if i != centre], planner.choices[centre])
-    roughest = _roughest(ranks, pilots) if scenario.domain else [*ends]
-    choice = planner.finest([*roughest, *also])
+    pilots = [central, *planner.pilots([i for i in ends if i != centre], planner.choices[centre])]
+    choice = planner.finest([*_roughest(ranks, pilots), *also])
     if has_one_domain and scenario.domain:
         pairs = zip(scenario.species, central.peaks, strict=True)
         usual = {s.name: occupied_level(u) for s, u in pairs if not s.signed and u.max() > 0}
@@ -90,8 +98,9 @@ def plan_ensemble(
         cost = work + calls + _SETTING_UP
         batch = max(min(int(_BATCH_COST / cost), _BATCH_CELLS // cells), 1)
     method = Method(choice, dict(levels), is_stacked, batch)
-    warnings = tuple(dict.fromkeys(planner.warnings))
-    return EnsemblePlan(method, has_one_domain, float(cost / COST_PER_SECOND), warnings)
+    warnings, seconds = list(dict.fromkeys(planner.warnings)), float(cost / COST_PER_SECOND)
+    trend = _trend(ranks, pilots, [pilot.costs.sum() for pilot in pilots])
+    return EnsemblePlan(method, seconds, warnings, trend.tolist())
 
 
 def _ranks(members: Members) -> Array:
@@ -122,14 +131,18 @@ def _is_small(members: Members, central: Finished) -> bool:
     return bool(is_slight and central.peaks.size * _LEAST_STACK <= 8 * _STACK_VALUES[device])
 
 
+def _trend(ranks: Array, pilots: list[Finished], values: list[float]) -> Array:
+    """Return the slopes of a positive measure's logarithm against the ranks, by least squares."""
+    terms = [[*ranks[:, pilot.indices[0]], 1.0] for pilot in pilots]
+    return np.asarray(np.linalg.lstsq(terms, np.log(np.maximum(values, _SMOOTH)))[0][:-1])
+
+
 def _roughest(ranks: Array, pilots: list[Finished]) -> list[int]:
     """Return the roughest pilot, the dearest, and the member that should be roughest of all."""
-    indices = np.concatenate([pilot.indices for pilot in pilots])
-    measured = np.log([max(pilot.roughness[0], 1e-12) for pilot in pilots])
-    terms = np.vstack([np.ones(ranks.shape[1]), ranks]).T
-    trend = terms @ np.linalg.lstsq(terms[indices], measured)[0]
-    dearest = np.argmax([pilot.costs.sum() for pilot in pilots])
-    return [int(i) for i in (indices[measured.argmax()], indices[dearest], trend.argmax())]
+    roughness = [pilot.roughness[0] for pilot in pilots]
+    chosen = pilots[np.argmax(roughness)], max(pilots, key=lambda pilot: pilot.costs.sum())
+    foreseen = (_trend(ranks, pilots, roughness) @ ranks).argmax()
+    return [int(foreseen), *(int(pilot.indices[0]) for pilot in chosen)]
 
 
 class _Planner:
@@ -186,13 +199,19 @@ class _Planner:
         )
 
 
-def checked_error(members: Members, member: int, choice: Choice) -> dict[str, Any] | None:
-    """Return a member's estimated error on the ensemble's grid, unless its equations have noise.
+def largest_error(members: Members, roughness: Array, choice: Choice) -> dict[str, Any] | None:
+    """Return the largest estimated error among the roughest members, unless there is noise.
 
     An error that ``is_local`` builds up over a short time only, as for a start from noise.
     """
     if members.scenario.kind.has_noise:
         return None
+    roughest = np.argsort(-roughness, kind="stable")[:_CHECKED]
+    errors = (_error(members, i, choice) for i in roughest.tolist() if roughness[i] >= 0)
+    return max(filter(None, errors), key=lambda e: e["estimate"] / e["allowed"], default=None)
+
+
+def _error(members: Members, member: int, choice: Choice) -> dict[str, Any] | None:
     with collected_warnings():
         problem = Problem(members.loaded(member))
         trials, choice = Trials(problem), choice.but(cells=problem.cells or choice.cells)
@@ -210,7 +229,7 @@ def unserved(
     members: Members, choice: Choice, error: dict[str, Any] | None, broken: list[int]
 ) -> list[int]:
     """Return the members that show a grid to be too coarse: by their error, or by breaking down."""
-    found = [error["run"]] if error and not error["estimate"] <= _SLACK * error["allowed"] else []
+    found = [error["run"]] if error and not error["estimate"] <= SLACK * error["allowed"] else []
     for member in broken[:1]:
         with contextlib.suppress(RdsimError):
             own = make_plan(members.loaded(member)).choice

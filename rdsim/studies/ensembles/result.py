@@ -18,6 +18,7 @@ from rdsim.model.grid import Grid
 from rdsim.model.scenario.loading import with_settings
 from rdsim.simulation.problem import simulated_parts
 from rdsim.studies.ensembles.members import Array
+from rdsim.studies.ensembles.planning import SLACK
 from rdsim.studies.ensembles.sobol import sobol_indices
 from rdsim.studies.ensembles.tally import Tally
 from rdsim.studies.runs.exporting import export
@@ -52,7 +53,8 @@ class Ensemble(Presentable):
         runs: The number that was asked for; with Sobol indices, the base sample.
         levels: The density from which each mapped species counts as present.
         failures: The cause of each run that failed, by its number from 0.
-        error: The ``estimate`` of the numerical error in the ``run`` that is least smooth, or None.
+        error: The largest ``estimate`` of the numerical error among the least smooth runs, and
+            that ``run``'s number; or None.
     """
 
     def __init__(self, tally: Tally) -> None:
@@ -203,7 +205,7 @@ class Ensemble(Presentable):
                 f"{len(self.failures)} of {len(self.design.members)} runs failed and are left out, "
                 "so the statistics describe only the draws with which the model can be run."
             )
-        if self.error and not self.error["estimate"] <= 2 * self.error["allowed"]:
+        if self.error and not self.error["estimate"] <= SLACK * self.error["allowed"]:
             found.append(
                 f"The numerical error of run {self.error['run']} is "
                 f"{percent(self.error['estimate'])}, and the aim was "
@@ -249,6 +251,7 @@ class Ensemble(Presentable):
             "cells": list(method.choice.cells) if self.scenario.domain else None,
             "solver": method.choice.solver_keys | {"stacked": method.is_stacked},
             "error": self.error,
+            "common_step_error": float(self._tally.step_error.max()),
             "warnings": self.warnings,
         }
 
@@ -340,9 +343,11 @@ class Ensemble(Presentable):
         if error := self.error:
             what = "local numerical error" if error["is_local"] else "numerical error"
             yield (
-                f"In the run that is hardest to compute, number {error['run']}, the {what} is "
+                f"Among the runs that are hardest to compute, the largest {what} is "
                 f"{percent(error['estimate'])} of the variation."
             )
+        if steps := self._tally.step_error.max():
+            yield f"Sharing time steps between the runs adds an error of up to {percent(steps)}."
         for index in list(self.failures)[:_CAUSES_SHOWN]:
             values = self.design.members.values.items()
             place = "".join(f", {name} = {column[index]:.4g}" for name, column in values)

@@ -40,6 +40,7 @@ _LEAST_STOPS = 64  # at which the state is read, so that arrival times do not de
 _CHECKPOINTS = 4  # at which a member's roughness and the error of its steps are measured
 _LEAST_STACK = 8  # members: fewer would not fill a vector
 _TIGHTER = 16  # the factor on the tolerance that halves the steps of a fourth-order scheme
+_LEAST_GAIN = 4  # by which half the steps cut the error, at second order
 _FADED = 1e-5  # of a species' greatest size: the least against which an error is measured
 _MOST_MAPPED = 2**23  # values in the maps of one species' presence over time
 
@@ -61,7 +62,8 @@ class Finished:
     indices: NDArray[np.int64]
     series: Array  # [frame, column]
     extinct: NDArray[np.bool_]  # [species]
-    roughness: Array
+    roughness: Array  # in space or, if it is well mixed, in time
+    step_error: Array  # of a stack's common steps, over the member's size, where it was measured
     peaks: Array  # [species, z, y, x]: each cell's greatest value
     habitat: NDArray[np.bool_]  # [z, y, x]
     presence: NDArray[np.bool_]  # [species with a level, mapped frame, z, y, x]
@@ -161,20 +163,23 @@ def _run_stack(group: Group, method: Method) -> tuple[Finished, NDArray[np.bool_
     least = _FADED * np.abs(finished.peaks).max(axis=_space(finished.peaks))
     tighter = choice.but(tolerance=choice.tolerance / _TIGHTER)
 
-    def agree(fine: list[Array], part: Any) -> NDArray[np.bool_]:
-        sizes = np.maximum(list(map(_rms, fine)), least[:, part])
-        allowed = TIME_SHARE * problem.accuracy * sizes
-        gaps = [_rms(a[..., part] - b) for a, b in zip(kept, fine, strict=True)]
-        return np.asarray(np.less_equal(gaps, allowed).all(axis=(0, 1)))
+    allowed = TIME_SHARE * problem.accuracy
+
+    def gaps(fine: list[Array], part: Any) -> Array:
+        sizes = np.maximum(list(map(_rms, fine)), least[:, part] + np.finfo(float).tiny)
+        found = [_rms(a[..., part] - b) for a, b in zip(kept, fine, strict=True)]
+        return np.asarray((found / sizes).max(axis=(0, 1)))
 
     unusual, checked = _unusual(group, finished, kept), _checkpoints(_stops(group))
     with _stack_states(group[unusual], tighter, 2 * steps) as (stepper, states):
         fine = [np.array(stepper.space.read()) for stop, _ in enumerate(states) if stop in checked]
-    if agree(fine, unusual).all():
+    finished.step_error[unusual] = gaps(fine, unusual)
+    if (finished.step_error <= allowed).all():
         return finished, is_accurate
     with _stack_states(group, tighter, 2 * steps) as (stepper, states):
         finished, fine, _ = _observed(group, stepper, method.levels, states)
-    return finished, agree(fine, slice(None))
+    finished.step_error = gaps(fine, slice(None)) / (_LEAST_GAIN - 1)
+    return finished, finished.step_error <= allowed
 
 
 def _unusual(group: Group, finished: Finished, kept: list[Array]) -> NDArray[np.int64]:
@@ -261,7 +266,7 @@ def _observed(
     followed = [(names.index(name), level, Arrivals(level)) for name, level in levels.items()]
     presence = np.empty((len(levels), len(mapped), *shape[1:]), bool)
     series, kept, latest, peaks = [], [], list[Array](), np.full(shape, -np.inf)
-    steps = []
+    steps, course = [], list[Array]()
     for stop, (_, (elapsed, _, frame)) in enumerate(zip(states, stops, strict=True)):
         state = np.array(stepper.space.read(), float).reshape(shape)
         if rows.outside is not None:
@@ -274,15 +279,18 @@ def _observed(
                 presence[place, mapped.index(frame)] = state[species] >= level
         series += [] if frame is None else [rows.of(state, elapsed)]
         steps.append(stepper.memory.steps)
+        course += [state] * problem.is_well_mixed
         kept += [state] if stop in checked else []
     if not np.isfinite(state).all():
         raise Breakdown(time.duration, int(np.argwhere(~np.isfinite(state))[0, 0]))
     highs, control = peaks.max(axis=_space(peaks)), stepper.control
+    rough = [np.concatenate(course, axis=1)] if problem.is_well_mixed else kept
     finished = Finished(
         group.members.indices,
         np.array(series),
         _extinct(group, latest, stops[-1][1], highs, stepper.memory),
-        np.max([_roughness(state, highs, rows.outside) for state in kept], axis=0),
+        np.max([_roughness(state, highs, rows.outside) for state in rough], axis=0),
+        np.zeros(shape[-1]),
         peaks,
         np.broadcast_to(rows.inside, shape[1:]),
         presence,

@@ -23,7 +23,7 @@ from rdsim.simulation.machine import memory_limit
 from rdsim.simulation.problem import Problem, simulated_parts
 from rdsim.studies import workers
 from rdsim.studies.ensembles.draws import Design, design_of
-from rdsim.studies.ensembles.planning import checked_error, plan_ensemble, unserved
+from rdsim.studies.ensembles.planning import largest_error, plan_ensemble, unserved
 from rdsim.studies.ensembles.result import FILES, Ensemble
 from rdsim.studies.ensembles.running import Failed, run_batch
 from rdsim.studies.ensembles.tally import Tally
@@ -101,8 +101,7 @@ def ensemble(
                 break
             choice = tally.plan.method.choice
             broken = sorted(i for i, failure in tally.failures.items() if failure.broke_down)
-            if tally.counted:
-                tally.error = checked_error(members, int(tally.roughness.argmax()), choice)
+            tally.error = largest_error(members, tally.roughness, choice)
             found = unserved(members, choice, tally.error, broken)
             also += found
             if not found or refinement == _MOST_REFINEMENTS:
@@ -160,7 +159,7 @@ def _run_all(
     if executor or processes:
         alone = load(members.scenario, **{"solver.threads": 1})
         members = dataclasses.replace(members, scenario=alone)
-    tasks = {index: (members[tally.batch(index)], method) for index in pending}
+    tasks = {index: (members[tally.batches[index]], method) for index in pending}
     done = len(members) - sum(len(batch) for batch, _ in tasks.values())
     due, is_whole = time.monotonic() + _SAVE_EVERY, True
     try:

@@ -35,7 +35,7 @@ class Tally:
         presence: The members at or above the level, indexed [species, mapped frame, z, y, x].
         arrivals: Those that first reach it at the start and in each equal part of the run after
             that, indexed [species, bin, cell].
-        is_done: Whether each batch has been counted.
+        is_done: Whether each batch has been counted. One whose worker was lost is tried again.
     """
 
     def __init__(self, design: Design, plan: EnsemblePlan) -> None:
@@ -52,13 +52,15 @@ class Tally:
                 "is over half of this machine's memory. Take fewer runs or time.frames."
             )
         self.series, self.roughness = np.full(shape, np.nan), np.full(count, -np.inf)
+        self.step_error = np.zeros(count)
         self.extinct = np.zeros((count, len(scenario.species)), bool)
         self.mapped, species = mapped_frames(self.time, cells), len(method.levels)
         self.presence = np.zeros((species, len(self.mapped), *method.choice.cells[::-1]), np.int32)
         self.habitat = np.zeros(self.presence.shape[2:], bool)  # of any member
         bins = min(max(_MOST_COUNTS // cells, _LEAST_BINS), _MOST_BINS)
         self.arrivals = np.zeros((species, 1 + bins, cells), np.int32)
-        self.is_done = np.zeros(math.ceil(count / method.batch), bool)
+        self.batches = plan.batches(design.members)
+        self.is_done = np.zeros(len(self.batches), bool)
         self.failures: dict[int, Failed] = {}
         self.error: dict[str, Any] | None = None  # of the roughest member, once all are done
         self.is_checked = False
@@ -66,9 +68,6 @@ class Tally:
     @property
     def is_finished(self) -> Any:
         return self.roughness > -np.inf
-
-    def batch(self, index: int) -> slice:
-        return slice(index * self.plan.method.batch, (index + 1) * self.plan.method.batch)
 
     def add(self, outcomes: Iterable[Finished | Failed]) -> None:
         for outcome in outcomes:
@@ -78,6 +77,7 @@ class Tally:
             members = outcome.indices
             self.series[members] = outcome.series.transpose(2, 0, 1)
             self.extinct[members], self.roughness[members] = outcome.extinct.T, outcome.roughness
+            self.step_error[members] = outcome.step_error
             counted = members < self.design.sample.stop
             if len(self.presence) and counted.any():
                 self._count(outcome if counted.all() else outcome[counted])
@@ -110,10 +110,9 @@ class Tally:
         return np.where(total >= wanted, times, np.nan).reshape(self.presence.shape[2:])
 
     def save(self, path: Path) -> None:
-        failures = [failure for i, failure in self.failures.items() if self._is_counted(i)]
         record = {
             "plan": dataclasses.asdict(self.plan),
-            "failures": list(map(dataclasses.astuple, failures)),
+            "failures": list(map(dataclasses.astuple, self.failures.values())),
             "error": self.error,
             "is_checked": self.is_checked,
         }
@@ -121,10 +120,6 @@ class Tally:
         path.parent.mkdir(exist_ok=True)
         with replacing(path) as partial:
             np.savez(partial, record=json.dumps(record), **arrays)  # type: ignore[arg-type]
-
-    def _is_counted(self, member: int) -> bool:
-        """A batch whose worker was lost is not, and is tried again."""
-        return bool(self.is_done[member // self.plan.method.batch])
 
     @classmethod
     def recalled(cls, design: Design, path: Path) -> "Tally | None":
