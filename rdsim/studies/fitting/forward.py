@@ -127,11 +127,13 @@ class Forward:
         # Which formulas the cells resolve is judged once, and at these parameters.
         self._base = self._equation(point, is_first=True)
         self._readings = Readings(self._base, found, names)
-        jumps = sensitivities.why_jumps_move(problem.scenario, names)
+        observed = self._readings.trees
+        jumps = sensitivities.why_jumps_move(problem.scenario, observed, names)
+        self.has_jumps = bool(jumps)
         self.why_differences = (
             jumps
             or ("the domain or the times move with the parameters" if unknowns.move_frame else None)
-            or sensitivities.why_no_sensitivities(self._base, choice.scheme, names)
+            or sensitivities.why_no_sensitivities(self._base, choice.scheme, observed, names)
         )
         self._step = (
             _JUMP_STEP if jumps else _RUN_STEP if self.why_differences else _COEFFICIENT_STEP

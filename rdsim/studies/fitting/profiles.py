@@ -22,12 +22,15 @@ _NEAR_ENOUGH = 0.01  # of z to 1.96, from where the end is interpolated
 _PRECISION = 2e-3  # of the deviance at a point of a profile
 _MOST_POINTS = 30  # on one side
 _MOST_CORRECTIONS = 8  # towards an end that has been passed
-_MOST_FAILURES = 4  # of runs on one side, after each of which the step is quartered
+_MOST_FAILURES = 4  # on one side, after each of which the step is quartered
+_LEAP = 2.0  # of z in one step, which suggests that the search has lost its valley
 _LONGEST_FIRST_STEP = 0.7
 _GROWTH = 2.0  # of a step over the distance so far, at most
 _FAR = math.log(1e3)  # a profile that is still level at this distance stays so
 _LEVEL = 0.02  # the change of z over the last step, below which a profile is level
 _DRAW_POINTS = 2001  # on which a profile's density is tabulated
+_MOST_REDRAWS = 100
+_VAGUE = 3.0  # the spread that is drawn for a coordinate about which the data say nothing
 _TAIL = 4.5  # the z to which a closed profile is extrapolated for draws
 
 
@@ -73,12 +76,21 @@ def _side(
 
     def node_at(distance: float, near: Node) -> Node | None:
         moved = np.eye(len(unknowns))[index] * sign * (distance - near.distance)
-        guess = near.at.point + near.at.step(free_of(objective, near.at, index), moved)
-        at = descend(objective, guess, _PRECISION, index)
-        is_astray = at is None or at.deviance > max(near.at.deviance, best.deviance) + 9
-        if is_astray and len(unknowns) > 1:  # the guess may have overshot into another valley
-            other = descend(objective, near.at.point + moved, _PRECISION, index)
-            at = min(filter(None, (at, other)), key=lambda a: a.cost, default=None)
+        here, move = near.at.point, near.at.step(free_of(objective, near.at, index), moved)
+        guesses = [here + move]
+        if len(unknowns) > 1:
+            # A ridge such as a - b is straight in the values, and bends in their logarithms.
+            change = unknowns.values(here + moved) - unknowns.values(here)
+            slopes = move / moved[index] * unknowns.slopes(here) / unknowns.slopes(here)[index]
+            straight = unknowns.points(unknowns.values(here) + slopes * change[index])
+            guesses += [np.where(np.isfinite(straight) & (moved == 0), straight, guesses[0])]
+            guesses += [here + moved]
+        at = None
+        for guess in guesses:
+            ends = (at, descend(objective, guess, _PRECISION, index))
+            at = min(filter(None, ends), key=lambda end: end.cost, default=None)
+            if at and at.deviance < best.deviance + (near.z + _LEAP) ** 2:
+                break
         if at and at.deviance < best.deviance - SAME_DEVIANCE:
             raise BetterOptimum(at)
         return at and Node(distance, math.sqrt(max(at.deviance - best.deviance, 0)), at)
@@ -88,7 +100,7 @@ def _side(
     while not is_at_bound and len(nodes) <= _MOST_POINTS and failures <= _MOST_FAILURES:
         last = nodes[-1]
         node = node_at(min(last.distance + step, room), last)
-        if node is None:
+        if node is None or (node.z > last.z + _LEAP and failures < _MOST_FAILURES):
             failures, step = failures + 1, step / 4
             continue
         nodes.append(node)
@@ -132,23 +144,44 @@ def draws(
         if spine.ends[side] is not None and abs(z[outer]) > abs(z[inner]):
             beyond = max(_TAIL - abs(z[outer]), 0) / abs(z[outer] - z[inner])
             limits[side] += (along[outer] - along[inner]) * beyond
+        elif not unknowns.is_bounded[j]:
+            centre = spine.nodes[0][0].at.point[j]
+            limits[side] = np.clip(limits[side], centre - _FAR, centre + _FAR)
     table = np.linspace(*np.clip(limits, unknowns.low[j], unknowns.high[j]), _DRAW_POINTS)
     weights = np.cumsum(np.exp(-(_polyline(table, along, z) ** 2) / 2 / widening))
     own = np.interp(random.random(count), weights / weights[-1], table)
-    centres = _polyline(own, along, points).clip(unknowns.low, unknowns.high)
-    vague = min(3.0, (unknowns.high - unknowns.low).max())
+    vague = min(_VAGUE, (unknowns.high - unknowns.low).max())
     spreads = np.array([at.spread(variance, free, vague) for at in ats])
-    spreads = spreads[np.abs(own[:, None] - along).argmin(axis=1)]
-    found, pending = centres.copy(), np.arange(count)
-    for _ in range(100):
-        normal = random.standard_normal((len(pending), free.sum()))
-        tried = centres[pending]
-        tried[:, free] += np.einsum("dij,dj->di", spreads[pending], normal)
+    nearest, in_values = np.abs(own[:, None] - along).argmin(axis=1), _is_straight(objective, spine)
+    if in_values:
+        spreads *= unknowns.slopes(points)[:, free, None]
+        points, own = unknowns.values(points), unknowns.values(own[:, None])[:, j]
+    centres = _polyline(own, points[:, j], points)
+    found = (unknowns.points(centres) if in_values else centres).clip(unknowns.low, unknowns.high)
+    pending = np.arange(count)
+    for _ in range(_MOST_REDRAWS):
+        tried, normal = centres[pending], random.standard_normal((len(pending), free.sum()))
+        tried[:, free] += np.einsum("dij,dj->di", spreads[nearest[pending]], normal)
+        tried = unknowns.points(tried) if in_values else tried
         is_inside = ((unknowns.low <= tried) & (tried <= unknowns.high)).all(axis=1)
         found[pending[is_inside]], pending = tried[is_inside], pending[~is_inside]
         if not len(pending):
             break
     return found
+
+
+def _is_straight(objective: Objective, spine: Profile) -> bool:
+    """Whether an open profile's ridge is clearly straighter in values than in logarithms."""
+    unknowns, (along, _, ats) = objective.unknowns, spine.in_order()
+    if None not in spine.ends or len(ats) < 2:
+        return False
+    excess = 0.0
+    for first in np.argsort(np.diff(along))[-3:]:
+        pair = np.array([at.point for at in ats[first : first + 2]])
+        middles = pair.mean(axis=0), unknowns.points(unknowns.values(pair).mean(axis=0))
+        in_logs, in_values = (at.deviance if at else 1e300 for at in map(objective, middles))
+        excess += in_logs - in_values
+    return excess > 1
 
 
 def _crookedness(profile: Profile) -> tuple[int, float]:

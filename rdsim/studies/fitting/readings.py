@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 from rdsim.base.errors import InputError
 from rdsim.discretisation.equation import Equation
 from rdsim.model.expressions.numeric import compute
+from rdsim.model.expressions.switches import switches
 from rdsim.model.grid import Grid
 from rdsim.studies.fitting.observations import Observations
 from rdsim.studies.fitting.sensitivities import along_sensitivities, slopes
-from rdsim_kernels.trees import Tree, leaves, number
+from rdsim_kernels.trees import Tree, leaves, number, rewrite, subtrees
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
@@ -25,6 +26,7 @@ class Readings:
     """The observations of one experiment on one grid, by their distinct ``times``.
 
     A species is interpolated to its place. Along an axis that the table lacks, it is averaged.
+    ``trees`` has all the formulas that are evaluated for the observables.
     """
 
     def __init__(self, equation: Equation, found: Observations, names: Sequence[str]) -> None:
@@ -34,6 +36,7 @@ class Readings:
         self._weights = (inside if equation.weights is None else equation.weights).ravel()
         self.times, self._moments = np.unique(found.times, return_inverse=True)
         self._formulas: dict[Tree, Indices] = {}
+        self._margins: dict[Tree, Tree] = {}  # of each condition, by the leaf for its share
         species = np.full(len(found), -1)
         for column in dict.fromkeys(found.columns.tolist()):
             own = np.flatnonzero(found.columns == column)
@@ -45,7 +48,7 @@ class Readings:
                 name, _, kind = column.rpartition("_")
                 tree = ("integral", ("species", scenario.species_names.index(name)))
                 tree = tree if kind == "total" else ("div", tree, ("integral", number(1)))
-            tree = scenario.expand(tree, names)
+            tree = rewrite(scenario.expand(tree, names), self._with_shares)
             self._formulas[tree] = np.append(self._formulas.get(tree, own[:0]), own)
         self._sums = {
             leaf: self._weights_of(leaf)
@@ -54,6 +57,7 @@ class Readings:
             if leaf[0] in ("integral", "point")
         }
         self._names = names
+        self.trees = [*self._formulas, *(leaf[-1] for leaf in self._sums), *self._margins.values()]
         entries, axes = np.flatnonzero(species >= 0), found.places.shape[1]
         places = found.places[entries] - scenario.origin[:axes]
         cells, weights = self._interpolation(places if axes else np.full((len(entries), 1), np.nan))
@@ -96,6 +100,8 @@ class Readings:
         local = {leaf: v.reshape(-1, *[1] * len(sampler.shape)) for leaf, v in given.items()}
         local |= {("species", i): states[:, i] for i in range(states.shape[1])}
         given["time",] = time
+        for leaf, margin in self._margins.items():
+            local[leaf] = self._share(compute(margin, sampler.leaf_values(margin, given | local)))
         for leaf in leaves(tree) & self._sums.keys():
             cells, weights = self._sums[leaf]
             fields = self._fields(sampler.scenario.expand(leaf[-1], self._names), local, time)
@@ -112,6 +118,35 @@ class Readings:
             for m in range(shape[0])
         )
         return np.array([sampler.in_cells(tree, {**given, ("time",): time}) for given in members])
+
+    def _with_shares(self, node: Tree) -> Tree | None:
+        """In an integral, a condition on the species becomes the share of a cell that meets it.
+
+        A count of whole cells has the same limit, but it moves in steps, and so has no slope.
+        """
+        if node[0] != "integral" or self._sampler.grid.count == 1:
+            return None
+        if any(part[0] == "where" for part in subtrees(node[1])):
+            return node
+        shares = {}
+        for switch in switches(node[1], "species"):
+            shares[switch.node] = (
+                "species",
+                len(self._sampler.scenario.species) + len(self._margins),
+            )
+            self._margins[shares[switch.node]] = switch.margin
+        return ("integral", rewrite(node[1], shares.get))
+
+    @np.errstate(all="ignore")
+    def _share(self, margins: Array) -> Array:
+        """Return the part of each cell in which a margin is above zero, taking it to be linear."""
+        grid, squares = self._sampler.grid, np.zeros(margins.shape)
+        known = np.where(self._weights.reshape(grid.shape) > 0, margins, np.nan)
+        for axis in range(1, margins.ndim):
+            rises = np.diff(known, axis=axis, prepend=np.nan, append=np.nan)
+            sides = np.array([np.delete(rises, end, axis) for end in (0, -1)])
+            squares += (np.nansum(sides, 0) / np.isfinite(sides).sum(0).clip(min=1)) ** 2
+        return np.where(squares > 0, (0.5 + margins / np.sqrt(squares)).clip(0, 1), margins > 0)
 
     def _weights_of(self, leaf: Tree) -> tuple[Indices, Array]:
         if leaf[0] == "integral":

@@ -13,6 +13,7 @@ from rdsim.studies.fitting.objective import Linearised, Objective
 Array = NDArray[np.float64]
 
 PRECISION = 1e-6  # of the deviance at an optimum, which puts it within 0.001 standard errors
+_ROUGH_PRECISION = 5e-3  # the same where a jump makes the deviance move in small steps
 SAME_DEVIANCE = 0.05
 _PLAIN_STEPS = 4
 _CLOSE = 10.0  # to an optimum, in deviance
@@ -61,7 +62,8 @@ def descend(
 ) -> Linearised | None:
     """Return the nearest optimum with one coordinate ``held``, or None if the start fails."""
     unknowns, free = objective.unknowns, np.arange(len(start)) != held
-    start = start.clip(unknowns.low, unknowns.high)
+    start, is_rough = start.clip(unknowns.low, unknowns.high), objective.forwards[0].has_jumps
+    precision = max(precision, _ROUGH_PRECISION * is_rough)
     first = objective(start, until)
     # Close to an optimum, plain Gauss-Newton steps arrive before SciPy's search is set up.
     for _ in range(_PLAIN_STEPS):
@@ -102,7 +104,7 @@ def descend(
                 ((unknowns.low - start)[free], (unknowns.high - start)[free]),
                 "dogbox" if unknowns.at_bounds(start)[free].any() else "trf",
                 ftol=max(precision / objective.errors.count / 10, 1e-14),
-                xtol=1e-9,
+                xtol=_ROUGH_PRECISION if is_rough else 1e-9,
                 gtol=None,
                 max_nfev=_RUNS_PER_UNKNOWN * (1 + len(start)),
             )
@@ -141,7 +143,8 @@ def optima(
                 point = early.point if early else point
         at = descend(objective, point, is_known=lambda at: known(at) is not None)
         if at and (same := known(at)):
-            same.at, same.starts = min(same.at, at, key=lambda a: a.cost), same.starts + 1
+            same.starts += 1
+            same.at = at if at.deviance < same.at.deviance - 100 * PRECISION else same.at
         elif at:
             found.append(Optimum(at))
     return sorted(found, key=lambda optimum: optimum.at.cost)

@@ -71,10 +71,9 @@ def uses(scenario: Scenario, tree: Tree, names: Sequence[str]) -> bool:
     return not all_leaves(scenario.expand(tree, names)).isdisjoint(("parameter", n) for n in names)
 
 
-def why_jumps_move(scenario: Scenario, names: Sequence[str]) -> str | None:
+def why_jumps_move(scenario: Scenario, observed: list[Tree], names: Sequence[str]) -> str | None:
     """Return the reason if the predictions are no smooth function of these parameters."""
     changes = [tree for event in scenario.events for tree in event.changes.values()]
-    observed = [n for tree in scenario.observables.values() for n in (tree, *_points_in(tree))]
     for what, trees in (
         ("a rate", equation_trees(scenario)),
         ("an event", changes),
@@ -89,11 +88,9 @@ def why_jumps_move(scenario: Scenario, names: Sequence[str]) -> str | None:
     return "the shore moves with the parameters" if mask and uses(scenario, mask, names) else None
 
 
-def _points_in(tree: Tree) -> list[Tree]:
-    return [leaf[-1] for leaf in leaves(tree) if leaf[0] == "point"]
-
-
-def why_no_sensitivities(equation: Equation, scheme: str, names: Sequence[str]) -> str | None:
+def why_no_sensitivities(
+    equation: Equation, scheme: str, observed: list[Tree], names: Sequence[str]
+) -> str | None:
     """Return the reason if a smooth model's derivatives must still be taken by differences."""
     scenario = equation.scenario
     if equation.stencil is None or scheme in ("imex", "adi"):
@@ -107,7 +104,6 @@ def why_no_sensitivities(equation: Equation, scheme: str, names: Sequence[str]) 
         return "the states before the start vary in time"
     if any(is_non_lipschitz(scenario, i) for i in range(len(scenario.species))):
         return "a population under a root can die out, where its rate has no slope"
-    observed = [n for tree in scenario.observables.values() for n in (tree, *_points_in(tree))]
     if any(leaf[0] == "equilibrium" for tree in observed for leaf in all_leaves(tree)):
         return "an observable uses an equilibrium"
     return None

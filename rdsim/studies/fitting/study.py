@@ -47,6 +47,7 @@ GRID_SHIFT = 1 / 20  # of a standard error, by which a finer discretisation may 
 _MOST_STARTS = 1000
 _MOST_REFINEMENTS = 6
 _DEAREST_RUN = 4e9  # a cost of some 2 s, from which no finer grid is searched on
+_DEAREST_EXACT_RUN = 4e7  # the same for data without noise, whose standard errors have no limit
 _MOST_RESTARTS = 5  # from better optima that the profiles find
 _NUDGE = 1e-6  # of the start, to see whether the dynamics amplify it
 _CHAOTIC = 1e4  # the factor by which they then do
@@ -261,7 +262,7 @@ class _Study:
 
     def _refuse_chaos(self, objective: Objective, point: Array, predicted: Array, at: str) -> None:
         found = self._errors.found
-        if "jump" in (objective.forwards[0].why_differences or ""):
+        if objective.forwards[0].has_jumps:
             return  # the least nudge may carry a jump across a cell
         try:
             moves = np.abs(objective.predict(point, _NUDGE)[0] - predicted[0])
@@ -291,9 +292,9 @@ class _Study:
         for level in range(_MOST_REFINEMENTS):
             self._report(1, level / (level + 1))
             finer, fine, shift = self._compare(objective, best, coarse, False)
-            if shift <= GRID_SHIFT or self._is_exact(coarse[0], fine[0]):
-                break
-            if level + 1 == _MOST_REFINEMENTS or max(f.cost for f in finer.forwards) > _DEAREST_RUN:
+            dearest = _DEAREST_EXACT_RUN if self._is_exact(coarse[0], fine[0]) else _DEAREST_RUN
+            is_last = level + 1 == _MOST_REFINEMENTS or finer.forwards[0].cost > dearest
+            if shift <= GRID_SHIFT or is_last:
                 break
             objective, best = finer, descend(finer, best.point) or best
             coarse = objective.predict(best.point)
@@ -372,6 +373,11 @@ class _Study:
         }
         self.warnings += diagnostics.confounding(best, flat, unknowns)
         self.warnings += self._open_questions(best, estimates, flat.any(axis=0), rivals)
+        if any(None in each.interval for each in estimates.values()):
+            self.notes.append(
+                "Where an interval is open, the draws reach to the bound, or else a thousand "
+                "times beyond the estimate. Give bounds that you believe before you forecast."
+            )
         if shift > GRID_SHIFT:
             self.warnings.append(
                 f"A finer discretisation moves an estimate by {shift:.2g} of its standard error, "

@@ -67,6 +67,11 @@ class Unknowns:
     def values(self, points: Array) -> Array:
         return np.where(self.is_logarithmic, np.exp(points), points * self.units)
 
+    @np.errstate(all="ignore")
+    def points(self, values: Array) -> Array:
+        """Undo ``values``. What should be positive and is not goes to minus infinity."""
+        return np.where(self.is_logarithmic, np.log(values.clip(min=0)), values / self.units)
+
     def named(self, point: Array) -> dict[str, float]:
         return dict(zip(self.names, self.values(point).tolist(), strict=True))
 
