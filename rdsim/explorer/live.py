@@ -206,8 +206,8 @@ def _feasible(warning: str, model: Scenario) -> str:
         remedy = "The explorer takes no grid that is fine enough. Make the domain smaller."
     elif (of_files := Inputs().grid_for(model)) and of_files.fixed:
         remedy = "The scenario's tables fix its grid. Make the domain smaller."
-    else:
-        return warning
+    else:  # the only tables are those that hand on the state
+        remedy = f"Use domain.cells = [{advice[1]}]."
     return warning.replace(advice[0], remedy)
 
 

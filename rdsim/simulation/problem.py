@@ -78,6 +78,7 @@ class Problem:
         if not under_way:
             check_data(scenario, self.inputs)
         self.cells = self.domain.cells or (of_files.cells if of_files else None)
+        self.has_tables = bool(of_files and of_files.fixed)  # which fit no other grid
         self._resampling = self.inputs.resampling(scenario)
         self._samplers: dict[tuple[tuple[int, ...], str], Sampler] = {}
         self._equations: dict[tuple[tuple[int, ...], str, int | None], Equation] = {}

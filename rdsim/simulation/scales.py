@@ -152,9 +152,8 @@ class Scales:
         half_waves = [(self.band_edge or 0) * size / math.pi for size in self._problem.domain.size]
         if any(1 < n < 1.5 * needed for n, needed in zip(cells, half_waves, strict=True)):
             enough = [quick_size(min(PER_BAND_EDGE * needed, 1e6)) for needed in half_waves]
-            warn(
-                f"domain.cells = {list(cells)} is too coarse for the unstable waves. Use {enough}."
-            )
+            remedy = f"Use {'tables that fit ' * self._problem.has_tables}{enough}."
+            warn(f"domain.cells = {list(cells)} is too coarse for the unstable waves. {remedy}")
 
     @functools.cached_property
     def _front_wavenumber(self) -> float:

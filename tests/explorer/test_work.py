@@ -326,7 +326,19 @@ def test_a_long_record_keeps_every_swing_from_first_to_last(pond):
 @pytest.mark.slow
 def test_advice_names_no_grid_that_the_explorer_refuses(user):
     me = user("allee", **{"domain.cells": 16})
-    assert "Use [" in me.sees("status")["warnings"][0]
+    assert "Use domain.cells = [" in me.sees("status")["warnings"][0]
     me.do("parameters", values={"l": 200})
     (warning,) = me.sees("status")["warnings"]
-    assert "Use [" not in warning and "Make the domain smaller" in warning
+    assert "Use" not in warning and "Make the domain smaller" in warning
+
+
+@pytest.mark.slow
+def test_the_run_of_a_saved_scenario_is_not_advised_a_grid_that_its_tables_rule_out(
+    user, pond, tmp_path
+):
+    me = user(pond, **{"species.u.initial": "x < 4", "time.end": 4})
+    me.do("paint", **WALL)
+    me.do("save")
+    with pytest.warns(rdsim.RdsimWarning, match="tables") as said:
+        assert rdsim.simulate(tmp_path / "saved-1").summary["error_estimate"] > 1e-3
+    assert not any("domain.cells" in str(warning.message) for warning in said)

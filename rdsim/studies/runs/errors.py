@@ -108,7 +108,9 @@ def _remedy(plan: Plan, found: Estimate, accuracy: float) -> str:
         remedies.append(f"solver.tolerance = {tolerance:g}")
     elif found.time > share:
         remedies.append("a smaller solver.dt" if choice.scheme != "euler" else "an adaptive scheme")
-    if found.space > share:
+    if found.space > share and plan.problem.has_tables:
+        remedies.append("finer tables, since those of the scenario fix its grid")
+    elif found.space > share:
         # It is enough if the error falls as h², or for a method of high order as h⁴.
         factor = refinement_factor(max(found.space, 2 * share), share, min(choice.order or 4, 4))
         enough = grids.scaled(choice.but(order=None), factor).but(order=choice.order)
