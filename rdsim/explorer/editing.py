@@ -150,12 +150,12 @@ def _new_species(text: Any, existing: tuple[str, ...], table: Mapping[str, Any])
     return {name: {"reaction": "0", **moves, "initial": 0} for name in names}
 
 
-def as_own(old: Scenario, new: Scenario) -> Scenario:
+def as_own(stem: str, old: Scenario, new: Scenario) -> Scenario:
     """Take from a built-in whose equations have changed the words that are no longer true of it.
 
-    A species has been replaced if its reaction keeps less than half of its parameters.
+    ``stem`` is the name under which it was opened. A species has been replaced if its reaction
+    keeps less than half of its parameters.
     """
-    stem = old.name.removesuffix(_EDITED)
     rates = [[(species.name, species.rate) for species in each.species] for each in (old, new)]
     if stem not in builtin_names() or rates[0] == rates[1]:
         return new
@@ -171,7 +171,7 @@ def as_own(old: Scenario, new: Scenario) -> Scenario:
         for name in stale & new.meanings.keys()
         if new.meanings[name] == builtin.meanings.get(name)
     }
-    if new.name == old.name:
+    if new.name in (stem, stem + _EDITED):
         changes["name"] = stem + _EDITED if kept else OWN_NAME
     if new.description in (builtin.description, f"Changed from {stem}"):
         changes["description"] = f"Changed from {stem}" if kept else None

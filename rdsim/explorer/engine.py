@@ -112,7 +112,7 @@ def _joined(earlier: Message, later: Message) -> Message | None:
     if kind in ("speed", "slice"):
         return later
     if kind == "parameters" and all(isinstance(m.get("values"), dict) for m in (earlier, later)):
-        is_same = later.get("continues") and earlier["values"].keys() == later["values"].keys()
+        is_same = later.get("bySlider") and earlier["values"].keys() == later["values"].keys()
         return later | {"continues": earlier.get("continues")} if is_same else None
     if kind == "paint" and all(isinstance(m.get("points"), list) for m in (earlier, later)):
         points = earlier["points"] + later["points"][1:]

@@ -22,12 +22,14 @@ class Draft:
 
     Attributes:
         identity: A number that changes when another model is opened.
+        first_name: The name under which it was opened.
         text: The scenario as it was last applied, for its comments and layout.
         usual: Each parameter's first value.
         ranges: The ends of each parameter's slider.
     """
 
     identity: int
+    first_name: str
     text: str = ""
     usual: dict[str, float] = dataclasses.field(default_factory=dict)
     ranges: dict[str, Range] = dataclasses.field(default_factory=dict)

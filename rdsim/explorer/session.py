@@ -64,7 +64,7 @@ class Session:
         self.live = Live(opened(model))
         self._first, self._folder, self._board = self.live.moment.model, folder, board
         self.panels, self._history = Panels(board), History()
-        self._draft = Draft(0).following(self._first, self._first)
+        self._draft = Draft(0, model.name).following(self._first, self._first)
         self.is_playing, self.answered = True, 0
         self._generation, self._speed, self._plane = 0, 1.0, brush.Slice()
         self._random = np.random.default_rng(model.solver.seed)
@@ -159,14 +159,14 @@ class Session:
     def _open(self, model: Scenario, is_playing: bool) -> None:
         with self._change(f"opening {model.name}"):
             self.live.restart(opened(model))
-            self._draft, self.is_playing = Draft(self._generation), is_playing
+            self._draft, self.is_playing = Draft(self._generation, model.name), is_playing
             self._start()
 
     def _edit(self, model: Scenario) -> str | None:
         """Take another scenario, and keep as much of the state as still makes sense."""
         notice = None
         with self._change("the edit") as now:
-            model = editing.as_own(now.model, model)
+            model = editing.as_own(self._draft.first_name, now.model, model)
             if _needs_new_start(now.model, model):
                 self.live.restart(started_again(now, model))
                 self._start()

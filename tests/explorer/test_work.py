@@ -139,6 +139,18 @@ def test_every_kind_of_change_is_undone_and_redone(user, pond):
         me.do("redo")
 
 
+def test_a_new_size_stretches_the_state_and_other_cells_keep_the_walls_shut(user, pond):
+    me = user(pond)
+    me.do("paint", **DAB)
+    me.do("paint", **WALL)
+    before = me.moment
+    me.do("formulas", formulas={"domain.size": "30, 16"})
+    assert me.moment.grid.size == (30, 16) and me.moment.walls.any()
+    assert_array_equal(me.moment.fields, before.fields)
+    assert "started again" in me.do("formulas", formulas={"domain.cells": "7, 5"})
+    assert me.moment.walls[:, 3].all() and me.moment.walls.sum() == 5
+
+
 def test_a_drag_or_a_stroke_is_one_step_and_a_refusal_is_none(user, pond):
     me = user(pond)
     for part in range(3):
@@ -219,14 +231,16 @@ def test_a_mistake_in_the_scenario_has_its_line(user, pond):
 def test_other_equations_make_a_builtin_ones_own():
     allee = rdsim.load("allee")
     changed = editing.as_own(
-        allee, editing.with_formulas(allee, {REACTION: "u*(alpha - beta*u - c*v)"})
+        "allee", allee, editing.with_formulas(allee, {REACTION: "u*(alpha - beta*u - c*v)"})
     )
     assert changed.name == "allee-edited" and changed.meanings["u"] == "prey density"
-    own = editing.as_own(changed, editing.with_formulas(changed, GRAY_SCOTT, "F = 0.04, k = 0.06"))
+    own = editing.as_own(
+        "allee", changed, editing.with_formulas(changed, GRAY_SCOTT, "F = 0.04, k = 0.06")
+    )
     assert (own.name, own.description, own.parameters["k"]) == ("my-model", "", 0.06)
     assert not own.meanings.keys() & {"u", "v", "d1"}
     assert own.parameters.keys() - editing.idle_parameters(own) == {"d1", "d2", "l", "F", "k"}
-    assert editing.as_own(allee, rdsim.load(allee, s=3)).name == "allee"
+    assert editing.as_own("allee", allee, rdsim.load(allee, s=3)).name == "allee"
     for addition, said in (
         ("b = 0.06", "exists already"),
         ("β = 1", "exists"),

@@ -108,9 +108,10 @@ function discard(box) {
 }
 
 let shown = "";
-on("model", ({ mathml, formulas, species, identity: given }) => {
-  if (JSON.stringify([mathml, formulas, given]) === shown) return;
-  shown = JSON.stringify([mathml, formulas, given]);
+on("model", ({ mathml, formulas, species, parameters, identity: given }) => {
+  const subject = JSON.stringify([mathml, formulas, parameters, given]);
+  if (subject === shown) return;
+  shown = subject;
   const parsed = new DOMParser().parseFromString(mathml, "text/html");
   element("equations").replaceChildren(...Array.from(parsed.body.childNodes, inert));
   fitEquations();
@@ -130,7 +131,7 @@ on("model", ({ mathml, formulas, species, identity: given }) => {
     const follows = box.dataset.applied === undefined || !isDraft(box);
     box.dataset.applied = formulas[box.name];
     if (follows) box.value = formulas[box.name];
-    if (follows) markMistake(box, undefined);
+    markMistake(box, undefined); // its cause may have gone
   }
   fitBoxes();
 });

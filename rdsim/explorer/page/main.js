@@ -62,6 +62,7 @@ on("model", ({ name, description, geometry }) => {
   document.title = `${name} – rdsim`;
   write("name", name);
   write("description", description);
+  element("description").title = description;
 });
 on("status", ({ playing, failure, method, slice, speed: factor, undo, redo }) => {
   for (const [id, change] of Object.entries({ undo, redo })) {

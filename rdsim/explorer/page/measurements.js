@@ -53,7 +53,7 @@ function showVerdict() {
       !APERIODIC.includes(pattern.kind) &&
       `wavelength ${short(pattern.wavelength)}`,
     pattern?.front_speed && `speed ${short(pattern.front_speed)}`,
-    until && `t = ${clock(since ?? 0)} to ${clock(until)}`,
+    until && `t = ${clock(since ?? 0)} to ${clock(until)}`.replaceAll(" ", "\u00a0"),
   ];
   write("kind", headline ?? (failure ? "No verdict" : "Watching…"));
   write("measures", measures.filter(Boolean).join(", "));
