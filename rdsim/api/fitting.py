@@ -17,11 +17,15 @@ if TYPE_CHECKING:
 class Fit(result.Fit):
     __doc__ = result.Fit.__doc__
 
-    def plot(self) -> "Figure":
-        """Draw the data over the model with its bands, the residuals and the profiles."""
+    def plot(self, ax: Any = None) -> "Figure":
+        """Draw the data over the model with its bands, the residuals and the profiles.
+
+        Args:
+            ax: Axes of your own, one or several, which take the first panels.
+        """
         from rdsim.pictures.fitting import fit_figure
 
-        return fit_figure(self)
+        return fit_figure(self, ax)
 
     def save(self, folder: PathLike) -> list[Path]:
         """Write what the command writes into `folder`, and return the paths."""

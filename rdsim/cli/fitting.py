@@ -8,6 +8,9 @@ import typer
 
 from rdsim.base.errors import InputError, RdsimError
 from rdsim.cli.common import (
+    PNG,
+    DpiOption,
+    FormatOption,
     JsonOption,
     OutOption,
     ScenarioArgument,
@@ -18,6 +21,7 @@ from rdsim.cli.common import (
     parse_ranges,
     progress_bar,
 )
+from rdsim.pictures.formats import DPI
 
 
 def fit(
@@ -50,6 +54,8 @@ def fit(
     ] = None,
     decimal: Annotated[str | None, typer.Option(help="The table's decimal mark.")] = None,
     sheet: Annotated[str | None, typer.Option(help="The sheet of a workbook.")] = None,
+    formats: FormatOption = PNG,
+    dpi: DpiOption = DPI,
     assignments: SetOption = None,
     out: OutOption = None,
     as_json: JsonOption = False,
@@ -79,6 +85,9 @@ def fit(
     except KeyboardInterrupt:
         raise RdsimError("Interrupted. Give the same command again to go on from here.") from None
     emit(result, as_json)
+    from rdsim.pictures.figures import save_as
+
+    save_as(result.plot, folder / "fit", [e for e in formats if e != "png" or dpi != DPI], dpi)
     print(f"Wrote {folder}. Open fit.html for the report.", file=sys.stderr)
 
 

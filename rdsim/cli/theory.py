@@ -51,7 +51,9 @@ def analyze(
     from rdsim.api import analysis
 
     limit = analysis.TIME_LIMIT if time_limit is None else time_limit
-    theory = analysis.analyze(scenario, symbolic=symbolic, time_limit=limit)
+    theory = analysis.analyze(
+        scenario, symbolic=symbolic or time_limit is not None, time_limit=limit
+    )
     emit(theory, as_json)
     say_written(theory.save(output_folder(scenario, out), formats, dpi, vary=curves))
 

@@ -1,7 +1,6 @@
 """An ensemble's bands over time, its maps of presence and arrival, and its Sobol indices."""
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,7 +9,16 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
-from rdsim.pictures.figures import BLUE, ORANGE, TIME, axis_label, label, new_figure, symbol
+from rdsim.pictures.figures import (
+    BLUE,
+    ORANGE,
+    TIME,
+    axis_label,
+    draw_panels,
+    label,
+    legend_under,
+    symbol,
+)
 from rdsim.studies.ensembles.result import ARRIVALS, Ensemble
 
 Panel = tuple[Callable[[Axes], None], str]  # how it is drawn, and its caption
@@ -20,22 +28,19 @@ _MOST_COLUMNS_DRAWN = 6  # of the series
 _OUTSIDE, _NOT_REACHED = "#ffffff", "#d9d9d9"
 
 
-def ensemble_figure(result: Ensemble, species: str | None = None) -> Figure:
+def ensemble_figure(result: Ensemble, species: str | None = None, ax: Any = None) -> Figure:
     mapped = [species] if species else list(result.levels)[:1]
     maps = [panel for name in mapped for panel in map_panels(result, name)]
     panels = [*maps, *band_panels(result), *sobol_panels(result)]
     columns = len(panels) if len(panels) < 4 else 2 if len(panels) == 4 else 3
-    figure = figure_of(panels, columns)
-    figure.suptitle(label(f"{result.scenario.name}: {len(result.design.members)} runs"))
+    figure = figure_of(panels, columns, ax)
+    if ax is None:
+        figure.suptitle(label(f"{result.scenario.name}: {len(result.design.members)} runs"))
     return figure
 
 
-def figure_of(panels: Sequence[Panel], columns: int = 1) -> Figure:
-    rows = math.ceil(len(panels) / columns)
-    figure = new_figure(PANEL_SIZE[0] * columns, PANEL_SIZE[1] * rows)
-    for place, (draw, _) in enumerate(panels, 1):
-        draw(figure.add_subplot(rows, columns, place))
-    return figure
+def figure_of(panels: Sequence[Panel], columns: int = 1, ax: Any = None) -> Figure:
+    return draw_panels([draw for draw, _ in panels], ax, columns, PANEL_SIZE)
 
 
 def band_panels(result: Ensemble) -> list[Panel]:
@@ -47,7 +52,7 @@ def band_panels(result: Ensemble) -> list[Panel]:
         axes.fill_between(times, low, high, alpha=0.4, label="half of the runs", **style)
         axes.plot(times, median, color=BLUE, label="median")
         axes.set(xlabel=TIME, title=label(result.headline_columns[column]), xlim=times[[0, -1]])
-        axes.legend(fontsize="small", frameon=False)
+        legend_under(axes)
 
     return [
         (functools.partial(draw, column), f"The spread of {words} between the runs, over time.")
@@ -65,9 +70,9 @@ def sobol_panels(result: Ensemble) -> list[Panel]:
             ends = np.transpose([entry[f"{key}_interval"] for entry in entries.values()])
             axes.hlines(places, *ends, color="black", linewidth=1)
         axes.set_yticks(range(len(entries)), list(map(symbol, entries)))
-        axes.set(xlabel="share of the variance", ylim=(len(entries) - 0.4, -1.0))
+        axes.set(xlabel="share of the variance", ylim=(len(entries) - 0.4, -0.6))
         axes.set_title(label(f"what {column} depends on"))
-        axes.legend(fontsize="small", frameon=False, ncols=2, loc="upper center")
+        legend_under(axes)
 
     return [
         (
@@ -109,7 +114,7 @@ def map_panels(result: Ensemble, name: str) -> list[Panel]:
             xlabel=axis_label(f"x{unit}"), ylabel=TIME, xlim=x[[0, -1]], ylim=(None, times[-1])
         )
         axes.set_title(label(f"when {what} is first reached"))
-        axes.legend(fontsize="small", frameon=False)
+        legend_under(axes)
 
     def on_plane(values: Any, title: str, scale: Any, words: str, axes: Axes) -> None:
         habitat = np.isfinite(shares[-1])

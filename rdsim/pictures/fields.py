@@ -59,7 +59,6 @@ def snapshots_figure(
             image = FieldImage(field, view.extent, scale, view.labels, "", view.proportion)
             drawn = draw_image(axes, image, cmap)
             axes.set_title(title, fontsize="medium")
-            axes.locator_params(nbins=4)
             if axes is not row[0]:
                 axes.set_ylabel("")
             if index != species[-1]:
@@ -122,14 +121,16 @@ def surface_figure(image: FieldImage, name: str, ax: Any, cmap: str) -> Figure:
     )
     ax.set(**{key: axis_label(text) for key, text in image.labels.items()})
     ax.set(xlim=(left, right), ylim=image.times or (bottom, top), zlim=image.scale)
-    ax.set_title(image.title, fontsize="medium")
-    ax.zaxis.set_rotate_label(False)
+    ax.set_title(axis_label(image.title), fontsize="medium")
+    ax.zaxis.set_rotate_label(len(name) > 2)
     ax.set_zlabel(symbol(name))
     ax.locator_params(nbins=4)
+    ax.locator_params("y", prune="lower")  # it would meet the last number of x
     ax.tick_params(pad=0)
-    ax.yaxis.labelpad, ax.zaxis.labelpad = 8, 0
+    ax.yaxis.labelpad, ax.zaxis.labelpad = 8, 2
     ax.view_init(elev=35, azim=-50)
-    ax.set_box_aspect((1, 1.2, 0.6), zoom=0.88)  # or the labels would be cut off
+    depth = min(max(image.proportion or 1.2, 0.5), 2)
+    ax.set_box_aspect((1, depth, 0.55), zoom=0.88)  # or the labels would be cut off
     return figure
 
 
@@ -141,7 +142,6 @@ def _add_bar(panels: list[Axes], image: AxesImage, name: str) -> None:
     else:
         bar = figure.colorbar(image, panels[-1].inset_axes((1 + _BAR, 0, _BAR, 1)))
     bar.ax.ticklabel_format(useOffset=False)
-    bar.ax.locator_params(nbins=5)
     if len(name) <= 2:
         bar.ax.set_title(symbol(name), fontsize="medium", pad=4)
     else:

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import io
+import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -88,6 +89,20 @@ def some_panels(
     return figures[0], np.reshape(ax, (rows, columns))
 
 
+def draw_panels(
+    panels: Sequence[Callable[[Axes], None]], ax: Any, columns: int, size: tuple[float, float]
+) -> Figure:
+    """Draw panels of one size in rows or, in the user's axes, as many of the first as there are."""
+    if ax is None:
+        rows = math.ceil(len(panels) / columns)
+        figure = new_figure(size[0] * columns, size[1] * rows)
+        ax = [figure.add_subplot(rows, columns, place + 1) for place in range(len(panels))]
+    figure, (row,) = some_panels(ax, 1, min(np.size(ax), len(panels)) or 1, *size)
+    for draw, axes in zip(panels, row, strict=False):
+        draw(axes)
+    return figure
+
+
 def label(text: str) -> str:
     """Return a user's text, such that matplotlib draws it as it stands and never as mathtext."""
     printable = "".join(c if c.isprintable() else " " for c in text)
@@ -168,7 +183,8 @@ def _fitted(
 ) -> Legend:
     """Make the legend with the fewest rows at which it is no wider than so many pixels."""
     for columns in range(min(most, len(entries)), 0, -1):
-        legend = place(entries.values(), entries, ncols=columns, **_LEGEND)
+        even = math.ceil(len(entries) / math.ceil(len(entries) / columns))
+        legend = place(entries.values(), entries, ncols=even, **_LEGEND)
         with quiet_about_glyphs():
             if columns == 1 or legend.get_window_extent().width <= width:
                 break

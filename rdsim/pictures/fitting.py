@@ -13,7 +13,7 @@ from matplotlib.ticker import LogFormatter
 
 from rdsim.base.errors import RdsimError
 from rdsim.model.scenario.model import AXES
-from rdsim.pictures.figures import BLUE, GREY, RED, label, new_figure
+from rdsim.pictures.figures import BLUE, GREY, RED, TIME, draw_panels, label, legend_under, symbol
 from rdsim.studies.fitting.profiles import Z_95
 from rdsim.studies.fitting.result import Fit
 
@@ -27,7 +27,7 @@ _MANY = 500  # points, beyond which they are drawn small
 _HIGHEST_DEVIANCE = 9.0
 
 
-def fit_figure(result: Fit) -> Figure:
+def fit_figure(result: Fit, ax: Any = None) -> Figure:
     table = result.residuals
     table["group"] = table["group"] if result.group else ""
     if result.errors == "binomial":  # drawn as proportions
@@ -37,11 +37,7 @@ def fit_figure(result: Fit) -> Figure:
     panels += [partial(_residuals, table, "time"), partial(_residuals, table, "fitted")]
     panels += [partial(_profile, result, name) for name in result.estimates]
     across = 2 if len(panels) == 4 else _ACROSS
-    down = math.ceil(len(panels) / across)
-    figure = new_figure(3.9 * across, 3.0 * down)
-    for index, panel in enumerate(panels, 1):
-        panel(figure.add_subplot(down, across, index))
-    return figure
+    return draw_panels(panels, ax, across, (3.9, 3.2))
 
 
 def _data_panels(result: Fit, rows: Any) -> Iterator[Panel]:
@@ -91,7 +87,7 @@ def _curves(result: Fit, rows: Any, along: str, by: list[str], axes: list[str], 
         for low, high, alpha in (("new_low", "new_high", 0.12), ("low", "high", 0.3)):
             ax.fill_between(own[along], own[low], own[high], color=colour, alpha=alpha, lw=0)
         name = ", ".join(
-            f"{'t' if k == 'time' else k} = {v:g}" for k, v in zip(by, key, strict=True)
+            f"{TIME if k == 'time' else symbol(k)} = {v:g}" for k, v in zip(by, key, strict=True)
         )
         ax.plot(own[along], own["value"], color=colour, lw=1.2, label=name)
         ax.plot(part[along], part["observed"], "o", color=colour, ms=_size(rows))
@@ -99,9 +95,9 @@ def _curves(result: Fit, rows: Any, along: str, by: list[str], axes: list[str], 
     margin = 0.35 * np.ptp(values) or 1.0  # a band may be far wider than the data
     bottom, top = ax.get_ylim()
     ax.set_ylim(max(bottom, values.min() - margin), min(top, values.max() + margin))
-    ax.set(xlabel=along, title=_title(result, rows))
+    ax.set(xlabel=TIME if along == "time" else symbol(along), title=_title(result, rows))
     if len(parts) > 1:
-        ax.legend(fontsize="x-small", frameon=False)
+        legend_under(ax)
 
 
 def _against_model(result: Fit, rows: Any, ax: Axes) -> None:
@@ -121,7 +117,7 @@ def _map(result: Fit, rows: Any, ax: Axes) -> None:
     style: dict[str, Any] = {"s": 3 * _size(shown) ** 2, "edgecolors": "white", "linewidths": 0.4}
     ax.scatter(shown["x"], shown["y"], c=shown["observed"], **scale, **style)
     title = f"{_title(result, rows)} at t = {rows['time'].iloc[0]:g}: data over model"
-    ax.set(xlabel="x", ylabel="y", title=title, aspect="equal")
+    ax.set(xlabel="$x$", ylabel="$y$", title=title, aspect="equal")
     ax.figure.colorbar(image, ax=ax)
 
 
@@ -133,12 +129,12 @@ def _residuals(table: Any, along: str, ax: Axes) -> None:
     ax.axhspan(-Z_95, Z_95, color=GREY, alpha=0.12, lw=0)
     ax.axhline(0, color=GREY, lw=0.8)
     for name, rows in table.groupby("column", sort=False):
-        ax.plot(rows[along], rows["residual"], "o", ms=_size(table), alpha=0.7, label=label(name))
-    xlabel = "model" if along == "fitted" else along
+        ax.plot(rows[along], rows["residual"], "o", ms=_size(table), alpha=0.7, label=symbol(name))
+    xlabel = "model" if along == "fitted" else TIME
     ax.set(xlabel=xlabel, ylabel="standard deviations", title="residuals")
     ax.locator_params("x", nbins=5)
     if table["column"].nunique() > 1:
-        ax.legend(fontsize="x-small")
+        legend_under(ax)
 
 
 def _profile(result: Fit, name: str, ax: Axes) -> None:
@@ -152,7 +148,7 @@ def _profile(result: Fit, name: str, ax: Axes) -> None:
     ax.plot(np.exp(dense) if is_wide else dense, np.interp(dense, along, roots) ** 2, color=BLUE)
     ax.plot(values, deviances, "o", color=BLUE, ms=3)
     ax.axhline(Z_95**2, color=RED, ls="--", lw=1)
-    ax.set(xlabel=label(name), ylabel="rise in −2 log L", title=f"profile of {label(name)}")
+    ax.set(xlabel=symbol(name), ylabel="rise in −2 log L", title=f"profile of {symbol(name)}")
     ax.set_ylim(-0.3, _HIGHEST_DEVIANCE)
     if is_wide:
         ax.set_xscale("log")

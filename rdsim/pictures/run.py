@@ -162,7 +162,7 @@ def draw_image(axes: Axes, image: FieldImage, cmap: str) -> AxesImage:
     if image.times:
         axes.set_ylim(image.times)  # the first and the last row reach beyond them
     labels = {key: axis_label(text) for key, text in image.labels.items()}
-    axes.set(**labels, box_aspect=image.proportion, title=image.title)
+    axes.set(**labels, box_aspect=image.proportion, title=axis_label(image.title))
     return axes.imshow(
         enlarged(image.values, (max(columns, _PIXELS), max(rows, _PIXELS))),
         colour_map(cmap),

@@ -185,7 +185,7 @@ def statistics_figure(design: Design, runs: Sequence[Entry], points: Sequence[En
         elif mortal:
             row[0].set_visible(False)
     if rest and len(lines) <= len(PALETTE):
-        panels[0, -1].legend(fontsize="small", frameon=False)
+        legend_under(panels[0, -1])
     return figure
 
 
@@ -208,4 +208,4 @@ def _draw_totals(axes: Axes, name: str, ends: Sequence[Entry]) -> None:
     )
     axes.set(xlabel=label(f"total of {name} at the end"), ylabel="runs")
     if ends[0]["extinct"] is not None:
-        axes.legend(fontsize="small", frameon=False)
+        legend_under(axes)
