@@ -1,7 +1,7 @@
 """``rdsim analyze``, ``phase`` and ``bifurcate``."""
 
 import sys
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -21,9 +21,17 @@ from rdsim.cli.common import (
     parse_ranges,
     say_written,
 )
-from rdsim.pictures.formats import DPI, FORMATS
+from rdsim.pictures.formats import DPI, FORMATS, figure_formats
 
-_ALL: Any = FORMATS
+AllFormatsOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--format",
+        metavar="png|pdf|svg",
+        callback=lambda value: figure_formats(value or ()),
+        help="The figure's format; by default all.",
+    ),
+]
 
 
 def analyze(
@@ -79,7 +87,7 @@ def phase(
     window: Annotated[
         list[str] | None, typer.Option(metavar="u=LOW:HIGH", help="The range shown of a species.")
     ] = None,
-    formats: FormatOption = _ALL,
+    formats: AllFormatsOption = None,
     dpi: DpiOption = DPI,
     assignments: SetOption = None,
     out: OutOption = None,
@@ -93,7 +101,7 @@ def phase(
     from rdsim.api import dynamics
 
     result = dynamics.phase(scenario, states, until=until, window=limits)
-    paths = result.save(output_folder(scenario, out), formats, dpi)
+    paths = result.save(output_folder(scenario, out), formats or FORMATS, dpi)
     emit(result, as_json)
     print(f"Wrote {paths[0]} and {len(paths) - 1} files beside it.", file=sys.stderr)
 
@@ -122,7 +130,7 @@ def bifurcate(
         int | None,
         typer.Option(metavar="N", help="Follow the habitat's N longest modes, not endless waves."),
     ] = None,
-    formats: FormatOption = _ALL,
+    formats: AllFormatsOption = None,
     dpi: DpiOption = DPI,
     assignments: SetOption = None,
     out: OutOption = None,
@@ -135,6 +143,6 @@ def bifurcate(
     from rdsim.api import dynamics
 
     result = dynamics.bifurcate(scenario, ranges, cycles=cycles, modes=modes)
-    paths = result.save(output_folder(scenario, out), formats, dpi)
+    paths = result.save(output_folder(scenario, out), formats or FORMATS, dpi)
     emit(result, as_json)
     print(f"Wrote {paths[0]} and {len(paths) - 1} files beside it.", file=sys.stderr)
