@@ -170,7 +170,7 @@ def discretise(sampler: Sampler, stencil: Stencil | None) -> Equation:
 def _check_reach(equation: Equation, stencil: Stencil) -> None:
     if stencil.isotropic:
         raise InputError(
-            "solver.isotropic: that stencil is for linear diffusion alone, and "
+            "solver.isotropic: this option is only for plain diffusion, and "
             f"{equation.scenario.kind.why_not_plain}. Leave solver.isotropic out."
         )
     if stencil.order > 2 and equation.reach > max(ORDERS) // 2:

@@ -101,7 +101,7 @@ def open_device(
     if min(division.counts) < order:
         raise InputError(
             f"domain.cells: {slabs} cells along the last axis, stored in chunks of {chunk}, leave "
-            f"a rank with {min(division.counts)}, and each needs {order}. Use fewer ranks."
+            f"an MPI process with {min(division.counts)}, and each needs {order}. Use fewer ranks."
         )
     return RankDevice(solver.threads or threads, world.comm, division), division.window
 

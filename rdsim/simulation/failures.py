@@ -18,18 +18,18 @@ def explanation(plan: Plan, stop: Breakdown, kept: str, is_from_start: bool = Tr
     time = plan.time.clock(stop.time)
     if stop.stalled:
         return (
-            f"The steps became too short to go on at t = {time:.6g}, on account of {name}. "
+            f"The time steps became too short to continue at t = {time:.6g}, because of {name}. "
             f"{kept} If a rate jumps or is singular there, smooth it or give a fixed solver.dt."
         )
     what = f"{name} blew up by t = {time:.6g}: it is infinite or undefined. {kept}"
     remedy = "Take a smaller solver.dt or leave it out. " * bool(choice.dt)
     safe = _safe_trial(plan, stop.time) if is_from_start else None
     if safe and isinstance(safe.failure, Refusal):  # finite volumes can tell what went wrong
-        return f"{safe.failure.cause} {kept} Any beyond that time mean nothing."
+        return f"{safe.failure.cause} {kept} Frames after that time are meaningless."
     if safe and safe.is_complete:
         return (
-            f"{what} The method caused this, not the model: adaptive steps with the narrow stencil "
-            f"get past that time. {remedy}Leave the method, scheme and order to rdsim."
+            f"{what} The method caused this, not the model: adaptive steps with second-order "
+            f"differences get past that time. {remedy}Leave the method, scheme and order to rdsim."
         )
     if is_from_start and not plan.problem.is_well_mixed:
         ample = grids.holding(plan.problem.domain, Scales(plan.problem).ample_wavenumber)

@@ -320,9 +320,9 @@ class Simulation:
             cells = list(grids.finer(grids.finer(plan.choice)).cells)
             raise Refusal(
                 self._time,
-                f"domain.cells: by t = {self.time:g} the state has outgrown the grid that was "
-                f"chosen for the scenario as given, and the local error is {error:.0e}. Start "
-                f"again with domain.cells = {cells} or more.",
+                f"domain.cells: by t = {self.time:g} the state needs a finer grid than was chosen "
+                f"for the scenario as given, and the local error is {error:.0e}. Start again with "
+                f"domain.cells = {cells} or more.",
             )
         self._harmless_roughness = 1.5 * roughness(now)
 

@@ -99,7 +99,12 @@ class Verification(Presentable):
         return entries | {"modes": [dataclasses.asdict(mode) for mode in self.modes]}
 
     def _blocks(self) -> Iterable[Block]:
-        yield from self.notes
+        result = "Passed: the solver matches" if self.passed else "FAILED: the solver misses"
+        yield (
+            f"{result} linear theory. The growth rates of {len(self.modes)} small waves are off by "
+            f"at most {self.error:.1e} of the largest rate. The check allows {self.tolerance:.0e}, "
+            f"and {EDGE_TOLERANCE:.1%} in the edges of the unstable band."
+        )
         fastest = max(self.modes, key=lambda mode: mode.predicted)
         columns = {
             "theory": (self.band_predicted, fastest.predicted),
@@ -109,9 +114,12 @@ class Verification(Presentable):
         if not self.grid_error:
             del columns["theory on this grid"]
         rows = [
-            [f"rate at k² = {fastest.k2:.5g}", *(f"{rate:.7g}" for _, rate in columns.values())]
+            [
+                f"rate at k² = {fastest.k2:.5g}",
+                *(f"{rate:.7g}" for _, rate in columns.values()),
+            ]
         ]
-        for i, name in enumerate(("k1²", "k2²")):
+        for i, name in enumerate(("band from k² =", "band to k² =")):
             rows.append(
                 [name, *(f"{band[i]:.7g}" if band else "none" for band, _ in columns.values())]
             )
@@ -122,14 +130,10 @@ class Verification(Presentable):
         yield Table(("", *columns), rows)
         if self.grid_error:
             yield (
-                f"The grid's own dispersion error is {self.grid_error:.1e} of the largest rate. "
-                "It is no disagreement, and falls with more cells."
+                f"The grid itself shifts the growth rates by {self.grid_error:.1e} of the largest "
+                "rate. That is expected, and falls with more cells."
             )
-        yield (
-            f"{'Passed' if self.passed else 'FAILED'}: {len(self.modes)} modes differ from theory "
-            f"by at most {self.error:.1e} of the largest rate (allowed: {self.tolerance:.0e}; band "
-            f"edges: {EDGE_TOLERANCE:.1%})."
-        )
+        yield from self.notes
 
 
 def verify(source: Source) -> Verification:
@@ -146,7 +150,9 @@ def verify(source: Source) -> Verification:
 def compare(theory: Theory, simulated: Scenario) -> Verification:
     reference = theory.reference
     if reference is None or reference.dispersion is None:
-        cause = theory.scenario.kind.why_no_dispersion or "there is no smooth reference equilibrium"
+        cause = theory.scenario.kind.why_no_dispersion or (
+            "there is no equilibrium at which the equations can be linearised"
+        )
         raise InputError(f"Nothing can be verified, because {cause}. See 'rdsim analyze'.")
     simulated, left_out = _undisturbed(simulated)
     is_plain = not simulated.kind.why_not_reaction_diffusion
@@ -271,8 +277,8 @@ def _on_own_grid(theory: Theory, reference: Equilibrium, simulated: Scenario) ->
     )
     if band and not wanted:
         notes.append(
-            "No mode of this grid lies in the band, so its edges could not be measured. Check "
-            "domain.cells."
+            "No wave that fits this grid lies in the unstable band, so its edges could not be "
+            "measured. Check domain.cells."
         )
     edges_agree = band is None or _edges_agree(found, wanted)
     modes = [
@@ -321,7 +327,8 @@ def _plan(
         notes.append(f"Measured on a box {factor:.3g} times as long, with cells of the same size.")
     if own.scenario.kind.why_no_box_modes:
         notes.append(
-            "Measured without the mask and the boundary conditions, which have no plain modes."
+            "Measured without the mask and the boundary conditions, since the test needs plain "
+            "waves."
         )
     if settings.precision != "float64":
         notes.append("Measured in float64: a small disturbance is lost in float32.")

@@ -77,7 +77,9 @@ def why_no_spectrum(scenario: Scenario, state: Equilibrium | None) -> str | None
     follow "because".
     """
     if state is None or state.waves is None or state.dispersion is None:
-        return scenario.kind.why_no_dispersion or "there is no smooth reference equilibrium"
+        return scenario.kind.why_no_dispersion or (
+            "there is no equilibrium at which the equations can be linearised"
+        )
     for species in scenario.species:
         if species.noise and scenario.depends_on(species.noise.factor) - {"species"}:
             return f"the noise of {species.name} varies in space or time"

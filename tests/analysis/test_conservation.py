@@ -1,4 +1,4 @@
-"""Conserved totals, the states on their level set, and the state that a run starts beside."""
+"""Conserved totals, the states on their level set, and the state that a run starts near."""
 
 import math
 
@@ -151,7 +151,7 @@ def test_the_reference_is_the_state_that_the_run_starts_beside(started):
     }
     theory = started(species, signed=True)
     assert (theory.reference.state, theory.reference.instability) == ({"u": 0, "v": 0}, "turing")
-    assert "starts beside" in theory.reference_note
+    assert "starts near" in theory.reference_note
     named = started(species, signed=True, equilibrium={"u": 2.5})
     assert (named.reference.state["u"], named.starts_beside) == (approx(2.535083), False)
 

@@ -58,8 +58,8 @@ def test_an_outbreak_has_a_threshold_but_no_endemic_state(kind):
     ("scenario", "reason"),
     [
         (epidemic("SIS"), "Give every species an initial value"),
-        (model({"b": 2}, signed=False, S="-b*S*I", I="b*S*I - I"), "an initial value beside it"),
-        (epidemic("SIS", S="exp(b)", I=0.01), "no simple function"),
+        (model({"b": 2}, signed=False, S="-b*S*I", I="b*S*I - I"), "an initial value near it"),
+        (epidemic("SIS", S="exp(b)", I=0.01), "not a simple function"),
     ],
 )
 def test_what_cannot_be_found_is_explained(scenario, reason):

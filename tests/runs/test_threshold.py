@@ -96,7 +96,7 @@ def test_a_predator_needs_enough_prey_even_if_the_pair_cycles():
     )
     result = threshold(scenario, {"K": (0.3, 4)}, species="v")
     check(result, 1)
-    assert "fluctuates" in result.trials[1].reason
+    assert "fluctuating" in result.trials[1].reason
 
 
 @pytest.mark.slow
@@ -153,7 +153,7 @@ def test_an_epidemic_that_burns_out_has_not_persisted():
         "dies",
         "dies",
     )
-    assert "both ends share a fate" in repr(result)
+    assert "the same at both ends" in repr(result)
 
 
 def test_the_command_writes_its_figure(cli, tmp_path):

@@ -114,7 +114,7 @@ def test_a_simulation_refuses_a_state_that_has_outgrown_its_grid():
         simulation.set_parameters(r=1.2)
         simulation.advance_to(12)
         simulation.set_parameters(r=40)
-        with pytest.raises(rdsim.InputError, match=r"outgrown the grid.*domain.cells = \[\d+\]"):
+        with pytest.raises(rdsim.InputError, match=r"needs a finer grid.*domain.cells = \[\d+\]"):
             simulation.advance_to(20)
         assert simulation.time == 12 and math.isfinite(simulation.state["u"].sum())
 

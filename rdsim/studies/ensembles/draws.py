@@ -143,7 +143,8 @@ def _distribution(scenario: Scenario, name: str, given: Any) -> Factor:
 
     if name not in scenario.parameters:
         raise InputError(
-            f"draw: '{name}' is no parameter with one value. {suggest(name, scenario.parameters)}"
+            f"draw: '{name}' is not a parameter with a single value. "
+            f"{suggest(name, scenario.parameters)}"
         )
     if hasattr(given, "ppf") or hasattr(given, "icdf"):
         quantiles = getattr(given, "icdf", None) or given.ppf
@@ -208,7 +209,7 @@ def _from_table(
     for name in (name for name in names if names.count(name) > 1):
         raise InputError(f"{where} has two columns '{name}'. Keep one.")
     if others := [name for name in headers if name and name not in scenario.parameters]:
-        warn(f"{where}: these columns are no parameters, and are not used: {', '.join(others)}.")
+        warn(f"{where}: these columns are not parameters, and are not used: {', '.join(others)}.")
     values = table.numbers(list(map(headers.index, names)))
     for row, column in np.argwhere(~np.isfinite(values))[:1]:
         raise InputError(

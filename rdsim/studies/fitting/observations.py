@@ -247,7 +247,7 @@ def _of_frame(frame: Any, key: str) -> _Table:
         for row in np.flatnonzero(np.isnan(found) & ~is_gap)[:1]:
             raise InputError(
                 f"{source} {rows[row]}, column '{headers[index]}': {text.iloc[row][:40]!r} is not "
-                "a number. Keep plain numbers alone in the table, without dates, labels or units."
+                "a number. Keep only plain numbers in the table, without dates, labels or units."
             )
         return np.asarray(found)
 

@@ -103,7 +103,7 @@ def why_no_sensitivities(
     if any("time" in scenario.depends_on(start) for start in starts):
         return "the states before the start vary in time"
     if any(is_non_lipschitz(scenario, i) for i in range(len(scenario.species))):
-        return "a population under a root can die out, where its rate has no slope"
+        return "a rate takes the root of a population, and has no derivative at zero"
     if any(leaf[0] == "equilibrium" for tree in observed for leaf in all_leaves(tree)):
         return "an observable uses an equilibrium"
     return None

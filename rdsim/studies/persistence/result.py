@@ -352,7 +352,7 @@ def persistence_blocks(entries: Sequence[Persistence]) -> Iterator[Block]:
         "critical size": list(map(sizes, entries)),
     }
     columns = {title: cells for title, cells in columns.items() if any(cells)}
-    yield "In the habitat itself, with its ground, edges, seasons and repeated events:"
+    yield "In the habitat itself, with its variation in space, edges, seasons and repeated events:"
     yield Table(list(columns), list(zip(*columns.values(), strict=True)))
     if any(e.period != 0 or (e.cells and any(e.resident.values())) for e in entries):
         yield "Where the residents or the rates vary, their means are given."

@@ -25,9 +25,9 @@ def judge(findings: Findings) -> Verdict:
         return _of_kinetics(findings)
     name = findings.scenario.species_names[0]
     if findings.front_has_stopped:
-        text = f"The front of {name} has stopped, short of a part of the habitat."
+        text = f"The front of {name} has stopped before reaching all of the habitat."
         if findings.front:
-            text += f" While its way was free, its speed was {abs(findings.front.speed):.3g}."
+            text += f" Until then, its speed was {abs(findings.front.speed):.3g}."
         return Verdict("stopped", None, text)
     front = judge_front(findings)
     if front is not None and findings.front is not None and findings.front.is_present:

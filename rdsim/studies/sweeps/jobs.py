@@ -61,7 +61,7 @@ class Design:
         for name, given in vary.items():
             if name not in scenario.parameters:
                 raise InputError(
-                    f"vary: '{name}' is no parameter with one value. "
+                    f"vary: '{name}' is not a parameter with a single value. "
                     f"{suggest(name, scenario.parameters)}"
                 )
             try:

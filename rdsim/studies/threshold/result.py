@@ -103,9 +103,10 @@ class Threshold(Presentable):
             )
             for trial in self.trials
         ]
-        yield Table((self.parameter, "cells", "fate", "by t", "rate when rare", "because"), rows)
-        yield from self.notes
         yield self._conclusion()
+        yield from self.notes
+        header = (self.parameter, "cells", "fate", "by t", "rate when rare", "because it")
+        yield Table(header, rows)
 
     def _conclusion(self) -> str:
         name, below, above = self.parameter, _WORDS[self.below], _WORDS[self.above]
@@ -123,8 +124,9 @@ class Threshold(Presentable):
                 "Move that end, or set a later time.end, which allows longer runs."
             )
         return (
-            f"No threshold was found: both ends share a fate. {self.species} {below} at {low} and "
-            f"at {high}. Widen the range or, if the fate may turn twice, move one end inwards."
+            f"No threshold was found: the outcome is the same at both ends. {self.species} "
+            f"{below} at {low} and at {high}. Widen the range or, if the outcome may change "
+            "twice, move one end inwards."
         )
 
 

@@ -113,7 +113,7 @@ class Search:
             self._settings = self._settings_of(first, level)
             found = self._found_again(bracket, error)
             if found is None and level:
-                self.notes.append("On a finer grid the fate did not turn. Widen the range.")
+                self.notes.append("A finer grid shows no threshold here. Widen the range.")
                 return None, None
             if found is not None:
                 bracket = self._narrowed(found, self._accuracy)
@@ -166,8 +166,9 @@ class Search:
                 trial = self._run((value + (low if value - low > high - value else high)) / 2)
             if trial.fate == UNDECIDED:
                 self.notes.append(
-                    f"The bracket stays wide: at {self._parameter} = {trial.value:.6g} the fate "
-                    f"was still open at t = {trial.time:.6g}. A later time.end allows longer runs."
+                    f"The threshold could not be narrowed further: at {self._parameter} = "
+                    f"{trial.value:.6g} the outcome was still undecided at t = {trial.time:.6g}. "
+                    "A later time.end allows longer runs."
                 )
                 break
             bracket = (trial, bracket[1]) if trial.fate == bracket[0].fate else (bracket[0], trial)

@@ -104,8 +104,9 @@ class AmplitudeEquations(Presentable):
 
     def _blocks(self) -> Iterable[Block]:
         yield (
-            f"Amplitude equations at onset, for {self.species}:\n  "
-            "A1' = μ A1 + h Ā2 Ā3 − g1 |A1|² A1 − (g2 + g2r) (|A2|² + |A3|²) A1"
+            "Amplitude equations, which predict the kind of pattern near its onset, for "
+            f"{self.species}:\n  A1' = μ A1 + h Ā2 Ā3 − g1 |A1|² A1 − (g2 + g2r) (|A2|² + |A3|²) "
+            "A1"
         )
         values = (self.k2, self.mu, self.h, self.g1, self.g2, self.g2r)
         yield Table(("k²", "μ", "h", "g1", "g2", "g2r"), [[f"{value:.7g}" for value in values]])

@@ -139,7 +139,7 @@ def check(
         points=points.T,
         values=values,
         rates=rates,
-        note=reason and f"This is of uniform states without noise or events, though {reason}.",
+        note=reason and f"This applies to uniform states without noise or events, though {reason}.",
         not_positive=points.T[~(values > 0)],
         increasing=points.T[worst_first][~(rates <= noise)[worst_first]],
         conserved=bool((np.abs(rates) <= noise).all()),

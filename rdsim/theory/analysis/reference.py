@@ -46,7 +46,7 @@ def preferred_state(
     preferences: list[tuple[str, Callable[[Equilibrium], bool]]] = [
         ("stable coexistence states", lambda e: not absent(e) and stable(e)),
         (
-            "coexistence states that are no saddles",
+            "coexistence states that are not saddles",
             lambda e: not absent(e) and type_of(e) in open_types,
         ),
         ("stable states", stable),

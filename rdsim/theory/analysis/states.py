@@ -66,7 +66,7 @@ class States:
         if self._prescribed or self.beside in (None, preferred):
             return preferred, note
         assert self.beside is not None
-        return self.beside, reference.announcement("The run starts beside it, so", self.beside)
+        return self.beside, reference.announcement("The run starts near it, so", self.beside)
 
     @functools.cached_property
     def start(self) -> InitialState | None:

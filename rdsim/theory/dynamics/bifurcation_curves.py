@@ -98,8 +98,8 @@ class BifurcationCurves:
         alike = self._paths[kind, onset.mode if onset else None]
         if onset and onset.k2 == np.inf:
             self._builder.note(
-                "In part of the plane the shortest waves grow: an onset with no length, which has "
-                "no curve."
+                "In part of the plane the shortest waves grow: that onset has no finite "
+                "wavelength, and is not drawn."
             )
             return
         if lies_on(z, alike):

@@ -61,7 +61,8 @@ def add_bifurcation(
         return
     if any(onset.k2 == np.inf for onset in critical):
         builder.note(
-            f"Near {field.place(z)}, the shortest waves begin to grow: an onset with no length."
+            f"Near {field.place(z)}, the shortest waves begin to grow: an onset with no finite "
+            "wavelength."
         )
         return
     shifts = np.diag(_REACH * np.maximum(np.abs(z), _LEAST_SIZE))

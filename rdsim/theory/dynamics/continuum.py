@@ -39,12 +39,12 @@ def add_continuum(builder: DiagramBuilder, samples: Sequence[Sample]) -> None:
         if not totals_unknown:
             builder.note(
                 "Whether the continuum attracts depends on the point of it. For the threshold at "
-                "one point, give every species an initial value beside it."
+                "one point, give every species an initial value near it."
             )
         return
     formulas = fitted(field.kinetics, np.array([s.setting for s in samples]), np.array(points))
     if formulas is None:
-        builder.note("The point of the continuum that the run starts beside cannot be followed.")
+        builder.note("The point of the continuum that the run starts near cannot be followed.")
         return
     state = field.kinetics.numeric(formulas)
     if field.kinetics.scenario.kind.has_delay:
@@ -77,7 +77,7 @@ def add_continuum(builder: DiagramBuilder, samples: Sequence[Sample]) -> None:
             threshold = brentq(growth, low, high, xtol=_LOCATED)
             shares = np.union1d(shares, [threshold])
             builder.note(
-                f"The run starts beside a point of the continuum, whose threshold is at "
+                "The run starts near a point of the continuum, whose threshold is at "
                 f"{field.place(place(threshold))}. {'Above' if after > 0 else 'Below'} it a small "
                 "disturbance grows, as in an outbreak."
             )

@@ -68,7 +68,7 @@ def reason_to_stop(path: Sequence[CurvePoint]) -> str | None:
         and (np.abs(node.y[-2:] - path[-_CRAWL_STEPS].y[-2:]) < _CRAWL).all()
         and system.profile(node.y)[system.chart.logged].min(initial=0.0) < _LOG_UNDERFLOW
     ):
-        return "a population falls below 1e-300 on the cycle, and the steps to a crawl"
+        return "a population falls below 1e-300 on the cycle, which makes it too slow to follow"
     if np.abs(system.states(node.y)).max() > _UNBOUNDED:
         return "the cycle grows without bound"
     if node.y[-2] - min(earlier.y[-2] for earlier in path) > _LONGEST:

@@ -25,6 +25,24 @@ _FURTHER_DETAILS = (
     *("wavenumber", "drift_speed", "direction", "mode", "domain"),
     *("cubic", "selects", "wavenumbers", "frequencies", "stable"),
 )
+_MEANINGS = {
+    "fold": "two equilibria meet and vanish, so the state can jump",
+    "transcritical": "two equilibria exchange stability, as when a species becomes able to invade",
+    "pitchfork": "an equilibrium splits into two that mirror each other",
+    "hopf": "oscillations begin",
+    "turing": "stationary patterns begin",
+    "wave": "travelling or standing waves begin",
+    "homoclinic": "a cycle runs into a saddle, and ends",
+    "heteroclinic": "a cycle runs into several saddles, and ends",
+    "cycle-fold": "two cycles meet and vanish",
+    "period-doubling": "a cycle begins to alternate between large and small peaks",
+    "torus": "a cycle gains a second frequency",
+    "cusp": "two folds meet, and a region with two stable states begins",
+    "bautin": "a Hopf bifurcation turns from supercritical to subcritical",
+    "bogdanov-takens": "a fold and a Hopf bifurcation meet",
+    "supercritical": "the new oscillation or pattern grows gradually from zero size",
+    "subcritical": "the state jumps, since the new oscillation or pattern is unstable while small",
+}
 _MOST_ROWS = 24  # of the table, beyond which the onsets of unstable states are only counted
 
 
@@ -175,7 +193,10 @@ class Diagram(Presentable):
             for branch in self.branches
         ]
         counts = ", ".join(f"{kinds.count(kind)} {kind}" for kind in dict.fromkeys(kinds))
-        yield f"{self.scenario.name}, {spans}. Curves followed: {counts or 'none'}."
+        what = "bifurcation" if len(self.ranges) == 1 else "codimension-two point"
+        found = f"{len(self.points) or 'no'} {what}{'s' * (len(self.points) != 1)}"
+        yield f"For {spans}, rdsim found {found} of {self.scenario.name}."
+        yield f"Curves followed: {counts or 'none'}."
         if self.points:
             header = ("kind", *self.ranges, *self.scenario.species_names, "")
             many = len(self.points) > _MOST_ROWS
@@ -183,8 +204,9 @@ class Diagram(Presentable):
             yield Table(header, [_row(point) for point in shown])
             if hidden := len(self.points) - len(shown):
                 yield f"The files hold {hidden} more points, of states that are unstable already."
-        else:
-            yield f"No {'bifurcation' if len(self.ranges) == 1 else 'codimension-two point'} found."
+        met = {point.kind for point in self.points} | set(kinds)
+        met |= {point.details.get("criticality", "") for point in self.points}
+        yield from (f"{term}: {meaning}." for term, meaning in _MEANINGS.items() if term in met)
         for point in self.points:
             yield from _normal_form_blocks(point)
         if self.regions:
@@ -202,7 +224,7 @@ class Diagram(Presentable):
             what = "Turing and wave onsets" + (", and the regions," if self.regions else "")
             yield f"{what} are those of an endless domain.{advice if has_modes else ''}"
         if "habitat" in domains:
-            yield "Onsets with a mode are the habitat's own."
+            yield "Onsets with a mode number are those of waves that fit the habitat."
 
 
 def _table(branch: Branch, alike: list[Branch]) -> dict[tuple[str, int], list[Any]]:
@@ -227,7 +249,7 @@ def _normal_form_blocks(point: Point) -> Iterator[Block]:
             f"dμ/d{name} = {equations['slope']:.7g}. Thresholds: {', '.join(thresholds) or 'none'}."
         )
     if form := point.details.get("normal_form"):
-        yield f"Round the {point.kind} point at {place}, anticlockwise:"
+        yield f"Around the {point.kind} point at {place}, anticlockwise:"
         rows = [
             [
                 *(

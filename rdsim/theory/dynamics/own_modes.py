@@ -71,7 +71,7 @@ def own_modes(field: VectorField, samples: Sequence[Sample], count: int) -> OwnM
     sizes = np.array([varied.size for varied in domains])
     formulas = fitted(kinetics, np.array([sample.setting for sample in samples]), sizes)
     if formulas is None:
-        raise NoModes("the domain's size is no simple function of what is varied")
+        raise NoModes("the domain's size is not a simple function of what is varied")
     sides, walls = kinetics.numeric(formulas), None
     if domain.mask is None and not domain.radial_power:
         middle = sides(field.unscaled(np.full(len(field.scale), 0.5)))

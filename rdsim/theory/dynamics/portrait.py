@@ -104,8 +104,8 @@ class Portrait(Presentable):
         self.notes = theory._notes_on_kinetics
         if reason := scenario.kind.why_not_reaction_diffusion:
             self.notes.append(
-                f"The portrait is of uniform states, though {reason}. They feel no derivative, "
-                "and are their own mean. 'rdsim analyze' tells whether they stay uniform."
+                f"The portrait is of uniform states, though {reason}. Movement has no effect on "
+                "them. 'rdsim analyze' tells whether they stay uniform."
             )
         self.notes += [f"Also at rest: {continuum.description}." for continuum in theory.continua]
         states = [np.array(list(equilibrium.state.values())) for equilibrium in self.equilibria]
@@ -127,7 +127,8 @@ class Portrait(Presentable):
         self.cycles = sorted(map(describe, search.cycles), key=lambda c: np.ptp(c.states[0]))
         self.notes += search.notes
         self.notes += [
-            f"Closed orbits ring {field.place(centre)}: it is a centre, and none is a limit cycle."
+            f"Closed orbits surround {field.place(centre)}: it is a centre, and none is a limit "
+            "cycle."
             for centre in search.centres
         ]
         self._basins = Basins(flow, slowest_rate(flow, scaled_states), self._limit_sets())
@@ -239,7 +240,13 @@ class Portrait(Presentable):
     def _blocks(self) -> Iterable[Block]:
         names = self._field.names
         if self.equilibria:
-            yield f"Equilibria of {self.scenario.name}"
+            stable = sum(e.stable for e in self.equilibria), sum(c.stable for c in self.cycles)
+            yield (
+                f"Without movement, {self.scenario.name} has {stable[0] or 'no'} stable "
+                f"equilibri{'um' if stable[0] < 2 else 'a'}, out of {len(self.equilibria)}."
+                + f" Stable limit cycles (lasting oscillations): {stable[1]}."
+                * bool(stable[1])
+            )
             rows = [[*(f"{x:.7g}" for x in e.state.values()), _type(e)] for e in self.equilibria]
             yield Table((*names, "type"), rows)
         else:

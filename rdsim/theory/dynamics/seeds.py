@@ -172,8 +172,8 @@ def _at_fixed_totals(field: VectorField, samples: list[Sample], notes: list[str]
         table = fitted(field.kinetics, np.array([s.setting for s in samples]), np.array(tables))
     if table is None:
         notes.append(
-            f"{conserve} at {samples[0].where}. No branch is followed, because the totals are no "
-            "simple function of what is varied. Make a total itself a parameter, and vary that."
+            f"{conserve} at {samples[0].where}. No branch is followed, because the totals are not "
+            "a simple function of what is varied. Make a total itself a parameter, and vary that."
         )
         return field
     varies = any(entry.free_symbols for entry in table.flat)
