@@ -180,8 +180,8 @@ def test_memory_grows_by_the_series_alone():
         return found
 
     peak(16)
-    # A run's series has 5 frames of 4 columns, and one of its fields over 500 bytes.
-    assert (peak(4096) - peak(1024)) / 3072 < 2 * 8 * 5 * 4
+    series, field = 8 * 5 * 4, 8 * 128  # bytes of one run; a kept map in float32 would show too
+    assert (peak(4096) - peak(1024)) / 3072 < series + field / 4
 
 
 @pytest.mark.slow

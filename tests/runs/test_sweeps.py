@@ -153,3 +153,18 @@ def test_three_parameters_give_a_short_text_and_a_true_atlas(tmp_path):
     tiles = figure.axes[0].images
     box = tiles[0].get_window_extent()
     assert len(tiles) == 27 and box.width / box.height == pytest.approx(3)
+
+
+def test_a_sweep_goes_on_if_only_the_wording_has_changed(tmp_path):
+    def submitted(**changes):
+        scenario = model("r*k*u", 0, cells=[3, 2], parameters={"r": 0, "k": "x"}, scheme="euler")
+        scenario = rdsim.load(scenario, **changes)
+        with Counting(1) as executor:
+            rdsim.sweep(scenario, {"r": [0]}, out=tmp_path, executor=executor)
+        return executor.submitted
+
+    assert submitted(**{"time.frames": 100}) == 1
+    assert submitted(**{"time.frames": None, "description": "Growth"}) == 0
+    for change in ({"time.frames": 99}, {"time.frames": 100, "k": "2*x"}):
+        with pytest.raises(rdsim.InputError, match="different sweep"):
+            submitted(**change)

@@ -3,7 +3,9 @@
 import io
 import json
 import os
+import tomllib
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +23,7 @@ from rdsim.base.files import (
 from rdsim.base.presenting import to_json
 from rdsim.model.inputs.files import read_file
 from rdsim.model.scenario.datafiles import data_files
+from rdsim.model.scenario.loading import load
 from rdsim.model.scenario.model import FORMAT_VERSION, DataFile, Scenario, check_format
 from rdsim.studies.sweeps.jobs import Outcome
 
@@ -66,7 +69,8 @@ def claim(
     check_replaceable(results)
     if is_own and not overwrite:
         check_format(found["format_version"], str(path))
-        if any(found[key] != value for key, value in wanted.items()):
+        is_same = all(found[key] == value for key, value in asked.items())
+        if not (is_same and _means_the_same(found["scenario"], scenario)):
             raise InputError(
                 f"out: {path} holds a different {noun}. Replace it with --overwrite, or choose "
                 "another folder."
@@ -84,6 +88,18 @@ def claim(
     remove_results(results)
     record.unlink(missing_ok=True)
     write_result(record, json.dumps(wanted | {"data": checksums}, indent=2).encode())
+
+
+def _means_the_same(text: str, scenario: Scenario) -> bool:
+    """The wording may differ, as when a built-in no longer states a default."""
+    if text == scenario.to_toml():
+        return True
+    try:
+        earlier = load(tomllib.loads(text))
+    except (ValueError, TypeError):
+        return False
+    reworded = replace(earlier, description=scenario.description, meanings=scenario.meanings)
+    return reworded == scenario and earlier.definitions == scenario.definitions
 
 
 def _checksum(file: DataFile) -> str:
