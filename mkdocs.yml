@@ -73,6 +73,7 @@ nav:
       - models.md
       - analysis.md
       - dynamics.md
+      - chaos.md
       - branches.md
       - runs.md
       - patterns.md

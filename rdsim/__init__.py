@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from rdsim.api.analysis import analyze as analyze
     from rdsim.api.balloon import balloon as balloon
     from rdsim.api.branches import branches as branches
+    from rdsim.api.chaos import chaos as chaos
     from rdsim.api.checks import converge as converge
     from rdsim.api.checks import threshold as threshold
     from rdsim.api.checks import verify as verify
@@ -50,6 +51,7 @@ _HOMES = {
     "balloon": "api.balloon",
     "bifurcate": "api.dynamics",
     "branches": "api.branches",
+    "chaos": "api.chaos",
     "converge": "api.checks",
     "ensemble": "api.ensembles",
     "explore": "explorer.launching",

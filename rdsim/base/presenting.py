@@ -114,3 +114,11 @@ def _write(blocks: Iterable[Block], console: "Console") -> None:
         for cells in block.rows:
             table.add_row(*map(inert, cells))
         console.print(table)
+
+
+def with_error(value: float, error: float) -> str:
+    """Write a number to the second digit of its error, and the error."""
+    if not (0 < error < math.inf and math.isfinite(value)):
+        return f"{value:.7g}"
+    digits = min(max(1 - math.floor(math.log10(error)), 0), 12)
+    return f"{round(value, digits) + 0.0:.7g} ± {error:.1g}"

@@ -11,7 +11,7 @@ import typer
 
 from rdsim.base.errors import InputError, RdsimError, RdsimWarning, out_of_memory
 from rdsim.base.version import VERSION
-from rdsim.cli import catalogue, figures, fitting, many_runs, running, studies, theory
+from rdsim.cli import catalogue, chaos, figures, fitting, many_runs, running, studies, theory
 from rdsim.simulation.communicator import speaks
 
 app = typer.Typer(
@@ -46,6 +46,7 @@ app.command("threshold")(studies.threshold)
 app.command("explore")(catalogue.explore)
 app.command("phase")(theory.phase)
 app.command("bifurcate")(theory.bifurcate)
+app.command("chaos")(chaos.chaos)
 app.command("branches")(studies.branches)
 app.command("balloon")(studies.balloon)
 app.command("sweep")(many_runs.sweep)

@@ -20,6 +20,8 @@ from rdsim.stepping.stepper import Stepper, Steps
 Array = NDArray[np.float64]
 
 _MOST_STRETCH = 12.0  # e-foldings between two renormalisations; round-off allows about 30
+_RETURN_COST = 3e5  # of a renormalisation
+_COST_PER_PRODUCT = 10
 _FIRST_STRIDE = 2.0**-8  # of the scale of time
 
 
@@ -71,6 +73,11 @@ class TangentFlow:
     def has_past(self) -> bool:
         """Whether the vectors are read with a delay."""
         return self._past_rows.size > 0
+
+    @property
+    def cost(self) -> float:
+        """That of all steps so far, and of the returns to Python between them."""
+        return self.stepper.cost
 
     @property
     def state(self) -> Array:
@@ -132,6 +139,7 @@ class TangentFlow:
             new = vectors[:, first : first + old.shape[1]]
             values[rows], first = new.reshape(*rows.shape, *values.shape[1:]), first + old.shape[1]
         self._store(state, knots)
+        self.stepper.cost += _RETURN_COST + _COST_PER_PRODUCT * basis.size * len(lengths)
         with np.errstate(divide="ignore"):
             return np.asarray(np.log(np.abs(lengths)))
 

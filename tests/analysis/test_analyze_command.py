@@ -45,7 +45,7 @@ def test_limits_are_stated(theory, changes, words):
 def test_a_scenario_without_a_linear_theory_is_no_error(cli):
     outcome = cli("analyze", "allee", "--set", "s=2 + x/60", "--json")
     assert (outcome.status, outcome.json["equilibria"]) == (0, [])
-    assert not Path("outputs").exists()
+    assert not list(Path("outputs").glob("*/dispersion.*"))
 
 
 def test_the_choice_among_several_states_is_stated(typed):

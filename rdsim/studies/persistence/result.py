@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.base.errors import InputError, RdsimError, collected_warnings
-from rdsim.base.presenting import Block, Table
+from rdsim.base.presenting import Block, Table, with_error
 from rdsim.base.refinement import Refinement
 from rdsim.model.expressions.linear import ZERO
 from rdsim.model.expressions.numeric import compute
@@ -356,11 +356,3 @@ def persistence_blocks(entries: Sequence[Persistence]) -> Iterator[Block]:
     yield Table(list(columns), list(zip(*columns.values(), strict=True)))
     if any(e.period != 0 or (e.cells and any(e.resident.values())) for e in entries):
         yield "Where the residents or the rates vary, their means are given."
-
-
-def with_error(value: float, error: float) -> str:
-    """Write a number to the second digit of its error, and the error."""
-    if not (0 < error < math.inf and math.isfinite(value)):
-        return f"{value:.7g}"
-    digits = min(max(1 - math.floor(math.log10(error)), 0), 12)
-    return f"{round(value, digits) + 0.0:.7g} ± {error:.1g}"
