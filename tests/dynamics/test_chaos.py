@@ -99,7 +99,7 @@ def test_the_kuramoto_sivashinsky_equation():
 
 @slow
 def test_an_orbit_diagram_doubles_its_period():
-    found = rdsim.chaos(ROSSLER, vary={"c": (2.5, 5.5)}, values=7, duration=1000)
+    found = rdsim.chaos(ROSSLER, vary={"c": (2.5, 5.5)}, values=7, duration=1500)
     diagram = found.diagram
     levels = [1 + np.count_nonzero(np.diff(np.sort(p)) > 0.02) for p in diagram.points]
     assert (levels[0], levels[2], levels[3]) == (1, 2, 4)

@@ -1,7 +1,8 @@
 """Follow one orbit with its tangent equation, for ever longer times, and average its stretching.
 
 The tangent vectors are kept orthonormal, as in Benettin's method. The first quarter of the time is
-left to the transient. The rest is cut into batches, whose scatter gives the standard error.
+left to the transient. The rest is averaged under a Hann window, in which a cycle leaves no trace.
+The mean is that series' Fourier mode zero, and the next modes show how much of it is chance.
 """
 
 import functools
@@ -23,7 +24,7 @@ from rdsim.studies.tangent_flow import TangentFlow, changed_equation, windowed_m
 Array = NDArray[np.float64]
 
 SAMPLES = 64  # of the stretching, each time that the orbit's length doubles
-_BATCHES = 16
+_SLOW_MODES = 8  # from which the error is estimated
 _HANN = 2  # the power of the sine in the window of a mean
 _SIGNIFICANT = 3.0  # standard errors
 _LEAST_EFOLDINGS = 10.0  # that prove exponential growth: shear and transients give a few
@@ -122,19 +123,12 @@ class Orbit(TangentFlow):
         earlier, later = self._logs[-2:]
         logs = np.concatenate([earlier[::2] + earlier[1::2], later])
         times = np.linspace(self.time / 4, self.time, len(logs) + 1)
-        rates, size = logs / (times[1] - times[0]), len(logs) // _BATCHES
+        rates = logs / (times[1] - times[0])
+        turns = np.outer((np.arange(len(rates)) + 0.5) / len(rates), 1 + np.arange(_SLOW_MODES))
         with np.errstate(invalid="ignore"):  # an event may wipe out a direction
             means = windowed_mean(times, rates, _HANN)
-            batches = np.array(
-                [
-                    windowed_mean(times[: size + 1], part, _HANN)
-                    for part in np.split(rates, _BATCHES)
-                ]
-            )
-            first, second = (half.mean(axis=0) for half in np.split(batches, 2))
-            errors = np.maximum(
-                batches.std(axis=0, ddof=1) / math.sqrt(_BATCHES), abs(first - second) / 2
-            )
+            waves = np.exp(2j * np.pi * turns)[:, :, None] * (rates - means)[:, None]
+            errors = np.sqrt((abs(windowed_mean(times, waves, _HANN)) ** 2).mean(axis=0))
         running = np.cumsum(rates, axis=0) / np.arange(1, len(rates) + 1)[:, None]
         order = np.argsort(-means, kind="stable")
         is_moving = self._change > _AT_REST * np.abs(before).max()

@@ -275,10 +275,8 @@ def _exponents(
             earlier, found = found, orbit.double()
             sizes = np.maximum(abs(found.exponents), abs(found.exponents[0]))
             aim = np.maximum(_AIM * problem.accuracy * sizes, _NEGLIGIBLE / orbit.time)
-            with np.errstate(invalid="ignore"):
-                is_open = (
-                    np.maximum(found.errors, abs(found.exponents - earlier.exponents) / 4) > aim
-                )
+            # The earlier error counts too, lest the search stop at one that is small by chance.
+            is_open = np.maximum(found.errors, earlier.errors / 2) > aim
             is_settled = orbit.stepper.memory.steps > _LEAST_STEPS and not is_open.any()
         time, notes = orbit.time, []
     if found.is_chaotic and not (is_settled or duration):
