@@ -26,6 +26,7 @@ _SECTIONS = {
     "scaling": ("scaling", "run"),
     "choosing": ("choosing", "run"),
     "explorer": ("explorer", "run"),
+    "diagrams": ("diagrams", "run"),
     "groebner": ("groebner", "run"),
     "storing": ("storing", "run"),
     "noise": ("noise", "run"),

@@ -23,6 +23,8 @@ _LEVEL_GROUND = 0.08  # the least share of the cells, for a front to run into
 _MOST_FRONTS = 4  # patches that spread, beyond which they make a patchwork
 _MOST_CRESTS = 30  # in the wake of a front
 _SAMPLE = 2048  # cells
+_FRAMES = 24  # that are compared for their shape
+_ONE_SHAPE = 0.8  # of the frames' variance. A travelling wave has two shapes, with a half each
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,8 @@ def _kind(appearance: Appearance, history: History, known: Circumstances) -> str
             is_clear = front.kind == "front" or turnover > math.pi
             return front.kind if front.has_travelled and is_clear else still
     if oscillates:
+        if appearance.is_broad and known.is_forced() and _keeps_its_shape(history):
+            return "profile"
         if is_orderly:
             return "pulse" if still == "patches" and layout.count == 1 else "waves"
         is_smooth = appearance.periodic_pattern.kind == "stripes" or still == "profile"
@@ -108,6 +112,17 @@ def _kind(appearance: Appearance, history: History, known: Circumstances) -> str
 
 def _bare_share(field: Array) -> float:
     return float(np.sum(np.abs(field) < _BARE * np.nanmax(field)) / np.isfinite(field).sum())
+
+
+def _keeps_its_shape(history: History) -> bool:
+    """Return whether the later frames are one shape that swells and shrinks, or changes sign."""
+    cells = spread_sample(history.field(-1).size, _SAMPLE)
+    later = np.unique(np.linspace(history.last / 2, history.last, _FRAMES).astype(int))
+    table = np.array([history.field(i).take(cells) for i in later.tolist()])
+    table = table[:, np.isfinite(table).all(axis=0)]
+    table -= table.mean(axis=1, keepdims=True)
+    squares = np.linalg.svd(table / (np.abs(table).max() or 1.0), compute_uv=False) ** 2
+    return bool(squares[0] > _ONE_SHAPE * squares.sum())
 
 
 def _has_shifted(history: History) -> bool:

@@ -29,6 +29,7 @@ from rdsim_kernels.terms import apply
 
 _MOST_STAGES = {"float64": 500, "float32": 40}  # round-off grows with their square
 _TRACE = 0.01  # times the tolerance and a population's greatest size
+_OVERSHOOT = 100  # such traces: a deficit within the tolerance is the step's error
 
 
 # Each number of stages needs a program, so beyond 25 they are 4% apart.
@@ -106,6 +107,13 @@ class _Kernels:
                 # The stages would keep a trace that dies within the step hovering above zero.
                 dies = apply("lt", 0, y0) * apply("lt", y0, apply("min", traces[i], -dt * f0))
                 stage, error = (apply("where", dies, 0, value) for value in (stage, error))
+                # A cell that dies within the step ends at zero, and not a little beyond it.
+                stage = apply(
+                    "where",
+                    apply("lt", -_OVERSHOOT * traces[i], stage),
+                    apply("max", 0, stage),
+                    stage,
+                )
             later.append(stage)
             errors.append(error)
         first = [u + m * f for u, f in zip(last, rates, strict=True)]

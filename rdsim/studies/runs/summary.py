@@ -67,6 +67,9 @@ def with_errors(
 def assessed(entries: dict[str, Any], frames: Frames, theory: Theory) -> dict[str, Any]:
     """Add the theory, the measurements and the verdict to a summary."""
     applies = theory.reference and not theory.scenario.kind.why_no_dispersion
+    if applies and theory.reference and theory.scenario.kind.why_no_modes:
+        # Where a total can leak away, the start singles out no state of a continuum.
+        applies = not (theory.continua and theory.reference.stability == "neutral")
     entries = entries | measurements(frames, theory, entries["status"])
     notes = [theory.reference_note, *entries["notes"], _aliasing_note(frames, entries["pattern"])]
     return entries | {

@@ -164,6 +164,8 @@ def measurements(summary: dict[str, Any], scenario: Scenario) -> Iterator[Block]
     count = pattern["count"] if pattern["kind"] != "stripes" else None
     name = predicted.get("instability")
     instability = "" if name is None else f"{'no' if name == 'none' else name.title()} instability"
+    # Open sides draw the mean away from that of any uniform state.
+    is_open = scenario.domain is not None and scenario.kind.why_no_modes is not None
     rows = [
         ("pattern", instability, pattern["kind"]),
         (f"number of {pattern['kind'].partition('-')[0]}", "", str(count or "")),
@@ -176,7 +178,7 @@ def measurements(summary: dict[str, Any], scenario: Scenario) -> Iterator[Block]
         ("unstable band of k²", band and f"{number(band[0])} to {number(band[1]) or '∞'}", ""),
         (
             "mean",
-            number(next(iter(predicted.get("state", {}).values()), None)),
+            number(None if is_open else next(iter(predicted.get("state", {}).values()), None)),
             number(pattern["mean"]),
         ),
         ("amplitude (half the range)", "", number(pattern["amplitude"])),

@@ -1,15 +1,18 @@
-"""Whether a species grows worse when rare, from its per-capita growth rate on its own."""
+"""Whether a species grows worse when rare, from its per-capita growth rate among the residents."""
 
-import dataclasses
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rdsim.theory.analysis.equilibria import find_equilibria
+from rdsim.theory.analysis.equilibrium import Equilibrium
 from rdsim.theory.analysis.kinetics import Kinetics
 from rdsim.theory.analysis.newton import LARGEST, SMALLEST
-from rdsim_kernels.trees import Tree, number, rewrite
+from rdsim.theory.analysis.stability import spectrum
+
+Array = NDArray[np.float64]
 
 _DENSITIES = 1801  # a hundred in each decade
 _ROUND_OFF = 1e-12  # of the terms of u f′ − f, which is u² times the per-capita rate's slope
@@ -18,58 +21,93 @@ _BRACKET = 1e-14  # relative width at which bisection ends
 
 @dataclass(frozen=True)
 class AlleeEffect:
-    """How a species' per-capita growth rate changes with its density, the others being absent.
+    """How a species' per-capita growth rate changes with its density, in the state that it invades.
 
     Attributes:
-        kind: absent if the rate never rises with density, strong if it rises from below zero,
-            and else weak.
-        threshold: The density at which the rate turns positive, if it does.
+        kind: strong if the rate rises from below zero, weak if it rises from above, else absent.
+        threshold: Under a strong effect, the density above which the species grows, if there is
+            one. The residents have then come to rest beside it.
+        resident: The other species that are present in the invaded state, by name.
     """
 
     kind: str
     threshold: float | None = None
+    resident: dict[str, float] = field(default_factory=dict)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return its entry in `--json`."""
+        among = {"resident": self.resident} if self.resident else {}
+        return {"kind": self.kind, "threshold": self.threshold} | among
 
 
-def allee_effect(kinetics: Kinetics, index: int) -> AlleeEffect | None:
-    """Classify a species' Allee effect; None if it is no population, or has no rate on its own."""
+def allee_effect(
+    kinetics: Kinetics, index: int, equilibria: Sequence[Equilibrium]
+) -> AlleeEffect | None:
+    """Classify a species' Allee effect; None if it is no population, or has no rate when rare."""
+    states = [np.array([*each.state.values()]) for each in equilibria]
+    resident = _invaded(kinetics, index, states)
+    names = kinetics.scenario.species_names
+    among = {name: x for name, x in zip(names, resident.tolist(), strict=True) if x}
 
-    def alone(densities: NDArray[np.float64]) -> NDArray[np.float64]:
-        return np.outer(np.arange(len(kinetics.state)) == index, densities)
+    def beside(densities: Any) -> Array:
+        return resident[:, None] + np.outer(np.arange(len(resident)) == index, densities)
 
     densities = np.geomspace(SMALLEST, LARGEST, _DENSITIES)
-    rates = kinetics.rate(alone(densities))[index]
+    rates = kinetics.rate(beside(densities))[index]
     if kinetics.scenario.species[index].signed or not np.isfinite(rates[0]):
         return None
     with np.errstate(all="ignore"):
-        gains = kinetics.jacobian(alone(densities))[index, index] * densities
+        gains = kinetics.jacobian(beside(densities))[index, index] * densities
         rising = gains - rates > _ROUND_OFF * (np.abs(gains) + np.abs(rates))
-        rising[1:] |= (rates[:-1] < 0) & (rates[1:] > 0)
+        turns = np.flatnonzero((rates[:-1] <= 0) & (rates[1:] > 0))
+    rising[turns + 1] = True
+    if rates[0] > 0:  # then only a rise before the population first stops growing is of the rare
+        is_rare = np.logical_and.accumulate(rates > 0)
+        return AlleeEffect("weak" if (rising & is_rare).any() else "absent", None, among)
     if not rising.any():
-        return AlleeEffect("absent")
-    states = find_equilibria(_on_its_own(kinetics, index)).states
-    roots = np.array([state[0] for state in states if state[0] > 0])
-    if roots.size:
-        ends = np.array([0, *roots, 2 * roots[-1]])
-        between = kinetics.rate(alone((ends[1:] + ends[:-1]) / 2))[index]
-        thresholds = roots[(between[:-1] < 0) & (between[1:] > 0)]
-        if thresholds.size:
-            return AlleeEffect("strong", float(thresholds[0]))
-    # A rate that jumps through zero has a threshold but no root.
-    for i in np.flatnonzero((rates[:-1] < 0) & (rates[1:] > 0)):
-        low, high = densities[i : i + 2]
-        while high - low > _BRACKET * high:
-            middle = (low + high) / 2
-            low, high = (low, middle) if kinetics.rate(alone(middle))[index] > 0 else (middle, high)
-        return AlleeEffect("strong", float(high))
-    return AlleeEffect("weak" if (rates[rising] > 0).any() else "strong")
+        return AlleeEffect("absent", None, among)
+    threshold = None
+    if among:
+        threshold = _least_coexistence(kinetics, index, states, resident != 0)
+    elif turns.size:  # by bisection, since a rate that jumps through zero has no root
+        low, threshold = densities[turns[0] : turns[0] + 2].tolist()
+        while threshold - low > _BRACKET * threshold:
+            middle = (low + threshold) / 2
+            grows = kinetics.rate(beside(middle))[index, 0] > 0
+            low, threshold = (low, middle) if grows else (middle, threshold)
+    else:  # it may grow over a range that is narrower than the samples
+        threshold = _least_coexistence(kinetics, index, states, resident != 0)
+    return AlleeEffect("strong", threshold, among)
 
 
-def _on_its_own(kinetics: Kinetics, index: int) -> Kinetics:
-    def without_others(node: Tree) -> Tree | None:
-        if node[0] != "species":
-            return None
-        return ("species", 0) if node[1] == index else number(0)
+def _invaded(kinetics: Kinetics, index: int, states: Sequence[Array]) -> Array:
+    """Return the empty habitat if the species can live there. Otherwise it needs residents: the
+    richest state without it that they keep to, or circle round.
+    """
+    others = np.arange(len(kinetics.state)) != index
+    lives_alone = any(state[index] > 0 and not state[others].any() for state in states)
+    if lives_alone:
+        return 0.0 * others
 
-    species = kinetics.scenario.species[index]
-    single = dataclasses.replace(species, reaction=rewrite(species.reaction, without_others))
-    return Kinetics(dataclasses.replace(kinetics.scenario, species=(single,)))
+    def lasts(state: Array) -> bool:
+        jacobian = kinetics.jacobian(state)[np.ix_(others, others)]
+        if not (others.any() and np.isfinite(jacobian).all()):
+            return False
+        values = spectrum(jacobian)
+        return not ((values.real > 0) & (values.imag == 0)).any()
+
+    lasting = [state for state in states if state[index] == 0 and lasts(state)]
+    return max(lasting, key=lambda state: ((state != 0).sum(), *state), default=0.0 * others)
+
+
+def _least_coexistence(
+    kinetics: Kinetics, index: int, states: Sequence[Array], present: NDArray[np.bool_]
+) -> float | None:
+    """Return the species' least density at rest among the residents, or those that it leaves."""
+
+    def counts(state: Array) -> bool:
+        newcomers = (state != 0) & ~present
+        returning = np.diag(kinetics.jacobian(state))[present & (state == 0)] > 0
+        return bool(state[index] > 0 and newcomers.sum() == 1 and not returning.any())
+
+    return min((float(state[index]) for state in states if counts(state)), default=None)

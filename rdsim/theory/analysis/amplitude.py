@@ -157,8 +157,10 @@ def amplitude_equations(
         h = 0.0 if abs(h) < _CANCELLED * size else h
         terms = -expansion.cubic(mode, second, second.conjugate, resonant=third.conjugate).real
         g2, g2r = terms[:3].sum(), terms[3, 0]
-    coefficients = map(float, (h, g1, g2, g2r))
-    dimension = len(scenario.domain.size) if scenario.domain else 2
+    name, dimension = (
+        scenario.species_names[lead],
+        len(scenario.domain.size) if scenario.domain else 2,
+    )
     return AmplitudeEquations(
-        scenario.species_names[lead], k * k, 0.0, *coefficients, 0.0, dimension
+        name, k * k, 0.0, float(h), float(g1), float(g2), float(g2r), 0.0, dimension
     )

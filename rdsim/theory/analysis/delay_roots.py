@@ -26,7 +26,7 @@ _SPARE_POINTS = 9  # added to those
 _MOST_IF_DAMPED = 32  # points, where no root can grow whatever the delays are
 _HOPELESS = 2  # times the most points: beyond that, a few roots have to stand for the rest
 _PHASES = 8  # for each delay
-_BOUND_PHASES = 16  # the same, where they decide that nothing grows
+_ARC_POINTS = 13  # frequencies at which a bound on the growth is taken
 _PASSES = 3  # attempts at finding the roots
 _NEWTON_STEPS = 40  # at most, to polish a root
 _PATIENCE = 5  # Newton steps, after which only the leading guess is still followed
@@ -91,19 +91,34 @@ def finds_all_growing(matrices: NDArray[np.number], delays: Array) -> bool:
     return bool(_region(matrices, np.tile(delays, (len(matrices), 1))).is_covered.all())
 
 
-def growth_bound(matrices: NDArray[np.number]) -> Array:
-    """Return a number for each equation that is negative if no delay can make a root grow."""
+def growth_bound(matrices: NDArray[np.number], delays: Array) -> Array:
+    """Return a number for each equation that is negative if no root can grow; far quicker than
+    the roots. ``delays`` is indexed [equation, delay].
+
+    As the delays rise from zero, a root that crosses at iω is an eigenvalue for zj = exp(−iω τj).
+    So none has crossed if these all decay, up to the greatest frequency that a root can have.
+    """
     finite = np.isfinite(matrices).all(axis=(1, 2, 3))
-    bounds = np.full(len(matrices), np.nan)
-    bounds[finite] = _turned(matrices[finite], _BOUND_PHASES).real.max(axis=1, initial=-np.inf)
+    bounds, matrices, delays = np.full(len(matrices), np.nan), matrices[finite], delays[finite]
+    values = _turned(matrices)
+    moves = np.abs(values[..., None] - eigenvalues(matrices[:, 0])[:, None]).min(axis=-1)
+    between = np.pi / _PHASES * moves.max(axis=1, keepdims=True)  # from the nearest sample, at most
+    found = (values.real + between).max(axis=1)
+    highest = np.where(values.real > -between, np.abs(values.imag) + between, 0.0).max(axis=1)
+    is_arc = (found > 0) & (highest * delays.max(axis=1) < 2 * np.pi) & np.isrealobj(matrices)
+    phases = (highest[:, None] * delays)[is_arc, :, None] * np.linspace(0, 1, _ARC_POINTS)
+    past = np.einsum("mdp,mdij->mpij", np.exp(-1j * phases), matrices[is_arc, 1:])
+    rates = eigenvalues(matrices[is_arc, :1] + past).real.max(axis=-1)
+    found[is_arc] = rates.max(axis=1) + np.abs(np.diff(rates, 2)).max(axis=1) / 4
+    bounds[finite] = found
     return bounds
 
 
-def _turned(matrices: NDArray[np.number], phases: int) -> Complex:
+def _turned(matrices: NDArray[np.number]) -> Complex:
     """Return the eigenvalues of A0 + Σ Aj zj for some zj round the unit circle."""
-    count, turns = matrices.shape[1] - 1, np.arange(phases)[None] / phases
+    count, turns = matrices.shape[1] - 1, np.arange(_PHASES)[None] / _PHASES
     if count > 1:
-        turns = np.hstack([turns.repeat(count, axis=0), even_points(count, phases * count)])
+        turns = np.hstack([turns.repeat(count, axis=0), even_points(count, _PHASES * count**2)])
     past = np.einsum("dp,mdij->mpij", np.exp(2j * np.pi * turns), matrices[:, 1:])
     values = eigenvalues(matrices[:, :1] + past)
     return values.reshape(len(matrices), turns.shape[1] * matrices.shape[-1])
@@ -113,7 +128,7 @@ def _region(matrices: NDArray[np.number], delays: Array) -> _Region:
     longest, own, values = (
         delays.max(axis=1),
         eigenvalues(matrices[:, 0]),
-        _turned(matrices, _PHASES),
+        _turned(matrices),
     )
     moves = np.abs(values[..., None] - own[:, None]).min(axis=-1)
     radius = moves.max(axis=1)

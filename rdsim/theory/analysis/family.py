@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from rdsim.model.radial_kernels import RadialKernel
 from rdsim.model.radial_transforms import tabulated
-from rdsim.theory.analysis.delay_roots import polish, rightmost_roots
+from rdsim.theory.analysis.delay_roots import growth_bound, polish, rightmost_roots
 from rdsim.theory.analysis.stability import eigenvalues, leading_first
 from rdsim.theory.analysis.wave_matrix import operator_factors
 from rdsim_kernels.trees import Tree
@@ -23,6 +23,7 @@ Array = NDArray[np.float64]
 Complex = NDArray[np.complex128]
 Index = NDArray[np.intp]
 
+_MANY = 200  # wavenumbers, from which a transform is worth tabulating
 _NO_DELAY = 1e-10  # a delay times the greatest rate, below which it is left out
 
 
@@ -54,7 +55,10 @@ class Kernels(NamedTuple):
         for i, shape in enumerate(self.shapes):
             chosen = (which == i) & np.isfinite(k)
             if shape and chosen.any():
-                values[chosen] = tabulated(shape.transform, k[chosen])
+                is_many = chosen.sum() > _MANY
+                values[chosen] = (
+                    tabulated(shape.transform, k[chosen]) if is_many else shape.transform(k[chosen])
+                )
         return values
 
     def reach(self, share: float = 0.5) -> Array:
@@ -150,6 +154,11 @@ class Family:
         if delayed.any():
             roots[delayed] = rightmost_roots(matrices[delayed], delays[delayed], count)
         return roots.reshape(*shape, count)
+
+    def growth_bound(self, at: Index, k: Array) -> Array:
+        """Return a number that is negative if no root with the delays can grow."""
+        matrices, delays, shape = self._flat(at, k)
+        return growth_bound(matrices, delays).reshape(shape)
 
     def root_near(self, at: Index, k: Array, guess: Complex) -> Complex:
         """Return the root that Newton's method reaches from a guess, far quicker than `roots`."""

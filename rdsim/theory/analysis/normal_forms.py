@@ -58,6 +58,7 @@ class Expansion:
         self._trees, self._absent = linear_terms(kinetics).trees, points[: family.species].T == 0
         self._states = np.arange(len(family))
 
+    @np.errstate(all="ignore")
     def mode(
         self, vector: Array, root: Complex, walls: Sequence[int] = (), stands: bool = False
     ) -> Mode:
@@ -67,9 +68,8 @@ class Expansion:
         """
         matrix, slope = self._family.characteristic(self._states, vector, root)
         shape, adjoint = (_null_vectors(m) for m in (matrix, matrix.mT))
-        with np.errstate(all="ignore"):
-            adjoint = adjoint / np.einsum("si,sij,sj->s", adjoint, slope, shape)[:, None]
-        moves = vector.any(axis=0)
+        adjoint = adjoint / np.einsum("si,sij,sj->s", adjoint, slope, shape)[:, None]
+        moves = np.asarray(vector.any(axis=0))
         is_free = moves & ~np.isin(np.arange(len(moves)), walls)
         flips = [np.arange(len(moves)) == axis for axis in walls if moves[axis]]
         vectors = vector[None]
@@ -86,12 +86,14 @@ class Expansion:
         """Return c in A′ = μA + c |B|² A."""
         return _real_sum(self.cubic(a, b, b.conjugate)) / (2 if b.is_real else 1)
 
+    @np.errstate(all="ignore")
     def quadratic(self, a: Mode, b: Mode, c: Mode) -> tuple[Array, Array]:
         """Return how strongly the plane waves b and c drive a, and the size of the terms."""
         waves = [PlaneWaves(mode.shape, mode.vectors[0], mode.root) for mode in (b, c)]
         terms = a.adjoint * self._form(self._states, *waves)
         return terms.sum(axis=1).real, np.abs(terms).sum(axis=1)
 
+    @np.errstate(all="ignore")
     def cubic(self, a: Mode, b: Mode, c: Mode, resonant: Mode | None = None) -> Complex:
         """Return the terms by which three modes drive the first, indexed [term, state].
 
@@ -128,7 +130,7 @@ class Expansion:
             along = (slope @ resonant.shape[at, :, None])[..., 0]
             force = force - along * (resonant.adjoint[at] * force).sum(axis=1, keepdims=True)
             matrix = matrix + self._rate * along[..., None] * resonant.adjoint[at, None] @ slope
-        regular = np.isfinite(matrix).all(axis=(1, 2))
+        regular = np.asarray(np.isfinite(matrix).all(axis=(1, 2)))
         damping = np.abs(np.linalg.eigvals(matrix[regular])).min(axis=1)
         regular[regular] = damping > _RESONANT * self._rate
         response = np.where(force.any(axis=1, keepdims=True), np.nan, force)
@@ -158,6 +160,7 @@ def _null_vectors(matrices: Complex) -> Complex:
     return result
 
 
+@np.errstate(all="ignore")
 def _real_sum(terms: Complex) -> Array:
     total = terms.sum(axis=0).real
     return np.where(np.abs(total) <= _ROUND_OFF * np.abs(terms).sum(axis=0), 0.0, total)

@@ -8,12 +8,11 @@ where the wave grows, and sets in where a summit of that height over the wave ve
 import itertools
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rdsim.theory.analysis.delay_roots import growth_bound
 from rdsim.theory.analysis.family import Array, Complex, Family, Index
 from rdsim.theory.analysis.stability import SPLIT
 from rdsim.theory.analysis.wavenumbers import RIPPLES, best_vectors, ripple_step
@@ -90,14 +89,26 @@ class OnsetSearch:
             column[rising.at] = values  # of a repeated index, the last one stays
         return best
 
-    def summits(self, kind: str, family: Family) -> Waves:
-        """Return every summit that is a pattern's. Those far from zero are only sampled."""
+    def summits(self, kind: str, family: Family, enough: float = np.inf) -> Waves:
+        """Return every summit that is a pattern's. Those far from zero are only sampled.
+
+        With delays, a state's likeliest wave stands for them all if it is higher than ``enough``.
+        """
         k2 = self._samples(family)
         wanted = np.isfinite(k2)
-        last = wanted.sum(axis=1) - 1
         if kind == "wave" and family.is_delayed and not family.axes:
-            wanted &= _may_grow(family, k2)
-        at, column = np.nonzero(wanted)
+            wanted, likeliest = _may_grow(family, k2)
+            tried = np.flatnonzero(np.isfinite(likeliest + enough))
+            early = self._along(kind, family, tried, likeliest[tried])
+            early = early.where(early.height > enough)
+            wanted[early.at] = False
+            parts: Any = zip(early, self._among(kind, family, k2, wanted), strict=True)
+            return Waves._make(np.concatenate(pair) for pair in parts)
+        return self._among(kind, family, k2, wanted)
+
+    def _among(self, kind: str, family: Family, k2: Array, wanted: NDArray[np.bool_]) -> Waves:
+        """Return the summits among the ``wanted`` samples."""
+        (at, column), last = np.nonzero(wanted), np.isfinite(k2).sum(axis=1) - 1
         sampled = self._along(kind, family, at, k2[wanted])
         table = np.full((len(family), k2.shape[1] + 4), np.nan)
         table[at, column + 2] = sampled.height
@@ -126,8 +137,8 @@ class OnsetSearch:
         for _ in range(_CLIMBS if count else 0):
             centre = np.maximum(place[active], floor[active] + _TRUSTED * _SPACING)
             trials = np.exp(centre[:, None] + _SPACING * _STENCIL) - shift[active, None]
-            states, guesses = (np.repeat(x[active], len(_STENCIL)) for x in (at, found.root))
-            seen = self._along(kind, family, states, trials.ravel(), guesses)
+            rows = np.repeat(active, len(_STENCIL))
+            seen = self._along(kind, family, at[rows], trials.ravel(), found.root[rows])
             heights, roots = (x.reshape(trials.shape) @ _QUARTIC for x in (seen.height, seen.root))
             place[active] = np.maximum(centre + _SPACING * _ascent(heights), floor[active])
             offset = (place[active] - centre) / _SPACING
@@ -227,18 +238,25 @@ def _loops(sizes: Array) -> Array:
     return np.asarray(np.sqrt(sizes * sizes.mT).sum(axis=2))
 
 
-def _may_grow(family: Family, k2: Array) -> NDArray[np.bool_]:
-    """Return the samples whose roots are worth finding: those that some delay could make grow, or
-    that come nearest to it, and their neighbours.
+def _may_grow(family: Family, k2: Array) -> tuple[NDArray[np.bool_], Array]:
+    """Return the samples whose roots are worth finding: those that may grow, or come nearest to it,
+    and their neighbours. Also the k² of each state that may grow fastest, or NaN.
     """
     at, column = np.nonzero(np.isfinite(k2))
     bounds = np.full((len(k2), k2.shape[1] + 2), np.inf)
     vectors = np.sqrt(k2[at, column, None]) * np.eye(family.dimension)[0]
-    bounds[at, column + 1] = growth_bound(family.matrices(at, vectors))
+    bounds[at, column + 1] = family.growth_bound(at, vectors)
     inner = bounds[:, 1:-1]
-    near = np.isfinite(inner) & ((inner > 0) | ((inner > bounds[:, :-2]) & (inner > bounds[:, 2:])))
+    with np.errstate(invalid="ignore"):  # a top that is within its own prominence of zero
+        lower = np.minimum(bounds[:, :-2], bounds[:, 2:])
+        is_top = (inner > np.maximum(bounds[:, :-2], bounds[:, 2:])) & (2 * inner > lower)
+    near = np.isfinite(inner) & ((inner > 0) | is_top)
     padded = np.pad(near, ((0, 0), (1, 1)))
-    return np.asarray(near | padded[:, :-2] | padded[:, 2:])
+    rates = np.where(np.isfinite(inner), inner, -np.inf)
+    likeliest = np.where(
+        rates.max(axis=1) > 0, k2[np.arange(len(k2)), rates.argmax(axis=1)], np.nan
+    )
+    return np.isfinite(k2) & (near | padded[:, :-2] | padded[:, 2:]), likeliest
 
 
 def _ascent(quartics: Array) -> Array:

@@ -119,7 +119,8 @@ def allee_sentences(effects: Mapping[str, "AlleeEffect"]) -> Iterator[str]:
             detail = "it declines at every density"
         else:
             detail = f"it declines below the threshold {name} = {effect.threshold:.7g}"
-        yield f"Allee effect in {name}: {effect.kind}. On its own, {detail}."
+        where = f"Among {written(effect.resident)}" if effect.resident else "On its own"
+        yield f"Allee effect in {name}: {effect.kind}. {where}, {detail}."
 
 
 def details(scenario: Scenario, e: "Equilibrium", modes: HabitatModes | None) -> Iterator[Block]:

@@ -169,11 +169,11 @@ class Theory(Presentable):
 
     @functools.cached_property
     def allee_effects(self) -> dict[str, AlleeEffect]:
-        """The Allee effect of each population, judged with the other species absent."""
+        """The Allee effect of each population, judged on the state that it invades."""
         if self._states is None or self.scenario.kind.has_kernel_events:
             return {}
         effects = {
-            name: allee_effect(self._states.kinetics, i)
+            name: allee_effect(self._states.kinetics, i, self.equilibria)
             for i, name in enumerate(self.scenario.species_names)
         }
         return {name: effect for name, effect in effects.items() if effect}
@@ -201,7 +201,7 @@ class Theory(Presentable):
             "conservation": self.conservation.to_list(),
             "reference": _in_full(self.reference) if self.reference else None,
             "invasions": [dataclasses.asdict(invasion) for invasion in self.invasions],
-            "allee_effects": {n: dataclasses.asdict(e) for n, e in self.allee_effects.items()},
+            "allee_effects": {n: e.to_dict() for n, e in self.allee_effects.items()},
             "noise": self.noise.to_dict() if self.noise else None,
             "notes": [*self.notes, *filter(None, [self.reference_note])],
         }

@@ -256,7 +256,7 @@ class BifurcationCurves:
         if onset is None:
             add_branch(self._builder, curve.kind, points, {})
             return
-        waves, values = self._directions(nodes, points).waves, {}
+        waves, values = self._directions(nodes, points).waves, dict[str, np.ndarray]()
         if curve.kind != "hopf" or onsets.modes:
             values["k2"] = waves.k2
         if curve.kind != "turing":

@@ -290,6 +290,8 @@ def _of_wave(kind: str, details: Mapping[str, Any]) -> Iterator[str]:
 def _row(point: Point) -> list[str]:
     details = point.details
     remarks = [details["criticality"]] if "criticality" in details else []
+    if "h" in details.get("amplitude_equations", ()):  # hexagons jump in, whatever stripes do
+        remarks[0] += " as stripes"
     remarks += [f"{details['selects']} waves"] if "selects" in details else []
     if "frequencies" in details:
         waves = (

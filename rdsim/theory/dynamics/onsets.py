@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rdsim.theory.analysis.delay_roots import growth_bound
 from rdsim.theory.analysis.family import Complex, Family, Operators
 from rdsim.theory.analysis.linear_terms import linear_terms
 from rdsim.theory.analysis.onset_search import OnsetSearch, Waves, leading_oscillation, scales
@@ -161,7 +160,8 @@ class Onsets:
             is_known = steady | (found.turing if kind == "turing" else hopf | found.wave)
             states = np.flatnonzero(~is_known)
             if states.size:
-                summits = self.search.summits(kind, self.family(points[:, states]))
+                family = self.family(points[:, states])
+                summits = self.search.summits(kind, family, np.inf if self.in_habitat else level)
                 summits = summits.where(summits.height > level)
                 self._count(found, kind, points, states[summits.at], summits, level)
         return found
@@ -214,7 +214,7 @@ class Onsets:
             found.turing[states[(heights > level).any(axis=1)]] = True
         wanted = ~found.hopf[states[at]]
         if self.is_delayed:
-            wanted[wanted] = growth_bound(family.matrices(at[wanted], vectors[wanted])) > -level
+            wanted[wanted] = family.growth_bound(at[wanted], vectors[wanted]) > 0
         roots = np.full(at.shape, complex(-np.inf))
         roots[wanted] = family.roots(at[wanted], vectors[wanted])[:, 0]
         grows, turns = roots.real > level * self.rate, self._turns(roots)

@@ -149,7 +149,7 @@ def _preferred(field: VectorField, points: Array) -> Array:
     n, scenario = field.n, field.kinetics.scenario
     jacobians, states = field.jacobians(points), field.unscaled(points)[:n]
     smooth = np.isfinite(jacobians).all(axis=(1, 2))
-    rates = np.full((len(smooth), n), np.nan)
+    rates = np.full((len(jacobians), n), np.nan)
     rates[smooth] = eigenvalues(jacobians[smooth]).real
     present = ((states != 0) | ~field.nonnegative[:, None]).sum(axis=0)
     stable, is_saddle = rates.max(axis=1) < 0, ~(rates.min(axis=1) >= 0)
