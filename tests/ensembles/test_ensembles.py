@@ -93,6 +93,14 @@ def test_demographic_noise_gives_fellers_probability_of_extinction(sobol):
 
 
 @pytest.mark.slow
+def test_noise_that_only_some_draws_switch_on_is_not_lost():
+    scenario = rdsim.load(GROWTH, a=0, **{"species.u.initial": 1, "species.u.noise": "a*u"})
+    result = rdsim.ensemble(scenario, draws_from={"a": [0] * 20 + [0.3] * 10})
+    last = result.series["u_mean"].values[:, -1]
+    assert np.ptp(last[:20]) == 0 and last[20:].std() > 0.2 and not result.failures
+
+
+@pytest.mark.slow
 def test_extinction_is_not_rarity_that_recovers():
     u = {"reaction": "(r - 40*(t < 1))*u", "initial": 1}
     scenario = {"species": {"u": u}, "parameters": {"r": 0}, "time": {"end": 2}}

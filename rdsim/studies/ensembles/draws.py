@@ -1,5 +1,6 @@
 """Where the members' parameters come from: ranges, distributions, a table or a fit."""
 
+import contextlib
 import math
 import numbers
 import os
@@ -70,7 +71,7 @@ def design_of(
     if len(factors) == 1 and factors[0].rows and not sobol:
         shares[0].sort()  # so that the runs follow the rows
     blocks = [_values(factors, block) for block in shares]
-    scenario = _at_medians(scenario, blocks[0])
+    scenario = _typical(scenario, blocks[0])
     is_random = scenario.kind.has_noise or scenario.kind.starts_from_noise
     if not (factors or is_random):
         raise InputError(
@@ -129,13 +130,14 @@ def _values(factors: list[Factor], shares: Array) -> dict[str, Array]:
     return found
 
 
-def _at_medians(scenario: Scenario, values: Mapping[str, Array]) -> Scenario:
-    """A term that the given values switch off, such as noise of strength 0, is then present."""
-    medians = {name: np.median(column, keepdims=True) for name, column in values.items()}
-    try:
-        return Members(scenario, medians, np.array([scenario.solver.seed]), np.arange(1)).loaded(0)
-    except InputError:
-        return scenario
+def _typical(scenario: Scenario, values: Mapping[str, Array]) -> Scenario:
+    """Return the scenario at the medians or, if they switch noise off, at extremes that do not."""
+    columns = {name: np.quantile(column, [0.5, 1, 0]) for name, column in values.items()}
+    members, valid = Members(scenario, columns, np.full(3, scenario.solver.seed), np.arange(3)), []
+    for member in range(3):
+        with contextlib.suppress(InputError):
+            valid.append(members.loaded(member))
+    return max(valid or [scenario], key=lambda found: found.kind.has_noise)
 
 
 def _distribution(scenario: Scenario, name: str, given: Any) -> Factor:

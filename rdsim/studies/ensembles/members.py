@@ -24,6 +24,7 @@ from rdsim.model.expressions.operators import all_leaves, all_nodes, operands
 from rdsim.model.inputs.reading import Inputs
 from rdsim.model.scenario.loading import load
 from rdsim.model.scenario.model import Scenario
+from rdsim.model.scenario.solver import SCHEMES
 from rdsim.simulation.problem import Choice, Problem
 from rdsim_kernels.trees import Tree
 
@@ -80,6 +81,11 @@ class Discretised:
 
     def __init__(self, members: Members, member: int, choice: Choice, inputs: Inputs) -> None:
         self.problem = problem = Problem(members.loaded(member), inputs)
+        if problem.scenario.kind.has_noise and not SCHEMES[choice.scheme].takes_noise:
+            raise InputError(
+                f"solver.scheme: these values turn noise on, which '{choice.scheme}' cannot take. "
+                'Give solver.scheme = "heun".'
+            )
         self.choice = choice.but(cells=problem.cells or choice.cells)
         self.equation: Equation = problem.equation(self.choice)
         self.observer = Observer(self.equation.sampler, self.equation.weights, choice.order != 2)

@@ -72,7 +72,9 @@ def plan_ensemble(
     has_one_domain = _has_one_domain(members, ends)
     if levels and not (has_one_domain and members.scenario.domain):
         raise InputError("level: there are no maps without one domain for all runs. Leave it out.")
-    planner = _Planner(members)
+    # The members that are planned may be those whose draws switch the noise off.
+    is_noisy = members.scenario.kind.has_noise and not members.scenario.solver.scheme
+    planner = _Planner(members, {"solver.scheme": "heun"} if is_noisy else {})
     centre, central = planner.first_to_finish(np.argsort((ranks**2).sum(axis=0), kind="stable"))
     scenario, choice = members.scenario, planner.choices[centre]
     in_cells = choice.but(order=2, scheme="rock4")
