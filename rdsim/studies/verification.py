@@ -13,13 +13,12 @@ from numpy.typing import NDArray
 from rdsim.base.errors import InputError, collected_warnings
 from rdsim.base.presenting import Block, Presentable, Table
 from rdsim.discretisation.stencils import Stencil
-from rdsim.model.scenario.loading import Source, load
+from rdsim.model.grid import Grid, quick_size
+from rdsim.model.scenario.loading import Source, load, without_noise
 from rdsim.model.scenario.model import Scenario
 from rdsim.simulation.planning import Plan, make_plan
-from rdsim.studies.growth import SOLVER_TOLERANCE, Probe, choose_modes, measure_rates
-from rdsim.studies.plane_waves import Line, measure_line, rate_distance
+from rdsim.studies.plane_waves import MOST_CELLS, Line, leading_rates, measure_line, rate_distance
 from rdsim.theory.analysis.dispersion import Band, Dispersion
-from rdsim.theory.analysis.equilibrium import Equilibrium
 from rdsim.theory.analysis.theory import Theory
 from rdsim.theory.analysis.wave_matrix import WaveMatrix
 
@@ -28,14 +27,13 @@ EDGE_TOLERANCE = 0.005
 Array = NDArray[np.float64]
 
 _RATE_TOLERANCE = {"spectral": 1e-4, "fd": 1e-3}  # of the largest rate's size
-_WAVES_IN_BOX = 20  # of the shortest wave of interest, if the scenario has no domain
 _MODES_IN_ALL = 12  # the fewest modes of the box up to the shortest wave of interest
 _MODES_TO_EDGE = 5  # the fewest up to an edge of the band
 _MODES_IN_BAND = 3  # the fewest within the band
-_MODES_IN_LINE = 20  # evenly spaced, besides those at the edges and in the band
+_MODES_IN_LINE = 32  # evenly spaced, besides those at the edges and in the band
+_FINER_IN_STRIP = 8  # times those modes, which a single thin grid affords
+_OBLIQUE_CELLS = 128  # along each axis, for waves that need not show the edges
 _ALONG_AXIS = 1e-3  # a smaller part of the fastest wave's vector is taken as none
-_FEWEST_CELLS = 8
-_MOST_CELLS = 2**19
 _NEUTRAL = 1e-7  # of the largest rate's size: slower growth where none is predicted is round-off
 _STENCIL_SAMPLES = 20001  # wavenumbers, between which a stencil's own k² is interpolated
 
@@ -154,82 +152,150 @@ def compare(theory: Theory, simulated: Scenario) -> Verification:
             "there is no equilibrium at which the equations can be linearised"
         )
         raise InputError(f"Nothing can be verified, because {cause}. See 'rdsim analyze'.")
-    simulated, left_out = _undisturbed(simulated)
-    is_plain = not simulated.kind.why_not_reaction_diffusion
-    result = (_on_own_grid if is_plain else _by_plane_waves)(theory, reference, simulated)
-    return dataclasses.replace(result, notes=left_out + result.notes)
-
-
-def _undisturbed(scenario: Scenario) -> tuple[Scenario, list[str]]:
-    """Remove noise and events, of which the dispersion relation knows nothing."""
-    kind, changes = scenario.kind, {}
-    if kind.has_noise:
-        keys = itertools.product(scenario.species_names, ("noise", "noise_length"))
-        changes = {f"species.{name}.{key}": None for name, key in keys}
-        changes |= {"solver.scheme": None, "solver.dt": None}
-    parts = (["the noise"] if kind.has_noise else []) + (["the events"] if kind.has_events else [])
-    notes = [f"Measured without {part}: these are the rates of waves left alone." for part in parts]
-    if scenario.domain and scenario.domain.radial_power:
-        if kind.has_nonlocal or kind.has_transport:
-            raise InputError(
-                "domain.geometry: plane waves verify a scenario with a radius only if "
-                "it has reaction and diffusion alone. Verify the same equations in a box."
-            )
-        changes["domain.geometry"] = None
-        notes.append("Measured on a line, whose waves grow as the radial modes of the same k do.")
-    return load(scenario, **changes, **dict.fromkeys(["events"] if kind.has_events else [])), notes
-
-
-def _by_plane_waves(theory: Theory, reference: Equilibrium, simulated: Scenario) -> Verification:
     dispersion, waves, band = reference.dispersion, reference.waves, reference.band
-    assert dispersion is not None and waves is not None
-    notes = ["Measured in a plain periodic box, on grids refined until the rates stopped changing."]
-    if simulated.solver.dt or simulated.solver.scheme == "euler":
-        notes.append("Measured with adaptive steps, since a fixed one suits one grid only.")
-        simulated = load(simulated, **{"solver.dt": None, "solver.scheme": None})
-    lines = _lines(dispersion, waves, band)
-    predicted = [waves.leading(line.vectors) for line in lines]
-    size = max(np.abs(rates.real).max() for rates in predicted) or np.abs(predicted).max() or 1.0
+    assert waves is not None
+    simulated, own, notes = _measurable(simulated, reference.state)
+    settings = own.settings if own else None
+    stencil = (
+        Stencil(own.grid.spacing, settings.order, settings.isotropic)
+        if own and settings and settings.order
+        else None
+    )
+    lines = _lines(dispersion, waves, own, stencil)
+    exact = [waves.leading(line.vectors) for line in lines]
+    size = max(np.abs(rates.real).max() for rates in exact) or np.abs(np.hstack(exact)).max() or 1.0
     slack = _RATE_TOLERANCE["fd"] * size
     runs = [measure_line(simulated, reference.state, waves, line, slack) for line in lines]
+    measured, expected, k2 = (
+        [run.rates for run in runs],
+        exact,
+        [_k2(line.vectors, stencil) for line in lines],
+    )
+    if stencil and simulated.solver.scheme == "euler":
+        gains = (1 + run.dt * dispersion.eigenvalues(k) for run, k in zip(runs, k2, strict=True))
+        expected = [leading_rates(gain, run.dt) for gain, run in zip(gains, runs, strict=True)]
+    elif stencil:
+        expected = [dispersion.eigenvalues(k)[:, 0] for k in k2]
+
+    def distance(others: list[Any]) -> float:
+        return float(max(map(rate_distance, expected, others, itertools.repeat(waves))) / size)
+
+    tolerance = _RATE_TOLERANCE["spectral" if all(run.is_spectral for run in runs) else "fd"]
+    wanted, found = (
+        _band(k2[0], rates[0].real, band, dispersion) for rates in (expected, measured)
+    )
     if len(lines) > 1:
         notes.append(
-            f"Waves of {len(lines)} directions were measured, the edges along the fastest."
+            f"Waves of {len(lines)} directions were measured, and the edges along the first."
         )
     if not all(run.is_converged for run in runs):
         notes.append("The rates were still changing on the finest grid that was tried.")
-    pairs = list(zip(predicted, (run.rates for run in runs), strict=True))
-    error = max(rate_distance(*pair, waves) for pair in pairs) / size
-    tolerance = _RATE_TOLERANCE["spectral" if all(run.is_spectral for run in runs) else "fd"]
-    k2 = (lines[0].vectors ** 2).sum(axis=1)
-    wanted, found = (_band(k2, rates.real, band, dispersion) for rates in pairs[0])
+    if own and band and not wanted:
+        notes.append("No mode of this grid lies in the band. Check domain.cells.")
     modes = [
-        _mode(vector, a, a, b, is_signed=not waves.is_real and vector.any())
-        for line, pair in zip(lines, pairs, strict=True)
-        for vector, a, b in zip(line.vectors, *pair, strict=True)
+        _mode(vector, *rates, is_signed=not waves.is_real and vector.any())
+        for line, *columns in zip(lines, exact, expected, measured, strict=True)
+        for vector, *rates in zip(line.vectors, *columns, strict=True)
     ]
     # A band of the uniform mode alone has no edge to measure.
     edges_agree = not band or not band[1] or _edges_agree(found, wanted)
-    passed, modes = error <= tolerance and edges_agree, sorted(modes, key=lambda mode: mode.k2)
-    return Verification(passed, modes, band, band, found, error, 0.0, tolerance, notes, theory)
+    return Verification(
+        distance(measured) <= tolerance and edges_agree,
+        sorted(modes, key=lambda mode: mode.k2),
+        band,
+        _along_x(stencil, wanted) if stencil else band,
+        _along_x(stencil, found),
+        distance(measured),
+        distance(exact),
+        tolerance,
+        notes,
+        theory,
+    )
 
 
-def _lines(dispersion: Dispersion, waves: WaveMatrix, band: Band | None) -> list[Line]:
-    """Give lines of waves along the fastest wave and, where directions differ, along each axis."""
-    limit, edges = dispersion.k2_of_interest, [k2 for k2 in band or () if 0 < k2 < math.inf]
-    directions = list(np.eye(waves.dimension)[: waves.dimension if waves.axes else 1])
+def _measurable(
+    scenario: Scenario, state: dict[str, float]
+) -> tuple[Scenario, Plan | None, list[str]]:
+    """Return the scenario without what the dispersion relation knows nothing of, and notes.
+
+    Reaction and diffusion have a theory on any grid, so they keep the cell size and the method of
+    their own plan, which is returned too. Other terms are measured on ever finer grids.
+    """
+    kind, domain = scenario.kind, scenario.domain
+    parts = (["the noise"] if kind.has_noise else []) + (["the events"] if kind.has_events else [])
+    notes = [f"Measured without {part}: these are the rates of waves left alone." for part in parts]
+    scenario = load(without_noise(scenario), **dict.fromkeys(["events"] * kind.has_events))
+    if domain and domain.radial_power:
+        notes.append("Measured on plane waves, which grow as the radial modes of the same k do.")
+    elif domain and kind.why_no_box_modes:
+        notes.append("Measured without the mask and the boundary conditions.")
+    if scenario.solver.precision != "float64":
+        notes.append("Measured in float64: a small disturbance is lost in float32.")
+    if domain and not kind.why_not_reaction_diffusion:
+        missing: dict[str, Any] = {} if scenario.time else {"time.end": 1}
+        missing |= {
+            f"species.{s.name}.initial": state[s.name] for s in scenario.species if not s.initial
+        }
+        with collected_warnings():
+            own = make_plan(load(scenario, **missing), measured=False)
+        return (
+            own.scenario,
+            own,
+            [*notes, "Measured in a strip, with a run's cell size and method."],
+        )
+    notes.append("Measured in a periodic box, on grids refined until the rates stopped changing.")
+    if scenario.solver.dt or scenario.solver.scheme == "euler":
+        notes.append("Measured with adaptive steps, since a fixed one suits one grid only.")
+        scenario = load(scenario, **{"solver.dt": None, "solver.scheme": None})
+    return scenario, None, notes
+
+
+def _lines(
+    dispersion: Dispersion, waves: WaveMatrix, own: Plan | None, stencil: Stencil | None
+) -> list[Line]:
+    """Give a line of waves along each axis if directions can differ, and first the fastest's."""
+    limit = dispersion.k2_of_interest
+    edges = [k2 for k2 in dispersion.band or () if 0 < k2 < math.inf]
+    axes = np.eye(len(own.grid.cells) if own else waves.dimension)
+    directions = list(axes if own or waves.axes else axes[:1])
     if waves.axes:
         peak = dispersion.fastest[0]
         fastest = dispersion.vectors(peak if 0 < peak < math.inf else limit / 4)
         fastest = np.where(abs(fastest) > _ALONG_AXIS * abs(fastest).max(), fastest, 0)
         fastest /= np.linalg.norm(fastest)
         directions = [fastest, *(axis for axis in directions if abs(axis @ fastest) < 1)]
-    step = _finest_step(limit, edges) / 2
-    last = math.ceil(math.sqrt(limit) / step)
-    near_edges = [math.floor(math.sqrt(k2) / step) + np.arange(-1, 3) for k2 in edges]
-    inside: Any = np.linspace(edges[0] ** 0.5, edges[1] ** 0.5, 5) / step if len(edges) == 2 else []
-    multiples = np.concatenate([[1], np.linspace(0, last, _MODES_IN_LINE), *near_edges, inside])
-    return [Line(step * way, np.unique(multiples.round().astype(int))) for way in directions]
+    elif stencil and stencil.isotropic and len(axes) > 1:  # its corners act on oblique waves alone
+        directions.append((axes[0] + axes[1]) / math.sqrt(2))
+    lines, length = [], _finest_step(limit, edges) / (_FINER_IN_STRIP if own else 2)
+    for way in directions:
+        line = _on_cells(way, length, own) if own else Line(length * way, np.zeros(0, int))
+        most = (max(line.grid.cells) - 1) // 2 if line.grid else math.ceil(limit**0.5 / length) + 3
+        k2 = _k2(np.outer(np.arange(most + 1), line.step), stencil)
+        targets = [limit * np.linspace(0, 1, _MODES_IN_LINE) ** 2]
+        targets += [np.linspace(*edges, 5)] if len(edges) == 2 else []
+        picks = [[1], *(np.searchsorted(k2, target) for target in targets)]
+        picks += [np.searchsorted(k2, edge) + np.arange(-2, 2) for edge in edges]
+        multiples = np.unique(np.concatenate(picks).clip(0, most))
+        lines.append(dataclasses.replace(line, multiples=multiples))
+    return lines
+
+
+def _on_cells(way: Array, step: float, own: Plan) -> Line:
+    """Return a line without waves as yet, on a plan's cells, whose step is no longer than this."""
+    spacing, along = np.array(own.grid.spacing), way != 0
+    across = (own.settings.order or 2) // 2
+    room = MOST_CELLS / across ** np.sum(~along) if along.sum() == 1 else _OBLIQUE_CELLS
+    count = quick_size(min(2 * math.pi / (step * (way * spacing).max()), room))
+    grid = Grid.of_cells(
+        tuple(np.where(along, count, across).tolist()), spacing.tolist(), (True,) * len(way)
+    )
+    has_walls = along.sum() == 1 and not own.grid.periodic[along.argmax()]
+    return Line(2 * math.pi * along / grid.size, np.zeros(0, int), grid, bool(has_walls))
+
+
+def _k2(vectors: Array, stencil: Stencil | None) -> Array:
+    """Return what the solver takes for each wave's k²."""
+    return stencil.k2(list(vectors.T)) if stencil else np.asarray((vectors**2).sum(axis=1))
 
 
 def _mode(
@@ -250,99 +316,6 @@ def _finest_step(limit: float, edges: list[float]) -> float:
     roots = np.sqrt(edges)
     gaps = [*(roots / _MODES_TO_EDGE), *(np.diff(roots) / _MODES_IN_BAND)]
     return float(min([math.sqrt(limit) / _MODES_IN_ALL, *gaps]))
-
-
-def _on_own_grid(theory: Theory, reference: Equilibrium, simulated: Scenario) -> Verification:
-    dispersion, band = reference.dispersion, reference.band
-    assert dispersion is not None
-    limit = dispersion.k2_of_interest
-    edges = [edge for edge in band or () if 0 < edge < math.inf]
-    plan, notes = _plan(simulated, reference.state, limit, edges)
-    settings, grid = plan.settings, plan.grid
-    stencil = Stencil(grid.spacing, settings.order, settings.isotropic) if settings.order else None
-    wavenumbers, effective = choose_modes(grid, stencil, limit, edges)
-    k2 = (wavenumbers**2).sum(axis=1)
-    exact, on_grid = dispersion.eigenvalues(k2)[:, 0], dispersion.eigenvalues(effective)
-    # Short enough that no wave turns by half a cycle or fades from sight between two frames.
-    pace = max(np.abs(on_grid[:, 0]).max(), np.abs(on_grid.imag).max()) or 1.0
-    measured, dt = measure_rates(Probe(plan, reference.state, wavenumbers, 1 / pace))
-    if settings.scheme == "euler":
-        on_grid[:] = np.log(1 + dt * on_grid) / dt
-    expected = np.take_along_axis(on_grid, on_grid.real.argmax(axis=1)[:, None], 1)[:, 0]
-    size = np.abs(exact.real).max() or pace
-    error = rate_distance(measured, expected) / size
-    tolerance = _RATE_TOLERANCE["fd" if stencil else "spectral"]
-    found, wanted = (
-        _band(effective, rates.real, band, dispersion) for rates in (measured, expected)
-    )
-    if band and not wanted:
-        notes.append(
-            "No wave that fits this grid lies in the unstable band, so its edges could not be "
-            "measured. Check domain.cells."
-        )
-    edges_agree = band is None or _edges_agree(found, wanted)
-    modes = [
-        _mode(*values, is_signed=False)
-        for values in zip(wavenumbers, exact, expected, measured, strict=True)
-    ]
-    grid_error = rate_distance(exact, expected) / size if stencil else 0.0
-    return Verification(
-        error <= tolerance and edges_agree,
-        modes,
-        band,
-        _along_x(stencil, wanted) if stencil else band,
-        _along_x(stencil, found),
-        error,
-        grid_error,
-        tolerance,
-        notes,
-        theory,
-    )
-
-
-def _plan(
-    scenario: Scenario, state: dict[str, float], limit: float, edges: list[float]
-) -> tuple[Plan, list[str]]:
-    """The scenario's own solver and cell size, in a plain box with enough modes near the edges."""
-    missing: dict[str, Any] = {
-        f"species.{s.name}.initial": state[s.name] for s in scenario.species if not s.initial
-    }
-    missing |= (
-        {} if scenario.domain else {"domain.size": [_WAVES_IN_BOX * 2 * math.pi / math.sqrt(limit)]}
-    )
-    missing |= {} if scenario.time else {"time.end": 1}
-    with collected_warnings():
-        own = make_plan(load(scenario, **missing), measured=False)
-    grid, settings, notes = own.grid, own.settings, []
-    finest = _finest_step(limit, edges) / (2 if len(grid.cells) == 1 else 1)
-    step = min(
-        grid.wavenumbers(axis)[1] if n > 1 else math.inf for axis, n in enumerate(grid.cells)
-    )
-    room = (_MOST_CELLS / grid.count) ** (1 / len(grid.cells))
-    factor = room if room < 1 else max(1, math.ceil(min(step / finest, int(room))))
-    cells = [
-        n if factor == 1 else max(min(n, _FEWEST_CELLS), round(n * factor)) for n in grid.cells
-    ]
-    if factor != 1:
-        notes.append(f"Measured on a box {factor:.3g} times as long, with cells of the same size.")
-    if own.scenario.kind.why_no_box_modes:
-        notes.append(
-            "Measured without the mask and the boundary conditions, since the test needs plain "
-            "waves."
-        )
-    if settings.precision != "float64":
-        notes.append("Measured in float64: a small disturbance is lost in float32.")
-    changes: dict[str, Any] = {f"species.{name}.initial": value for name, value in state.items()}
-    changes |= {f"species.{name}.boundary": None for name in state}
-    changes |= {
-        "domain.mask": None,
-        "domain.cells": cells,
-        "observables": None,
-        "domain.size": [n * h for n, h in zip(cells, grid.spacing, strict=True)],
-        "solver.precision": "float64",
-        "solver.tolerance": settings.tolerance and min(settings.tolerance, SOLVER_TOLERANCE),
-    }
-    return make_plan(load(own.scenario, **changes), measured=False), notes
 
 
 def _band(k2: Array, rates: Array, predicted: Band | None, dispersion: Dispersion) -> Band | None:

@@ -122,6 +122,35 @@ def test_other_equations_are_verified(scenario):
     assert rdsim.verify(scenario).passed
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("equation", "geometry"),
+    [
+        ("div((1 + u)*grad(u)) + u*(1 - u)", "cylindrical"),
+        ("0.01*Δu + u*(1 - near(u))", "spherical"),
+        ("Δu + u*(1 - integral(u)/(100*pi))", "cylindrical"),
+    ],
+)
+def test_a_radius_is_verified_on_plane_waves(equation, geometry):
+    kernels = {"near": "r < 1"} if "near" in equation else {}
+    scenario = lone(equation, domain={"size": [10], "geometry": geometry}, kernels=kernels)
+    assert rdsim.verify(scenario).passed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"solver.isotropic": True, "domain.cells": 64},
+        {"solver.order": 8, "domain.boundary": "periodic"},
+        {"domain.size": [9, 7, 5], "domain.mask": "x + y > 2"},
+    ],
+)
+def test_each_stencil_is_verified_along_each_axis(changes):
+    result = rdsim.verify(rdsim.load("allee", l=10, **changes))
+    assert result.passed and np.any([mode.vector for mode in result.modes], axis=0).all()
+
+
 def test_noise_and_events_are_left_out_with_a_note():
     events = [{"every": 0.01, "set": {"u": "u/2"}}]
     result = rdsim.verify(rdsim.load("allee-noise", l=10, events=events))
