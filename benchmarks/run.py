@@ -19,6 +19,7 @@ _SECTIONS = {
     "races": ("race", "run"),
     "stencil": ("stencil", "run"),
     "variants": ("stencil", "run_variants"),
+    "limits": ("stencil", "run_limits"),
     "processes": ("processes", "run"),
     "ranks": ("ranks", "run"),
     "release": ("release", "run"),

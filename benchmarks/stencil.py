@@ -103,33 +103,34 @@ def run_variants(_: Path) -> dict[str, Any]:
     }
     pair = {"thriving": _rdsim(), "dying": _rdsim(changes=dying)}
     results["extinction"] = _rates(1024, pair, same_answer=False, precision="float32")
-    results["limits"] = _limits()
     return results
 
 
-def _limits() -> dict[str, Any]:
+def run_limits(_: Path) -> dict[str, Any]:
+    """Each stencil's Euler steps against kernels that only multiply and add, or only copy."""
     from contestants import machine_solver
+    from rdsim.model.scenario.solver import ORDERS
 
-    problem, entries, updates = PROBLEMS["allee"], {}, 2**30
-    for cells in (256, 4096):
-        steps = updates // cells**2
-        changes = {"domain.size": [cells * _SPACING] * 2, "time.end": steps * _DT, "solver.dt": _DT}
-        entries[f"{cells}"] = _rdsim(cells=cells, keep_state=True, changes=changes)
-    entries |= {kind: ("machine", {"kind": kind}) for kind in machine_solver.WORK}
-    times = {
-        name: t["median"] for name, t in contest(problem, entries, lambda *_: None, _ROUNDS).items()
-    }
-    small, large = updates / times["256"], updates / times["4096"]
-    products, moved = (machine_solver.WORK[kind] / times[kind] for kind in ("multiply", "copy"))
-    count = machine_solver.products_per_update()
-    results = {
-        "rate at 4096 over rate at 256": large / small,
-        "multiply-adds a second": products,
-        "multiplications per update": count,
-        "share of the arithmetic limit at 4096": large * count / products,
-        "bytes a second in a copy": moved,
-        # One step a pass must read and write two float64 values a cell.
-        "rate at 4096 over the limit of one step a pass": large * 32 / moved,
-    }
-    print("\nlimits", *(f"  {key}: {value:.3g}" for key, value in results.items()), sep="\n")
+    kinds = {kind: ("machine", {"kind": kind}) for kind in machine_solver.WORK}
+    results, updates = {}, 2**28
+    for order in ORDERS:
+        entries = dict(kinds)
+        for cells in (256, 4096):
+            changes = {"domain.size": [cells * _SPACING] * 2, "solver.dt": _DT}
+            changes["time.end"] = updates // cells**2 * _DT
+            entries[str(cells)] = _rdsim(cells=cells, order=order, keep_state=True, changes=changes)
+        found = contest(PROBLEMS["allee"], entries, lambda *_: None, 5)
+        small, large = (updates / found[cells]["median"] for cells in ("256", "4096"))
+        fused, moved = (machine_solver.WORK[kind] / found[kind]["median"] for kind in kinds)
+        count = machine_solver.operations_per_update(order)
+        results[order] = {
+            "operations": count,
+            "share of the arithmetic limit at 256": small * count / (2 * fused),
+            "at 4096": large * count / (2 * fused),
+            # One step a pass must read and write two float64 values a cell.
+            "share of the copy rate at 4096": large * 32 / moved,
+        }
+        print(
+            f"  order {order}", *(f"{k}: {v:.3g};" for k, v in results[order].items()), flush=True
+        )
     return results

@@ -349,7 +349,7 @@ def _large(row: str, tuner: str) -> None:
             error = reference.error(name, contestant.prepare(problem, first["candidates"][0]))
         print(f"{row}, {entrants[0]}: {first} gives {error:.2e}", flush=True)
         if error <= target:
-            best = entries
+            best = min(best or entries, entries, key=lambda e: e[entrants[0]]["cpu_seconds"])
             if error > _SPARE * target:
                 break
         aim = _rounded(aim * max(0.95 * target / error, 0.1))

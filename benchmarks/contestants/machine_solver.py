@@ -34,11 +34,13 @@ def prepare(_: Any, kind: str) -> Callable[[], Any]:
     return device.program(steps, np.array([0.5])).run
 
 
-def products_per_update() -> int:
-    """The multiplications in the Euler kernel of the main model, fused or not."""
-    plan = make_plan(rdsim.load("allee", **{"solver.scheme": "euler"}), measured=False)
+def operations_per_update(order: int) -> int:
+    """The arithmetic in the rates of the main model. A fused multiply-add counts as two."""
+    scenario = rdsim.load("allee", **{"solver.scheme": "euler", "solver.order": order})
+    plan = make_plan(scenario, measured=False)
     rates = plan.problem.equation(plan.choice).formulas.rates(scalar(0))
     nodes = {node for rate in rates for node in subtrees(rate)}
     return sum(
-        node[0] == "mul" and any(leaf[0] == "cell" for leaf in leaves(node)) for node in nodes
+        node[0] in ("add", "sub", "mul", "div") and any(leaf[0] == "cell" for leaf in leaves(node))
+        for node in nodes
     )
