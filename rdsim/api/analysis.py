@@ -47,7 +47,7 @@ class Theory(theory.Theory):
         return self._persistence[0]
 
     @property
-    def notes(self) -> list[str]:  # type: ignore[override]
+    def notes(self) -> list[str]:
         """The region that was searched, and what could not be done."""
         return [*super().notes, *self._persistence[1]]
 

@@ -141,7 +141,7 @@ class Run(run.Run):
         if (time if is_line else between) is not None:
             wrong, right = ("time", "between") if is_line else ("between", "time")
             raise InputError(f"{wrong}: it does not apply to this run's surface. Give {right}.")
-        if np.size(time) != 1:
+        if isinstance(time, Sequence | np.ndarray) and len(time) != 1:
             raise InputError(f"time: got {time!r}. A surface is that of one time, so give one.")
         if is_line:
             image = read_space_time(self._between(between), index, None)

@@ -31,7 +31,7 @@ _KEYS = (
 )
 _LISTS = ("equilibria", "thresholds")
 _WHY_LEFT_OUT = {
-    "band": "The band has no formula, because no band of stationary waves grows at these values.",
+    "band": "The band has no formula, because there is now no band of purely stationary waves.",
     "critical_delay": "The critical delay has no formula, because at these values the delay is "
     "zero, or no wave that was tried has an imaginary root for any delay.",
     "equilibria": "Equations for further equilibria are left out, because they have no solution "
