@@ -28,6 +28,7 @@ from rdsim.simulation.comparison import (
     undisturbed_part,
 )
 from rdsim.simulation.problem import Choice, Problem
+from rdsim.simulation.scales import Scales
 from rdsim.simulation.trials import Solution, TimeSpan, Trials
 from rdsim.stepping.schemes import scheme_named
 
@@ -51,6 +52,7 @@ _SHOWN = 0.75  # of a wide stencil's order, on grids that are only just fine eno
 _ORDER_FROM_JUMPS = 3.5  # where a jump enters by plain cell means
 _ORDER_FROM_EVENTS = 2.0  # the same at an event, after which the means' smoothing is not taken back
 _ORDER_FROM_SPLINES = 5.0  # where it enters by means that keep its centre and spread too
+_MOST_DAMKOHLER = 2.5  # rate times h²/D, up to which a jump shows that order
 _FAINT = 0.01  # of the accuracy: a start's roughness that cannot matter
 _STEPS_ALLOWED = 8  # times the run's, before a trial counts as failed
 _SECONDS_TO_CHECK = 2.0  # that a finer run may take, which is made only to check
@@ -139,9 +141,9 @@ class _Comparison:
 
     def distance(self, run: Solution, other: Solution) -> float:
         key = (run, other, self.region)
-        if key not in self._trials.distances or not other.is_over:
-            self._trials.distances[key] = distance(run, other, self.region)
-        return self._trials.distances[key]
+        if key not in self._trials.measures or not other.is_over:
+            self._trials.measures[key] = distance(run, other, self.region)
+        return self._trials.measures[key]
 
     def _solution(self, choice: Choice, span: TimeSpan | None = None) -> Solution:
         most_steps = _STEPS_ALLOWED * self.run.steps + 1000
@@ -348,6 +350,8 @@ class Errors(_Comparison):
             # A current's flux is of third order, but errors of second order beside it gain weight.
             is_carried = choice.scheme == "ssprk" and not self._starts_with_jumps
             return math.sqrt(_SAFE_GAIN * observed) if is_carried else _SAFE_GAIN
+        if self._starts_with_jumps and self._reacts_before_mixing(coarse):
+            return _SAFE_GAIN
         falls = [roughness(coarse) / max(roughness(self.run), 1e-300), _MOST_GAIN]
         if self.run.span.state is None and not self._starts_with_jumps:
             first = roughness_of(problem, choice, list(problem.initial_state(coarse.choice)))
@@ -357,6 +361,16 @@ class Errors(_Comparison):
         power = 1 if choice.order or problem.dealiases(choice) else 2
         most = min(self._two_grids.ratio**self.expected_order, _MOST_GAIN)
         return float(max(_SAFE_GAIN, min(min(falls) ** power, most)))
+
+    def _reacts_before_mixing(self, run: Solution) -> bool:
+        """Say whether reactions act on a jump before diffusion has spread it over a few cells.
+
+        The error that they make then falls slowly with the cells, and shows in no later spectrum.
+        """
+        known = self._trials.measures
+        if "front" not in known:
+            known["front"] = Scales(self._problem).front_wavenumber
+        return (known["front"] * max(run.grid.spacing)) ** 2 > _MOST_DAMKOHLER
 
     @functools.cached_property
     def space(self) -> float:

@@ -118,7 +118,7 @@ class Scales:
         """Of a grid that is likely to be fine enough."""
         if self.band_edge:
             return PER_BAND_EDGE * self.band_edge
-        return _PER_FRONT * max(start._front_wavenumber for start in (self, *self._releases))
+        return _PER_FRONT * max(start.front_wavenumber for start in (self, *self._releases))
 
     @property
     def least_wavenumber(self) -> float:
@@ -133,7 +133,7 @@ class Scales:
         is_fine = is_diluted or any(
             second_differences(u) > _ROUGH * variation(u) for u in self._state
         )
-        own = max(2.5 * (self.band_edge or 0), 4 / 3 * self._front_wavenumber if is_fine else 0)
+        own = max(2.5 * (self.band_edge or 0), 4 / 3 * self.front_wavenumber if is_fine else 0)
         return max([own, *(release.least_wavenumber for release in self._releases)])
 
     @property
@@ -156,7 +156,7 @@ class Scales:
             warn(f"domain.cells = {list(cells)} is too coarse for the unstable waves. {remedy}")
 
     @functools.cached_property
-    def _front_wavenumber(self) -> float:
+    def front_wavenumber(self) -> float:
         """From the fastest growth on the way between each species' least and greatest value."""
         ramp = np.linspace(0, 1, self._sampler.grid.count).reshape(self._sampler.shape)
         states = [self._state]

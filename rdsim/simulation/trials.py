@@ -202,7 +202,7 @@ class Trials:
         self._runs: dict[tuple[Choice, TimeSpan], Solution] = {}
         self._in_other_precision: Trials | None = None
         self.is_sensitive = False  # whether one has shown that the dynamics amplify every error
-        self.distances: dict[Hashable, float] = {}  # between pairs of them
+        self.measures: dict[Hashable, float] = {}  # such as the distances between pairs of them
 
     def of(self, choice: Choice, span: TimeSpan) -> Trial:
         """Return a trial as far as it has gone."""

@@ -102,6 +102,15 @@ def test_transport_kernels_delays_and_events_are_accurate_and_know_their_error(p
     check_estimate(*run_and_error(problem, **{"domain.cells": fewer}))
 
 
+@pytest.mark.parametrize("cells", [128, 160])
+def test_a_jump_that_reacts_before_it_is_mixed_is_not_trusted_to_a_high_order(cells):
+    """The last frame is smooth on these grids, and the error was made at the start."""
+    species = {"u": {"reaction": "0.585*u*(1 - u)", "diffusion": 0.0157, "initial": "x < 3"}}
+    scenario = {"species": species, "domain": {"size": [30]}, "time": {"end": 8, "frames": 1}}
+    run, fine = (quiet(rdsim.load(scenario, **{"domain.cells": n * cells})) for n in (1, 9))
+    check_estimate(run, relative_error(values(run)[0, -1], values(fine)[0, -1, 4::9]))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["release", "invasion", "island"])
 def test_the_round_problems_of_the_suite(name, monkeypatch, tmp_path):
