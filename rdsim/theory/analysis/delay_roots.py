@@ -14,15 +14,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.theory.analysis.sampling import chebyshev, even_points
-from rdsim.theory.analysis.stability import SPLIT, eigenvalues, leading_first
+from rdsim.theory.analysis.stability import SPLIT, determinants, eigenvalues, leading_first
 
 Array = NDArray[np.float64]
 Complex = NDArray[np.complex128]
 
-_POINTS = np.array([12, 16, 24, 32, 48, 64, 96])
+_POINTS = np.array([8, 10, 12, 16, 24, 32, 48, 64, 96])
 # Collocation points for each radian of a root's phase over the longest delay.
 _POINTS_PER_RADIAN = 0.7
 _SPARE_POINTS = 9  # added to those
+_FEWEST_SPARE_POINTS = 5  # the same where only the roots that grow, or nearly, are of interest
 _MOST_IF_DAMPED = 32  # points, where no root can grow whatever the delays are
 _HOPELESS = 2  # times the most points: beyond that, a few roots have to stand for the rest
 _PHASES = 8  # for each delay
@@ -49,14 +50,17 @@ class _Region(NamedTuple):
     is_covered: NDArray[np.bool_]  # whether so many points resolve every root that may grow
 
 
-def rightmost_roots(matrices: NDArray[np.number], delays: Array, count: int) -> Complex:
+def rightmost_roots(
+    matrices: NDArray[np.number], delays: Array, count: int, leading_only: bool = False
+) -> Complex:
     """Return ``count`` roots of each equation, the leading one first; −inf where fewer are found.
 
     ``matrices`` is indexed [equation, term, row, column], with A0 as the first term.
-    ``delays`` are the same for all, or indexed [equation, delay].
+    ``delays`` are the same for all, or indexed [equation, delay]. With ``leading_only``, roots that
+    decay fast may be missed, which halves the work.
     """
     delays = np.broadcast_to(delays, (len(matrices), matrices.shape[1] - 1))
-    region = _region(matrices, delays)
+    region = _region(matrices, delays, _FEWEST_SPARE_POINTS if leading_only else _SPARE_POINTS)
     roots = _first(region.own, count)
     pending, centre, points = region.is_delayed.copy(), region.centre, region.points
     for remaining in reversed(range(_PASSES)):
@@ -64,6 +68,7 @@ def rightmost_roots(matrices: NDArray[np.number], delays: Array, count: int) -> 
             chosen = np.flatnonzero(pending & (points == size))
             terms, taus = matrices[chosen], delays[chosen]
             guesses = _collocated(terms, taus, centre[chosen], int(size), count)
+            guesses = guesses[:, : count if leading_only else None]
             starts = np.hstack([guesses, region.own[chosen]])
             polished = polish(terms, taus, starts)
             rates = _rates(terms, taus)[:, None]
@@ -124,7 +129,7 @@ def _turned(matrices: NDArray[np.number]) -> Complex:
     return values.reshape(len(matrices), turns.shape[1] * matrices.shape[-1])
 
 
-def _region(matrices: NDArray[np.number], delays: Array) -> _Region:
+def _region(matrices: NDArray[np.number], delays: Array, spare: int = _SPARE_POINTS) -> _Region:
     longest, own, values = (
         delays.max(axis=1),
         eigenvalues(matrices[:, 0]),
@@ -137,7 +142,7 @@ def _region(matrices: NDArray[np.number], delays: Array) -> _Region:
 
     def needed(frequency: Array) -> Array:
         width = np.where(matter, np.abs(values.imag - frequency[:, None]), 0.0).max(axis=1)
-        return np.asarray(_SPARE_POINTS + _POINTS_PER_RADIAN * width * longest)
+        return np.asarray(spare + _POINTS_PER_RADIAN * width * longest)
 
     about_zero = np.isrealobj(matrices) & (needed(0 * radius) <= _POINTS[-1])
     frequency = np.where(about_zero, 0.0, top.imag)
@@ -149,7 +154,7 @@ def _region(matrices: NDArray[np.number], delays: Array) -> _Region:
         frequency[~is_covered], gain[~is_covered] = _resonance(
             matrices[~is_covered], longest[~is_covered], trials
         )
-        wanted[wanted > _HOPELESS * _POINTS[-1]] = _POINTS[0]
+        wanted[wanted > _HOPELESS * _POINTS[-1]] = _POINTS[2]
     frequency = np.abs(frequency) if np.isrealobj(matrices) else frequency
     # Under strong damping d, a feedback of size a leaves roots near Re λ = −log(d/a)/τ.
     decay = np.maximum(-own.real.max(axis=1), 0.0)
@@ -219,8 +224,8 @@ def polish(matrices: NDArray[np.number], delays: Array, starts: Complex) -> Comp
             matrix = root * identity - terms[:, 0] - past.sum(axis=1)
             slope = identity + (past * taus[..., None, None]).sum(axis=1)
             by_row = np.where(identity[:, :, None], slope[:, None], matrix[:, None])
-            value = np.linalg.det(matrix)
-            step = np.where(value == 0, 0, value / np.linalg.det(by_row).sum(axis=1))
+            value = determinants(matrix)
+            step = np.where(value == 0, 0, value / determinants(by_row).sum(axis=1))
             roots[active] -= step
             error = np.abs(step) / (np.abs(roots[active]) + rates[active[0]])
             stalled = (error < _ACCEPTED) & (error >= errors[active])

@@ -152,7 +152,9 @@ class Family:
         values = eigenvalues(matrices[finite & ~delayed].sum(axis=1))
         roots[finite & ~delayed, : self.species] = leading_first(values)
         if delayed.any():
-            roots[delayed] = rightmost_roots(matrices[delayed], delays[delayed], count)
+            roots[delayed] = rightmost_roots(
+                matrices[delayed], delays[delayed], count, leading_only=True
+            )
         return roots.reshape(*shape, count)
 
     def growth_bound(self, at: Index, k: Array) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.theory.analysis.family import Array, Complex, Family, Index
-from rdsim.theory.analysis.stability import SPLIT
+from rdsim.theory.analysis.stability import SPLIT, determinants
 from rdsim.theory.analysis.wavenumbers import RIPPLES, best_vectors, ripple_step
 
 _REACH = 1e3  # the factor beyond a state's scales up to which k² is sampled
@@ -70,7 +70,7 @@ class OnsetSearch:
         with np.errstate(all="ignore"):
             if kind == "turing":
                 steady = family.matrices(at, k).sum(axis=-3).real
-                depth = np.linalg.det(-steady / self._rows(family, at, k2)[..., None])
+                depth = determinants(-steady / self._rows(family, at, k2)[..., None])
                 return -depth / fading**self.laws, np.zeros(depth.shape, complex)
             if guess is None:
                 root = leading_oscillation(family.roots(at, k), family.is_real)
@@ -213,7 +213,7 @@ def scales(family: Family) -> tuple[Array, Array]:
         for order in terms.keys() - {0}:
             # What acts across species, as taxis does, has a size only with the way back.
             across = (terms[order] * terms[0].mT).sum(axis=2) / sizes[0].max(axis=1)[:, None]
-            sizes[order] = np.where(sizes[order].any(axis=1)[:, None], sizes[order], across)
+            sizes[order] = np.where(sizes[order].any(axis=1, keepdims=True), sizes[order], across)
         found = [
             (sizes[low][:, :, None] / sizes[high][:, None]).reshape(len(family), family.species**2)
             ** (2 / (high - low))

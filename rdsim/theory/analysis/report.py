@@ -195,7 +195,7 @@ def _waves(e: "Equilibrium", modes: HabitatModes | None) -> Iterator[tuple[str, 
     if e.critical_size:
         yield "critical domain size", f"{e.critical_size:.7g}"
     for name, value in (e.critical_diffusivity or {}).items():
-        yield f"critical diffusivity of {name}", f"{value:.7g}"
+        yield f"critical diffusivity of {name}, on an endless domain", f"{value:.7g}"
     if e.critical_ratio:
         yield "critical ratio, {1} to {0}".format(*e.state), f"{e.critical_ratio:.7g}"
 

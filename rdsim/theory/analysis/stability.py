@@ -66,6 +66,15 @@ def eigenvalues(matrices: NDArray[np.number]) -> NDArray[np.complex128]:
     return np.stack([a + shift, np.where(is_pair, (a + shift).conj(), d - shift)], axis=-1)
 
 
+def determinants(matrices: NDArray[np.number]) -> NDArray[np.number]:
+    """Return those of many matrices, likewise."""
+    if matrices.shape[-1] != 2:
+        return matrices[..., 0, 0] if matrices.shape[-1] == 1 else np.linalg.det(matrices)
+    return np.asarray(
+        matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] * matrices[..., 1, 0]
+    )
+
+
 def leading_first(values: NDArray[np.complex128]) -> NDArray[np.complex128]:
     """Sort along the last axis by falling real part, then falling imaginary part."""
     return np.sort(values, axis=-1)[..., ::-1]

@@ -56,7 +56,7 @@ def of_state(scenario: Scenario, state: "Equilibrium") -> Iterator[str]:
         parts = f"the four Turing conditions, {parts}"
     yield (
         f"{parts[0].upper()}{parts[1:]} do not apply, because {reason}. "
-        "'rdsim bifurcate' finds the onset in any parameter."
+        "'rdsim bifurcate' finds the onset in any parameter, with its amplitude equations."
     )
     if scenario.domain and dispersion.waves.odd_axes and state.why_no_modes:
         yield (

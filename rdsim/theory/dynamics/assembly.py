@@ -121,7 +121,7 @@ def in_two_parameters(scenario: Scenario, ranges: Ranges, modes: int | None) -> 
     states = list(seeds)
 
     def search(starts: list[Array], varied: int) -> None:
-        branches = EquilibriumBranches(builder, onsets, starts, varied)
+        branches = EquilibriumBranches(builder, onsets, starts, varied, curves.crossed)
         states.extend(node.y for path in branches.paths for node in path)
         for event in itertools.chain(*branches.events):
             curves.include(event.kind, event.node.y, event.onset)

@@ -94,6 +94,12 @@ class BifurcationCurves:
         """The points of each curve so far, as columns."""
         return [columns(curve.path) for curve in self._curves]
 
+    def crossed(self, branch: list[CurvePoint], kind: str, mode: int | None) -> list[int]:
+        """Return the steps of a branch that the known curves of a kind of onset cross."""
+        points = columns(branch)
+        alike = (columns(path) for path in self._paths[kind, mode])
+        return [i for curve in alike for i in {i for i, *_ in _crossings(points, curve)}]
+
     def include(self, kind: str, z: Array, onset: Onset | None = None) -> None:
         alike = self._paths[kind, onset.mode if onset else None]
         if onset and onset.k2 == np.inf:

@@ -1,6 +1,7 @@
 """The branches of equilibria as one parameter varies, and their bifurcations."""
 
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -85,14 +86,20 @@ class EquilibriumBranches:
     """Every branch through the seeds, and every branch that crosses one of those.
 
     ``varied`` is the index in z of the parameter that moves. ``paths`` and ``events`` run in
-    parallel. Turing events are all those at which a stationary wave is neutral.
+    parallel. Turing events are all those at which a stationary wave is neutral, but for
+    those in steps that ``crossed`` names.
     """
 
     def __init__(
-        self, builder: DiagramBuilder, onsets: Onsets, seeds: Sequence[Array], varied: int
+        self,
+        builder: DiagramBuilder,
+        onsets: Onsets,
+        seeds: Sequence[Array],
+        varied: int,
+        crossed: Callable[[list[CurvePoint], str, int | None], list[int]] | None = None,
     ) -> None:
         self.field, self._builder, self._onsets = builder.field, builder, onsets
-        self._varied, self._queue = varied, list(seeds)
+        self._varied, self._queue, self._crossed = varied, list(seeds), crossed
         self.paths: list[list[CurvePoint]] = []
         self.events: list[list[Event]] = []
         irregular = []
@@ -143,7 +150,8 @@ class EquilibriumBranches:
         for i, node in zeros(path, lambda node: node.tangent[self._varied], tolerance=2.0):
             if not any(np.abs(node.y - z).max() < reach for z, reach in crossings):
                 yield Event("fold", i, node)
-        for i, node, onset in self._onsets.along(path):
+        known = functools.partial(self._crossed, path) if self._crossed else None
+        for i, node, onset in self._onsets.along(path, known):
             yield Event(onset.kind, i, node, onset)
 
     def _columns(self) -> list[int]:

@@ -6,7 +6,7 @@ A ``System`` brings its own linear algebra: dense for the kinetics, and sparse f
 import abc
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -197,17 +197,19 @@ def zeros(
     test: TestFunction,
     tolerance: float = 1e-6,
     values: Array | None = None,
+    skip: Container[int] = (),
 ) -> Iterator[tuple[int, CurvePoint]]:
     """Yield each zero of a test along a path, with the index of the node before it.
 
     Two zeros within one step show as a dip, which is searched. A pole or a jump is no zero:
     the test has to fall to ``tolerance`` times its size at the neighbours. Its ``values`` at the
-    nodes may be given, where they are quicker to find all at once.
+    nodes may be given, where they are quicker to find all at once. A change of sign in a step
+    to ``skip`` is passed over.
     """
     values = np.array([test(node) for node in path]) if values is None else values
     signed = np.flatnonzero(np.abs(values) > _NOISE).tolist()
     for i, j in pairwise(signed):
-        if values[i] * values[j] < 0:
+        if values[i] * values[j] < 0 and i not in skip:
             node = locate(path[i], path[i + 1], test) if j == i + 1 else path[(i + j) // 2]
             if abs(test(node)) <= _NOISE + tolerance * max(abs(values[i]), abs(values[j])):
                 yield i, node

@@ -21,6 +21,9 @@ _LEADING_RANKS = 3  # of the roots, among which is a mode's leading oscillation
 _NEIGHBOURS = 4  # modes to either side of a summit, which are tried in its stead
 _AT_ONCE = 400  # states whose waves are held in memory
 
+# From a kind and a mode to the steps of a branch that such curves cross.
+Known = Callable[[str, int | None], list[int]]
+
 
 class Onset(NamedTuple):
     """A critical wave: ``hopf`` or ``turing`` of a mode, or with no mode ``turing`` or ``wave``.
@@ -121,10 +124,16 @@ class Onsets:
         gaps = np.where(roots.imag > 0, np.abs(roots.real), np.inf)
         return Onset("hopf", 0, 0.0, roots[gaps.argmin()])
 
-    def along(self, path: list[CurvePoint]) -> Iterator[tuple[int, CurvePoint, Onset]]:
-        """Yield each onset on a branch, with the index of the node before it."""
+    def along(
+        self, path: list[CurvePoint], known: Known | None = None
+    ) -> Iterator[tuple[int, CurvePoint, Onset]]:
+        """Yield each onset on a branch, with the index of the node before it.
+
+        Those are left out that lie in steps where a ``known`` curve of their kind crosses it.
+        """
+        known = known or (lambda kind, mode: [])
         points = np.transpose([node.y for node in path])
-        yield from self._of_modes(path, points)
+        yield from self._of_modes(path, points, known)
         for kind in () if self.in_habitat else self.kinds:
             wanted = np.ones(len(path), dtype=bool)
             if kind == "wave":  # the search is dear, so it ends one step beyond a stable stretch
@@ -132,7 +141,7 @@ class Onsets:
             heights = np.full(len(path), np.nan)
             heights[wanted] = self._highest(kind, points[:, wanted]).height
             test = self._at_node(lambda z, kind=kind: self._highest(kind, z).height[0])
-            for i, node in zeros(path, test, values=np.tanh(heights)):
+            for i, node in zeros(path, test, values=np.tanh(heights), skip=known(kind, None)):
                 wave = self._highest(kind, node.y[:, None])
                 is_still = (
                     kind == "wave" and not self._terms.has_current and not self._turns(wave.root[0])
@@ -224,7 +233,7 @@ class Onsets:
         return np.where(grows.any(axis=1), fastest, 0)
 
     def _of_modes(
-        self, path: list[CurvePoint], points: Array
+        self, path: list[CurvePoint], points: Array, known: Known
     ) -> Iterator[tuple[int, CurvePoint, Onset]]:
         """The j-th largest real part of a mode's roots is continuous, so each has plain zeros."""
         for mode in range(1 + (self.modes.count if self.modes else 0)):
@@ -237,6 +246,13 @@ class Onsets:
                 roots = self.roots(points, [mode], count)[:, 0]
             growing = (roots.real > 0).sum(axis=1)
             ranks = min(growing.max() + 1, roots.shape[1] if every else _LEADING_RANKS)
+            # A step is explained if the known curves account for every root that crosses in it.
+            crossed = np.bincount(np.array(known("hopf", mode) * 2, int), minlength=len(path) - 1)
+            skip = (
+                np.flatnonzero(np.abs(np.diff(growing)) == crossed).tolist()
+                if crossed.any()
+                else []
+            )
             for rank in range(min(ranks, roots.shape[1])):
                 parts = roots[:, rank].real
                 turns = np.flatnonzero(np.diff(parts > 0))
@@ -250,7 +266,7 @@ class Onsets:
                     return self.roots(z, [mode], count)[0, 0, rank]
 
                 test = self._at_node(lambda z, of_rank=of_rank: of_rank(z).real / self.rate)
-                for i, node in zeros(path, test, values=np.tanh(parts / self.rate)):
+                for i, node in zeros(path, test, values=np.tanh(parts / self.rate), skip=skip):
                     if onset := self._named(node.y[:, None], mode, of_rank(node.y[:, None])):
                         yield i, node, onset
 

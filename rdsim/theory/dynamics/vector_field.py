@@ -50,7 +50,7 @@ class VectorField:
         self.nonnegative = np.array([not species.signed for species in kinetics.scenario.species])
         self._absent: dict[bytes, Mask] = {}
         self._factors = [1 / self.scale[: self.n]]
-        for _ in range(3):
+        for _ in range(2):
             self._factors.append(np.multiply.outer(self._factors[-1], self.scale))
 
     def unscaled(self, z: Array) -> Array:
