@@ -78,16 +78,16 @@ def test_what_needs_orbits_refuses_a_delay():
 
 
 def test_the_kinetics_of_a_model_with_taxis_say_what_they_leave_out():
-    assert "transport" in rdsim.analyze(keller_segel()).reference.lyapunov().note
+    assert "movement" in rdsim.analyze(keller_segel()).reference.lyapunov().note
     one = model({"u": "laplacian(u^2) + u*(1 - u)"})
     assert any("uniform states" in note for note in rdsim.phase(one).notes)
 
 
 def test_a_current_that_varies_leaves_no_uniform_state():
     source = model({"u": "laplacian(u) - ddx(x*u) + r*u*(1 - u)"}, {"r": 1}, domain={"size": [3]})
-    assert "what carries u varies in space" in rdsim.analyze(source).notes[0]
+    assert "carries u varies in space" in rdsim.analyze(source).notes[0]
     for study in (rdsim.phase, lambda source: rdsim.bifurcate(source, {"r": (1, 2)})):
-        with pytest.raises(rdsim.InputError, match="what carries u varies"):
+        with pytest.raises(rdsim.InputError, match="carries u varies"):
             study(source)
 
 

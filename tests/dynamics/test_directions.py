@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 import rdsim
-from analysis.printed_models import hutchinson, model, nonlocal_fisher
+from analysis.printed_models import cahn_hilliard, hutchinson, model, nonlocal_fisher
 from dynamics.papers import holling_tanner, late_competition, memory
 
 
@@ -184,3 +184,18 @@ def test_each_region_of_a_turing_hopf_point_ends_as_predicted():
         )
         shares = [growth_and_share(holling_tanner(), k2, **point.parameters)[1] for k2 in (1, 0)]
         assert sizes == approx(np.sqrt(squares) * shares, rel=0.1, abs=2e-4)
+
+
+def test_a_mode_of_a_rectangle_saturates_by_all_its_plane_waves():
+    equation = "(r - 1)*u - 2*laplacian(u) - laplacian(laplacian(u)) - u^3"
+    source = model({"u": equation}, {"r": 0}, signed=True, domain={"size": [5, 4]})
+    points = rdsim.bifurcate(source, {"r": (-0.1, 0.5)}, modes=3).points
+    cubics = {tuple(point.details["mode"]): point.details["cubic"] for point in points}
+    assert cubics == approx({(1, 1): -9 / 16, (0, 1): -3 / 4, (1, 0): -3 / 4})
+
+
+def test_a_conserved_total_forces_no_change_of_the_mean():
+    point = onset(cahn_hilliard(domain={"size": [4]}), modes=1, m=(0, 1))
+    m, k2 = point.parameters["m"], (math.pi / 4) ** 2
+    assert point.details["cubic"] == approx(3 * m**2 - 0.75 * k2)
+    assert point.details["criticality"] == "subcritical"

@@ -186,7 +186,7 @@ def measurements(summary: dict[str, Any], scenario: Scenario) -> Iterator[Block]
     if pattern["kind"] in _WITHOUT_WAVELENGTH and not band:
         rows = [row for row in rows if row[0] not in ("wavelength", "dominant k²")]
     if scenario.domain is None:
-        rows = [("value", *row[1:]) for row in rows if row[0] == "mean"]
+        rows = [("value", row[1], row[2]) for row in rows if row[0] == "mean"]
     speeds = ((summary["verdict"] or {}).get("predicted_speed"), pattern["front_speed"])
     rows += [("front speed", *map(number, speeds)), ("in time", "", course_in_words(pattern))]
     ranges = pattern["ranges"] or {}

@@ -74,7 +74,7 @@ class Dispersion:
 
     @classmethod
     def of(cls, waves: WaveMatrix) -> "Dispersion":
-        """Return the dispersion relation of any linearisation."""
+        """Return the dispersion relation of any linearisation, `waves`."""
         dispersion = cls.__new__(cls)
         dispersion.waves = waves
         return dispersion
@@ -96,18 +96,18 @@ class Dispersion:
         return sum(plain, 0 * self.jacobian)
 
     def vectors(self, k2: ArrayLike) -> Array:
-        """Return the fastest wave vector of each k², in shape `(*k2.shape, dimension)`."""
+        """Return each `k2`'s fastest wave vector, in shape `(*k2.shape, dimension)`."""
         k = np.sqrt(np.maximum(np.asarray(k2, dtype=float), 0.0))
         return best_vectors(self.waves, k, lambda _, vectors: self.waves.leading(vectors).real)
 
     def matrices(self, k2: ArrayLike) -> Array:
-        """Return the matrices of those wave vectors. Complex with a current; with delays, the sum
-        over them.
+        """Return the matrix of each `k2`, as J − k² D. It is complex with a current, and with
+        delays the sum over them.
         """
         return self.waves.matrix(self.vectors(k2))  # type: ignore[return-value]
 
     def eigenvalues(self, k2: ArrayLike) -> NDArray[np.complex128]:
-        """Return the eigenvalues, in shape `(*k2.shape, species)`, the leading one first. With
+        """Return those of each `k2`, in shape `(*k2.shape, species)`, the leading one first. With
         delays, the rightmost roots, and at least two.
         """
         return self.waves.roots(self.vectors(k2))

@@ -16,7 +16,7 @@ from rdsim.model.radial_kernels import RadialKernel
 from rdsim.model.radial_transforms import tabulated
 from rdsim.theory.analysis.delay_roots import growth_bound, polish, rightmost_roots
 from rdsim.theory.analysis.stability import eigenvalues, leading_first
-from rdsim.theory.analysis.wave_matrix import operator_factors
+from rdsim.theory.analysis.wave_matrix import Symmetry, operator_factors
 from rdsim_kernels.trees import Tree
 
 Array = NDArray[np.float64]
@@ -68,18 +68,18 @@ class Kernels(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Family:
+class Family(Symmetry):
     """A disturbance a exp(i k·x + λt) of each state obeys Δ(λ, k) a = 0.
 
     Attributes:
-        operators: Of each term. The first has none.
+        terms: The operators of each. The first has none.
         coefficients: Indexed [state, term, row, column].
         delays: Indexed [state, delay], in the order in which the operators first name them.
         kernels: By name.
         dimension: Of space.
     """
 
-    operators: tuple[Operators, ...]
+    terms: tuple[Operators, ...]
     coefficients: Array
     delays: Array
     kernels: Mapping[str, Kernels]
@@ -96,31 +96,16 @@ class Family:
     def is_delayed(self) -> bool:
         return bool(self.delays.shape[1])
 
-    @property
-    def axes(self) -> list[int]:
-        """The axes that have a first derivative. Without any, all directions are alike."""
-        return sorted({axis for term in self.operators for axis in term.slopes})
-
-    @property
-    def odd_axes(self) -> list[int]:
-        """The axes along which the two ways differ, as in a current."""
-        return [a for a in self.axes if any(term.slopes.count(a) % 2 for term in self.operators)]
-
-    @property
-    def is_real(self) -> bool:
-        """Whether the matrices are, so that roots come in conjugate pairs."""
-        return not any(len(term.slopes) % 2 for term in self.operators)
-
     def plus(self, operators: Operators, coefficients: Array) -> "Family":
         """Return the family with one more term."""
         table = np.concatenate([self.coefficients, coefficients[:, None]], axis=1)
-        return replace(self, operators=(*self.operators, operators), coefficients=table)
+        return replace(self, terms=(*self.terms, operators), coefficients=table)
 
     def matrices(self, at: Index, k: Array) -> NDArray[np.number]:
         """Return A0(k), then Aj(k) for each delay, in shape (..., 1 + delays, species, species)."""
         length = np.sqrt((k * k).sum(axis=-1))
         transforms = {name: kernel.transform(at, length) for name, kernel in self.kernels.items()}
-        factors = operator_factors(self.operators, k, transforms)
+        factors = operator_factors(self.terms, k, transforms)
         shape = np.broadcast_shapes(np.shape(at), length.shape)
         result = np.zeros((*shape, 1 + self.delays.shape[1], *[self.species] * 2), factors.dtype)
         with np.errstate(invalid="ignore"):
@@ -192,5 +177,5 @@ class Family:
 
     @functools.cached_property
     def _places(self) -> list[int]:
-        delays = list(dict.fromkeys(term.delay for term in self.operators))
-        return [delays.index(term.delay) for term in self.operators]
+        delays = list(dict.fromkeys(term.delay for term in self.terms))
+        return [delays.index(term.delay) for term in self.terms]

@@ -18,7 +18,7 @@ from rdsim.model.expressions.symbolic import exact
 from rdsim.model.radial_kernels import RadialKernel, radial_kernel
 from rdsim.theory.analysis.family import Family, Kernels, Operators
 from rdsim.theory.analysis.kinetics import KINKS, Kinetics
-from rdsim.theory.analysis.wave_matrix import Term, WaveMatrix, wave_matrix
+from rdsim.theory.analysis.wave_matrix import Symmetry, Term, WaveMatrix, wave_matrix
 from rdsim_kernels.trees import Tree, leaves, number
 
 Array = NDArray[np.float64]
@@ -32,7 +32,7 @@ _SAME_SHAPE = 1e-9  # the difference between the transforms of kernels of one sh
 Change = dict[Operators, sympy.Expr]
 
 
-class LinearTerms:
+class LinearTerms(Symmetry):
     """The linearisation of each species' `rate`, or of other ``trees``.
 
     Where coefficients vary there is no wave to speak of, and only the uniform mode is described.
@@ -54,7 +54,7 @@ class LinearTerms:
             for key, coefficient in self._linearised(tree, outermost=True)[1].items():
                 if coefficient != 0:
                     tables[key._replace(species=0)][row, key.species] = coefficient
-        self.coefficients, self._keys = dict(tables), list(tables)
+        self.coefficients, self.terms = dict(tables), list(tables)
         self._coefficients = kinetics.numeric(np.reshape([*tables.values()], (-1, count, count)))
         self._taus = list(dict.fromkeys(key.delay for key in tables if key.delay))
         self._delays = kinetics.numeric([*map(kinetics.symbolic, self._taus)])
@@ -68,33 +68,16 @@ class LinearTerms:
     @property
     def is_diffusion(self) -> bool:
         """Whether the matrix is J − k² D at every state, as it is for taxis and crowding."""
-        return all(key == Operators(0, laplacians=1) for key in self._keys)
+        return all(key == Operators(0, laplacians=1) for key in self.terms)
 
     @property
     def is_spatial(self) -> bool:
         """Whether a wave differs from the uniform mode at all."""
-        return any(key._replace(delay=None) != Operators(0) for key in self._keys)
-
-    @property
-    def has_mean(self) -> bool:
-        return any(key.is_mean for key in self._keys)
-
-    @property
-    def axes(self) -> list[int]:
-        return sorted({axis for key in self._keys for axis in key.slopes})
+        return any(key._replace(delay=None) != Operators(0) for key in self.terms)
 
     @property
     def kernels(self) -> set[str]:
-        return {name for key in self._keys for name in key.kernels}
-
-    @property
-    def has_current(self) -> bool:
-        """Whether the matrix may be complex."""
-        return any(len(key.slopes) % 2 for key in self._keys)
-
-    @property
-    def odd_axes(self) -> list[int]:
-        return [a for a in self.axes if any(key.slopes.count(a) % 2 for key in self._keys)]
+        return {name for key in self.terms for name in key.kernels}
 
     def at(self, point: Array, jacobian: Array) -> WaveMatrix:
         """Evaluate the terms at a state followed by the free parameters. Entries without a value
@@ -111,7 +94,7 @@ class LinearTerms:
                 key.is_mean,
                 delays[key.delay] if key.delay else 0.0,
             )
-            for key, matrix in zip(self._keys, coefficients, strict=True)
+            for key, matrix in zip(self.terms, coefficients, strict=True)
             if matrix.any()
         ]
         return wave_matrix([Term(rest), *terms], self.dimension)
@@ -121,7 +104,7 @@ class LinearTerms:
         settings = points[jacobians.shape[-1] :]
         kernels = {name: self._kernels(name, settings) for name in self._kernel_names}
         coefficients, delays = self._with_rest(points, jacobians), self._delays(points).T
-        operators = (Operators(), *self._keys)
+        operators = (Operators(), *self.terms)
         return Family(operators, coefficients, np.maximum(delays, 0.0), kernels, self.dimension)
 
     def _with_rest(self, points: Array, jacobians: Array) -> Array:
@@ -132,7 +115,7 @@ class LinearTerms:
         """
         coefficients = np.moveaxis(self._coefficients(points), -1, 0)
         with np.errstate(invalid="ignore"):
-            rest = jacobians - coefficients[:, [not key.order for key in self._keys]].sum(axis=1)
+            rest = jacobians - coefficients[:, [not key.order for key in self.terms]].sum(axis=1)
             rest[np.abs(rest) < _CANCELLED * np.abs(jacobians)] = 0.0
         return np.concatenate([rest[:, None], coefficients], axis=1)
 

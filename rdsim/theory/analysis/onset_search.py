@@ -71,7 +71,7 @@ class OnsetSearch:
             if kind == "turing":
                 steady = family.matrices(at, k).sum(axis=-3).real
                 depth = determinants(-steady / self._rows(family, at, k2)[..., None])
-                return -depth / fading**self.laws, np.zeros(depth.shape, complex)
+                return np.asarray(-depth / fading**self.laws), np.zeros(depth.shape, complex)
             if guess is None:
                 root = leading_oscillation(family.roots(at, k), family.is_real)
             else:
@@ -182,7 +182,7 @@ class OnsetSearch:
         and evenly in k over a kernel's lobes.
         """
         least, greatest = scales(family)
-        steepest = max(2, *(term.order for term in family.operators))
+        steepest = max(2, *(term.order for term in family.terms))
         ends = np.log10([_LONG * least, greatest * _REACH ** (2 / steepest)]) * _PER_DECADE
         steps = np.floor(ends[0])[:, None] + np.arange(
             math.ceil(np.ptp(ends, axis=0).max(initial=0)) + 2
@@ -227,9 +227,9 @@ def scales(family: Family) -> tuple[Array, Array]:
 
 
 def _sizes_by_order(family: Family) -> dict[int, Array]:
-    orders = np.array([term.order for term in family.operators])
+    orders = np.array([term.order for term in family.terms])
     sizes = np.abs(family.coefficients)
-    sizes[:, [term.is_mean for term in family.operators]] = 0.0  # which no wave feels
+    sizes[:, [term.is_mean for term in family.terms]] = 0.0  # which no wave feels
     return {order: sizes[:, orders == order].sum(axis=1) for order in set(orders.tolist())}
 
 

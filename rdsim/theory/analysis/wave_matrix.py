@@ -47,8 +47,34 @@ class Term(NamedTuple):
         return not (self.kernels or self.is_mean or self.delay)
 
 
+class Symmetry:
+    """What a linearisation's operators say about its waves, whatever their coefficients are."""
+
+    terms: Sequence[Any]
+
+    @property
+    def axes(self) -> list[int]:
+        """The axes that have a first derivative. Without any, all directions are alike."""
+        return sorted({axis for term in self.terms for axis in term.slopes})
+
+    @property
+    def odd_axes(self) -> list[int]:
+        """The axes along which the two ways differ, as in a current."""
+        return [a for a in self.axes if any(term.slopes.count(a) % 2 for term in self.terms)]
+
+    @property
+    def is_real(self) -> bool:
+        """Whether the matrices of real wave vectors are, as they are not in a current."""
+        return not any(len(term.slopes) % 2 for term in self.terms)
+
+    @property
+    def has_mean(self) -> bool:
+        """Whether the uniform mode differs from the longest waves."""
+        return any(term.is_mean for term in self.terms)
+
+
 @dataclass(frozen=True, eq=False)
-class WaveMatrix:
+class WaveMatrix(Symmetry):
     """The linearisation. Wave vectors have the shape (..., dimension), and may be complex.
 
     Attributes:
@@ -75,29 +101,9 @@ class WaveMatrix:
         return list(dict.fromkeys(kernel for term in self.terms for kernel in term.kernels))
 
     @property
-    def axes(self) -> list[int]:
-        """The axes that have a first derivative. Without any, all directions are alike."""
-        return sorted({axis for term in self.terms for axis in term.slopes})
-
-    @property
-    def odd_axes(self) -> list[int]:
-        """The axes along which the two ways differ, as in a current."""
-        return [a for a in self.axes if any(term.slopes.count(a) % 2 for term in self.terms)]
-
-    @property
     def is_finite(self) -> bool:
         """Whether every entry has a value."""
         return all(np.isfinite(term.matrix).all() for term in self.terms)
-
-    @property
-    def is_real(self) -> bool:
-        """Whether the matrices of real wave vectors are."""
-        return not any(len(term.slopes) % 2 for term in self.terms)
-
-    @property
-    def has_mean(self) -> bool:
-        """Whether the uniform mode differs from the longest waves."""
-        return any(term.is_mean for term in self.terms)
 
     @property
     def still(self) -> "WaveMatrix":

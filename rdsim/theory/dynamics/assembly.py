@@ -185,5 +185,6 @@ def _record(
             break
     stable, growth = onsets.is_stable(ahead), onsets.growth(ahead)
     values = {"stable": stable, "turing": stable & growth.turing, "wave": stable & growth.wave}
-    add_branch(builder, "equilibrium", columns(nodes), values)
+    domain = onsets.domain if (values["turing"] | values["wave"]).any() else None
+    add_branch(builder, "equilibrium", columns(nodes), values, domain=domain)
     _note_unfollowed(builder, growth, ahead)

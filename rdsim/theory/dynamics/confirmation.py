@@ -21,7 +21,6 @@ _LEAST_SIZE = 1e-2  # the scaled size below which that distance no longer shrink
 _NEGLIGIBLE = (1e-14, 1e-8)  # scaled: the round-off of a simple zero, and of a double one
 _TRACE = 1e-30
 _SAMPLE = 9  # points of a curve
-_OF_PAIRS = ("hopf", "bautin", "fold-hopf")  # kinds at which an oscillation has to be critical
 
 
 def at_rest(field: VectorField, points: Array) -> Mask:
@@ -67,12 +66,10 @@ def add_bifurcation(
         return
     shifts = np.diag(_REACH * np.maximum(np.abs(z), _LEAST_SIZE))
     neighbours = z[:, None] + np.column_stack([0 * z, shifts, -shifts])
-    crosses = (
-        (bool(critical) and kind != "fold-hopf")
-        or kind in _OF_PAIRS[:2]
-        or _has_zero(field, neighbours)
-    )
-    critical = critical or ([onsets.nearest(z)] if kind in _OF_PAIRS else [])
+    needs_zero = not critical and kind not in ("hopf", "bautin")
+    crosses = not needs_zero or _has_zero(field, neighbours)
+    if not critical and kind in ("hopf", "bautin", "fold-hopf"):
+        critical = [onsets.nearest(z)]
     for onset in critical:
         heights = onsets.follow(onset, neighbours).height
         crosses &= bool((heights <= 0).any() and (heights >= 0).any())

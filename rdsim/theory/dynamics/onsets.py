@@ -67,7 +67,7 @@ class Onsets:
         self.is_delayed = kinetics.scenario.kind.has_delay
         # With a current no root stays real. With diffusion alone, the trace only falls with k².
         has_waves = field.n > (2 if terms.is_diffusion else 1) or self.is_delayed
-        kinds = {"turing": not terms.has_current, "wave": has_waves or terms.has_current}
+        kinds = {"turing": terms.is_real, "wave": has_waves or not terms.is_real}
         self.kinds = [kind for kind in kinds if kinds[kind] and terms.is_spatial]
         self.search = OnsetSearch(self.rate, field.conserved, has_mean=terms.has_mean)
         if field.conserved and self.kinds:
@@ -143,9 +143,7 @@ class Onsets:
             test = self._at_node(lambda z, kind=kind: self._highest(kind, z).height[0])
             for i, node in zeros(path, test, values=np.tanh(heights), skip=known(kind, None)):
                 wave = self._highest(kind, node.y[:, None])
-                is_still = (
-                    kind == "wave" and not self._terms.has_current and not self._turns(wave.root[0])
-                )
+                is_still = kind == "wave" and self._terms.is_real and not self._turns(wave.root[0])
                 if abs(wave.height[0]) < AT_ONSET and not is_still:
                     yield i, node, Onset(kind, None, wave.k2[0], wave.root[0])
 
@@ -273,7 +271,7 @@ class Onsets:
     def _named(self, z: Array, mode: int, root: complex) -> Onset | None:
         """Name a mode's neutral root, unless that is the kinetics' own affair or of no interest."""
         k2 = float((self.vectors(z, [mode]) ** 2).sum())
-        is_real = not (self._terms.has_current and mode)
+        is_real = self._terms.is_real or not mode
         root = root.conjugate() if is_real and root.imag < 0 else root
         if mode and not self.in_habitat:
             leading = leading_oscillation(self.roots(z, [mode]), is_real)[0, 0]

@@ -56,7 +56,7 @@ class Branch:
         minima: Of cycles, each species' minima; otherwise None.
         absent: The species that are absent all along it. Of coexistence states, there are none.
         mode: Of a curve of the habitat's own onsets, the mode; otherwise None.
-        domain: Of a curve of onsets in space, `habitat` or `endless`; otherwise None.
+        domain: Of a curve with onsets or growing waves, `habitat` or `endless`; otherwise None.
     """
 
     kind: str
