@@ -71,8 +71,8 @@ def report(
 <section id="found" class="notice"><h2>What came out</h2>{to_html(found)}</section>
 <section id="trust" class="notice {tone}"><h2>How far to trust it</h2>{to_html(trust)}</section>
 </div>"""
-    body = [opening, *sections, model_section(scenario, varied)]
-    return page(title, scenario.description, body, script)
+    body = [opening, *sections, _model_section(scenario, varied)]
+    return _page(title, scenario.description, body, script)
 
 
 def section(heading: str, *parts: str) -> str:
@@ -86,7 +86,7 @@ def picture(png: bytes, caption: str) -> str:
     return f'<figure>{image}<figcaption aria-hidden="true">{words}</figcaption></figure>'
 
 
-def page(title: str, description: str, sections: Iterable[str], script: str = "") -> str:
+def _page(title: str, description: str, sections: Iterable[str], script: str = "") -> str:
     """The policy lets the page load nothing and run no script but its own."""
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "
@@ -104,11 +104,6 @@ def page(title: str, description: str, sections: Iterable[str], script: str = ""
     )
 
 
-def notice(text: str, agrees: bool | None) -> str:
-    tone = {True: " good", False: " bad", None: ""}[agrees]
-    return f'<div class="notice{tone}">{to_html([text])}</div>'
-
-
-def model_section(scenario: Scenario, varied: Mapping[str, str] | None = None) -> str:
+def _model_section(scenario: Scenario, varied: Mapping[str, str] | None = None) -> str:
     typeset = f'<div class="equations">{equations(scenario)}</div>'
     return section("Equations and parameters", typeset, parameter_table(scenario, varied))

@@ -27,7 +27,7 @@ def test_the_failing_condition_is_named(theory):
     ("changes", "words"),
     [
         ({"l": 0.4}, "too small to hold an unstable mode. Its sides are shorter"),
-        ({"l": 0.8, "s": 1.67}, "too small to hold an unstable mode. Its modes miss"),
+        ({"l": 0.8, "s": 1.67}, "too small to hold an unstable mode. No growing wave fits"),
         ({"domain.mask": "x + y < 1"}, "too small to hold an unstable mode. Its first mode"),
         ({"domain.mask": "x < 0"}, "does not apply: the mask holds no habitat"),
         ({"species.v.boundary.top": {"value": 1}}, "does not apply: the top side"),
@@ -40,6 +40,11 @@ def test_limits_are_stated(theory, changes, words):
     result = theory("allee", **changes)
     assert words in repr(result)
     assert not any(entry["unstable_modes"] for entry in result.to_dict()["equilibria"][1:2])
+
+
+def test_the_conclusion_comes_first(cli):
+    first = cli("analyze", "allee").out.partition("\n")[0]
+    assert "3 equilibria, of which 1 is stable" in first and "wavelength is 4.358" in first
 
 
 def test_a_scenario_without_a_linear_theory_is_no_error(cli):

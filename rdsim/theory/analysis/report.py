@@ -29,11 +29,35 @@ _VERDICTS = {
     "turing-hopf": "Turing-Hopf instability: uniform oscillations and stationary waves both grow.",
     "uniform": "A uniform disturbance grows, with or without diffusion.",
 }
+_OUTLOOKS = {
+    "none": "small disturbances form no pattern",
+    "turing": "a stationary pattern can form",
+    "wave": "travelling or standing waves can form",
+    "hopf": "oscillations grow",
+    "turing-hopf": "both oscillations and a stationary pattern can grow",
+    "uniform": "even a uniform disturbance grows",
+}
 # Where more than diffusion may be the cause.
 _GENERAL_VERDICTS = _VERDICTS | {
     "turing": "Turing instability: no uniform disturbance grows, but stationary waves do.",
     "wave": "Wave instability: no uniform disturbance grows, but oscillating waves do.",
 }
+
+
+def conclusion(equilibria: Sequence["Equilibrium"], reference: "Equilibrium | None") -> str:
+    """Return the sentences that open the report: what is stable, and whether a pattern forms."""
+    count, stable = len(equilibria), sum(e.stable for e in equilibria)
+    text = (
+        f"rdsim found {count} equilibri{'um' if count == 1 else 'a'}, of which {stable or 'none'} "
+        f"{'are' if stable > 1 else 'is'} stable without movement."
+    )
+    if reference is None or reference.instability is None:
+        return text
+    text += f" At {written(reference.state)}, {_OUTLOOKS[reference.instability]}"
+    if reference.bands and reference.k2_max and reference.k2_max < math.inf:
+        text += f"; the fastest-growing wavelength is {math.tau / math.sqrt(reference.k2_max):.4g}"
+        text += ", but no growing wave fits this habitat" * (reference.unstable_modes == 0)
+    return f"{text}."
 
 
 def invasion_blocks(invasions: Sequence[Invasion]) -> Iterator[Block]:
@@ -46,7 +70,7 @@ def invasion_blocks(invasions: Sequence[Invasion]) -> Iterator[Block]:
         ]
         for invasion in invasions
     ]
-    yield Table(("resident", "rare invader", "growth rate", "linear speed"), rows)
+    yield Table(("resident", "rare invader", "growth rate", "spreading speed"), rows)
     yield from dict.fromkeys(f"{i.invader}: {i.note}" for i in invasions if i.note)
     for name in dict.fromkeys(i.invader for i in invasions if (i.upstream_speed or 0) < 0):
         yield f"{name}: it cannot spread upstream, so the current washes a release away."
@@ -103,8 +127,9 @@ def conservation_sentences(states: "States") -> Iterator[str]:
         states.kinetics.invariants
     ):
         yield (
-            "Without the delay the kinetics would conserve a total. With it, part of that is on "
-            "its way at any time, so the start does not tell which state of a continuum is reached."
+            "Without the delay the kinetics would conserve a total. With it, part of that total "
+            "is in transit at any time, so the start does not tell which state of a continuum is "
+            "reached."
         )
 
 
@@ -114,7 +139,7 @@ def allee_sentences(effects: Mapping[str, "AlleeEffect"]) -> Iterator[str]:
         yield "Allee effect: absent."
     for name, effect in present.items():
         if effect.kind == "weak":
-            detail = "it grows at low density, but more slowly per head than at a higher one"
+            detail = "it grows at low density, but more slowly per capita than at a higher one"
         elif effect.threshold is None:
             detail = "it declines at every density"
         else:
@@ -133,12 +158,12 @@ def details(scenario: Scenario, e: "Equilibrium", modes: HabitatModes | None) ->
             "totals decay; one that changes a total stays."
         )
     elif e.stability == "neutral" and all(s.source == number(0) for s in scenario.species):
-        yield "Nothing is made or lost, so a uniform disturbance neither grows nor decays."
+        yield "Nothing is created or lost, so a uniform disturbance neither grows nor decays."
     elif e.stability == "neutral":
         yield "An eigenvalue has zero real part, so the linearisation does not decide stability."
     if e.instability is None:
         if e.eigenvalues.size and not scenario.kind.why_no_dispersion:
-            yield "A term in space has no derivative here, so there is no dispersion relation."
+            yield "A movement term has no derivative here, so there is no dispersion relation."
         return
     marginal = e.stability in ("neutral", "stable at fixed totals")
     verdicts = _GENERAL_VERDICTS if scenario.kind.why_not_reaction_diffusion else _VERDICTS
@@ -156,6 +181,10 @@ def details(scenario: Scenario, e: "Equilibrium", modes: HabitatModes | None) ->
             for letter, c in zip("abcd", e.turing_conditions, strict=True)
         ]
         yield Table(("Turing condition", "value", ""), rows)
+        yield (
+            "J is the Jacobian of the reactions, D the matrix of diffusivities, and Θ the factor "
+            "of k² in det(J − k² D). The wavenumber k is 2π divided by the wavelength."
+        )
     if rows_of_waves := list(_waves(e, modes)):
         yield Table(("quantity", "value"), rows_of_waves)
     yield from _domain_remarks(scenario, e, modes)
@@ -167,14 +196,14 @@ def details(scenario: Scenario, e: "Equilibrium", modes: HabitatModes | None) ->
 
 def _waves(e: "Equilibrium", modes: HabitatModes | None) -> Iterator[tuple[str, str]]:
     if e.band:
-        yield "band k1², k2²", "{:.7g}, {:.7g}".format(*e.band)
+        yield "unstable band k1², k2²", "{:.7g}, {:.7g}".format(*e.band)
     others = [band for band in e.bands if band != e.band and band[1] > 0]
     for band in others[:_MOST_BANDS]:
         yield "waves grow for k²", "from {:.7g} to {:.7g}".format(*band)
     if len(others) > _MOST_BANDS:
         yield "further bands", f"{len(others) - _MOST_BANDS}, up to {others[-1][1]:.7g}"
     if e.bands and e.k2_max is not None:
-        yield "fastest k²", f"{e.k2_max:.7g}"
+        yield "fastest-growing k²", f"{e.k2_max:.7g}"
         yield "its growth rate", f"{e.growth_max:.7g}"
         if 0 < e.k2_max < math.inf:
             yield "its wavelength", f"{2 * math.pi / math.sqrt(e.k2_max):.7g}"
@@ -230,16 +259,14 @@ def _domain_remarks(
         return
     elif scenario.domain.mask is not None:
         first = min(modes.modes.around(0.0), default=math.inf)
-        place = "beyond the band" if first > e.band[1] else "and the later ones miss the band too"
+        place = "beyond the band" if first > e.band[1] else ("and the later ones miss the band too")
         yield (
             "The habitat is too small to hold an unstable mode. Its first mode has "
             f"k² = {first:.4g}, {place}."
         )
     else:
         short = max(scenario.domain.size) < (e.critical_size or 0)
-        cause = (
-            "Its sides are shorter than the critical size" if short else "Its modes miss the band"
-        )
+        cause = "Its sides are shorter than the critical size" if short else "No growing wave fits"
         fit = math.tau / math.sqrt(sum(e.band) / 2)
         yield (
             f"The domain is too small to hold an unstable mode. {cause}; "

@@ -31,8 +31,8 @@ def left_out(scenario: Scenario) -> Iterator[str]:
     """Yield what no deterministic theory of the equations holds."""
     if noisy := [species.name for species in scenario.species if species.noise]:
         yield (
-            f"The noise of {' and '.join(noisy)} is left out of the states and their growth rates: "
-            "these are of the equations without it."
+            f"The noise of {' and '.join(noisy)} is left out of the states and their growth "
+            "rates: these apply to the equations without it."
         )
     if scenario.kind.has_events:
         yield (
@@ -232,6 +232,8 @@ class Theory(Presentable):
         return None if self.scenario.kind.why_no_equilibria else States(self.scenario)
 
     def _blocks(self) -> Iterable[Block]:
+        if self._states and self.equilibria:
+            yield report.conclusion(self.equilibria, self.reference) + "\n"
         yield repr(self.scenario)
         if self._states:
             yield from self._about_equilibria(self._states)
