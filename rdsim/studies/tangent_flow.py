@@ -94,6 +94,7 @@ class TangentFlow:
     def advance(self, duration: float) -> None:
         self._guarded(lambda: list(self.stepper.advance(self.time, duration)))
         self.time += duration
+        self.stepper.cost += _RETURN_COST / 2
 
     def seed(self, shape: Callable[[float], Array]) -> None:
         """Set the vectors and their past. ``shape`` gives them by the time before the present,
@@ -139,7 +140,7 @@ class TangentFlow:
             new = vectors[:, first : first + old.shape[1]]
             values[rows], first = new.reshape(*rows.shape, *values.shape[1:]), first + old.shape[1]
         self._store(state, knots)
-        self.stepper.cost += _RETURN_COST + _COST_PER_PRODUCT * basis.size * len(lengths)
+        self.stepper.cost += _RETURN_COST / 2 + _COST_PER_PRODUCT * basis.size * len(lengths)
         with np.errstate(divide="ignore"):
             return np.asarray(np.log(np.abs(lengths)))
 

@@ -193,9 +193,9 @@ def compare(theory: Theory, simulated: Scenario) -> Verification:
     if own and band and not wanted:
         notes.append("No mode of this grid lies in the band. Check domain.cells.")
     modes = [
-        _mode(vector, *rates, is_signed=not waves.is_real and vector.any())
+        _mode(vector, a, b, c, is_signed=not waves.is_real and vector.any())
         for line, *columns in zip(lines, exact, expected, measured, strict=True)
-        for vector, *rates in zip(line.vectors, *columns, strict=True)
+        for vector, a, b, c in zip(line.vectors, *columns, strict=True)
     ]
     # A band of the uniform mode alone has no edge to measure.
     edges_agree = not band or not band[1] or _edges_agree(found, wanted)
@@ -272,8 +272,8 @@ def _lines(
         most = (max(line.grid.cells) - 1) // 2 if line.grid else math.ceil(limit**0.5 / length) + 3
         k2 = _k2(np.outer(np.arange(most + 1), line.step), stencil)
         targets = [limit * np.linspace(0, 1, _MODES_IN_LINE) ** 2]
-        targets += [np.linspace(*edges, 5)] if len(edges) == 2 else []
-        picks = [[1], *(np.searchsorted(k2, target) for target in targets)]
+        targets += [np.linspace(edges[0], edges[1], 5)] if len(edges) == 2 else []
+        picks: list[Any] = [[1], *(np.searchsorted(k2, target) for target in targets)]
         picks += [np.searchsorted(k2, edge) + np.arange(-2, 2) for edge in edges]
         multiples = np.unique(np.concatenate(picks).clip(0, most))
         lines.append(dataclasses.replace(line, multiples=multiples))

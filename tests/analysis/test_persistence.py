@@ -170,6 +170,19 @@ def test_residents_that_follow_the_seasons():
 
 
 @slow
+@pytest.mark.parametrize("season", ["", "*(1 + 0.1*cos(2*pi*t))"])
+def test_residents_that_are_renewed_far_more_slowly_than_the_invader_grows(season):
+    """Measles, in years: the susceptible start at 6%, and take centuries to be all there is."""
+    species = {
+        "S": {"reaction": "m - m*S - b*S*I", "diffusion": 1, "initial": 0.06},
+        "I": {"reaction": "b*S*I - (g + m)*I", "diffusion": 1, "initial": 1e-4},
+    }
+    parameters = {"m": 0.02, "g": 73, "b": f"(1250 + 0*x){season}"}
+    source = {"species": species, "parameters": parameters, "domain": {"size": [10]}}
+    check(entry(source, "I"), 1250 - 73.02, 1250 / 73.02, 0.01)
+
+
+@slow
 def test_residents_that_cycle_by_themselves():
     source = mixed(
         u=("u*(1 - u/4) - u*v/(1 + u)", 1), v=("v*(2*u/(1 + u) - 1) - v*w", 1), w=("w*(v - 1)", 0.1)

@@ -87,7 +87,8 @@ def grows_fastest_when_rare(scenario: Scenario, rare: Collection[int]) -> bool:
 
 
 def _differs(one: Tree, other: Tree, scenario: Scenario) -> bool:
-    return not np.allclose(*_as_unknowns(scenario, one, other), rtol=_ROUND_OFF, atol=0)
+    first, second = _as_unknowns(scenario, one, other)
+    return not np.allclose(first, second, rtol=_ROUND_OFF, atol=0)
 
 
 def _as_unknowns(scenario: Scenario, *trees: Tree) -> list[Any]:

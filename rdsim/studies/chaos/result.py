@@ -38,7 +38,8 @@ _TOLERANCE_OF_KINETICS = 1.0
 _AIM = 5.0  # an exponent's relative error, over solver.accuracy
 _NEGLIGIBLE = 0.02  # e-foldings in the whole time: the error that suffices for a zero exponent
 _LEAST_STEPS = 2000  # before an estimate is believed
-_MOST_COST = 5 * COST_PER_SECOND  # after which the time is not doubled again
+_MOST_COST = 4 * COST_PER_SECOND  # after which the time is not doubled again
+_UNCOUNTED = 3.0  # times the counted cost, for steps that return to Python or renew their modes
 _MOST_DOUBLINGS = 24
 _SPECTRAL_ORDER = 4  # that is assumed in comparing two of its grids
 _POINTS = 64  # that are sought for each value of an orbit diagram
@@ -270,7 +271,7 @@ def _exponents(
     with Orbit(problem, choice, count) as orbit:
         found, is_settled = orbit.begin(duration or _first_duration(problem)), False
         for _ in range(0 if duration else _MOST_DOUBLINGS):
-            if is_settled or orbit.cost > _MOST_COST:
+            if is_settled or _is_spent(orbit):
                 break
             earlier, found = found, orbit.double()
             sizes = np.maximum(abs(found.exponents), abs(found.exponents[0]))
@@ -311,6 +312,11 @@ def _exponents(
         for gap in np.nan_to_num(gaps).clip(min=0)
     ]
     return found._replace(errors=np.hypot(found.errors, grid_errors)), time, notes
+
+
+def _is_spent(orbit: Orbit) -> bool:
+    is_simple = orbit.equation.grid.count == 1 and not orbit.equation.lags
+    return orbit.cost * (1 if is_simple else _UNCOUNTED) > _MOST_COST
 
 
 def _first_duration(problem: Problem) -> float:
@@ -377,7 +383,7 @@ def _attractor(
                 and not scenario.kind.is_forced
             ):
                 return found, last[-1:]
-            if len(points) >= _POINTS or not left or orbit.cost > _MOST_COST:
+            if len(points) >= _POINTS or not left or _is_spent(orbit):
                 break
             found = orbit.double()
     return found, points[-_MOST_POINTS:] if len(points) else last[-1:]

@@ -38,6 +38,12 @@ Array = NDArray[np.float64]
 _FIRST_WINDOW = 8.0  # e-foldings at the rare population's typical rate
 _SAMPLES = 16  # of its growth in a window
 _MOST_DOUBLINGS = 14
+_MOST_WINDOWS = 40  # in which the residents may settle
+_NO_CHANGE = 1e-11  # relative, which is round-off
+_TURNS = 2.5  # a window's ups and downs over its range, from which on the residents oscillate
+_LASTING = (
+    0.9  # of the range of earlier windows, which an oscillation must keep to count as lasting
+)
 _MOST_COST = COST_PER_SECOND  # of one mean rate; its error then says how far it got
 _AT_REST = 30.0  # times the tolerance: the residents' change in a window that doubles the time
 _LUCK = 30.0  # the factor by which a mean rate's change may fall from one window to the next
@@ -59,6 +65,7 @@ class Invader:
             if the rate is a mean along their course.
         state: The residents, and the rare population's latest shape.
         resident_means: Each species' mean over the habitat and the time.
+        forgets_start: Whether neither a conserved total nor a single event shapes the residents.
         error: That which the steps in time leave in the latest rate.
     """
 
@@ -78,6 +85,7 @@ class Invader:
             sampler.volumes if self.equation.weights is None else self.equation.weights
         )
         self._season = common_period(self.equation.scenario)
+        self._delay = max((lag.tau for lag in self.equation.lags), default=0.0)
         self.period: float | None = None
         self.state = np.zeros((len(given.species) + 2, *sampler.shape))
         self.resident_means, self.error = np.zeros(len(given.species)), 0.0
@@ -111,36 +119,49 @@ class Invader:
             source, rate = (rewrite_within(plus(f, more), past) for f in (own.source, own.rate))
             species[i] = dataclasses.replace(own, source=source, rate=rate)
         constants = (Species(name, ZERO, {}, ONE, True, {}) for name in ("the rate", "the factor"))
-        return dataclasses.replace(linear, species=(*species, *constants))
+        # What happens once to the rare population changes no rate in the long run.
+        events = tuple(
+            e
+            if e.every
+            else dataclasses.replace(
+                e, changes={i: f for i, f in e.changes.items() if i not in self.rare}
+            )
+            for e in linear.events
+        )
+        return dataclasses.replace(linear, species=(*species, *constants), events=events)
 
-    def settle(self, start: Array, time: float = 0.0, reach: Array | None = None) -> float:
+    def settle(
+        self, start: Array, time: float = 0.0, reach: NDArray[np.bool_] | None = None
+    ) -> float:
         """Find the residents' course from a state of all species, and return the growth rate.
 
         What the rare species hold of a conserved total goes back to the most abundant resident
         that shares it. The population is seeded in the cells within its ``reach``.
         """
-        self._cells = (self.weights > 0) & (True if reach is None else reach > 0)
-        state, residents = np.nan_to_num(start), self._residents
-        self.state[residents], self.state[-1], self.state[self.rare] = (
-            state[residents],
-            1,
-            self._cells,
-        )
-        for law in invariants(self._problem.scenario, closed=True) if residents else ():
-            heir = max(
-                residents, key=lambda i: abs(law[i]) * state[i].sum() + 1e-300 * bool(law[i])
+        self._cells = (self.weights > 0) & (True if reach is None else reach)
+        state, residents, lost = np.nan_to_num(start), self._residents, [*self.rare, *self._gone]
+        self.state[self.rare] = self._cells
+        for i in residents:  # a state from a run or from another grid may have ripples
+            self.state[i] = state[i].clip(
+                min=None if self._problem.scenario.species[i].signed else 0, max=np.inf
             )
-            lost = [*self.rare, *self._gone]
-            self.state[heir] += (
-                np.tensordot(law[lost], state[lost], 1) / law[heir] if law[heir] else 0
-            )
-        self._time = time
-        self.pace = self._typical_rate()
+        self.state[-1] = 1
+        laws = invariants(self._problem.scenario, closed=True) if residents else []
+        for law in laws:
+            if heirs := [i for i in residents if law[i]]:
+                heir = max(heirs, key=lambda i: abs(law[i]) * state[i].sum())
+                self.state[heir] += np.tensordot(law[lost], state[lost], 1) / law[heir]
         single = [e.at for e in self._problem.scenario.events if e.at is not None]
-        self._last_event = max(single, default=0.0)
-        if residents or not self._can_repeat or self._last_event > time:
-            return self._mean_rate(1.0, until_repeating=True)
-        self.period = self._season
+        self.forgets_start = not (len(laws) or single)
+        self._time, self.pace = time, self._typical_rate(time)
+        try:
+            is_repeating = not residents or self._relax(max(single, default=0.0))
+        except InputError:
+            raise
+        except RdsimError as error:
+            raise NotCovered(f"without it, {str(error).rstrip('.')}") from None
+        self.period = self._season if is_repeating and self._can_repeat else None
+        self.pace = self._typical_rate(self._time)
         return self.growth(1.0)
 
     def growth(self, factor: float) -> float:
@@ -151,7 +172,7 @@ class Invader:
         self.state[-2:] = 0
         self.state[-1] = factor
         if self.period is None:
-            return self._mean_rate(factor, until_repeating=False)
+            return self._mean_rate(is_first=factor == 1)
         if self.period:
             return self._floquet_exponent()
         undelayed = self._eigenvalue(0.0)
@@ -160,7 +181,7 @@ class Invader:
         from scipy.optimize import brentq
 
         # Delayed gains bring the rate nearer to zero. Delayed losses may make it oscillate.
-        farthest = max(undelayed, -_MOST_FADING / max(lag.tau for lag in self.equation.lags))
+        farthest = max(undelayed, -_MOST_FADING / self._delay)
         if (self._eigenvalue(farthest) - farthest) * undelayed > self.error * abs(undelayed):
             raise NotCovered("its losses are delayed, so that it need not stay positive")
         return float(
@@ -227,7 +248,7 @@ class Invader:
             return self.weights.size <= eigen.MOST_CELLS[self.weights.ndim]
         return math.isfinite(self._season) and not is_awkward
 
-    def _typical_rate(self) -> float:
+    def _typical_rate(self, start: float) -> float:
         """Return the mean size of the new cases and of the net rate, for each head."""
         scenario, sampler, inside = self._problem.scenario, self.equation.sampler, self._cells
         remaining = with_absent(scenario, self._gone).species
@@ -238,14 +259,14 @@ class Invader:
         rates = [
             np.abs(sampler.sample(when_uniform(tree, ONE), given | {("time",): time}))[inside]
             for tree in trees
-            for time in self._time + season * np.arange(7) / 7
+            for time in start + season * np.arange(7) / 7
         ]
         finite = np.extract(np.isfinite(rates), rates)
         return float(finite.mean() if finite.any() else 1 / season)
 
     @functools.cached_property
     def _flow(self) -> TangentFlow:
-        scale = min(1 / self.pace, (self._season or math.inf) / _STEPS_PER_SEASON)
+        scale = self._season / _STEPS_PER_SEASON if 0 < self._season < math.inf else 1 / self.pace
         return TangentFlow(self._problem, self._choice, self.equation, [self.rare], scale)
 
     @functools.cached_property
@@ -307,94 +328,109 @@ class Invader:
             raise NotCovered("its rates have no derivative while it is rare") from None
         return logarithm / span
 
-    def _mean_rate(self, factor: float, until_repeating: bool) -> float:
-        try:
-            return self._along_course(factor, until_repeating)
-        except InputError:
-            raise
-        except RdsimError as error:
-            raise NotCovered(f"without it, {str(error).rstrip('.')}") from None
-
-    def _along_course(self, factor: float, until_repeating: bool) -> float:
-        flow, residents = self._flow, self._residents
-        delay = max((lag.tau for lag in self.equation.lags), default=0.0)
-        step = max(_FIRST_WINDOW / self.pace, 2 * delay) / _SAMPLES
+    def _first_stride(self) -> tuple[float, float]:
+        """Return a time between two samples, and the unit of which it is a multiple."""
+        step = max(_FIRST_WINDOW / self.pace, 2 * self._delay) / _SAMPLES
         unit = self._season if 0 < self._season < math.inf else step
-        shape, state = self._fields(self._positive())[self.rare], self.state.copy()
+        return unit * max(1, step // unit), unit
+
+    def _relax(self, last_event: float) -> bool:
+        """Step the residents alone, and return whether they come to rest or follow the seasons."""
+        flow, residents, (stride, unit) = self._flow, self._residents, self._first_stride()
+        state, allowed = self.state.copy(), _AT_REST * self._tolerance
         state[self.rare] = 0
         flow.start(state, self._time)
-        flow.advance(unit * (1 + max(self._last_event - self._time, delay) // unit))
+        flow.advance(unit * (1 + max(last_event - self._time, 0) // unit))
+        peaks, changes, swings = self._sizes(state), [math.inf], [math.inf] * 2
+
+        def change_since(other: Array) -> float:
+            """A resident that has all but died out may go on falling."""
+            sizes = np.maximum(self._sizes(flow.state), self._sizes(other))
+            alive = [i for i in residents if sizes[i] > allowed * peaks[i]]
+            return float((self._sizes(flow.state - other)[alive] / sizes[alive]).max(initial=0))
+
+        is_repeating = False
+        while (
+            math.isfinite(self._season) and flow.cost < _MOST_COST and len(changes) < _MOST_WINDOWS
+        ):
+            before, course = flow.state, self._course(stride)
+            peaks, stride = np.maximum(peaks, course.max(axis=0)), 2 * stride
+            changes.append(change_since(before))
+            # A slow drift doubles with the window, however small it is.
+            if max(changes[-2:]) <= allowed and changes[-1] <= max(changes[-2], _NO_CHANGE):
+                before = flow.state
+                flow.advance(unit)
+                is_repeating = change_since(before) <= allowed
+                break
+            shares = course[:, residents] / np.maximum(peaks[residents], np.finfo(float).tiny)
+            swing = np.ptp(shares, axis=0).sum()
+            turns = np.abs(np.diff(shares, axis=0)).sum() > _TURNS * swing > _TURNS * allowed
+            swings.append(swing if turns else math.inf)
+            if _LASTING * max(swings[-3:]) < swings[-1] < math.inf:
+                break
+        means = self._course(unit / _SAMPLES).mean(axis=0)
+        self.resident_means[residents] = means[residents]
+        self.state[residents], self._time = flow.state[residents], flow.time
+        return is_repeating
+
+    def _course(self, stride: float) -> Array:
+        """Advance by so many strides, and return the sizes after each."""
+        sizes = []
+        for _ in range(_SAMPLES):
+            self._flow.advance(stride)
+            sizes.append(self._sizes(self._flow.state))
+        return np.array(sizes)
+
+    def _mean_rate(self, is_first: bool) -> float:
+        """Average the rate over windows of doubling length. The first call moves the residents."""
+        flow, residents, (stride, unit) = self._flow, self._residents, self._first_stride()
+        shape, state = self._fields(self._positive())[self.rare], self.state.copy()
+        state[self.rare] = 0
+        flow.start(state, self._time or unit)
+        flow.advance(unit * (1 + self._delay // unit))
         flow.seed(lambda _: shape[None])
         flow.orthonormalise()
-        stride, count = unit * max(1, step // unit), _SAMPLES if step >= unit else 2
-        rates, levels, spent = [math.inf], [np.inf], flow.stepper.cost
-        mean_shape = np.zeros_like(shape)
-        peaks = self._sizes(state)
+        count = int(np.clip(_FIRST_WINDOW / (self.pace * stride), 2, _SAMPLES))
+        rates, levels, spent = [math.inf], [np.full(len(state), np.inf)], flow.cost
+        mean_shape, peaks = np.zeros_like(shape), self._sizes(state)
         for _ in range(_MOST_DOUBLINGS):
-            before, times = flow.state, flow.time + stride * np.arange(count + 1)
-            logs, means = [0.0], [self._sizes(before)]
+            times = flow.time + stride * np.arange(count + 1)
+            logs, means = [0.0], [self._sizes(flow.state)]
             earlier_shape, mean_shape = mean_shape, np.zeros_like(shape)
             for _ in range(count):
                 logs.append(logs[-1] + flow.stretch(stride)[0])
                 state = flow.state
                 means.append(self._sizes(state))
                 mean_shape += state[self.rare] / (count * means[-1][self.rare].sum())
-            self.state, peaks = flow.state, np.max([peaks, *means], axis=0)
             # A vector's own length depends on how many past states happen to be kept.
             totals = logs + np.log(np.array(means)[:, self.rare].sum(axis=1))
             rates.append(windowed_mean(times, np.diff(totals) / stride))
             levels.append(windowed_mean(times, np.array(means[1:])))
-            if until_repeating:
-                self._time, self.resident_means = flow.time, levels[-1][:-2].copy()
-                self.resident_means[self.rare] = 0
-            if until_repeating and self._can_repeat and self._is_repeating(before, peaks, unit):
-                self.period = self._season
-                self.resident_means[residents] = self._means_over_period()[residents]
-                return self.growth(factor)
-            drift = abs(levels[-1] - levels[-2]) - _SAME_LEVEL * levels[-1]
-            is_level = ((drift <= 0) | (levels[-1] <= self._tolerance * peaks))[residents].all()
+            peaks, drift = np.max([peaks, *means], axis=0), abs(levels[-1] - levels[-2])
+            is_level = (drift <= _SAME_LEVEL * levels[-1]) | (levels[-1] <= self._tolerance * peaks)
             # While a current flushes a long reach, the rate stays but the shape does not.
-            is_level &= self._sizes(mean_shape - earlier_shape).sum() <= _SAME_LEVEL
+            is_shaped = self._sizes(mean_shape - earlier_shape).sum() <= _SAME_LEVEL
             least = self._tolerance * self.pace
             # One small change may be luck, unless the one before was small too.
             changes = np.abs(np.diff(rates[-3:])) / [_LUCK, 1][-len(rates) + 1 :]
             self.error = least + float(changes.max())
-            is_spent = flow.stepper.cost - spent > _MOST_COST
-            if (is_level and self.error <= _AT_REST * least) or (is_spent and len(rates) > 3):
+            is_known = is_shaped and is_level[residents].all() and self.error <= _AT_REST * least
+            if is_known or (flow.cost - spent > _MOST_COST and len(rates) > 3):
                 break
             stride, count = (stride, 2 * count) if count < 16 * _SAMPLES else (2 * stride, count)
-        if not self.error <= _UNSETTLED * self.pace:
+        if not (
+            self.error <= _UNSETTLED * self.pace and (drift <= _UNSETTLED * peaks)[residents].all()
+        ):
             raise NotCovered("its mean growth rate does not settle")
+        self.state[self.rare] = state[self.rare]
+        if is_first:
+            self.state, self._time = state, flow.time
+            # With seasons, the samples have all fallen on one day of the year.
+            phases = self._course(unit / _SAMPLES) if unit == self._season else [levels[-1]]
+            self.resident_means[residents] = np.mean(phases, axis=0)[residents]
         return float(rates[-1])
 
     def _sizes(self, state: Array) -> Array:
         """Return each species' mean size over the habitat."""
-        return np.asarray(
-            np.abs(state).reshape(len(state), -1) @ self.weights.ravel() / self.weights.sum()
-        )
-
-    def _is_repeating(self, before: Array, peaks: Array, period: float) -> bool:
-        """Return whether the residents are as they were a window ago, and as they will be in one
-        period. One that has all but died out may go on falling.
-        """
-        sizes, allowed = self._sizes(self.state), _AT_REST * self._tolerance
-
-        def is_like(other: Array) -> bool:
-            has_died = np.maximum(sizes, self._sizes(other)) <= allowed * peaks
-            return bool(
-                ((self._sizes(other - self.state) <= allowed * sizes) | has_died)[
-                    self._residents
-                ].all()
-            )
-
-        if not is_like(before):
-            return False
-        self._flow.stretch(period)
-        return is_like(self._flow.state)
-
-    def _means_over_period(self) -> Array:
-        means = [self._sizes(self.state)]
-        for _ in range(_SAMPLES - 1 if self.period else 0):
-            self._flow.stretch((self.period or 0.0) / _SAMPLES)
-            means.append(self._sizes(self._flow.state))
-        return np.asarray(np.mean(means, axis=0))
+        totals = np.abs(state).reshape(len(state), -1) @ self.weights.ravel()
+        return np.asarray(totals / self.weights.sum())

@@ -118,6 +118,9 @@ def persistence(theory: Theory) -> tuple[list[Persistence], list[str]]:
     if not (kind.why_no_dispersion or common_period(scenario)):
         entries, on_grid, reasons = _among_uniform_states(theory)
     groups = {name: life_stages(scenario, names.index(name)) for name in names} if on_grid else {}
+    reasons = {
+        n: why if groups[n] else "a side or its equation lets it in" for n, why in reasons.items()
+    }
     for members in dict.fromkeys(frozenset(groups[n] or ()) for n in names if n in on_grid):
         # Those that multiply only together, without any species that they merely produce.
         rare = [i for i in sorted(members) if frozenset(groups[names[i]] or ()) == members]
@@ -138,13 +141,14 @@ def persistence(theory: Theory) -> tuple[list[Persistence], list[str]]:
 
 
 def _is_same(one: Persistence, other: Persistence) -> bool:
-    is_near = np.allclose(*([*e.resident.values()] for e in (one, other)), rtol=1e-4, atol=1e-6)
+    first, second = (list(entry.resident.values()) for entry in (one, other))
+    is_near = np.allclose(first, second, rtol=1e-4, atol=1e-6)
     return one.invader == other.invader and is_near and one.period == other.period
 
 
 def _is_population(scenario: Scenario, rare: list[int], absent: list[int]) -> bool:
     """Zero is just one value of signed species that interact, and a mere product cannot invade."""
-    remaining = with_absent(scenario, absent)
+    remaining = with_absent(scenario, doomed(scenario, rare + absent) - set(rare))
     has_events = any(i in event.changes for event in scenario.events for i in rare)
     is_inert = all(remaining.species[i].source == ZERO for i in rare) and not has_events
     is_signed = len(scenario.species) > 1 and any(scenario.species[i].signed for i in rare)
@@ -174,7 +178,9 @@ def _among_uniform_states(theory: Theory) -> tuple[list[Persistence], set[str], 
                 cycling.add(name)
             growth = box.growth() if box else invasion.growth
             number_: float | None
-            rare, number_ = _uniform_number(scenario, state, index, box and box.growth_with)
+            rare, number_ = _uniform_number(
+                scenario, state, index, box.growth_with if box else None
+            )
             if not (number_ - 1) * np.sign(growth) > -_UNLIKE:
                 number_ = None  # the fastest disturbance is a wave, or it oscillates
             if growth > 0 or invasion.growth > 0 or number_:
@@ -237,6 +243,7 @@ def _fields_at(
 def _on_grids(scenario: Scenario, rare: list[int], absent: list[int]) -> list[Persistence]:
     """Halve the cells until the rate and R0, extrapolated to cells of no size, stop changing."""
     from rdsim.simulation.problem import Problem
+    from rdsim.simulation.transfer import carried
     from rdsim.studies.persistence.invader import Invader
 
     if math.isnan(common_period(scenario)):
@@ -252,11 +259,13 @@ def _on_grids(scenario: Scenario, rare: list[int], absent: list[int]) -> list[Pe
     effort = max(axes, 2) if scenario.kind.has_delay and common_period(scenario) else axes
     found: Refinement[Array] = Refinement(lambda fine, coarse: 0.0)
     limits = errors = np.full(2, np.inf)  # of the growth rate and of R0
-    number_ = math.nan
+    number_, coarser = math.nan, None
     for choice in _choices(problem, axes, _TOLERANCE[effort] * problem.accuracy):
         try:
             with Invader(problem, choice, rare, absent) as invader:
-                growth = invader.settle(problem.initial_state(choice))
+                growth = invader.settle(
+                    carried(problem, *coarser, choice) if coarser else problem.initial_state(choice)
+                )
                 if invader.error > errors[0]:  # the steps that it needs are too many
                     break
                 state, in_time, unseen = (
@@ -270,6 +279,8 @@ def _on_grids(scenario: Scenario, rare: list[int], absent: list[int]) -> list[Pe
             if math.prod(choice.cells) < MOST_CELLS[axes] / _FINER_TRIED:
                 continue
             raise
+        if invader.forgets_start:  # the residents need not settle from afar again
+            coarser = list(np.where(invader.weights > 0, state[: len(names)], np.nan)), choice
         values, effects = np.array([growth, number_]), np.array([1, slope])
         with np.errstate(invalid="ignore"):
             best = (
