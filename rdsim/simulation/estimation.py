@@ -53,6 +53,8 @@ _ORDER_FROM_JUMPS = 3.5  # where a jump enters by plain cell means
 _ORDER_FROM_EVENTS = 2.0  # the same at an event, after which the means' smoothing is not taken back
 _ORDER_FROM_SPLINES = 5.0  # where it enters by means that keep its centre and spread too
 _MOST_DAMKOHLER = 2.5  # rate times h²/D, up to which a jump shows that order
+_MIXED_ORDER = 5.0  # the most that a wide stencil shows where it has edges
+_BEYOND_EDGES = 3.0  # an observed order that shows that the edges do not yet set the error
 _FAINT = 0.01  # of the accuracy: a start's roughness that cannot matter
 _STEPS_ALLOWED = 8  # times the run's, before a trial counts as failed
 _SECONDS_TO_CHECK = 2.0  # that a finer run may take, which is made only to check
@@ -251,6 +253,8 @@ class Errors(_Comparison):
         super().__init__(trials, run, region)
         self.accuracy, self._choice = accuracy or self._problem.accuracy, run.choice
         self._starts_with_jumps = run.span.state is None and self._problem.starts_with_jumps
+        # The error then falls at a high order at first, and at order 2 once the edges set it.
+        self._is_mixed = self._problem.has_mixed_order(run.choice)
         first = grids.coarser(run.choice)
         self.below = [choice for choice in (first, first and grids.coarser(first)) if choice]
 
@@ -275,23 +279,25 @@ class Errors(_Comparison):
         if (
             len(self.below) < 2
             or self.gap == math.inf
-            or (self.gap <= self.accuracy and self._best_order > 4)
+            or (self.gap <= self.accuracy and self._best_order > 4 and not self._is_mixed)
         ):
             return self._two_grids
         return self._two_grids.add(max(self.below[1].cells), self._solution(self.below[1]))
 
     def forecast(self, choice: Choice) -> float:
         """Return the error in space of a finer grid, if the method shows the order expected."""
-        return (
-            self._two_grids.error_at(max(choice.cells), self.expected_order)
-            if self.below
-            else math.inf
-        )
+        if not self.below:
+            return math.inf
+        order, fineness = self.expected_order, max(choice.cells) / max(self._choice.cells)
+        trusted = self._problem.edge_order if self._is_mixed else order
+        return float(self._two_grids.error(trusted) / fineness**order)
 
     @functools.cached_property
     def _best_order(self) -> float:
         """The most that errors can be believed to show. At first they may beat the true one."""
         order = self._choice.order
+        if self._is_mixed and not self._problem.scenario.kind.has_jumps_at_events:
+            return _MIXED_ORDER
         if self._has_raw_jumps:
             is_late = order != 2 and self._problem.scenario.kind.has_jumps_at_events
             return _ORDER_FROM_EVENTS if is_late else _ORDER_FROM_JUMPS
@@ -312,6 +318,8 @@ class Errors(_Comparison):
         if choice.order == 2:
             return 2.0
         most = min(_SHOWN * (choice.order or math.inf), math.log(_MOST_GAIN, grids.ratio(choice)))
+        if self._is_mixed:
+            return min(most, self._best_order)
         if self._starts_with_jumps:
             return min(most, self._best_order if self._has_raw_jumps else _ORDER_FROM_SPLINES)
         return most
@@ -320,7 +328,9 @@ class Errors(_Comparison):
     def order(self) -> float:
         """That at which the error in space is taken to fall."""
         observed, ratio = self._three_grids.observed_order, self._three_grids.ratio
-        if self.gap <= self.accuracy * (1 if self._best_order > 4 else NEGLIGIBLE):
+        if self._is_mixed:  # the edges may set the error from this grid on
+            gain = ratio ** min(1 if observed is None else observed, self._problem.edge_order)
+        elif self.gap <= self.accuracy * (1 if self._best_order > 4 else NEGLIGIBLE):
             gain = _SAFE_GAIN
         elif self._is_first_to_show_map:
             gain = min(ratio**2, _SAFE_GAIN)
@@ -330,6 +340,12 @@ class Errors(_Comparison):
         elif (gain := ratio ** min(observed, self._best_order)) > _SAFE_GAIN:
             gain = min(_QUICKENING * gain, self._trusted_gain(gain))
         return math.log(max(gain, _LEAST_GAIN), ratio)
+
+    @property
+    def falling_order(self) -> float:
+        """That at which the estimate should fall on finer grids."""
+        is_interior = self._is_mixed and (self._three_grids.observed_order or 0) > _BEYOND_EDGES
+        return self.expected_order if is_interior else self.order
 
     @property
     def _is_first_to_show_map(self) -> bool:
@@ -385,9 +401,11 @@ class Errors(_Comparison):
     def checked_space(self) -> float:
         """Return ``space``; or, near the accuracy, what a finer run measures if it is cheap."""
         is_met = self.total <= self.accuracy
+        is_near = self.space > _NEAR * self.accuracy
+        # The errors of the interior and of the edges can cancel, which only a third grid shows.
+        is_unproven = self._is_mixed and self._three_grids.observed_order is None
         if is_met and not (
-            self.space > _NEAR * self.accuracy
-            and self._is_cheap(grids.finer(self._choice), _INSTANT)
+            is_unproven or (is_near and self._is_cheap(grids.finer(self._choice), _INSTANT))
         ):
             return self.space
         # Where a jump falls in its cell differs from grid to grid, so near ones can agree by luck.
@@ -395,10 +413,13 @@ class Errors(_Comparison):
         above = grids.finer(self._choice)
         check = next(filter(self._is_cheap, [grids.finer(above)] * is_erratic + [above]), None)
         gap = self.distance(self.run, self._solution(check)) if check else math.inf
-        if not gap < math.inf:
+        if not (check and gap < math.inf):
             return self.space
         gain = max(2.0, self.gap / gap if gap and self.gap < math.inf else _SAFE_GAIN)
         gain = gain if check == above else max(gain, _SAFE_GAIN)
+        if self._is_mixed:
+            fineness = max(check.cells) / max(self._choice.cells)
+            gain = min(gain, fineness**self._problem.edge_order)
         return math.hypot(gap * gain / (gain - 1), hidden_error(self.run))
 
     @functools.cached_property

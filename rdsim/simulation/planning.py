@@ -104,6 +104,8 @@ def plans(
         choice, reason = first_choice(
             problem, scales, _first_cells(problem, scales, measured), ranks
         )
+        if problem.has_mixed_order(choice):  # its dear cells are to be as nearly square as can be
+            choice = choice.but(cells=_first_cells(problem, scales, measured, choice.order))
         while (
             not problem.cells
             and not fits_in_memory(problem, choice)
@@ -137,16 +139,18 @@ def plans(
         yield Plan(trials, found, *texts, seconds, "float32" if is_single else None)
 
 
-def _first_cells(problem: Problem, scales: Scales, measured: bool) -> tuple[int, ...]:
+def _first_cells(
+    problem: Problem, scales: Scales, measured: bool, order: int | None = None
+) -> tuple[int, ...]:
     if problem.cells:
         scales.check_cells(problem.cells)
         return problem.cells
     if not measured:
-        ample = grids.holding(problem.domain, scales.ample_wavenumber, 2)
+        ample = grids.holding(problem.domain, scales.ample_wavenumber, 2, order)
         return problem.grid(ample).coarsened(_MOST_GUESSED[len(ample) - 1]).cells
     if problem.scenario.kind.starts_from_noise:
-        return grids.holding(problem.domain, scales.ample_wavenumber, 2)
-    return grids.holding(problem.domain, scales.least_wavenumber, 1)
+        return grids.holding(problem.domain, scales.ample_wavenumber, 2, order)
+    return grids.holding(problem.domain, scales.least_wavenumber, 1, order)
 
 
 def _with_tolerance(problem: Problem, choice: Choice) -> Choice:

@@ -24,10 +24,11 @@ from rdsim.model.scenario.loading import load
 from rdsim.model.scenario.model import Domain, Scenario, Time
 from rdsim.model.scenario.solver import DEFAULT_ACCURACY, SCHEMES
 from rdsim.theory.analysis.theory import Theory
-from rdsim_kernels.trees import Tree, leaves
+from rdsim_kernels.trees import Tree, leaves, subtrees
 
 _CELLS_FOR_MEANS = (4096, 128, 40)  # along each axis, by the number of dimensions
 _MOST_CELLS_FOR_MEANS = 2**20
+_KINKS = ("abs", "min", "max")
 _FEW_CELLS = 2**15
 _MOST_CELLS_KEPT = 2**20  # of a start
 
@@ -148,6 +149,26 @@ class Problem:
         if choice.order or not scenario.kind.has_transport:
             return False
         return any(can_steepen(scenario, i) for i in range(len(scenario.species)))
+
+    def has_mixed_order(self, choice: Choice) -> bool:
+        """Whether its stencil is wide in the interior, and narrow at the edges."""
+        return choice.order != 2 and bool(self.scenario.kind.why_mixed_order)
+
+    @functools.cached_property
+    def has_rough_ground(self) -> bool:
+        """Whether pixels, a staircase or a jump in a diffusivity may have errors of first order."""
+        scenario = self.scenario
+        trees = [scenario.expand(tree) for s in scenario.species for tree in s.diffusion.values()]
+        has_jumps = any(switches(tree, "coordinate") for tree in trees)
+        return has_jumps or bool(self.inputs.loaded) or scenario.solver.sampling == "centres"
+
+    @functools.cached_property
+    def edge_order(self) -> int:
+        """That which can be trusted at the edges. A shore's corners make the solution singular."""
+        mask = self.domain.mask and self.scenario.expand(self.domain.mask)
+        kinks = [node for node in subtrees(mask) if node[0] in _KINKS] if mask else []
+        has_corners = kinks or (mask and len(switches(mask, "coordinate")) > 1)
+        return 1 if self.has_rough_ground or (has_corners and len(self.domain.size) > 1) else 2
 
     def is_smooth(self, choice: Choice) -> bool:
         """Whether a choice's fields are smooth in the mirror of the walls, and so go by modes."""

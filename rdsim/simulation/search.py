@@ -33,7 +33,7 @@ from rdsim.simulation.estimation import (
 from rdsim.simulation.problem import Choice
 from rdsim.simulation.scales import Scales
 from rdsim.simulation.selection import narrow
-from rdsim.simulation.stiffness import cheaper_scheme, cheapest_trial
+from rdsim.simulation.stiffness import cheaper_scheme, cheapest_trial, nears_longest_step
 from rdsim.simulation.trials import Solution, TimeSpan, Trial, Trials
 from rdsim.simulation.windows import is_wide, window_on
 from rdsim.stepping.state import Refusal
@@ -297,7 +297,7 @@ class Search:
                 raise _Settled(choice)
             return grids.finer(choice), errors.forecast(grids.finer(choice))
         allowed = math.sqrt(accuracy**2 - min(errors.time, TIME_SHARE * accuracy) ** 2)
-        return self._grid_for(choice, errors.space, allowed, errors.order)
+        return self._grid_for(choice, errors.space, allowed, errors.falling_order)
 
     def _grid_for(
         self, choice: Choice, error: float, allowed: float, order: float
@@ -444,6 +444,8 @@ class Search:
         if not (known and known.is_complete and not known.span.start and self._may_switch):
             return choice
         is_held_back = known.is_held_back and choice.scheme != "rk4"
+        if choice.scheme == "rock4" and len(choice.cells) > 1:
+            is_held_back &= nears_longest_step(known, max(choice.cells) / max(known.choice.cells))
         if not (is_held_back or choice.order == 2) or self.budget.seconds(choice) < _CHEAP:
             return choice
         span = known.continuation(self._span.end, next(iter(known.checkpoints), None))

@@ -34,6 +34,7 @@ HIGH_ORDER = 8
 _OPEN_GROUND = (
     "a population starts absent in places, where the spectral method's ripples could grow"
 )
+_WIDE_HABITAT = 50.0  # radians of the ample wavenumber: twenty times a front's thickness
 _LOOKED_AT = 4096  # cells
 _WIDEST = 6  # the order of a flux
 _WIDEST_NESTED = 4  # the same, where a derivative holds another
@@ -79,7 +80,7 @@ def first_choice(
         )
     order = None
     if method == "fd":
-        order = solver.order or _order(scenario, scales, scheme, min(cells))
+        order = solver.order or _order(problem, scales, scheme, min(cells))
         _check_stencil(order, scenario, min(cells))
     if solver.dt and problem.time.duration > MOST_STEPS * solver.dt:
         raise InputError(
@@ -128,12 +129,12 @@ def rounded(tolerance: float) -> float:
     return float(f"{tolerance:.2g}")
 
 
-def _order(scenario: Scenario, scales: Scales, scheme: str, fewest_cells: int) -> int:
-    kind = scenario.kind
+def _order(problem: Problem, scales: Scales, scheme: str, fewest_cells: int) -> int:
+    scenario, kind = problem.scenario, problem.scenario.kind
     # "euler" is meant to repeat what papers do.
     if (
         kind.why_no_wide_stencil
-        or kind.why_mixed_order
+        or (kind.why_mixed_order and not _has_wide_interior(problem, scales))
         or kind.why_not_smooth
         or _can_die_out(scenario)
         or scenario.solver.isotropic
@@ -148,6 +149,16 @@ def _order(scenario: Scenario, scales: Scales, scheme: str, fewest_cells: int) -
         return 2
     widest = _widest_order(scenario, scales, fewest_cells) if kind.has_transport else HIGH_ORDER
     return min(widest, 2 * fewest_cells)
+
+
+def _has_wide_interior(problem: Problem, scales: Scales) -> bool:
+    """Whether mixed order wins: fronts or waves far smaller than the habitat set the error."""
+    size, wavenumber = problem.domain.size, scales.ample_wavenumber
+    if problem.has_rough_ground or problem.scenario.solver.dt:  # which may suit order 2 alone
+        return False
+    if problem.cells and max(problem.grid(problem.cells).spacing) * wavenumber > math.pi:
+        return False  # such cells do not hold a front, and it would have ripples
+    return max(size) * wavenumber > _WIDE_HABITAT
 
 
 def _check_ranks(scenario: Scenario, ranks: int) -> str | None:

@@ -5,6 +5,7 @@ import math
 from rdsim.simulation.problem import Choice
 from rdsim.simulation.selection import HIGH_ORDER, has_bare_ground, wants_factorising
 from rdsim.simulation.trials import TimeSpan, Trial, Trials
+from rdsim.stepping.rock4 import Rock4
 
 _FIRST_LOOK = 64  # steps, after which each look comes twice as late as the last
 _STIFF = 2000  # the fastest reaction rate times the time left: about the explicit steps needed
@@ -46,6 +47,15 @@ def cheaper_scheme(trials: Trials, trial: Trial, ranks: int) -> Choice | None:
     return (
         best if speeds[best] and worth * (left / speeds[best] + trial.cost) < left / own else None
     )
+
+
+def nears_longest_step(trial: Trial, refinement: float = 1.0) -> bool:
+    """Whether rock4 may run out of stages, on cells that are so many times finer.
+
+    Until then, RKC could save under a third of them.
+    """
+    longest = Rock4.span_in(trial.problem.scenario.solver.precision)
+    return trial.stiffness * refinement**2 > longest / 2
 
 
 def _speed(trial: Trial) -> float:
@@ -96,11 +106,12 @@ def _candidates(trial: Trial, ranks: int) -> list[Choice]:
     can_factorise |= is_moving and ranks == 1 and wants_factorising(problem, choice.cells)
     order = choice.order or (2 if is_moving else min(HIGH_ORDER, 2 * min(choice.cells)))
     narrow = solver.order or (order if dimensions == 1 else 2)
+    is_capped = choice.scheme != "rock4" or nears_longest_step(trial)
     offers = {
         "rosenbrock": choice.but(order=narrow) if can_factorise else None,
         "adi": choice.but(order=order) if can_split and wants_splitting else None,
         "imex": choice.but(order=order) if is_stiff and count <= _MOST_INVERTED else None,
-        "rkc": choice.but(order=order) if is_stiff or is_held_back else None,
+        "rkc": choice.but(order=order) if is_stiff or (is_held_back and is_capped) else None,
         "rock4": choice if choice.scheme == "ssprk" and is_held_back else None,
     }
     return [

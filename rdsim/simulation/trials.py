@@ -98,6 +98,7 @@ class Trial(Solution):
 
     first: State
     cost = work = reaction_radius = 0.0
+    stiffness = 0.0  # the last step times the spectral radius
     is_held_back = False  # by stability, and not by the tolerance
 
     def __init__(
@@ -177,7 +178,11 @@ class Trial(Solution):
         stepper.steps_per_yield = self._most_steps - self.steps
         for self.time in stepper.advance(start, duration):
             self.cost, self.work = control.cost, control.cost - control.overhead
-            self.steps, self.dt = memory.steps, memory.dt
+            self.steps, self.dt, self.stiffness = (
+                memory.steps,
+                memory.dt,
+                memory.dt * control.radius,
+            )
             self.reaction_radius, self.is_held_back = stepper.reaction_radius, stepper.is_held_back
             yield
             stepper.steps_per_yield = self._most_steps - self.steps

@@ -9,7 +9,7 @@ from rdsim.discretisation.linearisation import Linearisation
 from rdsim.discretisation.spaces import CellSpace
 from rdsim.simulation.planning import make_plan
 from rdsim_kernels.numpy_device import NumpyDevice
-from support import centres, ends, final, fitted_order, model, population
+from support import centres, ends, final, fitted_order, model, population, quiet, relative_error
 
 COAST = "(x - 2)^2/3.5 + (y - 1.4)^2/1.8 < 1 + 0.1*sin(7*x)"
 FENCE = "abs(x - 2.01 + 0.2*y) > 1e-3"
@@ -114,3 +114,47 @@ def test_what_a_mask_rules_out_is_refused(changes, reason):
         equation_of(
             rdsim.load(model(size=(4, 3), cells=(23, 17), domain={"mask": COAST}), **changes)
         )
+
+
+@pytest.mark.parametrize(
+    ("changes", "order"),
+    [
+        ({}, 8),
+        ({"domain.cells": [120, 90]}, 8),
+        ({"domain.cells": [20, 15]}, 2),  # which do not hold the front
+        ({"species.u.diffusion": 400}, 2),  # the front is as wide as the habitat
+        ({"species.u.diffusion": "1 + (x > 30)"}, 2),
+        ({"solver.dt": 0.01}, 2),
+    ],
+)
+def test_the_defaults_take_it_where_fronts_set_the_error(changes, order):
+    assert make_plan(rdsim.load(invasion(), **changes), measured=False).choice.order == order
+
+
+def invasion(**boundary):
+    coast = {"mask": "((x - 30)/28)^2 + ((y - 22)/19)^2 < 1 + 0.1*sin(x/3)"}
+    start, rest = "(x - 15)^2 + (y - 20)^2 < 4", {"size": (60, 45), "end": 18, "domain": coast}
+    return population("u*(1 - u)", start, "1 + sin(x/9)*cos(y/7)/2", boundary=boundary, **rest)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("boundary", [{}, {"shore": {"value": 0}}])
+def test_an_invasion_along_a_coast_is_within_its_estimate_on_few_cells(boundary):
+    """The reference is extrapolated from two grids at order 2."""
+    run, totals = quiet(invasion(**boundary)), []
+    assert run.error_estimate < 1e-3 and max(run.scenario.domain.cells) < 400
+    for cells in ([240, 180], [480, 360]):
+        settings = {"domain.cells": cells, "solver.order": 2, "solver.tolerance": 1e-5}
+        totals.append(quiet(rdsim.load(invasion(**boundary), **settings)).series["u_total"][-1])
+    exact = float(totals[1] + (totals[1] - totals[0]) / 3)
+    assert float(run.series["u_total"][-1]) == pytest.approx(exact, rel=5e-4)
+
+
+@pytest.mark.slow
+def test_the_estimate_holds_where_errors_of_the_side_and_of_the_interior_cancel():
+    scenario = population("u*(1 - u)", "0", boundary={"left": {"flux": 0.2}}, size=[300], end=100)
+    run = quiet(scenario)
+    (cells,) = run.scenario.domain.cells
+    (exact,) = final(rdsim.load(scenario, **{"domain.cells": 3 * cells, "solver.tolerance": 1e-6}))
+    error = relative_error(run.fields["u"].values[-1], exact[1::3])
+    assert run.scenario.solver.order == 8 and error < min(1e-3, 2 * run.error_estimate)

@@ -47,12 +47,12 @@ def unseen_share(
     Values between m and M with the mean μ have a variance of at most (M - μ)(μ - m), which is
     Bhatia and Davis's bound. A lone jump attains it.
     """
-    own, (low, high) = means.flat[cells], _range_around(sampler, means, cells, beyond_walls)
+    own, (low, high) = means.flat[cells], range_around(sampler, means, cells, beyond_walls)
     share = np.nan_to_num(1 - (high - own) * (own - low) / variances)
     return np.where(share > _UNSEEN, share, 0.0)
 
 
-def _range_around(
+def range_around(
     sampler: Sampler, means: Array, cells: Any, beyond_walls: float = math.nan
 ) -> tuple[Array, Array]:
     """Return the least and the greatest mean in the 3^d cells around some."""
@@ -91,7 +91,7 @@ class UnseenGround:
         unseen = unseen_in(found.cells, found.variances)
         # Ground behind a barrier is lost only if it is unlike all that is around it.
         whole = found.means + found.beyond_barrier
-        low, high = np.swapaxes([_range_around(sampler, m, found.cells) for m in means], 0, 1)
+        low, high = np.swapaxes([range_around(sampler, m, found.cells) for m in means], 0, 1)
         lost = np.where(found.beyond_barrier, whole - whole.clip(low, high), 0.0)
         found = found._replace(beyond_barrier=lost)
         # Four kinds hold only a part of the variance, and stand for the rest too.

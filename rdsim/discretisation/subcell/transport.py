@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdsim.discretisation.mixtures import ground_of, mixture_of
-from rdsim.discretisation.subcell.course import Course, tiles_to_skip, unseen_share
+from rdsim.discretisation.subcell.course import Course, range_around, tiles_to_skip, unseen_share
 from rdsim.model.expressions.linear import ONE, ZERO
 from rdsim.model.expressions.operators import differentiated
 from rdsim.model.scenario.model import SHORE
@@ -42,10 +42,13 @@ def habitat_errors(course: Course) -> Iterator[float]:
         unseen.flat[cells] = unseen_share(sampler, parts, cells, variances, beyond_walls=0)
         if unseen.any():
             yield _of_mixture(course, mask, parts, _is_layered(mask), beyond_walls=0)
-        if unseen.any() or (region.is_cut & (parts == 1)).any():
+        # A cell that the shore only grazes has no hole or barrier of its own.
+        whole, is_pierced = np.flatnonzero(region.is_cut & (parts == 1)), np.zeros_like(unseen)
+        is_pierced.flat[whole] = range_around(sampler, parts, whole)[0] == 1
+        if unseen.any() or is_pierced.any():
             yield _of_barriers(course, mask, parts)
         if SHORE in course.own.boundary:
-            yield _of_shore(course, np.maximum(unseen, region.is_cut & (parts == 1)))
+            yield _of_shore(course, np.maximum(unseen, is_pierced))
     if np.any(is_severed := course.sampler.region.is_severed):
         yield course.rms(is_severed * np.abs(course.states[-1][course.species]).max())
 

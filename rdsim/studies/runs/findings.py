@@ -173,9 +173,12 @@ class Findings:
     def _invades_varying_ground(self, found: Pattern) -> bool:
         """Whether the field is an invasion, in which any wavelength would be that of the ground.
 
-        Waves and spirals are the species' own, and so is a regular pattern of several species.
+        Waves and spirals are the species' own, if its equation can make any, and so is a regular
+        pattern of several species.
         """
-        if not is_on_landscape(self.scenario) or found.kind in _NO_INVASIONS:
+        kind = self.scenario.kind
+        is_ground = found.kind == "waves" and kind.keeps_order and not kind.is_forced
+        if not is_on_landscape(self.scenario) or (found.kind in _NO_INVASIONS and not is_ground):
             return False
         is_own = len(self.last) > 1 and found.kind.endswith(_REGULAR_KINDS) and self.is_slow
         return not is_own and self.invasion is not None
