@@ -182,6 +182,8 @@ def converge(
             "Even the finest runs are far apart. Either they are all too coarse, or the dynamics "
             "are chaotic and only an earlier time.end can converge."
         )
+    if plan.problem.has_mixed_order(plan.choice):
+        notes.append("The order is that of the interior. It falls to 2 where edges set the error.")
     solver = {"cells": plan.choice.cells, **plan.choice.solver_keys}
     order = scheme_named(plan.choice.scheme).order
     return Convergence(scenario.name, solver, space, time, plan.choice.order, order, notes)

@@ -304,11 +304,12 @@ def _exponents(
         )
     # What the two orbits' own scatter explains is no error of the grid.
     gaps = abs(found.exponents - other.exponents) - 2 * np.hypot(found.errors, other.errors)
+    order = problem.edge_order if problem.has_mixed_order(choice) else choice.order
     grid_errors = [
         Refinement[float](lambda fine, coarse: coarse)
         .add(max(coarser.cells), gap)
         .add(max(choice.cells), 0.0)
-        .error(min(choice.order or _SPECTRAL_ORDER, _SPECTRAL_ORDER))
+        .error(min(order or _SPECTRAL_ORDER, _SPECTRAL_ORDER))
         for gap in np.nan_to_num(gaps).clip(min=0)
     ]
     return found._replace(errors=np.hypot(found.errors, grid_errors)), time, notes
