@@ -30,6 +30,7 @@ _SECTIONS = {
     "diagrams": ("diagrams", "run"),
     "groebner": ("groebner", "run"),
     "storing": ("storing", "run"),
+    "fitting": ("fitting", "run"),
     "noise": ("noise", "run"),
     "nonlocal": ("nonlocal_step", "run"),
     "sensitivity": ("sensitivity", "run"),

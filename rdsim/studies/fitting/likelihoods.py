@@ -73,10 +73,12 @@ class Normal:
         cost = self.scatter(predicted).cost
         return math.sqrt(self.variance(cost, parameters)) if self.estimates_spread else None
 
-    def corrected(self, predicted: Array, coarse: Array, fine: Array) -> Array:
-        """Give predictions and their derivatives the change from a coarse run to a fine one."""
-        predicted[0] += fine - coarse
+    def linked(self, predicted: Array) -> Array:
+        """Put predictions and their derivatives on the scale on which small errors add."""
         return predicted
+
+    def unlinked(self, linked: Array) -> Array:
+        return linked
 
 
 class Lognormal(Normal):
@@ -104,9 +106,12 @@ class Lognormal(Normal):
     def log_likelihood(self, predicted: Array) -> float:
         return super().log_likelihood(predicted) - float(np.log(self.found.values).sum())
 
-    def corrected(self, predicted: Array, coarse: Array, fine: Array) -> Array:
-        is_known = np.minimum(coarse, fine) > self._floor
-        return np.asarray(predicted * np.divide(fine, coarse, np.ones(len(fine)), where=is_known))
+    def linked(self, predicted: Array) -> Array:
+        values = predicted[0].clip(min=self._floor)
+        return np.vstack([np.log(values), predicted[1:] / values * (values > self._floor)])
+
+    def unlinked(self, linked: Array) -> Array:
+        return np.vstack([np.ones(self.count), linked[1:]]) * np.exp(linked[0])
 
 
 class Poisson(Normal):

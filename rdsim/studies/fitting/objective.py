@@ -1,6 +1,7 @@
 """The cost of a point, with its linearisation, and the journal that lets a fit go on."""
 
 import contextlib
+import hashlib
 import json
 import math
 import time
@@ -20,6 +21,7 @@ Array = NDArray[np.float64]
 
 JOURNAL = "fit-journal.json"
 VAGUE = 30.0  # the spread of a coordinate that the data say nothing about
+_RANK = 1e-4  # of the greatest singular value: the slopes along weaker directions are not corrected
 _SECONDS_BETWEEN_SAVES = 10.0
 _interrupted: dict[str, dict[str, Any]] = {}  # the journal of this process's last unfinished fit
 
@@ -93,8 +95,9 @@ class Journal:
 class Objective:
     """All the experiments on one discretisation, under an error model.
 
-    With a ``correction``, which holds the predictions of this discretisation and of a finer one at
-    the optimum, every prediction is moved by their difference.
+    It can be corrected to a finer discretisation, at no cost in runs, by manifold mapping
+    (Echeverría and Hemker, 2005). Its predictions then have the finer ones' values and slopes at
+    one point, and only their curvature is its own.
     """
 
     def __init__(
@@ -107,22 +110,36 @@ class Objective:
     ) -> None:
         self.forwards, self.unknowns, self.errors = forwards, unknowns, errors
         self.journal, self._heartbeat = journal, heartbeat
-        self.correction: tuple[Array, Array] | None = None
-        self._name = repr([forward.choice for forward in forwards][:1])
+        self.uncorrect()
 
-    def close(self) -> None:
-        for forward in self.forwards:
-            forward.close()
+    def uncorrect(self) -> None:
+        self._mapping: tuple[Array, Array, Array] | None = None
+        self._name = repr(self.forwards[0].choice)
+
+    def correct(self, coarse: Array, fine: Array) -> None:
+        """Take up this discretisation's own prediction at a point, and a finer one's."""
+        self.uncorrect()
+        self._name += hashlib.sha256(fine.tobytes()).hexdigest()[:12]
+        coarse, fine = map(self.errors.linked, (coarse, fine))
+        lengths = np.linalg.norm(coarse[1:], axis=1, keepdims=True).clip(min=1e-300)
+        inverse = np.linalg.pinv(coarse[1:] / lengths, _RANK) / lengths.T
+        self._mapping = coarse[0], fine - coarse, inverse
 
     def predict(self, point: Array, nudge: float = 0.0) -> Array:
         """Return the predictions, and below them their derivatives by each coordinate."""
         self._heartbeat()
         found = np.concatenate([forward(point, nudge) for forward in self.forwards], axis=1)
-        return self.errors.corrected(found, *self.correction) if self.correction else found
+        if self._mapping is None:
+            return found
+        (centre, change, inverse), found = self._mapping, self.errors.linked(found)
+        moves = np.vstack([found[0] - centre, found[1:]]) @ inverse
+        found += moves @ change[1:]
+        found[0] += change[0]
+        return self.errors.unlinked(found)
 
     def __call__(self, point: Array, until: float = math.inf) -> Linearised | None:
         """Return None where the model has no solution. What follows ``until`` is left out."""
-        key = f"{self._name} {bool(self.correction)} {until} {point.tobytes().hex()}"
+        key = f"{self._name} {until} {point.tobytes().hex()}"
         if key not in self.journal.entries:
             try:
                 matrix = self.compressed(self.predict(point), until)

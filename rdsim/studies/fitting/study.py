@@ -46,8 +46,9 @@ DRAWS = 1000
 GRID_SHIFT = 1 / 20  # of a standard error, by which a finer discretisation may move an estimate
 _MOST_STARTS = 1000
 _MOST_REFINEMENTS = 6
-_DEAREST_RUN = 4e9  # a cost of some 2 s, from which no finer grid is searched on
-_DEAREST_EXACT_RUN = 4e7  # the same for data without noise, whose standard errors have no limit
+_DEAREST_RUN = 4e9  # a cost of some 2 s, beyond which no finer grid is tried
+_CHEAP_RUN = 4e7  # some 20 ms
+_ALIKE = 0.1  # the relative difference in slopes up to which a coarse search is corrected
 _MOST_RESTARTS = 5  # from better optima that the profiles find
 _NUDGE = 1e-6  # of the start, to see whether the dynamics amplify it
 _CHAOTIC = 1e4  # the factor by which they then do
@@ -214,7 +215,7 @@ class _Study:
                     curves = self._profiles(objective, best)
                     break
                 except BetterOptimum as better:
-                    objective.correction = None
+                    objective.uncorrect()
                     best = descend(objective, better.at.point) or best
             else:
                 raise RdsimError(
@@ -285,40 +286,50 @@ class _Study:
     ) -> tuple[Objective, Linearised, float]:
         """Refine until the estimates stay put, and return how far they last moved.
 
-        The objective that is returned is corrected to the finest discretisation.
+        The search stays on a coarse discretisation, corrected to the finest, for as long as their
+        slopes are alike. A finer one then costs a single run.
         """
-        coarse = objective.predict(best.point)
+        self._finest, coarse = objective, objective.predict(best.point)
         self._refuse_chaos(objective, best.point, coarse, "the best fit")
         for level in range(_MOST_REFINEMENTS):
             self._report(1, level / (level + 1))
-            finer, fine, shift = self._compare(objective, best, coarse, False)
-            dearest = _DEAREST_EXACT_RUN if self._is_exact(coarse[0], fine[0]) else _DEAREST_RUN
-            is_last = level + 1 == _MOST_REFINEMENTS or finer.forwards[0].cost > dearest
-            if shift <= GRID_SHIFT or is_last:
+            self._finest, fine, shift = self._compare(objective, best, False)
+            if level:
+                objective.uncorrect()
+                coarse = objective.predict(best.point)
+            weights = self._errors.scatter(fine[0]).slopes / math.sqrt(best.unit)
+            unlikeness = best.spread(best.unit).T @ ((fine[1:] - coarse[1:]) * weights)
+            if np.linalg.norm(unlikeness, axis=1).max() < _ALIKE:
+                objective.correct(coarse, fine)
+            else:
+                objective = self._finest
+            best = descend(objective, best.point) or best
+            if shift <= GRID_SHIFT or self._finest.forwards[0].cost > _DEAREST_RUN:
                 break
-            objective, best = finer, descend(finer, best.point) or best
-            coarse = objective.predict(best.point)
+            # Data without noise have standard errors that no refinement can keep up with.
+            if self._is_exact(fine[0]) and (
+                level > 1 or self._finest.forwards[0].cost > _CHEAP_RUN
+            ):
+                break
         advice = "Give domain.cells for a finer grid than rdsim has tried."
-        if self._is_exact(coarse[0], fine[0]):
+        if self._is_exact(fine[0]):
             advice = "The data are as exact as the solver. To go further, lower solver.accuracy."
-        pairs = [(f.problem, f.choice) for f in objective.forwards]
+        pairs = [(forward.problem, forward.choice) for forward in objective.forwards]
         if any(refined(*pair, True) != refined(*pair) for pair in pairs):
-            shift = max(shift, self._compare(objective, best, coarse, True)[2])
+            shift = max(shift, self._compare(objective, best, True)[2])
             advice = "The scenario fixes the grid or the steps. Make them finer, or leave them out."
         self._grid_advice = advice
-        objective.correction, self._finest = (coarse[0], fine[0]), finer
-        best = descend(objective, best.point) or best
         last = best.point + best.step(free_of(objective, best))  # a further digit or two
         polished = objective(last.clip(self._unknowns.low, self._unknowns.high))
         return objective, polished if polished and polished.cost < best.cost else best, shift
 
     def _compare(
-        self, objective: Objective, best: Linearised, coarse: Array, whole: bool
+        self, objective: Objective, best: Linearised, whole: bool
     ) -> tuple[Objective, Array, float]:
         """Return the next discretisation, its predictions, and the most standard errors by which
         it moves an estimate. That is told by a Gauss-Newton step.
         """
-        choices = [refined(f.problem, f.choice, whole) for f in objective.forwards]
+        choices = [refined(f.problem, f.choice, whole) for f in self._finest.forwards]
         finer = self._objective(choices, best.point)
         try:
             fine = finer.predict(best.point)
@@ -326,21 +337,16 @@ class _Study:
             raise RdsimError(
                 f"The best fit cannot be trusted, since it fails on a finer grid. {failure}"
             ) from None
-        free = free_of(objective, best)
-        swapped = objective.compressed(np.vstack([fine[:1], coarse[1:]]))
-        move = objective.linearised(best.point, swapped).step(free) - best.step(free)
-        variance = self._errors.variance(best.cost, len(self._unknowns))
-        return (
-            finer,
-            fine,
-            float(np.max(np.abs(move) / np.linalg.norm(best.spread(variance), axis=1))),
-        )
+        free, at = free_of(objective, best), finer.linearised(best.point, finer.compressed(fine))
+        spread = best.spread(self._errors.variance(best.cost, len(self._unknowns)))
+        moves = np.abs(at.step(free) - best.step(free)) / np.linalg.norm(spread, axis=1)
+        return finer, fine, float(moves.max())
 
-    def _is_exact(self, coarse: Array, fine: Array) -> bool:
+    def _is_exact(self, predicted: Array) -> bool:
         """Whether the data have no more error than the scenario's accuracy allows a run."""
         errors = self._errors
         size = np.linalg.norm(errors.found.values) if errors.name == "normal" else errors.count**0.5
-        misfit = max(np.linalg.norm(errors.misfits(predicted)) for predicted in (coarse, fine))
+        misfit = np.linalg.norm(errors.misfits(predicted))
         return errors.is_continuous and bool(misfit <= self._problems[0].accuracy * size)
 
     def _profiles(self, objective: Objective, best: Linearised) -> list[Profile]:
@@ -383,12 +389,12 @@ class _Study:
                 f"A finer discretisation moves an estimate by {shift:.2g} of its standard error, "
                 f"and the intervals leave that out. {self._grid_advice}"
             )
-        if shortfall(objective, best) > _UNSETTLED and not self._is_exact(predicted, predicted):
+        if shortfall(objective, best) > _UNSETTLED and not self._is_exact(predicted):
             self.warnings.append(
                 "The search stopped where the fit could still improve, at a kink or beside values "
                 "for which the model has no solution. Try other first values, or bounds."
             )
-        if not self._is_exact(predicted, predicted):
+        if not self._is_exact(predicted):
             self.warnings += diagnostics.contradictions(errors, predicted, count)
         self.notes += diagnostics.entanglement(correlations, unknowns.names, ~is_lost)
         self._remark(predicted, ends, rivals, reason)
