@@ -80,6 +80,7 @@ nav:
       - verdicts.md
       - invasions.md
       - sweeps.md
+      - fitting.md
       - figures.md
       - gpu-and-mpi.md
       - platforms.md

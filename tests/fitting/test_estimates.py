@@ -12,6 +12,7 @@ from scipy import optimize, stats
 
 import rdsim
 from fitting_models import CURVE, TIMES, TRUTH, counts, growth, logistic
+from interval_coverage import coverage, growth_curve, spreading_counts
 from rdsim.studies.fitting import objective
 
 ALL = list(TRUTH)
@@ -91,7 +92,9 @@ def test_a_given_sigma_sets_the_errors_and_is_checked():
     assert "times as large as sigma says" in said(given)
 
 
-@pytest.mark.parametrize("rate", ["r*a", "r + a", "r - a"])
+@pytest.mark.parametrize(
+    "rate", ["r*a", *(pytest.param(f"r {s} a", marks=pytest.mark.slow) for s in "+-")]
+)
 def test_a_combination_is_named_and_the_draws_keep_to_it(rate):
     alone = rdsim.fit(growth(), counts(), ALL)
     fit = rdsim.fit(growth(f"({rate})*u*(1 - u/K)", a=0.1), counts(), [*ALL, "a"])
@@ -156,6 +159,7 @@ def test_noise_and_chaos_are_refused():
         rdsim.fit({"parameters": {"r": 28}, "species": species}, data, ["r"])
 
 
+@pytest.mark.slow
 def test_an_interrupted_fit_goes_on_in_another_process(tmp_path):
     def runs(stop_at=None, **options):
         made = []
@@ -237,3 +241,11 @@ def test_published_data():
     fit = rdsim.fit(growth("r*u*log(K/u)", r=0.003), folder / "coral.csv", ALL, columns=columns)
     assert [e.value for e in fit.estimates.values()][:2] == pytest.approx([0.001573, 83.29], 3e-3)
     assert "barely determine u0" in said(fit)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("experiment", [growth_curve, spreading_counts])
+def test_intervals_hold_the_truth_in_the_first_synthetic_sets(experiment):
+    """At 95%, four or more misses in 20 have a chance of 1 in 60."""
+    held, warned = coverage(experiment, 20)
+    assert min(held.values()) >= 17 and warned == 0

@@ -112,6 +112,7 @@ def test_a_group_sets_the_parameter_of_its_name():
     assert values(fit) == pytest.approx([0.5, 100], 1e-6)
 
 
+@pytest.mark.slow
 def test_the_grid_is_refined_until_the_estimates_stay():
     wide = fisher([200], time={"end": 80})
     data = survey(wide, [20, 40, 80], 0.03, 150, **{"solver.accuracy": 1e-5})

@@ -7,6 +7,7 @@ need those parts worked out. Two discretisations show which scalar follows which
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -73,7 +74,7 @@ class Coefficients:
         ):
             return None
         ratios, start = values[1] / values[0], one.sampler.initial_state()
-        pairs = [
+        pairs: list[tuple[Any, Any]] = [
             (one.scalars, other.scalars),
             (one.stiffest_diffusion.diagonal(), other.stiffest_diffusion.diagonal()),
             (start, other.sampler.initial_state()),

@@ -69,7 +69,9 @@ def confounding(at: Linearised, flat: Array, unknowns: Unknowns) -> Iterator[str
             )
 
 
-def entanglement(correlations: Array, names: Sequence[str], among: Array) -> Iterator[str]:
+def entanglement(
+    correlations: Array, names: Sequence[str], among: NDArray[np.bool_]
+) -> Iterator[str]:
     is_tied = np.triu(np.abs(correlations) > _ENTANGLED, 1) & among & among[:, None]
     for i, j in np.argwhere(is_tied):
         yield (

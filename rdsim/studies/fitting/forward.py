@@ -138,7 +138,8 @@ class Forward:
         self._step = (
             _JUMP_STEP if jumps else _RUN_STEP if self.why_differences else _COEFFICIENT_STEP
         )
-        self._coefficients, self._kept = None, None
+        self._coefficients: Coefficients | None = None
+        self._kept: Stepper | None = None
         if not self.why_differences:
             with contextlib.suppress(InputError):  # a run will say what is wrong with these values
                 self._coefficients = Coefficients.of(
@@ -199,7 +200,7 @@ class Forward:
             equation = dataclasses.replace(
                 known.with_sensitivities(),
                 scalars=tuple(scalars.tolist()),
-                stiffest_diffusion=np.kron(np.eye(len(start)), stiffest),
+                stiffest_diffusion=sensitivities.for_each_copy(stiffest, len(start)),
             )
             with self._stepper(equation) as stepper:
                 return self._run(stepper, start * factor, self._readings, values, gaps)

@@ -133,7 +133,7 @@ class Poisson(Normal):
     def moments(self, predicted: Array) -> tuple[Array, Array, Array]:
         """Return the mean, its slope by the prediction, and the variance."""
         mean = predicted.clip(min=_FLOOR)
-        return mean, 1.0 * (predicted > _FLOOR), mean
+        return mean, (predicted > _FLOOR).astype(float), mean
 
     def log_likelihood(self, predicted: Array) -> float:
         y, mean = self.found.values, predicted.clip(min=_FLOOR)

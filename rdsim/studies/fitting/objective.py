@@ -157,10 +157,9 @@ class Objective:
     def compressed(self, predicted: Array, until: float = math.inf) -> Array:
         residuals, slopes, cost = self.errors.scatter(predicted[0])
         columns = np.vstack([predicted[1:] * slopes, residuals]).T
-        if until < math.inf:
-            return np.linalg.qr(columns * (self.errors.found.times <= until)[:, None], "r")
-        matrix = np.linalg.qr(columns, "r")
-        if not self.errors.is_continuous:
+        counted = (self.errors.found.times <= until)[:, None]
+        matrix = np.asarray(np.linalg.qr(columns * counted, "r"))
+        if until == math.inf and not self.errors.is_continuous:
             # Pearson's residuals give the gradient, but not the cost. Scaling keeps the gradient.
             excess = max(1.0, float(np.linalg.norm(matrix[:-1, -1])) / math.sqrt(cost or 1e-300))
             matrix[:, :-1] *= excess

@@ -114,10 +114,11 @@ def read_observations(
             f"--column {headers[0]}=time."
         )
     if not observed:
+        others = [header for i, header in enumerate(headers) if header and i not in roles.values()]
         raise InputError(
             f"{where} has no column that is named like a species or an observable "
             f"({', '.join([*scenario.species_names, *scenario.observables])}). Say which it is, "
-            f"as in --column {headers[-1]}={known[0]}."
+            f"as in --column {(others or ['count'])[-1]}={known[0]}."
         )
     if group is not None and group not in (*names, *headers):
         raise InputError(f"group: {where} has no column '{group}'. {suggest(group, names)}")
@@ -159,7 +160,9 @@ def read_observations(
     order = {label: index for index, label in enumerate(dict.fromkeys(found.groups))}
     used = {*given, *observed, *grouping}
     unused = [header for i, header in enumerate(headers) if header and i not in used]
-    return found[np.lexsort([found.times, [order[label] for label in found.groups]])], unused
+    return found[
+        np.lexsort((found.times, np.array([order[label] for label in found.groups])))
+    ], unused
 
 
 def read_rows(
@@ -292,7 +295,8 @@ def _in_domain(given: Mapping[str, Array], scenario: Scenario, rows: int) -> Arr
     if site.extent is None or len(given) != 2 or is_own:
         return places
     crs = WGS84 if "longitude" in given else site.usual_crs if site.reprojects else site.extent.crs
-    on_map = np.column_stack(transformed(*given.values(), crs, site.extent.crs))
+    east, north = given.values()
+    on_map = np.column_stack(transformed(east, north, crs, site.extent.crs))
     return np.asarray(origin + (on_map - site.extent.corner) * size / site.extent.size)
 
 

@@ -147,7 +147,8 @@ def draws(
         elif not unknowns.is_bounded[j]:
             centre = spine.nodes[0][0].at.point[j]
             limits[side] = np.clip(limits[side], centre - _FAR, centre + _FAR)
-    table = np.linspace(*np.clip(limits, unknowns.low[j], unknowns.high[j]), _DRAW_POINTS)
+    low, high = np.clip(limits, unknowns.low[j], unknowns.high[j])
+    table = np.linspace(low, high, _DRAW_POINTS)
     weights = np.cumsum(np.exp(-(_polyline(table, along, z) ** 2) / 2 / widening))
     own = np.interp(random.random(count), weights / weights[-1], table)
     vague = min(_VAGUE, (unknowns.high - unknowns.low).max())

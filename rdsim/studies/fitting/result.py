@@ -237,7 +237,10 @@ class Fit(Presentable):
             if self.errors == "lognormal":
                 low, high = (mean * np.exp((sign * half / mean).clip(max=50)) for sign in (-1, 1))
             elif not errors.is_continuous:
-                low, high = low.clip(min=0), high.clip(max=1 if self.errors == "binomial" else None)
+                low, high = (
+                    low.clip(min=0),
+                    high.clip(max=1 if self.errors == "binomial" else np.inf),
+                )
             bands |= {f"{prefix}low": low, f"{prefix}high": high}
         return bands
 

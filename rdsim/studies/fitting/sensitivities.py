@@ -59,6 +59,11 @@ def along_sensitivities(stacked: Array, gaps: Array) -> Array:
     return np.concatenate([stacked[:1], stacked[0] + moves, stacked[0] - moves])
 
 
+def for_each_copy(stiffness: Array, copies: int) -> Array:
+    """Return that of the state and its sensitivities, which all diffuse alike."""
+    return np.kron(np.eye(copies), stiffness).astype(float)
+
+
 def equation_trees(scenario: Scenario) -> Iterator[Tree]:
     """Yield the formulas that decide how the state changes between events."""
     for species in scenario.species:
@@ -122,7 +127,7 @@ def with_sensitivities(members: Sequence[Equation], gaps: Array, names: Sequence
     ]
     pattern = Pattern(
         len(gaps),
-        tuple(map(tuple, np.argwhere(scalars).tolist())),
+        tuple((j, slot) for j, slot in np.argwhere(scalars).tolist()),
         tuple((j, k) for j in range(len(gaps)) for k, each in enumerate(maps) if each[j].any()),
         tuple(kernels),
     )
@@ -175,7 +180,7 @@ def extended(
         formulas=formulas,
         scalars=(*equation.scalars, *scalars.tolist()),
         maps=tuple(all_maps),
-        stiffest_diffusion=np.kron(np.eye(copies), equation.stiffest_diffusion),
+        stiffest_diffusion=for_each_copy(equation.stiffest_diffusion, copies),
         auxiliaries=tuple(
             Auxiliary(leaf, argument, prepare)
             for (leaf, prepare), argument in zip(prepared, arguments, strict=True)

@@ -368,7 +368,8 @@ class _Study:
         predicted, variance = objective.predict(best.point)[0], errors.variance(best.cost, count)
         reason = objective.forwards[0].why_differences
         flat = diagnostics.flat_directions(best, bool(reason))
-        is_lost = flat.any(axis=0) | diagnostics.idle(best)
+        is_tied = np.asarray(flat.any(axis=0))
+        is_lost = is_tied | diagnostics.idle(best)
         spread = best.spread(variance, vague=_NO_VARIANCE if not is_lost.any() else 1e3)
         deviations = np.linalg.norm(spread, axis=1)
         correlations = (spread / deviations[:, None]) @ (spread / deviations[:, None]).T
@@ -378,7 +379,7 @@ class _Study:
             for i, name in enumerate(unknowns.names)
         }
         self.warnings += diagnostics.confounding(best, flat, unknowns)
-        self.warnings += self._open_questions(best, estimates, flat.any(axis=0), rivals)
+        self.warnings += self._open_questions(best, estimates, is_tied, rivals)
         if any(None in each.interval for each in estimates.values()):
             self.notes.append(
                 "Where an interval is open, the draws reach to the bound, or else a thousand "

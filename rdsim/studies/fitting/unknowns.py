@@ -33,13 +33,13 @@ class Unknowns:
     """
 
     names: tuple[str, ...]
+    move_frame: bool
     is_logarithmic: NDArray[np.bool_]
     units: Array
     is_bounded: NDArray[np.bool_]
     first: Array
     low: Array
     high: Array
-    move_frame: bool
 
     @classmethod
     def of(cls, scenario: Scenario, estimate: Estimated) -> "Unknowns":
@@ -57,8 +57,7 @@ class Unknowns:
             for i, name in enumerate(estimate)
         }
         move_frame = _frame(scenario) != _frame(with_values(scenario, changed))
-        columns: Any = map(np.array, zip(*rows, strict=True))
-        return cls(tuple(estimate), *columns, move_frame=move_frame)
+        return cls(tuple(estimate), move_frame, *map(np.array, zip(*rows, strict=True)))
 
     def __len__(self) -> int:
         return len(self.names)
