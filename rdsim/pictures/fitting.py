@@ -24,6 +24,7 @@ _MOST_SERIES = 12  # of a quantity in an experiment, that are drawn
 _MOST_CURVES = 6  # in one panel
 _POINTS = 160  # along a curve
 _MANY = 500  # points, beyond which they are drawn small
+_BANDS = (("new_low", "new_high", 0.12), ("low", "high", 0.3))  # their columns and opacities
 _HIGHEST_DEVIANCE = 9.0
 
 
@@ -84,7 +85,7 @@ def _curves(result: Fit, rows: Any, along: str, by: list[str], axes: list[str], 
     for index, (key, part) in enumerate(parts):
         colour = colormaps["viridis"](0.85 * index / (len(parts) - 1)) if len(parts) > 1 else BLUE
         own = model.iloc[index * _POINTS : (index + 1) * _POINTS]
-        for low, high, alpha in (("new_low", "new_high", 0.12), ("low", "high", 0.3)):
+        for low, high, alpha in _BANDS:
             ax.fill_between(own[along], own[low], own[high], color=colour, alpha=alpha, lw=0)
         name = ", ".join(
             f"{TIME if k == 'time' else symbol(k)} = {v:g}" for k, v in zip(by, key, strict=True)
@@ -101,6 +102,11 @@ def _curves(result: Fit, rows: Any, along: str, by: list[str], axes: list[str], 
 
 
 def _against_model(result: Fit, rows: Any, ax: Axes) -> None:
+    where = rows[[name for name in ("time", *AXES) if name in rows]].dropna(axis=1)
+    where = where.iloc[np.argsort(rows["fitted"].to_numpy())[:: math.ceil(len(rows) / _POINTS)]]
+    model = result.predict(where, rows["column"].iloc[0], _group(result, rows))
+    for low, high, alpha in _BANDS:
+        ax.fill_between(model["value"], model[low], model[high], color=BLUE, alpha=alpha, lw=0)
     ax.plot(rows["fitted"], rows["observed"], "o", color=BLUE, ms=_size(rows), alpha=0.6)
     ends = [rows["fitted"].min(), rows["fitted"].max()]
     ax.plot(ends, ends, color=GREY, lw=1)

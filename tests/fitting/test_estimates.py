@@ -249,3 +249,13 @@ def test_intervals_hold_the_truth_in_the_first_synthetic_sets(experiment):
     """At 95%, four or more misses in 20 have a chance of 1 in 60."""
     held, warned = coverage(experiment, 20)
     assert min(held.values()) >= 17 and warned == 0
+
+
+@pytest.mark.slow
+def test_a_start_time_that_is_estimated_may_follow_some_rows():
+    model = growth(u0=5, t0=1) | {"time": {"start": "t0", "end": 20}}
+    data = counts(logistic((TIMES - 2.2).clip(min=0), **TRUTH) + counts().u - CURVE)
+    fit = rdsim.fit(model, data, {"r": None, "K": None, "t0": (0, 5)})
+    low, high = fit.estimates["t0"].interval
+    assert low < 2.2 < high and fit.gradients == "differences"
+    assert fit.predict({"time": [0.5]}).value.item() == 5

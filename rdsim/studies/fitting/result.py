@@ -187,7 +187,7 @@ class Fit(Presentable):
         asked = table.drop(columns=quantities(scenario), errors="ignore").assign(**{column: 0.0})
         asked = asked.reset_index(drop=not any(asked.index.names)).reset_index(drop=True)
         found, _ = read_observations(asked, scenario, {})
-        check_within(scenario, found, True)
+        check_within(scenario, found, not own.unknowns.move_frame)
         end = max(float(found.times.max()), scenario.time.end if scenario.time else 0)
         with collected_warnings():
             problem = Problem(load(scenario, **{"time.end": end, "solver.precision": "float64"}))
