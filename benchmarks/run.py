@@ -44,6 +44,8 @@ _PACKAGES = {
     "pystencils",
     "exponax",
     "jax",
+    "diffrax",
+    "optimistix",
     "py-pde",
 }
 
