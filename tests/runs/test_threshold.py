@@ -96,7 +96,7 @@ def test_a_predator_needs_enough_prey_even_if_the_pair_cycles():
     )
     result = threshold(scenario, {"K": (0.3, 4)}, species="v")
     check(result, 1)
-    assert "fluctuating" in result.trials[1].reason
+    assert "fluctuates" in result.trials[1].reason
 
 
 @pytest.mark.slow

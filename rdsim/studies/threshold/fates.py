@@ -205,7 +205,7 @@ class _Watch:
         turns = np.count_nonzero(np.diff(np.sign(steps[np.abs(steps) > _LEAST_STEP])))
         troughs_hold = recent.min() >= past.min() - _TROUGH_SLACK * min(np.ptp(past), 1.0)
         if is_late and turns >= _LEAST_TURNS and troughs_hold and not self._invader_looms():
-            return "keeps fluctuating"
+            return "fluctuates lastingly"
         if (self._rate or 0.0) > 0 and self._keeps_course:
             return "settles while sparse"
         return None
