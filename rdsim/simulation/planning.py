@@ -211,6 +211,7 @@ def _with_sampling(problem: Problem, choice: Choice) -> Choice:
     if choice.dt * fastest <= _EULER_SPAN:
         return choice
     problem.notes.append(
-        "The shore is a staircase, since cut cells would need a shorter solver.dt."
+        "The habitat's edge follows whole cells, since partial cells would need a shorter "
+        "solver.dt."
     )
     return choice.but(sampling="centres")

@@ -359,7 +359,7 @@ class Search:
             return self._after_too_coarse(run)
         if not self._may_switch or solver.order or solver.method == "spectral" or safe == choice:
             raise _Settled(choice)
-        self.notes.append("The narrow stencil is used, because a high order broke down.")
+        self.notes.append("Second-order differences are used, because a higher order failed.")
         return safe
 
     def _locally(self, choice: Choice, run: Solution | None = None) -> Iterator[Choice]:
@@ -457,6 +457,7 @@ class Search:
     def _switched(self, before: Choice, after: Choice) -> Choice:
         if after.scheme != before.scheme:
             self.notes.append(
-                "The problem is stiff, and the scheme is the one that proved cheapest."
+                "The problem is stiff (its rates differ widely), so the cheapest time stepper was "
+                "found by trial."
             )
         return after

@@ -63,8 +63,8 @@ def first_choice(
         method = "fd" if reason else "spectral"
     elif method == "spectral" and obstacle:
         raise InputError(
-            f"solver.method: the spectral method cannot serve, because {obstacle}. "
-            'Use "fd", or leave the method and the scheme out.'
+            f'solver.method: the spectral method cannot be used, because {obstacle}. Use "fd", or '
+            "leave the method and the scheme out."
         )
     elif method == "spectral" and not solver.sampling and scales.has_open_ground:
         warn(f'Check this run against solver.method = "fd": {_OPEN_GROUND}.')
@@ -97,12 +97,12 @@ def _why_not_spectral(scenario: Scenario, scales: Scales) -> str | None:
     if scales.has_open_ground:
         return _OPEN_GROUND
     if _can_die_out(scenario):
-        return "a population under a root can die out, where ripples would make it negative"
+        return "a rate takes the root of a dying population, which ripples would make negative"
     if scenario.kind.starts_with_jumps:
         return "the initial state has jumps"
     if scenario.kind.why_not_smooth or not scales.saddle_levels:
         return scenario.kind.why_not_smooth
-    return "a species starts level at a state that can turn unstable, where round-off could grow"
+    return "a species starts uniform at a state where rounding errors could grow"
 
 
 def _explicit_scheme(scenario: Scenario, scales: Scales) -> str:
@@ -182,7 +182,7 @@ def _check_stencil(order: int, scenario: Scenario, fewest_cells: int) -> None:
     if irregular and (order > 2 or isotropic):
         key = "order" if order > 2 else "isotropic"
         raise InputError(
-            f"solver.{key}: only the plain second-order stencil can serve, because {irregular}. "
+            f"solver.{key}: only plain second-order differences can be used, because {irregular}. "
             f"Leave solver.{key} out."
         )
     if isotropic and order > 2:
@@ -243,7 +243,7 @@ def _why_fluxes_need_cells(scenario: Scenario, scales: Scales) -> str | None:
             return f"the movement of {species.name} varies in space"
         is_on_ground = scenario.depends_on(species.source) & {"coordinate", "file"}
         if is_on_ground and derivative_order(species.source) == 2:
-            return f"the spreading of {species.name} has a factor, on ground that varies"
+            return f"the spreading of {species.name} has a factor that varies in space"
         if any(switches(node, "species") for tree in fluxes for node in all_nodes(tree)):
             return f"a flux of {species.name} has a jump"
         if can_steepen(scenario, i) and not is_spread(scenario, i):

@@ -135,7 +135,7 @@ def test_the_command_line_runs_and_resumes_on_another_count_of_ranks(tmp_path):
 @pytest.mark.parametrize(
     ("assignment", "message"),
     [
-        ("solver.method=spectral", "the spectral method cannot serve, because the grid is split"),
+        ("solver.method=spectral", "the spectral method cannot be used, because the grid is split"),
         ("solver.scheme=rosenbrock", "needs the whole grid on one CPU"),
         ("domain.cells=[9,9]", "Use fewer ranks"),
         # Too thin a strip for the preview to meet, so that only the last rank finds it.

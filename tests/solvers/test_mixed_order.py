@@ -105,7 +105,7 @@ def test_a_front_that_leaves_a_side_is_far_nearer_the_exact_one():
     ("changes", "reason"),
     [
         ({"solver.order": 10}, "the most is 8, because the domain has a mask"),
-        ({"solver.isotropic": True}, "isotropic: only the plain second-order"),
+        ({"solver.isotropic": True}, "isotropic: only plain second-order"),
         ({"solver.order": 4, "species.u.noise": "0.1"}, "mask and the scenario has noise"),
     ],
 )
