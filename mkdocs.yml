@@ -87,6 +87,5 @@ nav:
       - api.md
   - Methods:
       - methods.md
-      - spectral.md
       - performance.md
       - architecture.md
