@@ -59,6 +59,8 @@ _UNSETTLED = 0.05  # the error of a mean rate, over the typical rate, beyond whi
 class Invader:
     """The species ``rare`` of a problem, on the grid of a choice, while some others are ``absent``.
 
+    A mean rate is sought to the tolerance of the steps, unless a relative ``precision`` will do.
+
     Attributes:
         pace: A typical rate of its gains and losses.
         period: With which the residents and the forcing repeat; 0 if they are at rest, and None
@@ -70,7 +72,12 @@ class Invader:
     """
 
     def __init__(
-        self, problem: Problem, choice: Choice, rare: Sequence[int], absent: Sequence[int] = ()
+        self,
+        problem: Problem,
+        choice: Choice,
+        rare: Sequence[int],
+        absent: Sequence[int] = (),
+        precision: float = 0.0,
     ) -> None:
         given, self.rare = problem.scenario, list(rare)
         if any(is_non_lipschitz(given, i) for i in rare):
@@ -85,6 +92,7 @@ class Invader:
             sampler.volumes if self.equation.weights is None else self.equation.weights
         )
         self._season = common_period(self.equation.scenario)
+        self._precision = precision
         self._delay = max((lag.tau for lag in self.equation.lags), default=0.0)
         self.period: float | None = None
         self.state = np.zeros((len(given.species) + 2, *sampler.shape))
@@ -414,7 +422,8 @@ class Invader:
             # One small change may be luck, unless the one before was small too.
             changes = np.abs(np.diff(rates[-3:])) / [_LUCK, 1][-len(rates) + 1 :]
             self.error = least + float(changes.max())
-            is_known = is_shaped and is_level[residents].all() and self.error <= _AT_REST * least
+            aim = max(_AT_REST * least, self._precision * abs(rates[-1]))
+            is_known = is_shaped and is_level[residents].all() and self.error <= aim
             if is_known or (flow.cost - spent > _MOST_COST and len(rates) > 3):
                 break
             stride, count = (stride, 2 * count) if count < 16 * _SAMPLES else (2 * stride, count)

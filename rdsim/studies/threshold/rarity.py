@@ -12,7 +12,9 @@ from rdsim.studies.persistence.invader import Invader
 from rdsim.studies.threshold.census import Array
 from rdsim.theory.analysis.persistence import NotCovered
 
-_TOLERANCES = (1e-10, 1e-5)  # of the steps in time, at least and at most
+_TOLERANCES = (1e-7, 1e-5)  # of the steps in time, at least and at most
+_WITH_DELAY = 1e-4  # the same for steps that each return to Python
+_PRECISION = 1e-3  # of a mean rate: its sign decides, and its size only aims the next trial
 _STRICTER = 1e-3  # times the trial's own tolerance: near a threshold the rate is a small difference
 _MOST_FOR_WIDE = 2**12  # cells, on which a wide stencil's matrix is still quickly factorised
 _IN_PLACE_OF_MODES = 4  # the order of the stencil that stands in for the spectral method
@@ -36,12 +38,13 @@ def rate_when_rare(
         grid, state = problem.grid(choice.cells), start if state is None else state
         order = (choice.order or _IN_PLACE_OF_MODES) if grid.count <= _MOST_FOR_WIDE else 2
         tolerance = float(np.clip(_STRICTER * (choice.tolerance or 0.0), *_TOLERANCES))
+        tolerance = _WITH_DELAY if scenario.kind.has_delay else tolerance
         choice = choice.but(scheme="rock4", order=order, tolerance=tolerance, dt=None)
         if len(stages) == len(start) and _is_even(scenario):
             choice = choice.but(cells=grid.coarsened(_EVEN_CELLS).cells, order=2)
             state, reach = np.ones((len(start), *choice.cells[::-1])), np.ones((), bool)
         try:
-            with Invader(problem, choice, stages) as invader:
+            with Invader(problem, choice, stages, precision=_PRECISION) as invader:
                 return invader.settle(state, time, reach)
         except NotCovered:
             return None
