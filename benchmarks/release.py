@@ -10,13 +10,14 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from harness import interleaved, process
+from harness import interleaved, process, spread
 from problems import PROBLEMS
 from rows import IN_THE_MEAN
 
 RELEASE = "a792c4e"
 ROOT = Path(__file__).parent.parent
 PYTHON = [sys.executable, "-P", "-W", "ignore"]
+_LANDSCAPE = ROOT / "benchmarks" / "large" / "patchy-land.toml"
 
 _WARM = """
 import statistics, sys, time, rdsim
@@ -26,6 +27,13 @@ for _ in range(4):
     rdsim.simulate(scenario)
     samples.append(time.perf_counter() - start)
 print(statistics.median(samples[1:]))
+"""
+_ONCE = """
+import sys, time, rdsim
+rdsim.simulate(rdsim.load(sys.argv[1], **{"time.end": 10}))  # which loads the libraries and kernels
+start = time.perf_counter()
+run = rdsim.simulate(rdsim.load(sys.argv[1]))
+print(time.perf_counter() - start, run.summary["error_estimate"])
 """
 _FIRST_STEP = """
 import os, rdsim
@@ -76,3 +84,22 @@ def run(_: Path, rounds: int = 3) -> dict[str, Any]:
         mean = statistics.geometric_mean(results[name]["gain"] for name in IN_THE_MEAN)
         print(f"  Warm simulate at defaults is {mean:.2f} times as fast, in the geometric mean.")
         return results | {"geometric mean": mean}
+
+
+def run_landscape(_: Path, rounds: int = 3, scenario: Path = _LANDSCAPE) -> dict[str, Any]:
+    """Time an invasion along a winding coast at default settings, beside its estimated error."""
+    errors: dict[str, float] = {}
+
+    def timed(who: str, root: Path) -> float:
+        printed = process([*PYTHON, "-c", _ONCE, scenario], **environment(root))[1]
+        seconds, errors[who] = map(float, printed.split())
+        return seconds
+
+    with tempfile.TemporaryDirectory() as name:
+        roots = {"release": unpacked_release(Path(name)), "now": ROOT}
+        found = interleaved({w: functools.partial(timed, w, r) for w, r in roots.items()}, rounds)
+    for who in roots:
+        print(f"  {who:10}{spread(found[who])}, estimated error {errors[who]:.1e}")
+    gain = found["release"]["median"] / found["now"]["median"]
+    print(f"  {scenario.stem} is {gain:.2f} times as fast.")
+    return found | {"errors": errors, "gain": gain}

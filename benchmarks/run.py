@@ -23,6 +23,7 @@ _SECTIONS = {
     "processes": ("processes", "run"),
     "ranks": ("ranks", "run"),
     "release": ("release", "run"),
+    "landscape": ("release", "run_landscape"),
     "ensemble": ("ensemble", "run"),
     "scaling": ("scaling", "run"),
     "choosing": ("choosing", "run"),

@@ -26,6 +26,7 @@ Flags = NDArray[np.bool_]
 
 _SLIVER = 1e-4  # a cell with less than this part in the region is left out
 _ALL_BUT = 1e-6  # of a cell: a corner's smallest part may fall short of the whole by so much
+_PARTS = 64  # of a cell, in which a shape is bounded
 _PIECES = 16  # into which a line is divided in each round of the search for the shore
 _ROUNDS = 5  # which place the shore to a millionth of the line
 _MOST_PIECES = 16  # of one line, in doubt at once
@@ -91,6 +92,15 @@ class Shape:
             doubtful &= is_few[lines, None]
             lines, low = lines[doubtful.nonzero()[0]], parts[:, :-1][doubtful]
         return np.where(first < np.inf, first - length / 2, np.nan)
+
+    def fills(self, centres: Array) -> Flags:
+        """Return which cells surely lie inside. Bounds on small parts of them are the tighter."""
+        count, spacing = round(_PARTS ** (1 / len(centres))), np.array(self.grid.spacing)[:, None]
+        corners = np.indices([count] * len(centres)).reshape(len(centres), -1) / count - 0.5
+        lows = centres[:, :, None] + (spacing * corners)[:, None]
+        ranges = list(map(Interval, lows, lows + spacing[:, :, None] / count))
+        least = bounds(self.tree, over_ranges(self.values, ranges)).low
+        return np.asarray(np.broadcast_to(least > 0, lows.shape[1:]).all(axis=1))
 
     def is_clear(self, starts: Array, ends: Array) -> Flags:
         return np.isnan(self.way_out(starts, ends - starts, rough=True))

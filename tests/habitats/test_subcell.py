@@ -7,6 +7,7 @@ import pytest
 
 import rdsim
 from rdsim.discretisation.habitat import Habitat
+from rdsim.discretisation.subcell import subcell_errors
 from rdsim.simulation.problem import Choice, Problem
 from support import ends, final, population
 
@@ -276,3 +277,11 @@ def test_a_window_has_the_same_bits_as_the_whole_grid(raster, mask):
     assert part.formulas == whole.formulas
     np.testing.assert_array_equal(part.maps, np.array(whole.maps)[:, 8:12])
     np.testing.assert_array_equal(part.sampler.initial(0), whole.sampler.initial(0)[8:12])
+
+
+def test_a_winding_lethal_coast_hides_nothing_within_the_cells():
+    coast = "((x - 300)/280)^2 + ((y - 250)/230)^2 < 0.85 + 0.15*sin(x/19)*sin(y/13)"
+    shore, box = {"shore": {"value": 0}}, {"size": (600, 500), "domain": {"mask": coast}}
+    problem = Problem(rdsim.load(population("u*(1 - u)", "1", boundary=shore, end=50, **box)))
+    sampler = problem.sampler((204, 170))
+    assert subcell_errors(sampler, [0, 50], [sampler.initial_state()] * 2)[0] < 1e-3

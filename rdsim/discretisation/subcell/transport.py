@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rdsim.discretisation.habitat import Habitat
 from rdsim.discretisation.mixtures import ground_of, mixture_of
+from rdsim.discretisation.sampling import Sampler
 from rdsim.discretisation.subcell.course import Course, range_around, tiles_to_skip, unseen_share
 from rdsim.model.expressions.linear import ONE, ZERO
 from rdsim.model.expressions.operators import differentiated
@@ -35,22 +37,29 @@ def habitat_errors(course: Course) -> Iterator[float]:
     """Yield the errors that come of the mask, and of paths that the grid severs."""
     sampler = course.whole
     if sampler.cuts_cells:
-        parts, region, mask = sampler.volumes, sampler.region, sampler.shore.tree
+        parts, mask = sampler.volumes, sampler.shore.tree
         cells = np.flatnonzero((parts > 0) & (parts < 1))
         unseen = np.zeros(sampler.shape)
         variances = parts.flat[cells] * (1 - parts.flat[cells])
         unseen.flat[cells] = unseen_share(sampler, parts, cells, variances, beyond_walls=0)
         if unseen.any():
             yield _of_mixture(course, mask, parts, _is_layered(mask), beyond_walls=0)
-        # A cell that the shore only grazes has no hole or barrier of its own.
-        whole, is_pierced = np.flatnonzero(region.is_cut & (parts == 1)), np.zeros_like(unseen)
-        is_pierced.flat[whole] = range_around(sampler, parts, whole)[0] == 1
+        is_pierced = _pierced(sampler)
         if unseen.any() or is_pierced.any():
             yield _of_barriers(course, mask, parts)
         if SHORE in course.own.boundary:
             yield _of_shore(course, np.maximum(unseen, is_pierced))
     if np.any(is_severed := course.sampler.region.is_severed):
         yield course.rms(is_severed * np.abs(course.states[-1][course.species]).max())
+
+
+def _pierced(sampler: Sampler) -> NDArray[np.bool_]:
+    """Return the whole cells that may hold a hole or a barrier, and do not just graze the shore."""
+    found = sampler.region.is_cut & (sampler.volumes == 1)
+    found[found] = range_around(sampler, sampler.volumes, np.flatnonzero(found))[0] == 1
+    if found.any():
+        found[found] = ~sampler.shore.fills(Habitat(sampler).centres(found))
+    return np.asarray(found)
 
 
 def _of_shore(course: Course, unseen: Array) -> float:
