@@ -147,3 +147,11 @@ def test_the_command_writes_a_diagram(cli, tmp_path):
 def test_what_does_not_apply_is_refused(changes, options, words):
     with pytest.raises(InputError, match=words):
         rdsim.chaos(rdsim.load(LORENZ, **changes), **options)
+
+
+@slow
+def test_the_kinetics_of_a_field_start_from_its_mean():
+    """Its mean is above the threshold of 0.25, though most of the habitat is empty."""
+    source = field("u_xx + u*(1 - u)*(u - 0.25)", "x < 3", [10])
+    found = rdsim.chaos(source, kinetics=True, duration=200)
+    assert found.cells is None and found.exponents == approx([-0.75], abs=1e-4)

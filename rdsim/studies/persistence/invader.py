@@ -154,7 +154,7 @@ class Invader:
                 min=None if self._problem.scenario.species[i].signed else 0, max=np.inf
             )
         self.state[-1] = 1
-        laws = invariants(self._problem.scenario, closed=True) if residents else []
+        laws = list(invariants(self._problem.scenario, closed=True)) if residents else []
         for law in laws:
             if heirs := [i for i in residents if law[i]]:
                 heir = max(heirs, key=lambda i: abs(law[i]) * state[i].sum())
