@@ -71,9 +71,10 @@ def test_what_single_precision_would_lose_keeps_double(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("amplitude", "expected"), [(0.01, "float32"), (1e-7, "float64")])
-def test_a_start_from_noise_takes_it_unless_the_noise_is_faint(amplitude, expected):
+def test_a_large_start_from_noise_takes_it_unless_that_is_faint(amplitude, expected, monkeypatch):
+    monkeypatch.undo()
     starts = {f"species.{name}.initial": f"{name}_eq + {amplitude}*noise" for name in "uv"}
-    assert chosen(rdsim.load("allee-stripes", l=42, **starts, **{"time.frames": 2})) == expected
+    assert chosen(rdsim.load("allee-stripes", l=48, **starts, **{"time.frames": 2})) == expected
 
 
 @pytest.mark.slow
