@@ -67,17 +67,25 @@ class Observer:
 
     def slab_samples(self, state: NDArray[Any], time: float, slabs: slice = slice(None)) -> Array:
         """What the kernel finds in each slab, in plain NumPy, indexed [slab, reduction]."""
+        return self._reduced(state[:, slabs], self.maps[:, slabs], time)
+
+    def samples(self, states: NDArray[Any], times: Array) -> Array:
+        """Return what ``rows`` takes, for states that are indexed [species, time, z, y, x]."""
+        return np.column_stack([times, self._reduced(states, self.maps[:, None], times[:, None])])
+
+    def _reduced(self, state: NDArray[Any], maps: Array, time: float | Array) -> Array:
+        """Reduce over all axes after the second."""
         given: dict[Tree, Any] = {scalar(slot): value for slot, value in enumerate(self.scalars)}
         given[scalar(TIME)] = time
-        for name, values in (("state", state), ("maps", self.maps)):
-            values = values[:, slabs].reshape(len(values), -1, math.prod(values.shape[2:]))
+        for name, values in (("state", state), ("maps", maps)):
+            values = values.reshape(len(values), -1, math.prod(values.shape[2:]))
             given |= dict(zip(cells(name, len(values)), values, strict=True))
         known: dict[Tree, Any] = {}
         found = [
             (np.max if kind == "max" else np.sum)(compute(tree, given, known), axis=1)
             for kind, tree in self.kernel.reductions
         ]
-        return np.array(found).T.copy()
+        return np.stack(np.broadcast_arrays(*found), axis=1)
 
     def rows(self, samples: Array) -> Array:
         """Turn samples, each the elapsed time and then the reductions, into rows of the trace."""

@@ -68,7 +68,7 @@ class Solution:
         run.steps, run.dt = checkpoint.memory["steps"], checkpoint.memory["dt"]
         run.lows, run.highs = np.minimum(checkpoint.low, 0), np.maximum(checkpoint.high, 0)
         run.peaks = np.array(checkpoint.memory["peaks"] or run.highs)
-        wanted = map(problem.time.of_frame, _checkpoint_frames(problem.time, run.time))
+        wanted = map(problem.time.of_frame, checkpoint_frames(problem.time, run.time))
         nearest = {time: int(np.abs(np.subtract(times, time)).argmin()) for time in wanted}
         run.checkpoints = {time: functools.partial(state, i) for time, i in nearest.items()}
         return run
@@ -158,7 +158,7 @@ class Trial(Solution):
         time, span = self.problem.time, self.span
         whole, before = 0 if span.start else time.latest_frame(span.end), 0
         room = _CHECKPOINT_BYTES // state_bytes(self.problem, self.grid) * (span.stride == 1)
-        kept = _checkpoint_frames(time, span.end)[:room] if whole else []
+        kept = checkpoint_frames(time, span.end)[:room] if whole else []
         checkpoints = self.checkpoints = dict[float, Callable[[], State]]()
         for index in range(whole % span.stride or span.stride, whole + 1, span.stride):
             yield from self._advance(stepper, time.of_frame(before), time.between(before, index))
@@ -263,7 +263,7 @@ def snapshot(stepper: Stepper) -> Any:
     return np.array(state) if inside is None else np.where(inside, state, np.nan)
 
 
-def _checkpoint_frames(time: Time, end: float) -> list[int]:
+def checkpoint_frames(time: Time, end: float) -> list[int]:
     """Return the indices of some evenly spaced frames before the end, the middle one first."""
     last = time.latest_frame(end)
     found = {round(last * k / (_CHECKPOINTS + 1)) for k in range(1, _CHECKPOINTS + 1)} - {0, last}

@@ -79,8 +79,8 @@ class Members:
 class Discretised:
     """One member on the ensemble's grid."""
 
-    def __init__(self, members: Members, member: int, choice: Choice, inputs: Inputs) -> None:
-        self.problem = problem = Problem(members.loaded(member), inputs)
+    def __init__(self, problem: Problem, choice: Choice) -> None:
+        self.problem = problem
         if problem.scenario.kind.has_noise and not SCHEMES[choice.scheme].takes_noise:
             raise InputError(
                 f"solver.scheme: these values turn noise on, which '{choice.scheme}' cannot take. "
@@ -152,7 +152,7 @@ def grouped(members: Members, choice: Choice, inputs: Inputs) -> tuple[list[Grou
         """Return whether all those are valid."""
         for i in set(chosen) - made.keys():
             try:
-                made[i] = Discretised(members, i, choice, inputs)
+                made[i] = Discretised(Problem(members.loaded(i), inputs), choice)
                 _ = made[i].numbers
             except InputError:
                 is_valid[i] = False

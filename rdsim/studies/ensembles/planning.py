@@ -74,14 +74,14 @@ def plan_ensemble(
         raise InputError("level: there are no maps without one domain for all runs. Leave it out.")
     # The members that are planned may be those whose draws switch the noise off.
     is_noisy = members.scenario.kind.has_noise and not members.scenario.solver.scheme
-    planner = _Planner(members, {"solver.scheme": "heun"} if is_noisy else {})
+    planner = Planner(members, {"solver.scheme": "heun"} if is_noisy else {})
     centre, central = planner.first_to_finish(np.argsort((ranks**2).sum(axis=0), kind="stable"))
     scenario, choice = members.scenario, planner.choices[centre]
     in_cells = choice.but(order=2, scheme="rock4")
     is_small = may_stack and _is_small(members, central)
     is_free = not (scenario.solver.method or scenario.solver.scheme)
     if is_small and is_free and not choice.order and can_stack(scenario, in_cells):
-        planner = _Planner(members, {"solver.method": "fd"})  # modes cannot be stacked
+        planner = Planner(members, {"solver.method": "fd"})  # modes cannot be stacked
         centre, central = planner.first_to_finish([centre, *ends])
     pilots = [central, *planner.pilots([i for i in ends if i != centre], planner.choices[centre])]
     choice = planner.finest([*_roughest(ranks, pilots), *also])
@@ -147,18 +147,19 @@ def _roughest(ranks: Array, pilots: list[Finished]) -> list[int]:
     return [int(foreseen), *(int(pilot.indices[0]) for pilot in chosen)]
 
 
-class _Planner:
+class Planner:
     """Plans single members, with some ``changes`` to their scenarios."""
 
     def __init__(self, members: Members, changes: Mapping[str, Any] | None = None) -> None:
         self._members, self._changes = members, changes or {}
         self.choices: dict[int, Choice] = {}
         self.warnings: list[str] = []
+        self.seconds: dict[int, float] = {}  # as forecast for each
 
     def plan(self, member: int) -> Choice:
         if member not in self.choices:
             plan = make_plan(self._members.loaded(member, **self._changes))
-            self.choices[member] = plan.choice
+            self.choices[member], self.seconds[member] = plan.choice, plan.seconds
             self.warnings += plan.warnings
         return self.choices[member]
 
@@ -191,7 +192,7 @@ class _Planner:
         if any(c.order != safest.order for c in choices) and "solver.order" not in self._changes:
             changes = {**self._changes, "solver.method": "fd", "solver.order": safest.order}
             others = [member for member, c in self.choices.items() if c.order != safest.order]
-            again = _Planner(self._members, changes)
+            again = Planner(self._members, changes)
             again.choices = {m: c for m, c in self.choices.items() if c.order == safest.order}
             return again.finest(others)
         tolerances = [choice.tolerance for choice in choices if choice.tolerance]

@@ -23,14 +23,13 @@ from rdsim.simulation.communicator import Communicator
 from rdsim.simulation.estimation import TIME_SHARE
 from rdsim.simulation.failures import explanation
 from rdsim.simulation.planning import Plan
-from rdsim.simulation.problem import Choice
+from rdsim.simulation.problem import Choice, Problem
 from rdsim.simulation.response import Response
 from rdsim.simulation.trials import Trials
-from rdsim.stepping.schemes import scheme_named
 from rdsim.stepping.state import Breakdown, Memory, Refusal
-from rdsim.stepping.stepper import Stepper, Steps
+from rdsim.stepping.stepper import Stepper
 from rdsim.studies.ensembles.members import START, Array, Discretised, Group, Members, grouped
-from rdsim.studies.ensembles.stacking import stacked
+from rdsim.studies.ensembles.stacking import LEAST_STACK, begin, stack_stepper
 from rdsim.studies.runs.findings import RARE, Findings
 from rdsim.studies.sweeps.statistics import has_died_out
 from rdsim.theory.analysis.theory import Theory
@@ -38,9 +37,8 @@ from rdsim_kernels.cells import cells, scalar
 
 _LEAST_STOPS = 64  # at which the state is read, so that arrival times do not depend on the frames
 _CHECKPOINTS = 4  # at which a member's roughness and the error of its steps are measured
-_LEAST_STACK = 8  # members: fewer would not fill a vector
-_TIGHTER = 16  # the factor on the tolerance that halves the steps of a fourth-order scheme
-_LEAST_GAIN = 4  # by which half the steps cut the error, at second order
+TIGHTER = 16  # the factor on the tolerance that halves the steps of a fourth-order scheme
+LEAST_GAIN = 4  # by which half the steps cut the error, at second order
 _FADED = 1e-5  # of a species' greatest size: the least against which an error is measured
 _MOST_MAPPED = 2**23  # values in the maps of one species' presence over time
 
@@ -93,7 +91,7 @@ def run_batch(members: Members, method: Method) -> list[Finished | Failed]:
 
 def outcomes(members: Members, method: Method) -> Iterator[Finished | Failed]:
     inputs, alone = Inputs(), [members]
-    if method.is_stacked and len(members) >= _LEAST_STACK:
+    if method.is_stacked and len(members) >= LEAST_STACK:
         with collected_warnings():  # the plan has those that concern the grid
             groups, invalid = grouped(members, method.choice, inputs)
         alone = [invalid]
@@ -108,7 +106,7 @@ def _alone(member: Members, method: Method, inputs: Inputs) -> Finished | Failed
     index = int(member.indices[0])
     try:
         with collected_warnings(), contextlib.ExitStack() as stack:
-            one = Discretised(member, 0, method.choice, inputs)
+            one = Discretised(Problem(member.loaded(0), inputs), method.choice)
             problem, choice, group = one.problem, one.choice, Group.of(member, [one])
             start = group.numbers[START][..., 0]
             if problem.scenario.kind.has_transport:
@@ -118,7 +116,8 @@ def _alone(member: Members, method: Method, inputs: Inputs) -> Finished | Failed
             stack.callback(device.close)
             stepper = new_stepper(problem, choice, device)
             stack.callback(release, stepper)
-            return _observed(group, stepper, method.levels, _states(stepper, group, start))[0]
+            begin(stepper, start)
+            return _observed(group, stepper, method.levels, _states(stepper, group))[0]
     except Refusal as refusal:
         return Failed(index, refusal.cause, False)
     except Breakdown as stop:
@@ -134,7 +133,7 @@ def _together(group: Group, method: Method, alone: list[Members]) -> Iterator[Fi
     A stack that breaks down is halved until the members that are to blame are found.
     """
     count = len(group.members)
-    if count < _LEAST_STACK:
+    if count < LEAST_STACK:
         alone.append(group.members)
         return
     try:
@@ -161,7 +160,7 @@ def _run_stack(group: Group, method: Method) -> tuple[Finished, NDArray[np.bool_
     if not choice.tolerance or problem.scenario.kind.has_noise:  # the fastest member set the steps
         return finished, is_accurate
     least = _FADED * np.abs(finished.peaks).max(axis=_space(finished.peaks))
-    tighter = choice.but(tolerance=choice.tolerance / _TIGHTER)
+    tighter = choice.but(tolerance=choice.tolerance / TIGHTER)
 
     allowed = TIME_SHARE * problem.accuracy
 
@@ -178,7 +177,7 @@ def _run_stack(group: Group, method: Method) -> tuple[Finished, NDArray[np.bool_
         return finished, is_accurate
     with _stack_states(group, tighter, 2 * steps) as (stepper, states):
         finished, fine, _ = _observed(group, stepper, method.levels, states)
-    finished.step_error = gaps(fine, slice(None)) / (_LEAST_GAIN - 1)
+    finished.step_error = gaps(fine, slice(None)) / (LEAST_GAIN - 1)
     return finished, finished.step_error <= allowed
 
 
@@ -193,23 +192,8 @@ def _unusual(group: Group, finished: Finished, kept: list[Array]) -> NDArray[np.
 def _stack_states(
     group: Group, choice: Choice, least_steps: NDArray[np.int64] | None = None
 ) -> Iterator[tuple[Stepper, Iterator[None]]]:
-    problem, equation = group.template.problem, stacked(group)
-    start = np.broadcast_to(group.numbers[START], (equation.formulas.count, *equation.grid.shape))
-    device, _ = open_device(problem, choice.but(cells=equation.grid.cells), Communicator(), 1)
-    with contextlib.closing(device):
-        steps = Steps(choice.tolerance, choice.dt, problem.time.interval)
-        stepper: Stepper = scheme_named(choice.scheme)(equation, steps, device)
-        stepper.watch = _refuse_backward if problem.scenario.kind.has_transport else None
-        try:
-            yield stepper, _states(stepper, group, start, least_steps)
-        finally:
-            release(stepper)
-
-
-def _refuse_backward(stepper: Stepper, time: float) -> None:
-    """Whether a diffusivity has truly turned negative can only be told of a single member."""
-    if stepper.statistics.pace.growth > 0:
-        raise Breakdown(time, 0)
+    with stack_stepper(group, choice) as stepper:
+        yield stepper, _states(stepper, group, least_steps)
 
 
 def _stops(group: Group) -> list[tuple[float, float, int | None]]:
@@ -228,13 +212,9 @@ def _checkpoints(stops: list[tuple[float, float, int | None]]) -> set[int]:
 
 
 def _states(
-    stepper: Stepper, group: Group, start: Array, least_steps: NDArray[np.int64] | None = None
+    stepper: Stepper, group: Group, least_steps: NDArray[np.int64] | None = None
 ) -> Iterator[None]:
     """Take the stepper from the start to each stop in turn."""
-    stepper.space.load([(slice(None), start)])
-    stepper.memory = Memory()
-    stepper.initialise()
-    stepper.check_start()
     yield
     forced = stepper.control.longest_forced
     for i, ((before, _, _), (_, gap, _)) in enumerate(itertools.pairwise(_stops(group))):

@@ -4,8 +4,10 @@ That axis comes first, so neighbouring members share a vector, or a GPU's warp. 
 differs between them becomes a map. The ordinary kernels, schemes and devices then serve.
 """
 
+import contextlib
 import dataclasses
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,14 +20,20 @@ from rdsim.discretisation.sampling import Sampler
 from rdsim.model.grid import Grid
 from rdsim.model.scenario.model import Scenario
 from rdsim.model.scenario.solver import SCHEMES
+from rdsim.simulation.assembly import open_device, release
 from rdsim.simulation.collapse import gathering
+from rdsim.simulation.communicator import Communicator
 from rdsim.simulation.problem import Choice
-from rdsim.studies.ensembles.members import Group
+from rdsim.stepping.schemes import scheme_named
+from rdsim.stepping.state import Breakdown, Memory
+from rdsim.stepping.stepper import Stepper, Steps
+from rdsim.studies.ensembles.members import START, Array, Group
 from rdsim_kernels.cells import cell, scalar
 from rdsim_kernels.fields import places
 from rdsim_kernels.terms import Term
 from rdsim_kernels.trees import Tree, is_leaf
 
+LEAST_STACK = 8  # members: fewer would not fill a vector
 _FAR_APART = 1e30  # the members' spacing, at which the axis adds nothing to a stencil's stiffness
 
 
@@ -41,6 +49,36 @@ def can_stack(scenario: Scenario, choice: Choice) -> bool:
         and not (kind.has_cross_diffusion or gathering(scenario))
         and not any(species.noise and species.noise.length for species in scenario.species)
     )
+
+
+@contextlib.contextmanager
+def stack_stepper(group: Group, choice: Choice) -> Iterator[Stepper]:
+    """Hold the stepper of a stack, at its start."""
+    problem, equation = group.template.problem, stacked(group)
+    start = np.broadcast_to(group.numbers[START], (equation.formulas.count, *equation.grid.shape))
+    device, _ = open_device(problem, choice.but(cells=equation.grid.cells), Communicator(), 1)
+    with contextlib.closing(device):
+        steps = Steps(choice.tolerance, choice.dt, problem.time.interval)
+        stepper: Stepper = scheme_named(choice.scheme)(equation, steps, device)
+        stepper.watch = _refuse_backward if problem.scenario.kind.has_transport else None
+        try:
+            begin(stepper, start)
+            yield stepper
+        finally:
+            release(stepper)
+
+
+def begin(stepper: Stepper, start: Array) -> None:
+    stepper.space.load([(slice(None), start)])
+    stepper.memory = Memory()
+    stepper.initialise()
+    stepper.check_start()
+
+
+def _refuse_backward(stepper: Stepper, time: float) -> None:
+    """Whether a diffusivity has truly turned negative can only be told of a single member."""
+    if stepper.statistics.pace.growth > 0:
+        raise Breakdown(time, 0)
 
 
 @dataclass(frozen=True)

@@ -62,6 +62,13 @@ def new_frames(scenario: Scenario, grid: Grid, path: Path | None, world: Communi
     return frames
 
 
+def missed_cycle(frames: Frames, scenario: Scenario, time: Time) -> float | None:
+    """Return the length of a cycle in the trace that is too short for the frames to show."""
+    turns = oscillation.visible_turns(frames.trace, scenario.kind.has_noise)
+    cycle = oscillation.cycle_time(turns) if len(turns) else math.inf
+    return cycle if 0 < cycle < (oscillation.LEAST_FRAMES_PER_CYCLE + 1) * time.interval else None
+
+
 def frames_for_cycle(time: Time, done: int, cycle: float, frame_bytes: int) -> int | list[float]:
     """The ``time.frames`` that show a cycle of this length, once so many frames are stored.
 
@@ -221,9 +228,7 @@ class Driver:
             return False
         self._finish_storing()
         self._catch_up()
-        turns = oscillation.visible_turns(self._frames.trace, scenario.kind.has_noise)
-        cycle = oscillation.cycle_time(turns) if len(turns) else math.inf
-        if not 0 < cycle < (oscillation.LEAST_FRAMES_PER_CYCLE + 1) * time.interval:
+        if not (cycle := missed_cycle(self._frames, scenario, time)):
             return False
         chosen = frames_for_cycle(
             time, done, cycle, state_bytes(self._plan.problem, self._plan.grid)

@@ -41,18 +41,24 @@ def error_entries(plan: Plan, frames: Frames, ranks: int) -> Entries:
     run = plan.trials.latest_run(plan.choice) or Solution.of_run(plan.problem, plan.choice, frames)
     is_rounded = plan.settings.precision != frames.dtype
     trials = plan.trials.in_precision(frames.dtype)
-    found, accuracy = estimate(trials, run), plan.problem.accuracy
+    found = estimate(trials, run)
     if is_rounded and not found.why_local and found.share == 1:
         # Where it is small, it is mostly that of taking other steps, and so is not added.
         found = dataclasses.replace(found, time=max(found.time, round_off_error(trials, run)))
     plan.trials.abandon_unfinished()
+    return estimate_entries(plan, found)
+
+
+def estimate_entries(plan: Plan, found: Estimate) -> Entries:
+    """Return the same, given the estimate of a run without noise."""
+    accuracy = plan.problem.accuracy
     if found.why_local:
         return _local_entries(plan, found)
     if not math.isfinite(found.total):
         warning = "The error could not be estimated. Check this run with 'rdsim converge'."
         return _without("the runs that check it failed"), [warning]
     parts = {"space": found.space, "time": found.time}
-    causes = "" if frames.is_well_mixed else f" ({_by_cause(found.space, found.time)})"
+    causes = "" if plan.problem.is_well_mixed else f" ({_by_cause(found.space, found.time)})"
     size = f"the estimated relative error is {percent(found.total)}{causes}."
     entries = {
         "error_estimate": found.total,

@@ -15,7 +15,15 @@ from rdsim.base.errors import InputError, RdsimError, collected_warnings, sugges
 from rdsim.measurement.oscillation import pictured
 from rdsim.model.scenario.loading import load
 from rdsim.model.scenario.model import Scenario
-from rdsim.studies.runs.run import RunFailed
+from rdsim.simulation.assembly import state_bytes
+from rdsim.simulation.communicator import Communicator
+from rdsim.simulation.planning import Plan, make_plan
+from rdsim.simulation.simulation import PlannedSimulation
+from rdsim.studies.ensembles.members import Members
+from rdsim.studies.ensembles.stacking import LEAST_STACK
+from rdsim.studies.ensembles.whole_runs import extent, whole_runs
+from rdsim.studies.runs.run import Run, RunFailed
+from rdsim.studies.runs.simulating import simulate
 from rdsim.studies.sweeps.statistics import final_state
 from rdsim.theory.noise_limits import rough_species
 
@@ -24,6 +32,8 @@ _THUMBNAIL = 128
 _SAMPLED_VALUES = 4  # of each of one or two parameters, for the grid; of more, only the two ends
 _MOST_SAMPLED = 64  # combinations of those
 _IN_MEMORY_BYTES = 2**28
+_MARGIN = 8  # by which an open grid may come to have more cells than its local scales ask for
+_MOST_STACKED = 64  # runs, so that the cores share the work and neighbours have like scales
 
 
 @dataclass(frozen=True)
@@ -31,6 +41,7 @@ class Job:
     parameters: Mapping[str, float]
     seed: int
     choices: Mapping[str, Any] = field(default_factory=dict)  # of grid and method, made beforehand
+    is_large: bool = False  # whether its frames go to a scratch folder
 
     def applied_to(self, scenario: Scenario) -> Scenario:
         changes = {f"parameters.{name}": value for name, value in self.parameters.items()}
@@ -92,18 +103,14 @@ class Design:
         ]
 
 
-def on_one_grid(design: Design) -> Scenario:
-    """The scenario with its kernels compiled and, if it starts from noise, with one grid for all.
+def prepared(design: Design) -> tuple[Scenario, list[Plan]]:
+    """Return the scenario with its kernels compiled, and the plans of a sample of the runs.
 
-    A seed then means the same start in every run. So too where white noise makes the size of a cell
-    a part of the model. The grid is the finest that a sample of the runs asks for, counting only
-    those with an unstable band if there are any. Other runs, and those whose domain varies in size,
-    each find their own.
+    If it starts from noise it has one grid for all, so that a seed means the same start in every
+    run. So too where white noise makes the size of a cell a part of the model. The grid is the
+    finest that a sample of the runs asks for, counting only those with an unstable band if there
+    are any. The grid stays open for other runs, and for those whose domain varies in size.
     """
-    from rdsim.simulation.communicator import Communicator
-    from rdsim.simulation.planning import make_plan
-    from rdsim.simulation.simulation import PlannedSimulation
-
     along = _SAMPLED_VALUES if len(design.vary) < 3 else 2
     samples = (
         dict.fromkeys(values[round(i)] for i in np.linspace(0, len(values) - 1, along))
@@ -130,14 +137,18 @@ def on_one_grid(design: Design) -> Scenario:
     is_rough = any(rough_species(plan.problem.scenario) for plan in plans)
     is_shared = is_rough or design.scenario.kind.starts_from_noise
     if len({plan.grid.size for plan in plans}) > 1 or not (is_shared and design.scenario.domain):
-        return design.scenario
-    return load(design.scenario, **{"domain.cells": finest.grid.cells})
+        return design.scenario, plans
+    return load(design.scenario, **{"domain.cells": finest.grid.cells}), plans
+
+
+def is_large(plan: Plan) -> bool:
+    """Whether the frames may come to be too many for a worker's memory."""
+    margin = 1 if plan.problem.cells else _MARGIN
+    return margin * state_bytes(plan.problem, plan.grid) * plan.time.frames > _IN_MEMORY_BYTES
 
 
 def planned(scenario: Scenario, jobs: Mapping[int, Job]) -> dict[int, Job]:
     """With noise in the equations alone every seed gets the same plan, so it is made once."""
-    from rdsim.simulation.planning import make_plan
-
     found = dict(jobs)
     for _, group in itertools.groupby(jobs, lambda index: jobs[index].parameters):
         first, *others = group
@@ -167,27 +178,59 @@ def failure(scenario: Scenario, job: Job, message: str) -> Outcome:
     )
 
 
-def carry_out(scenario: Scenario, job: Job) -> Outcome:
-    from rdsim.studies.runs.simulating import simulate
+def stacks(scenario: Scenario, jobs: Mapping[int, Job]) -> list[list[int]]:
+    """Return the jobs in batches that may be stacked: neighbours with the same box and times."""
+    if len(jobs) < LEAST_STACK:
+        return []
+    base = next(iter(jobs.values()))
 
-    domain, time = scenario.domain, scenario.time
-    cells = math.prod(domain.cells) if domain and domain.cells else math.inf
-    is_large = 8 * cells * len(scenario.species) * (time.frames if time else 1) > _IN_MEMORY_BYTES
-    # The warnings are in the summary.
+    def box(name: str, value: float) -> Any:
+        with contextlib.suppress(InputError), collected_warnings():
+            changed = replace(base, parameters={**base.parameters, name: value})
+            return extent(changed.applied_to(scenario))
+
+    apart = []
+    for name in base.parameters:
+        values = sorted({job.parameters[name] for job in jobs.values()})
+        boxes = {box(name, value) for value in (values[0], values[len(values) // 2], values[-1])}
+        apart += [name] * (len(boxes - {None}) > 1)
+    alike: dict[tuple[float, ...], list[int]] = {}
+    for index, job in jobs.items():
+        alike.setdefault(tuple(job.parameters[name] for name in apart), []).append(index)
+    return [
+        batch.tolist()
+        for indices in alike.values()
+        if len(indices) >= LEAST_STACK
+        for batch in np.array_split(indices, math.ceil(len(indices) / _MOST_STACKED))
+    ]
+
+
+def carry_out_stack(scenario: Scenario, jobs: Mapping[int, Job]) -> dict[int, Outcome]:
+    """Return the outcomes of those jobs that a stack serves as well as their own runs would."""
+    each = list(jobs.values())
+    values = {name: np.array([job.parameters[name] for job in each]) for name in each[0].parameters}
+    seeds, indices = np.array([job.seed for job in each]), np.array(list(jobs))
+    with collected_warnings():  # they are in the summaries
+        members = Members(load(scenario, **{"solver.threads": 1}), values, seeds, indices)
+        return {index: _outcome(run) for index, run in whole_runs(members)}
+
+
+def carry_out(scenario: Scenario, job: Job) -> Outcome:
     with collected_warnings(), tempfile.TemporaryDirectory() as scratch:
         try:
-            run = simulate(job.applied_to(scenario), scratch if is_large else None)
+            return _outcome(simulate(job.applied_to(scenario), scratch if job.is_large else None))
         except RunFailed as error:
             return Outcome(error.run.summary) if error.run else failure(scenario, job, str(error))
         except RdsimError as error:
             return failure(scenario, job, str(error))
-        frames = run.frames
-        if len(frames.grid.cells) == 1:
-            picture = np.array(
-                [frames.thinned(i, 0, _THUMBNAIL) for i in pictured(frames, _THUMBNAIL)]
-            )
-        else:
-            from rdsim.measurement.views import views
 
-            picture = views(frames)[0].read(frames, -1, 0, _THUMBNAIL)
-        return Outcome(run.summary | {"final": final_state(run)}, picture.astype(np.float32))
+
+def _outcome(run: Run) -> Outcome:
+    frames = run.frames
+    if len(frames.grid.cells) == 1:
+        picture = np.array([frames.thinned(i, 0, _THUMBNAIL) for i in pictured(frames, _THUMBNAIL)])
+    else:
+        from rdsim.measurement.views import views
+
+        picture = views(frames)[0].read(frames, -1, 0, _THUMBNAIL)
+    return Outcome(run.summary | {"final": final_state(run)}, picture.astype(np.float32))

@@ -3,7 +3,8 @@
 import concurrent.futures
 import contextlib
 import functools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,23 @@ from rdsim.base.files import PathLike
 from rdsim.base.presenting import Block, Presentable
 from rdsim.base.spreadsheets import write_csv
 from rdsim.model.scenario.loading import Source, load
+from rdsim.model.scenario.model import Scenario
 from rdsim.simulation.folder import locked
 from rdsim.studies import workers
+from rdsim.studies.ensembles.whole_runs import may_stack
 from rdsim.studies.sweeps import folder, statistics, wording
-from rdsim.studies.sweeps.jobs import Design, Outcome, carry_out, failure, on_one_grid, planned
+from rdsim.studies.sweeps.jobs import (
+    Design,
+    Job,
+    Outcome,
+    carry_out,
+    carry_out_stack,
+    failure,
+    is_large,
+    planned,
+    prepared,
+    stacks,
+)
 
 _MEASURED = (
     "kind",
@@ -140,19 +154,15 @@ def sweep(
     jobs, path = design.jobs, None if out is None else Path(out)
     done: dict[int, Outcome] = {}
     with locked(path) if path else contextlib.nullcontext():
-        scenario = on_one_grid(design)
+        scenario, sample = prepared(design)
         if path:
             asked = {"vary": [list(entry) for entry in design.vary.items()], "seeds": design.seeds}
             folder.claim(path, folder.SWEEP, design.scenario, asked, overwrite)
             done = {i: kept for i in range(len(jobs)) if (kept := folder.recall(path, i))}
-        pending = planned(scenario, {i: job for i, job in enumerate(jobs) if i not in done})
-        tasks = {index: (scenario, job) for index, job in pending.items()}
-        processes = 1 if scenario.solver.device == "gpu" else workers.cores()
-        results = workers.carried_out(carry_out, tasks, executor, processes)
-        with contextlib.closing(results):
-            for index, outcome in results:
-                if isinstance(outcome, Exception):
-                    outcome = failure(scenario, jobs[index], f"The worker failed: {outcome!r}")
+        is_small, on_disk = any(map(may_stack, sample)), any(map(is_large, sample))
+        pending = {i: replace(job, is_large=on_disk) for i, job in enumerate(jobs) if i not in done}
+        with contextlib.closing(_outcomes(scenario, pending, is_small, executor)) as outcomes:
+            for index, outcome in outcomes:
                 done[index] = outcome
                 if path:
                     folder.keep(path, index, outcome)
@@ -162,3 +172,28 @@ def sweep(
         if path:
             _write_table(result, path)
     return result
+
+
+def _outcomes(
+    scenario: Scenario,
+    jobs: Mapping[int, Job],
+    is_small: bool,
+    executor: concurrent.futures.Executor | None,
+) -> Generator[tuple[int, Outcome], None, None]:
+    """Stacks come first. A run that none has served, for whatever reason, is then made alone."""
+    processes, left = 1 if scenario.solver.device == "gpu" else workers.cores(), dict(jobs)
+    batches = enumerate(stacks(scenario, jobs) if is_small else [])
+    stacked = {number: (scenario, {i: jobs[i] for i in batch}) for number, batch in batches}
+    with contextlib.closing(
+        workers.carried_out(carry_out_stack, stacked, executor, processes)
+    ) as each:
+        for _, served in each:
+            for index, found in {}.items() if isinstance(served, Exception) else served.items():
+                del left[index]
+                yield index, found
+    alone = {index: (scenario, job) for index, job in planned(scenario, left).items()}
+    with contextlib.closing(workers.carried_out(carry_out, alone, executor, processes)) as results:
+        for index, outcome in results:
+            if isinstance(outcome, Exception):
+                outcome = failure(scenario, jobs[index], f"The worker failed: {outcome!r}")
+            yield index, outcome
