@@ -131,3 +131,20 @@ def test_a_run_with_other_scales_or_a_failure_leaves_the_stack():
     runs = swept(scenario, {"r": [*np.linspace(0.01, 0.1, 19), 0.6]}).runs
     assert [run["status"] for run in runs] == ["completed"] * 19 + ["failed"]
     assert sum(map(is_stacked, runs)) >= 10
+
+
+def test_runs_that_have_come_to_rest_are_steady():
+    changes = {"species.u.initial": "0.5 + 0.2*cos(x)", "time.end": 40, "time.frames": 100}
+    runs = stacked_runs(rdsim.load(FRONT, D=0.1, L=9, **changes), np.linspace(0.75, 3, 10))
+    assert [run.summary["pattern"]["regime"] for run in runs.values()] == ["steady"] * 10
+
+
+@pytest.mark.slow
+def test_a_run_at_rest_is_steady_beside_runs_that_form_patterns():
+    u = {"reaction": "1 - (b + 1)*u + u^2*v", "diffusion": 1, "initial": "1 + 0.1*exp(-(x - 3)^2)"}
+    v = {"reaction": "b*u - u^2*v", "diffusion": 8, "initial": "b"}
+    scenario = {"parameters": {"b": 2}, "species": {"u": u, "v": v}}
+    scenario |= {"domain": {"size": [30]}, "time": {"end": 150}}
+    runs = swept(scenario, {"b": np.linspace(1.2, 3, 16)}).runs
+    assert [run["pattern"]["regime"] for run in runs[:3]] == ["steady"] * 3
+    assert sum(map(is_stacked, runs)) >= 8

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from rdsim.base.errors import RdsimError
-from rdsim.model.frames import Checkpoint
+from rdsim.model.frames import Checkpoint, Frames
 from rdsim.model.scenario.model import Scenario
 from rdsim.simulation.budget import COST_PER_SECOND
 from rdsim.simulation.communicator import Communicator
@@ -23,6 +23,7 @@ from rdsim.simulation.comparison import UNLIKE, agree_throughout
 from rdsim.simulation.estimation import Errors, Estimate
 from rdsim.simulation.planning import Plan, make_plan
 from rdsim.simulation.problem import Choice, Problem, simulated_parts
+from rdsim.simulation.transfer import rms
 from rdsim.simulation.trials import Solution, TimeSpan, Trials, checkpoint_frames, snapshot
 from rdsim.stepping.state import Breakdown
 from rdsim.studies.ensembles.members import Array, Discretised, Group, Members
@@ -41,6 +42,7 @@ _MOST_COST = 0.1 * COST_PER_SECOND  # for each member, at which a stack is given
 _STEP_COST = 5e-5 * COST_PER_SECOND  # of reading a stack's state in Python
 _MOST_KEPT = 2**24  # values in the frames of a stack
 _MOST_UNSAMPLED = 2**21  # values in the states that wait to be turned into rows of the traces
+_CLEARLY = 10  # times the error of the steps: a change that cannot be their doing
 _PLANS = 3  # for one group: each is for the members that those before did not serve
 
 
@@ -295,7 +297,18 @@ class _Stack:
         note = f"It was solved side by side with {len(self._each) - 1} other runs."
         entries = summary.outline(frames, scenario, "completed", [*plan.notes, note])
         entries = summary.with_errors(entries, *estimate_entries(plan, found))
-        return Run(frames, problem.theory, entries, None), found.total
+        whole = Run(frames, problem.theory, entries, None)
+        is_clear = whole.summary["pattern"]["stationary"] or _moves(frames, self._halved[place])
+        return whole if is_clear else None, 0.0
+
+
+def _moves(frames: Frames, halved: Solution) -> bool:
+    """Whether the last change is the solution's own. Common steps make a state at rest waver."""
+    return all(
+        rms(last - frames.read(-2, i)) >= _CLEARLY * rms(last - other)
+        for i, other in enumerate(halved.last)
+        for last in [frames.read(-1, i)]
+    )
 
 
 class _Checks(Trials):

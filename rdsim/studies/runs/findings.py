@@ -42,6 +42,7 @@ _WATCH = 1 / 30  # of the time so far: the least span over which a state must st
 _EARLIER = 0.75  # of the run: the time whose pace the last is compared with
 _LONGEST_WATCH = 100  # times the run so far
 _ROUND_OFF = 1e3  # times the machine's precision
+_JITTER = 1e-10  # of its size: explicit steps let a level field waver by about a tenth of this
 _EVERYWHERE = 0.95  # of the habitat: an invasion that has stopped there has left a profile
 _NO_INVASIONS = ("extinct", "uniform", "spirals", "waves", "pulse")
 _REGULAR_KINDS = ("spots", "stripes", "holes", "squares")
@@ -304,7 +305,7 @@ class Findings:
                 self._history.field(-2, i),
                 span / (times[-1] - times[-2]),
                 span * speed,
-                round_off,
+                round_off if self.expects_growth else max(round_off, _JITTER),
             )
             for i, (field, speed) in enumerate(
                 zip(self.last, self.frames.checkpoint.speeds, strict=True)
