@@ -1,6 +1,7 @@
 """``rdsim ensemble`` against exact results, and as a user meets it."""
 
 import csv
+import gc
 import math
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
@@ -179,17 +180,39 @@ def test_processes_give_the_same_maps(monkeypatch):
 
 
 @pytest.mark.slow
-def test_memory_grows_by_the_series_alone():
-    def peak(runs):
+def test_memory_grows_by_the_results_alone():
+    def traced(runs):
+        gc.collect()
         tracemalloc.start()
-        rdsim.ensemble(FISHER, {"r": (0.5, 1)}, runs=runs)
-        found = tracemalloc.get_traced_memory()[1]
+        result = rdsim.ensemble(FISHER, {"r": (0.5, 1)}, runs=runs)
+        gc.collect()
+        found = tracemalloc.get_traced_memory()
         tracemalloc.stop()
-        return found
+        assert result.runs == runs
+        return np.array(found)
 
-    peak(16)
-    series, field = 8 * 5 * 4, 8 * 128  # bytes of one run; a kept map in float32 would show too
-    assert (peak(4096) - peak(1024)) / 3072 < series + field / 4
+    traced(1024)
+    kept, peak = (traced(16384) - traced(4096)) / 12288
+    series, draws, checks, places = 8 * 5 * 4, 8 + 8, 8 + 8 + 1, 3 * 8
+    # Those are the value and the seed; the roughness, the error of the steps and extinction; and
+    # the places in the ensemble, its batch and the sample. Each batch of 256 also has some objects.
+    assert kept < series + draws + checks + places + 1024 / 256
+    # The tasks hold copies of the draws, and one stack's 10 MB vary with its unusual members.
+    assert peak < kept + draws + 8 + 2**19 / 12288
+
+
+def test_the_bias_of_noisy_runs_is_estimated():
+    u = {"reaction": "-r*u", "initial": 0, "noise": "1", "signed": True}
+    scenario = GROWTH | {"species": {"u": u}, "time": {"end": 12, "frames": 2}}
+    fixed = scenario | {"solver": {"scheme": "maruyama", "dt": 0.2}}
+    with pytest.warns(UserWarning, match="numerical error of run"):
+        error = rdsim.ensemble(fixed, runs=64).error
+    # Euler and Maruyama's variance is 1/(1 - r*dt/2) times the true one.
+    assert error["estimate"] == pytest.approx(0.9**-0.5 - 1, rel=0.1)
+    result = rdsim.ensemble(scenario, runs=64)
+    assert result.error["estimate"] < 0.01
+    assert result.error["is_only_a_guide"] == (quiet(scenario).error_estimate is None)
+    assert "bias in the statistics" in " ".join(result.trust())
 
 
 @pytest.mark.slow

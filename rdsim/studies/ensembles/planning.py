@@ -18,12 +18,13 @@ import numpy as np
 from rdsim.base.errors import InputError, RdsimError, collected_warnings
 from rdsim.simulation.budget import COST_PER_SECOND
 from rdsim.simulation.estimation import estimate, local_allowance
-from rdsim.simulation.planning import make_plan
+from rdsim.simulation.planning import Plan, make_plan
 from rdsim.simulation.problem import Choice, Problem
 from rdsim.simulation.trials import TimeSpan, Trials
 from rdsim.studies.ensembles.members import Array, Indices, Members
 from rdsim.studies.ensembles.running import Failed, Finished, Method, outcomes
 from rdsim.studies.ensembles.stacking import can_stack
+from rdsim.studies.runs.errors import bias_allowance, bias_entries
 from rdsim.studies.runs.invasion import occupied_level
 
 _MOST_TRIED = 8  # members, in search of one that can be run
@@ -203,12 +204,11 @@ class Planner:
 
 
 def largest_error(members: Members, roughness: Array, choice: Choice) -> dict[str, Any] | None:
-    """Return the largest estimated error among the roughest members, unless there is noise.
+    """Return the largest estimated error among the roughest members.
 
-    An error that ``is_local`` builds up over a short time only, as for a start from noise.
+    An error that ``is_local`` builds up over a short time only, as for a start from noise. With
+    noise in the equations it is a bias, and its ``note`` says whether it ``is_only_a_guide``.
     """
-    if members.scenario.kind.has_noise:
-        return None
     roughest = np.argsort(-roughness, kind="stable")[:_CHECKED]
     errors = (_error(members, i, choice) for i in roughest.tolist() if roughness[i] >= 0)
     return max(filter(None, errors), key=lambda e: e["estimate"] / e["allowed"], default=None)
@@ -219,6 +219,8 @@ def _error(members: Members, member: int, choice: Choice) -> dict[str, Any] | No
         problem = Problem(members.loaded(member))
         trials, choice = Trials(problem), choice.but(cells=problem.cells or choice.cells)
         run = trials.solution(choice, TimeSpan(problem.time.duration))
+        if run.is_complete and problem.scenario.kind.has_noise:
+            return _bias(Plan(trials, choice, (), ()), member, run.time / run.steps)
         found = estimate(trials, run) if run.is_complete else None
         trials.abandon_unfinished()
     if found is None:
@@ -226,6 +228,18 @@ def _error(members: Members, member: int, choice: Choice) -> dict[str, Any] | No
     allowed = max(problem.accuracy, local_allowance(problem) if found.why_local else 0.0)
     is_local = bool(found.why_local)
     return {"run": member, "estimate": found.total, "allowed": allowed, "is_local": is_local}
+
+
+def _bias(plan: Plan, member: int, dt: float) -> dict[str, Any] | None:
+    entries, _ = bias_entries(plan, dt)
+    return entries["error_parts"] and {
+        "run": member,
+        "estimate": math.hypot(*entries["error_parts"].values()),
+        "allowed": bias_allowance(plan),
+        "is_local": False,
+        "is_only_a_guide": entries["error_estimate"] is None,
+        "note": entries["error_note"],
+    }
 
 
 def unserved(

@@ -331,6 +331,8 @@ class Ensemble(Presentable):
             return "caution", "Treat this result with caution: there is a warning."
         if self.error is None:
             return "caution", "The numerical error of these runs has not been estimated."
+        if self.error.get("is_only_a_guide"):
+            return "caution", "With this noise, the numerical error is known only roughly."
         return "good", "The numbers can be trusted, if the model and the draws are right."
 
     def trust(self) -> Iterator[str]:
@@ -340,7 +342,9 @@ class Ensemble(Presentable):
             f"With {len(self._sample)} independent draws, a probability is known to within about "
             f"{min(margin, 1):.2g}. The ranges leave out any error in the equations themselves."
         )
-        if error := self.error:
+        if (error := self.error) and "note" in error:
+            yield f"Of the least smooth runs, run {error['run']} fares worst. {error['note']}"
+        elif error:
             what = "local numerical error" if error["is_local"] else "numerical error"
             yield (
                 f"Among the runs that are hardest to compute, the largest {what} is "

@@ -37,7 +37,7 @@ def error_entries(plan: Plan, frames: Frames, ranks: int) -> Entries:
     if len(frames.times) < 2:
         return NO_ESTIMATE, []
     if plan.scenario.kind.has_noise:
-        return _bias_entries(plan, frames)
+        return bias_entries(plan, frames.elapsed[-1] / frames.checkpoint.memory["steps"])
     run = plan.trials.latest_run(plan.choice) or Solution.of_run(plan.problem, plan.choice, frames)
     is_rounded = plan.settings.precision != frames.dtype
     trials = plan.trials.in_precision(frames.dtype)
@@ -126,10 +126,9 @@ def _remedy(plan: Plan, found: Estimate, accuracy: float) -> str:
     return f"Try {' and '.join(remedies)}."
 
 
-def _bias_entries(plan: Plan, frames: Frames) -> Entries:
-    """With noise, the error is the bias of the statistics."""
+def bias_entries(plan: Plan, dt: float) -> Entries:
+    """With noise, the error is the bias of the statistics. ``dt`` is the mean step."""
     quiet = plan.trials.without_noise
-    dt = frames.elapsed[-1] / frames.checkpoint.memory["steps"]
     errors = NoiseBias(quiet, plan.choice, dt, plan.problem)
     space, time, why = errors.space, errors.time, _why_only_a_guide(plan, errors)
     quiet.abandon_unfinished()
@@ -149,8 +148,7 @@ def _bias_entries(plan: Plan, frames: Frames) -> Entries:
         "error_parts": {"space": space, "time": time},
         "error_note": f"With noise, the numerical error is a bias in the statistics. {note}",
     }
-    accuracy = plan.problem.accuracy
-    allowed = LOOSEST if accuracy == DEFAULT_ACCURACY else accuracy
+    accuracy, allowed = plan.problem.accuracy, bias_allowance(plan)
     shorter = "a smaller solver.tolerance" if plan.choice.tolerance else "a smaller solver.dt"
     remedies = (["more domain.cells"] if space > allowed / 2 else []) + (
         [shorter] if time > allowed / 2 else []
@@ -160,6 +158,10 @@ def _bias_entries(plan: Plan, frames: Frames) -> Entries:
         f"{accuracy:g}. Try {' and '.join(remedies)}."
     )
     return entries, [warning] if total > allowed else []
+
+
+def bias_allowance(plan: Plan) -> float:
+    return LOOSEST if plan.problem.accuracy == DEFAULT_ACCURACY else plan.problem.accuracy
 
 
 def _why_only_a_guide(plan: Plan, errors: NoiseBias) -> str | None:
