@@ -86,7 +86,7 @@ def design_of(
         seeds += [seeds[0]] * len(factors) + [seeds[1]] * is_random
     values = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
     count = runs * len(blocks)
-    members = Members(scenario, values, np.concatenate(seeds)[:count], np.arange(count))
+    members = Members(scenario, values, np.concatenate(seeds[: len(blocks)]), np.arange(count))
     return Design(members, runs, {n: f.words for f in factors for n in f.names}, tuple(sources))
 
 

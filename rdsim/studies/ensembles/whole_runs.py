@@ -26,7 +26,7 @@ from rdsim.simulation.problem import Choice, Problem, simulated_parts
 from rdsim.simulation.transfer import rms
 from rdsim.simulation.trials import Solution, TimeSpan, Trials, checkpoint_frames, snapshot
 from rdsim.stepping.state import Breakdown
-from rdsim.studies.ensembles.members import Array, Discretised, Group, Members
+from rdsim.studies.ensembles.members import Array, Discretised, Group, Indices, Members
 from rdsim.studies.ensembles.planning import Planner
 from rdsim.studies.ensembles.running import LEAST_GAIN, TIGHTER
 from rdsim.studies.ensembles.stacking import LEAST_STACK, can_stack, stack_stepper
@@ -84,9 +84,10 @@ def whole_runs(members: Members) -> Iterator[tuple[int, Run]]:
             plan = make_plan(members.loaded(member), measured=False)
             plans |= {member: plan} if may_stack(plan) and not plan.warnings else {}
     for group in _alike(plans):
-        choice, worst = None, group[-1]
+        before: Choice | None = None
+        worst = group[-1]
         for _ in range(_PLANS):
-            before, (choice, covered) = choice, _shared(members, plans, group, worst)
+            choice, covered = _shared(members, plans, group, worst)
             if choice is None or choice == before:
                 break
             misses = {member: math.inf for member in group if member not in covered}
@@ -100,7 +101,7 @@ def whole_runs(members: Members) -> Iterator[tuple[int, Run]]:
             group = [member for member in group if member in misses]
             if len(group) < LEAST_STACK:
                 break
-            worst = max(misses, key=misses.__getitem__)
+            before, worst = choice, max(misses, key=misses.__getitem__)
 
 
 def _alike(plans: dict[int, Plan]) -> list[list[int]]:
@@ -207,7 +208,7 @@ class _Stack:
                 taken = stepper.memory.steps
                 yield end, frame, snapshot(stepper)
 
-    def _record(self) -> Array:
+    def _record(self) -> Indices:
         """Make the run itself, with a row of the trace at each step. Return each frame's steps."""
         times, waiting, ends, latest = [], [], [], list[Array]()
         peaks: Any = 0.0
