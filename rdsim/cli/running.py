@@ -1,6 +1,7 @@
 """``rdsim run``, ``resume``, ``render`` and ``export``."""
 
 import contextlib
+import gc
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -126,8 +127,12 @@ def _carry_out(
     simulate: Callable[..., "Run"], folder: Path, animation: str | None, as_json: bool
 ) -> None:
     with parallel_renderer() if speaks() else contextlib.nullcontext() as renderer:
-        from rdsim.reports import run as reports
-
+        gc.disable()  # these imports make very many objects, and none of them is garbage
+        try:
+            from rdsim.reports import run as reports
+        finally:
+            gc.freeze()
+            gc.enable()
         reports.check_animation(animation)
         reports.check_pictures(folder, animation)
         try:
