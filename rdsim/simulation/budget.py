@@ -85,9 +85,8 @@ class Budget:
             f"{spelled(self.seconds(wanted))} and {gigabytes(needed_bytes(problem, wanted))} of "
             "memory with its frames"
         )
-        offer = f" In five minutes this machine can reach about {error_on(choice):.0e}." * bool(
-            error
-        )
+        reach = f"with the memory that it has, this machine can reach about {error_on(choice):.1e}"
+        offer = f" In five minutes, and {reach}." if error else ""
         if problem.is_strict and may_refuse:
             raise InputError(f"solver.accuracy: {cost}.{offer} Ask for less, or give domain.cells.")
         if error:  # minutes would only bring another miss, which the user may not want

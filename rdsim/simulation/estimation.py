@@ -57,6 +57,7 @@ _MIXED_ORDER = 5.0  # the most that a wide stencil shows where it has edges
 _BEYOND_EDGES = 3.0  # an observed order that shows that the edges do not yet set the error
 _FAINT = 0.01  # of the accuracy: a start's roughness that cannot matter
 _STEPS_ALLOWED = 8  # times the run's, before a trial counts as failed
+_STEPS_ON_THIRD_GRID = 1.25  # the same: more show ripples that are too wild to tell of an order
 _SECONDS_TO_CHECK = 2.0  # that a finer run may take, which is made only to check
 _INSTANT = 0.002  # the same, if the accuracy is met all the same
 _NEAR = 0.8  # of the accuracy: an error that is worth that
@@ -282,7 +283,9 @@ class Errors(_Comparison):
             or (self.gap <= self.accuracy and self._best_order > 4 and not self._is_mixed)
         ):
             return self._two_grids
-        return self._two_grids.add(max(self.below[1].cells), self._solution(self.below[1]))
+        most_steps = _STEPS_ON_THIRD_GRID * max(self.run.steps, self.coarse.steps) + 200
+        third = self._trials.solution(self.below[1], self.run.span, most_steps)
+        return self._two_grids.add(max(self.below[1].cells), third)
 
     def forecast(self, choice: Choice) -> float:
         """Return the error in space of a finer grid, if the method shows the order expected."""
