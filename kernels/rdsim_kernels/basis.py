@@ -35,7 +35,7 @@ class Basis(abc.ABC):
 
     @abc.abstractmethod
     def workspace(self) -> Field:
-        """A field in space that need only last through one ``in_space``."""
+        """Return a field in space that need only last through one ``in_space``."""
 
     @abc.abstractmethod
     def in_modes(
@@ -51,10 +51,12 @@ class Basis(abc.ABC):
 
     @abc.abstractmethod
     def narrowed(self, components: int) -> "Basis":
-        """One for no more components than this, which may use the same memory."""
+        """Return one for no more components than this, which may use the same memory."""
 
     def mode_workspace(self, components: int) -> Field:
-        """A field of modes that need only last through calls and mirrors that are ``joined``."""
+        """Return a field of modes that need only last through calls and mirrors that are
+        ``joined``.
+        """
         return self._device.field(self.modes, components)
 
     @abc.abstractmethod
@@ -80,7 +82,7 @@ class Basis(abc.ABC):
 
     @abc.abstractmethod
     def view(self, field: Field) -> Any:
-        """The other way. The array may share the field's memory."""
+        """Return the other way. The array may share the field's memory."""
 
     def put(self, field: Field, values: NDArray[Any]) -> None:
         self.fill(field, self._device.xp.asarray(values))
@@ -90,7 +92,9 @@ class Basis(abc.ABC):
 
     @abc.abstractmethod
     def by_mode(self, values: NDArray[np.float64], padding: float = 0.0) -> Field:
-        """A field of modes from values indexed [component, z, y, x] as by the DCT or the FFT."""
+        """Return a field of modes from values indexed [component, z, y, x] as by the DCT or the
+        FFT.
+        """
 
     def k2(self, wavenumbers: Sequence[NDArray[np.float64]]) -> Field:
         """k² of each mode, given |k| along x, y and z in the order of the DCT or the FFT."""

@@ -16,7 +16,7 @@ Reduction = Literal["sum", "squares", "max"]
 
 
 def cell(array: str, component: int, offset: Offset = (0, 0, 0)) -> Term:
-    """An array's value in the cell so far from this one, in (columns, rows, slabs)."""
+    """Return an array's value in the cell so far from this one, in (columns, rows, slabs)."""
     return Term(("cell", array, component, offset))
 
 
@@ -25,7 +25,7 @@ def cells(array: str, count: int) -> list[Term]:
 
 
 def scalar(slot: int) -> Term:
-    """A number given at run time, so that changing it compiles nothing."""
+    """Return a number given at run time, so that changing it compiles nothing."""
     return Term(("scalar", slot))
 
 

@@ -37,7 +37,8 @@ _COSINE = (1.41419939, -0.706693018, 0.0571305176)
 
 
 def draw(law: Law, stream: int, slot: int) -> Term:
-    """A standard normal number, or a uniform one in (0, 1], that is new in each cell and step.
+    """Return a standard normal number, or a uniform one in (0, 1], that is new in each cell and
+    step.
 
     Different streams are independent. ``drawing_scalars`` go in the slots from ``slot`` on.
     """
@@ -46,7 +47,9 @@ def draw(law: Law, stream: int, slot: int) -> Term:
 
 
 def drawing_scalars(seed: int, steps: ArrayLike, first_slab: int, slabs: int) -> NDArray[Any]:
-    """A row for each step, on a device whose first slab is that one of a whole grid's ``slabs``."""
+    """Return a row for each step, on a device whose first slab is that one of a whole grid's
+    ``slabs``.
+    """
     numbers, low = np.asarray(steps, np.int64), 2**_PIECE - 1
     rows = np.empty((*numbers.shape, SLOTS))
     rows[...] = [seed & low, seed >> _PIECE & low, seed >> 2 * _PIECE, 0, 0, first_slab, slabs]
@@ -153,12 +156,12 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
 
 
 def in_numpy(operation: str, *operands: Any) -> Any:
-    """The arithmetic of arrays."""
+    """Return the arithmetic of arrays."""
     return _IN_NUMPY[operation](*operands)
 
 
 def drawn(law: Law, stream: int, scalars: ArrayLike, shape: tuple[int, ...]) -> NDArray[np.float32]:
-    """What ``draw`` gives in cells indexed [slab, row, column], for one row of scalars."""
+    """Return what ``draw`` gives in cells indexed [slab, row, column], for one row of scalars."""
     *words, first_slab, all_slabs = np.asarray(scalars).astype(np.uint32)
     slabs, rows, columns = shape
     blocks = -(-columns // BLOCKS[law])

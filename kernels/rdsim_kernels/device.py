@@ -68,13 +68,13 @@ class Device(abc.ABC):
 
     @abc.abstractmethod
     def field(self, layout: Layout, components: int) -> Field:
-        """A new field of zeros."""
+        """Return a new field of zeros."""
 
     @abc.abstractmethod
     def program(self, steps: Sequence[Step], scalars: NDArray[np.float64]) -> Program: ...
 
     def workspace(self, layout: Layout, components: int) -> Field:
-        """A field whose values last only from one call of a sweep to the next, cell by cell."""
+        """Return a field whose values last only from one call of a sweep to the next, cell by cell."""
         return self.field(layout, components)
 
     def basis(
@@ -89,15 +89,15 @@ class Device(abc.ABC):
         return function(argument)
 
     def wraps(self, periodic: tuple[bool, ...]) -> tuple[bool, ...]:
-        """The axes along which this device's part of a grid closes on itself."""
+        """Return the axes along which this device's part of a grid closes on itself."""
         return periodic
 
     def largest(self, value: float) -> float:
-        """The greatest of the values found on all parts of a grid."""
+        """Return the greatest of the values found on all parts of a grid."""
         return value
 
     def joined(self, own: NDArray[Any]) -> NDArray[Any]:
-        """A value for each slab of the whole grid, given those of this device's own slabs."""
+        """Return a value for each slab of the whole grid, given those of this device's own slabs."""
         return own
 
     def to_host(self, array: Any) -> NDArray[Any]:

@@ -60,7 +60,7 @@ class Layout:
 
 
 def places(dimensions: int) -> tuple[int, ...]:
-    """Where x, y and z stand in a layout's triples."""
+    """Return where x, y and z stand in a layout's triples."""
     return ((0,), (0, 2), (0, 1, 2))[dimensions - 1]
 
 
@@ -101,7 +101,7 @@ class Field:
         )
 
     def shifted(self, component: int, offset: Triple) -> Any:
-        """A view of the cells so far from the real ones, indexed [slab, row, column]."""
+        """Return a view of the cells so far from the real ones, indexed [slab, row, column]."""
         x, y, z = (
             slice(start + step, start + step + n)
             for start, step, n in zip(self.corner, offset, self.layout.extent, strict=True)

@@ -81,7 +81,7 @@ def _perform(call: Call, scalars: NDArray[np.float64]) -> list[float]:
 
 @functools.cache
 def _rounding(dtype: np.dtype[Any]) -> dict[str, Any]:
-    """The operations, each with its result in the precision of the fields."""
+    """Return the operations, each with its result in the precision of the fields."""
     return {
         name: lambda *operands, f=f: np.asarray(f(*operands), dtype)
         for name, f in _OPERATIONS.items()

@@ -65,7 +65,7 @@ def total(terms: Iterable[Term]) -> Term:
 
 
 def finite(value: Term) -> Term:
-    """Zero in place of infinity and NaN."""
+    """Put zero in place of infinity and NaN."""
     if value[0] in ("number", "cell"):
         return value
     return apply("where", apply("lt", apply("abs", value), math.inf), value, 0)

@@ -35,7 +35,7 @@ def is_leaf(tree: Tree) -> bool:
 
 
 def subtrees(tree: Tree) -> Iterator[Tree]:
-    """Every node, operands before the operation that uses them."""
+    """Yield every node, operands before the operation that uses them."""
     if not is_leaf(tree):
         for operand in tree[1:]:
             yield from subtrees(operand)
@@ -43,7 +43,7 @@ def subtrees(tree: Tree) -> Iterator[Tree]:
 
 
 def leaves(tree: Tree) -> set[Tree]:
-    """The leaves that are not numbers."""
+    """Return the leaves that are not numbers."""
     found, pending, seen = set(), [tree], set()
     while pending:
         node = pending.pop()
@@ -72,7 +72,7 @@ def evaluate(
     operations: Operations,
     known: dict[Tree, Any] | None = None,
 ) -> Any:
-    """The value of a tree. With ``known``, equal subtrees are computed once and kept there."""
+    """Return the value of a tree. With ``known``, equal subtrees are computed once and kept there."""
     if known is not None and tree in known:
         return known[tree]
     if is_leaf(tree):
@@ -86,7 +86,7 @@ def evaluate(
 
 
 def array_operations(xp: Any) -> Operations:
-    """The operations in terms of a module that spells its functions as NumPy does."""
+    """Return the operations in terms of a module that spells its functions as NumPy does."""
 
     def indicator(compare: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
         return lambda a, b: xp.where(compare(a, b), 1.0, 0.0)

@@ -30,7 +30,8 @@ class Animation:
 
 
 def with_progress(function: Callable[Arguments, Result], unit: str) -> Callable[Arguments, Result]:
-    """The function, showing a bar in a notebook unless the caller gives its own ``progress``.
+    """Return the function, showing a bar in a notebook unless the caller gives its own
+    ``progress``.
 
     It must take the keyword ``progress(done, total)``. The bar reads "<unit> 3 of 10".
     """

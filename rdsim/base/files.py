@@ -54,7 +54,7 @@ def write_atomically(path: Path, content: bytes) -> None:
 
 @contextlib.contextmanager
 def writing_result(path: Path) -> Iterator[Path]:
-    """Like ``replacing``, but refuse to replace a file of the user's, and record the new one."""
+    """Act like ``replacing``, but refuse to replace a file of the user's, and record the new one."""
     check_replaceable([path])
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as partial:
@@ -72,7 +72,7 @@ def write_result(path: Path, content: bytes | Path) -> None:
 
 
 def is_own(path: Path) -> bool:
-    """Whether rdsim wrote this file, and nobody has changed it since."""
+    """Say whether rdsim wrote this file, and nobody has changed it since."""
     entries = _entries_for(path) if path.is_file() and not path.is_symlink() else []
     return bool(entries) and _entry(path.name, path) in entries
 

@@ -76,7 +76,7 @@ class Raster(Map):
         return (np.arange(self.pixels.shape[-1 - axis] + 1) - low) * width
 
     def splits(self, cells: tuple[int, ...]) -> bool:
-        """Whether some cell of a grid holds more than one pixel."""
+        """Say whether some cell of a grid holds more than one pixel."""
         for axis, count in enumerate(cells):
             half = self.size[axis] / count / 2
             centres = np.linspace(half, self.size[axis] - half, count)
@@ -367,7 +367,9 @@ class Quadrature:
         return means
 
     def _spline_gains(self, nodes: Nodes, samples: Array) -> Array:
-        """What divided cells give to the 3^d cells around them, beyond what Gauss's nodes gave."""
+        """Return what divided cells give to the 3^d cells around them, beyond what Gauss's nodes
+        gave.
+        """
         index, centres = np.unravel_index(nodes.boxes, self.shape), self.centres_of(nodes.boxes)
 
         def spread(amounts: Array, places: Sequence[Array]) -> list[Array]:

@@ -111,7 +111,7 @@ def is_polygons(leaf: Tree) -> bool:
 
 
 def is_formula(tree: Tree) -> bool:
-    """Whether its value follows from the place and the time, without a raster or the state."""
+    """Say whether its value follows from the place and the time, without a raster or the state."""
     known = ("coordinate", "parameter", "equilibrium", "time")
     return all(leaf[0] in known or is_polygons(leaf) for leaf in leaves(tree))
 
@@ -173,7 +173,7 @@ def _peaks_in(tree: Tree) -> list[Tree]:
 
 @cached_by_tree
 def is_stepped(tree: Tree) -> bool:
-    """Whether it is constant in space between its jumps."""
+    """Say whether it is constant in space between its jumps."""
     if is_leaf(tree):
         return tree[0] != "coordinate"
     return tree[0] in ("lt", "le", "heaviside") or all(map(is_stepped, tree[1:]))
@@ -440,7 +440,7 @@ class _Boxes:
         return functools.reduce(np.logical_or, found) & self._varies if found else False
 
     def has_peak(self, bent: float, parents_widths: Mapping[Tree, Array]) -> Any:
-        """Whether a formula bends too much for Gauss's rule, or may peak between its nodes."""
+        """Say whether a formula bends too much for Gauss's rule, or may peak between its nodes."""
         found: Any = False
         for peak, scale in self._search.ranges.items():
             samples, width = compute(peak, self._at_nodes), self.width(peak)
@@ -453,7 +453,7 @@ class _Boxes:
         return found
 
     def is_intricate(self, parents_widths: Mapping[Tree, Array], fineness: int) -> Any:
-        """Whether a part needs dividing again."""
+        """Say whether a part needs dividing again."""
         is_bent = (self.crossings > 1) | self._is_steep_beside_jump()
         for same, crossed in zip(self._features.jumps, self._crossed, strict=True):
             if crossed.any():

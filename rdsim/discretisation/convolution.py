@@ -41,7 +41,7 @@ _ADD = kernel(
 def keeping_tails(
     device: Device, grid: Grid, weights: NDArray[np.float64], has_long_tail: bool = False
 ) -> Callable[[Any], Any]:
-    """A convolution whose least values are right too, and which is zero out of reach."""
+    """Return a convolution whose least values are right too, and which is zero out of reach."""
     if len(grid.cells) == 1 and device.xp is np:
         taps = taps_of(weights, grid)
         if len(taps) <= _TAPS + _PRODUCTS / grid.count:

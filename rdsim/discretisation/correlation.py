@@ -51,7 +51,7 @@ class CorrelatedNoise:
             self._program = device.program([calls], np.zeros(SLOTS))
 
     def fields(self, numbers: NDArray[np.int64]) -> NDArray[np.float32]:
-        """Of the draws with these numbers, indexed [draw, stream, z, y, x]."""
+        """Return the fields of the draws with these numbers, indexed [draw, stream, z, y, x]."""
         self._program.scalars[: len(numbers)] = drawing_scalars(self._seed, numbers, *self._slabs)
         self._program.run()
         values = np.array([field.values for field in self._nodes[: len(numbers)]])
@@ -63,7 +63,7 @@ class CorrelatedNoise:
 
 
 def _spreading(count: int, h: float, periodic: bool) -> tuple[Any, Any, int]:
-    """Each cell's nodes and their weights, and the number of nodes. h is in lengths."""
+    """Return each cell's nodes and their weights, and the number of nodes. h is in lengths."""
     cells = np.arange(count)[:, None]
     if h < _NODE_SPACING:
         period = math.ceil(count * h / _NODE_SPACING)

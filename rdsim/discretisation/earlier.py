@@ -31,7 +31,10 @@ class EarlierStates:
         self._short = rewrite(tree, self._hoisted) if is_quick else None
 
     def at(self, times: Array) -> Array:
-        """Indexed [time, z, y, x]. A value that is not finite raises ``InputError``."""
+        """Return the values, indexed [time, z, y, x].
+
+        A value that is not finite raises ``InputError``.
+        """
         sampler = self._sampler
         if self._short is not None:
             column = times.reshape(-1, *[1] * len(sampler.shape))
@@ -62,7 +65,7 @@ def _is_spatial(tree: Tree) -> bool:
 
 
 def _is_separable(tree: Tree) -> bool:
-    """Whether it is a sum of products of what varies in space alone and in time alone."""
+    """Say whether it is a sum of products of what varies in space alone and in time alone."""
     if _TIME not in leaves(tree) or not _is_spatial(tree):
         return True
     uniform = {"where": tree[1:2], "div": tree[2:], "add": (), "sub": (), "mul": (), "neg": ()}

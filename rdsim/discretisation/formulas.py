@@ -47,7 +47,9 @@ class Formulas:
         return value if self.inside is None else apply("where", self.inside, value, outside)
 
     def sparing(self, stage: CellKernel) -> CellKernel:
-        """A stage that may leave out the cells beyond the shore, where all its fields are zero."""
+        """Return a stage that may leave out the cells beyond the shore, where all its fields are
+        zero.
+        """
         return replace(stage, idle_unless=self.inside)
 
     def reactions(self, scale: Tree = ONE) -> list[Term]:
@@ -81,7 +83,7 @@ class Formulas:
         return {place: self.within(slope) for place, slope in found.items() if slope != ZERO}
 
     def jacobian_product(self, direction: str) -> list[Term]:
-        """The Jacobian of ``rates`` times the field in another array."""
+        """Return the Jacobian of ``rates`` times the field in another array."""
         return [
             total(
                 slope * cell(direction, *leaf[2:])
@@ -133,7 +135,7 @@ class Formulas:
 
 @functools.lru_cache(maxsize=64)
 def interned(formulas: Formulas) -> Formulas:
-    """The first that were equal to these, with whatever has been built from them."""
+    """Return the first that were equal to these, with whatever has been built from them."""
     return formulas
 
 

@@ -50,7 +50,7 @@ class Habitat:
         self.has_weights = self.is_radial or sampler.cuts_cells  # cells and faces differ in size
 
     def _shell_areas(self, low: float, high: float) -> Array:
-        """The mean area of the shells between two offsets from each centre, given in cells."""
+        """Return the mean area of the shells between two offsets from each centre, given in cells."""
         centres, h = self.sampler.coordinates(0), self.grid.spacing[0]
         return np.asarray(self._domain.mean_area(centres + low * h, centres + high * h))
 
@@ -110,7 +110,7 @@ class Habitat:
         return Faces(lower, upper, inside / np.where(inside, capacities, 1))
 
     def centres(self, cells: NDArray[np.bool_]) -> Array:
-        """Of some cells, indexed [axis, cell]."""
+        """Return the centres of some cells, indexed [axis, cell]."""
         shape = self.sampler.shape
         return np.array(
             [np.broadcast_to(self.sampler.coordinates(a), shape)[cells] for a in self.axes]

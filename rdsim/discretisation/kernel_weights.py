@@ -39,13 +39,17 @@ _SOURCES, _RAYS = 4, 48  # points across a shell, and directions from each
 
 @functools.lru_cache(maxsize=4)
 def exact_factors(kernel: RadialKernel, grid: Grid) -> Array:
-    """For a field that is the sum of its modes. Indexed [z, y, x] as by the DCT or the FFT."""
+    """Return the factors for a field that is the sum of its modes.
+
+    Indexed [z, y, x] as by the DCT or the FFT.
+    """
     return tabulated(kernel.transform, np.sqrt(grid.k2()))
 
 
 @functools.lru_cache(maxsize=4)
 def cell_weights(kernel: RadialKernel, grid: Grid, sharpened: bool) -> Array:
-    """For a field that is level within each cell: the kernel is integrated over both cells.
+    """Return the weights for a field that is level within each cell: the kernel is integrated over
+    both cells.
 
     No weight is then negative or out of the kernel's reach, and the error is of second order
     whatever the kernel. ``sharpened`` raises that to the fourth, or to the third at a jump.
@@ -59,7 +63,9 @@ def cell_weights(kernel: RadialKernel, grid: Grid, sharpened: bool) -> Array:
 
 
 def _with_faint_tail(weights: Array, kernel: RadialKernel, grid: Grid) -> Array:
-    """Where a transform's round-off would swamp it, the kernel is read at the cells' distances."""
+    """Return where a transform's round-off would swamp it, the kernel is read at the cells'
+    distances.
+    """
     ways = []
     for axis, (period, h) in enumerate(zip(_periods(grid), grid.spacing, strict=True)):
         offsets = grid.along(axis, np.arange(period // 2 + 1))
@@ -101,7 +107,7 @@ def with_margins(
 
 
 def _unaliased(kernel: RadialKernel, grid: Grid, spans: dict[int, int]) -> Grid:
-    """A grid so long, along some axes, that the folded kernel is the true one within a span."""
+    """Return a grid so long, along some axes, that the folded kernel is the true one within a span."""
     while True:
         nearest = min((2 * grid.cells[a] - span) * grid.spacing[a] for a, span in spans.items())
         fraction = math.prod(span / grid.cells[a] for a, span in spans.items())
@@ -120,8 +126,9 @@ def _unaliased(kernel: RadialKernel, grid: Grid, spans: dict[int, int]) -> Grid:
 
 @functools.lru_cache(maxsize=2)
 def shell_weights(kernel: RadialKernel, grid: Grid, inner: float) -> tuple[Any, Array, Array]:
-    """Along a radius that starts at ``inner``: a sparse matrix of the weights between the shells,
-    and the weight that falls from each within the inner radius, and beyond the outer one.
+    """Return a sparse matrix of the weights between the shells of a radius that starts at
+    ``inner``, and the weight that falls from each within the inner radius, and beyond the outer
+    one.
 
     The weight that leaves a sphere from a point within is the mean, over the rays from that point,
     of the share beyond where each ray leaves. The inward weights follow by symmetry.
@@ -165,7 +172,7 @@ def shell_weights(kernel: RadialKernel, grid: Grid, inner: float) -> tuple[Any, 
 
 
 def factors_of(weights: Array, grid: Grid) -> Array:
-    """Indexed like ``exact_factors``."""
+    """Return the factors of some weights, indexed like ``exact_factors``."""
     for axis, period in enumerate(_periods(grid)):
         spectrum = np.fft.rfft(_unfolded(weights, axis, period)).real
         modes = _folded(np.arange(grid.cells[axis]), period)
@@ -174,7 +181,7 @@ def factors_of(weights: Array, grid: Grid) -> Array:
 
 
 def taps_of(weights: Array, grid: Grid) -> Array:
-    """On a line: the weights from the last that is not zero on one side to that on the other."""
+    """Return a line's weights, from the last that is not zero on one side to that on the other."""
     halves = (weights * _copies(grid) / 2)[: np.flatnonzero(weights)[-1] + 1]
     return np.concatenate([halves[:0:-1], weights[:1], halves[1:]])
 
@@ -188,18 +195,19 @@ def _folded(offsets: Any, period: int) -> Any:
 
 
 def _unfolded(weights: Array, axis: int, period: int) -> Array:
-    """With a whole period of this axis, which comes last."""
+    """Return the weights with a whole period of this axis, which comes last."""
     return np.moveaxis(weights, -1 - axis, -1)[..., _folded(np.arange(period), period)]
 
 
 def _copies(grid: Grid) -> Array:
-    """Of each offset in a period."""
+    """Count the copies of each offset in a period."""
     counts = (np.bincount(_folded(np.arange(period), period)) for period in _periods(grid))
     return np.asarray(math.prod(itertools.starmap(grid.along, enumerate(counts))), float)
 
 
 def _integrated(kernel: RadialKernel, grid: Grid) -> tuple[Array, Array]:
-    """And the variance that the cells add to the kernel's along each axis, in cells squared.
+    """Return the weights, and the variance that the cells add to the kernel's along each axis, in
+    cells squared.
 
     The kernel's near or rough part is summed in space. The smooth rest, which may go round the
     box many times, comes from its transform.
@@ -243,7 +251,9 @@ def _integrated(kernel: RadialKernel, grid: Grid) -> tuple[Array, Array]:
 
 
 def _gap(radius: float, side: float, grid: Grid) -> float:
-    """Between the points of the sum: half a cell, or less if that gives few of them."""
+    """Return the distance between the points of the sum: half a cell, or less if that gives few of
+    them.
+    """
     few, most = (
         radius / n ** (1 / len(grid.cells)) for n in (_POINTS, _POINTS_PER_CELL * grid.count)
     )
@@ -251,7 +261,7 @@ def _gap(radius: float, side: float, grid: Grid) -> float:
 
 
 def _cut(panels: Panels, radius: float, width: float) -> Panels:
-    """Their parts within a radius, cut at every multiple of a width."""
+    """Return their parts within a radius, cut at every multiple of a width."""
     edges = np.unique(np.concatenate([*panels, np.arange(0, radius, width), [radius]]))
     parts = between(edges[edges <= radius])
     owner = np.searchsorted(panels.low, parts.low, side="right") - 1
@@ -294,7 +304,7 @@ def _deposit(sums: Array, points: Array, masses: Array, grid: Grid) -> Array:
 
 
 def _far_weights(transform: Any, grid: Grid) -> Array:
-    """Of a kernel that has no wave too short for the grid."""
+    """Return the weights of a kernel that has no wave too short for the grid."""
     periods = _periods(grid)
     turns = [grid.along(axis, np.arange(p // 2 + 1) / p) for axis, p in enumerate(periods)]
     k2 = sum((2 * np.pi * turn / h) ** 2 for turn, h in zip(turns, grid.spacing, strict=True))

@@ -54,7 +54,7 @@ class Linearisation:
         return self._evaluate(_product, state, time)
 
     def entries(self, state: Array, time: float) -> Array:
-        """The Jacobian's entries at the ``positions``. Those at one position add up."""
+        """Return the Jacobian's entries at the ``positions``. Those at one position add up."""
         return self._evaluate(_entries, state, time)[: len(self._formulas.jacobian)].ravel()
 
     def matrix(self, state: Array, time: float) -> "scipy.sparse.csc_array":

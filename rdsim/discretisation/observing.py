@@ -66,7 +66,7 @@ class Observer:
         self.summands = summands  # whose sums over the habitat give the observables
 
     def slab_samples(self, state: NDArray[Any], time: float, slabs: slice = slice(None)) -> Array:
-        """What the kernel finds in each slab, in plain NumPy, indexed [slab, reduction]."""
+        """Return what the kernel finds in each slab, in plain NumPy, indexed [slab, reduction]."""
         return self._reduced(state[:, slabs], self.maps[:, slabs], time)
 
     def samples(self, states: NDArray[Any], times: Array) -> Array:
@@ -147,7 +147,9 @@ def _kernel(species: int, weight: Term, summands: tuple[Term, ...]) -> CellKerne
 
 
 def _marks(sampler: Sampler) -> Array:
-    """With one probe or, since that may lie outside a mask, with several to be averaged."""
+    """Mark the place with one probe or, since that may lie outside a mask, with several to be
+    averaged.
+    """
     grid = sampler.grid
     marks = np.full(sampler.shape, _MIDDLE_MARK)
     for axis, count in enumerate(grid.cells):
@@ -170,7 +172,7 @@ class _Points:
         self._count = 0
 
     def sums(self, place: tuple[float, ...], value: Term) -> list[Term]:
-        """The weighted value and the weight, whose sums over the habitat are to be divided."""
+        """Return the weighted value and the weight, whose sums over the habitat are to be divided."""
         sampler, maps = self._sampler, self._lowering.maps
         width = _SMOOTH_WIDTH if self._mirrors else _NARROW_WIDTH
         if sampler.inside is not None and not self._is_inland(place, width):
@@ -193,7 +195,7 @@ class _Points:
         return [apply("where", is_own, summand, 0) for summand in (weight * value, weight)]
 
     def _is_inland(self, place: tuple[float, ...], width: int) -> bool:
-        """Whether the centres of all the cells that the polynomial needs are in the habitat."""
+        """Say whether the centres of all the cells that the polynomial needs are in the habitat."""
         *others, slabs = (np.flatnonzero(self._weights(a, x, width)) for a, x in enumerate(place))
         inside = dataclasses.replace(self._sampler, window=slabs).centre_inside
         return bool(inside[np.ix_(np.arange(len(slabs)), *others[::-1])].all())

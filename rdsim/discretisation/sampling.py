@@ -119,13 +119,17 @@ class Sampler:
         return {leaf: value(leaf) for leaf in _leaves(tree)}
 
     def _mapped(self, tree: Tree, given: Mapping[Tree, Any] | None = None) -> dict[Tree, Any]:
-        """As ``leaf_values``, but with files at their own resolution, and without coordinates."""
+        """Return the same as ``leaf_values``, but with files at their own resolution, and without
+        coordinates.
+        """
         maps = {leaf: found for leaf in _leaves(tree) if (found := self._map(leaf))}
         values = self.leaf_values(tree, {**maps, **(given or {})})
         return {leaf: value for leaf, value in values.items() if leaf[0] != "coordinate"}
 
     def _map(self, leaf: Tree) -> Map | None:
-        """None for data that are interpolated to the centres, as a picture is on a finer grid."""
+        """Return a file's map, or None for data that are interpolated to the centres, as a picture
+        is on a finer grid.
+        """
         if leaf[0] != "file" or not self.averages:
             return None
         if polygons := self.inputs.polygons(leaf[1]):
@@ -136,12 +140,12 @@ class Sampler:
         return Raster(pixels, self.grid.size)
 
     def _splits_cells(self, tree: Tree) -> bool:
-        """Whether the tree reads a raster with more than one pixel in some cell."""
+        """Say whether the tree reads a raster with more than one pixel in some cell."""
         maps = map(self._map, _leaves(tree))
         return any(isinstance(m, Raster) and m.splits(self.grid.cells) for m in maps)
 
     def is_uneven(self, tree: Tree) -> bool:
-        """Whether an expanded tree varies within cells in a way that their centres would miss."""
+        """Say whether an expanded tree varies within cells in a way that their centres would miss."""
         if not self.averages or _picks_centres(tree):
             return False
         if any(map(self.unresolved, shapes_in(tree))):
@@ -454,7 +458,9 @@ class Sampler:
         return None if self.mask is None else self.volumes > 0
 
     def usable(self, values: Array, least: float = -math.inf) -> Array:
-        """Zero outside the habitat, and for what is unusable only because its centre is outside."""
+        """Put zero outside the habitat, and for what is unusable only because its centre is
+        outside.
+        """
         if self.inside is None:
             return values
         is_good = np.isfinite(values) & (values >= least)
@@ -478,14 +484,14 @@ class Sampler:
         return values
 
     def initial_state(self) -> Array:
-        """Indexed [species, z, y, x]."""
+        """Return the start, indexed [species, z, y, x]."""
         state = np.empty((len(self.scenario.species), *self.shape))
         for i in range(len(state)):
             state[i] = self.initial(i)
         return state
 
     def initial(self, index: int, time: float = 0.0) -> Array:
-        """One species at the start, or at a time before it."""
+        """Return one species at the start, or at a time before it."""
         species = self.scenario.species[index]
         assert species.initial is not None
         tree, key = species.initial, f"species.{species.name}.initial"
@@ -500,7 +506,9 @@ class Sampler:
         return self.checked(self.of_species(index).in_cells(tree, given), key)
 
     def starts_by_splines(self, index: int) -> bool:
-        """Whether a species' start is sharp, and its own diffusion can take back some smoothing."""
+        """Say whether a species' start is sharp, and its own diffusion can take back some
+        smoothing.
+        """
         scenario, species = self.scenario, self.scenario.species[index]
         if not self.for_wide_stencil or scenario.kind.has_cross_diffusion or not species.initial:
             return False
@@ -518,7 +526,9 @@ class Sampler:
         return values.clip(min=0) if self._bounds(tree).low >= 0 else values
 
     def widened(self, margin: int) -> tuple["Sampler", slice]:
-        """With up to so many more slabs at each end, and where this window lies among them."""
+        """Return a sampler with up to so many more slabs at each end, and where this window lies
+        among them.
+        """
         if self.window is None:
             return self, slice(None)
         count, first = self.grid.cells[-1], int(self.window[0])
@@ -570,7 +580,7 @@ def _picks_centres(tree: Tree) -> bool:
 
 
 def _misrepresents(points: Array, found: Means) -> bool:
-    """Whether the values at the centres miss something that the means have."""
+    """Say whether the values at the centres miss something that the means have."""
     least, greatest = (f.reduce(points, axis=None) for f in (np.fmin, np.fmax))
     spread = found.greatest - found.least
     # The mean of a resolved field is its centre's value plus h² u''/24 along each axis.
@@ -582,7 +592,7 @@ def _misrepresents(points: Array, found: Means) -> bool:
 
 
 def _second_difference(values: Array, axis: int) -> Any:
-    """At a wall, it is that of the next cell in."""
+    """Return it along an axis. At a wall, it is that of the next cell in."""
     if values.shape[axis] < 3:
         return 0.0
     inner = np.clip(np.arange(values.shape[axis]) - 1, 0, values.shape[axis] - 3)

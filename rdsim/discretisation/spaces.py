@@ -38,10 +38,12 @@ class Space(abc.ABC):
 
     @abc.abstractmethod
     def read(self) -> NDArray[Any]:
-        """The state, indexed [species, z, y, x]. It may be a view that later steps change."""
+        """Return the state, indexed [species, z, y, x]. It may be a view that later steps change."""
 
     def holding(self, values: NDArray[Any]) -> Field:
-        """A new field that is laid out like the state, of values indexed [component, z, y, x]."""
+        """Return a new field that is laid out like the state, of values indexed [component, z, y,
+        x].
+        """
         field = self.device.field(self.state.layout, len(values))
         field.values[...] = self.device.xp.asarray(values)
         field.fill_ghosts()
@@ -54,7 +56,7 @@ class Space(abc.ABC):
         return Call(kernel, {**fields, **self.maps})
 
     def program(self, steps: Sequence[Step], slots: int = 0) -> Program:
-        """With room for so many scalars, the equation's own included."""
+        """Return a program with room for so many scalars, the equation's own included."""
         scalars = np.zeros(max(slots, len(self.equation.scalars)))
         scalars[: len(self.equation.scalars)] = self.equation.scalars
         program, lags = self.device.program(steps, scalars), self.equation.lags
@@ -91,7 +93,7 @@ class CellSpace(Space):
         return self.auxiliaries.program(steps, build) if self.auxiliaries else build(steps)
 
     def bare_program(self, steps: Sequence[Step], slots: int = 0) -> Program:
-        """One that reads the auxiliary fields as they stand."""
+        """Return one that reads the auxiliary fields as they stand."""
         return super().program(steps, slots)
 
     def field(self, components: int | None = None) -> Field:
@@ -146,7 +148,9 @@ class Auxiliaries:
             self.field.fill_ghosts()
 
     def program(self, steps: Sequence[Step], build: Callable[[list[Step]], Program]) -> Program:
-        """What ``build`` makes of the steps, with an update before each call that needs one."""
+        """Return a program what ``build`` makes of the steps, with an update before each call that
+        needs one.
+        """
 
         def update(state: Field, row: int) -> None:
             self.update(state, float(program.scalars[row, TIME]))

@@ -102,7 +102,7 @@ class Stencil:
         return parts
 
     def k2(self, wavenumbers: Sequence[Any]) -> NDArray[np.float64]:
-        """What the stencil takes for k², given k along each axis."""
+        """Return what the stencil takes for k², given k along each axis."""
         second = [
             sum(
                 4 * w * np.sin(m * np.asarray(k) * h / 2) ** 2

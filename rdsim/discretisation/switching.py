@@ -88,12 +88,14 @@ class Timetable:
         return found
 
     def _over(self, tree: Tree, first: Array, last: Array) -> Array:
-        """Indexed [low or high, piece]."""
+        """Return the bounds, indexed [low or high, piece]."""
         found = bounds(tree, {**self._anywhere, ("time",): Interval(first, last)})
         return np.nan_to_num(np.broadcast_arrays(*found, first)[:2], posinf=1e300, neginf=-1e300)
 
     def _events(self, tree: Tree, start: float, end: float) -> list[float]:
-        """A switch's turns to round-off; or times that catch a smooth forcing at its extremes."""
+        """Return a switch's turns to round-off; or times that catch a smooth forcing at its
+        extremes.
+        """
         is_switch = any(switch.node == tree for switch in switches(tree, "time"))
         edges, found, faint = np.array([[start, end]]), [], None
         for depth in range(_ROUNDS + 1):
@@ -120,7 +122,7 @@ class Timetable:
 
 
 def _turning_times(edges: Array, before: Array, after: Array, faint: float) -> list[float]:
-    """The edges between pieces at which the samples turn from rising to falling, or back."""
+    """Return the edges between pieces at which the samples turn from rising to falling, or back."""
     slopes = (after - before).reshape(2, len(edges), -1)
     left, right = slopes[..., :-1], slopes[..., 1:]
     turns = (np.sign(left) != np.sign(right)) & (np.maximum(abs(left), abs(right)) > faint)

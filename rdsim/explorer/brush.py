@@ -70,7 +70,9 @@ def coverage(message: Message, grid: Grid, plane: Slice) -> Array:
 
 
 def painted(moment: Moment, message: Message, covered: Array, before: Array | float) -> Array:
-    """The fields after a part of a stroke, whose earlier parts had covered so much ``before``."""
+    """Return the fields after a part of a stroke, whose earlier parts had covered so much
+    ``before``.
+    """
     names = moment.model.species_names
     index = names.index(as_one_of(message.get("species"), "species", names))
     value = 0.0 if message["mode"] == "remove" else as_number(message.get("value"), "value")

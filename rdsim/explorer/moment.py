@@ -106,7 +106,9 @@ class Moment:
         return self.holding(model)
 
     def holding(self, model: Scenario) -> Scenario:
-        """A model with this moment's grid, walls and method, and with its state as ``initial``."""
+        """Return a model with this moment's grid, walls and method, and with its state as
+        ``initial``.
+        """
         changes = _method(self.model, self.is_painted) | _on_cells(model, self.grid.cells)
         for name, field in zip(self.model.species_names, self.fields, strict=True):
             changes[f"species.{name}.initial"] = field if model.domain else field.item()
@@ -180,7 +182,7 @@ def _on_cells(model: Scenario, cells: tuple[int, ...]) -> dict[str, Any]:
 
 
 def _starting_at(model: Scenario, start: float) -> Scenario:
-    """The model with a later start and the same duration, less the events up to that time."""
+    """Return the model with a later start and the same duration, less the events up to that time."""
     time = simulated_parts(model)[1]
     elapsed, events = time.elapsed(start), []
     for index, entry in enumerate(model.table.get("events", ())):

@@ -338,7 +338,7 @@ class Session:
 
 
 def _needs_new_start(old: Scenario, new: Scenario) -> bool:
-    """Whether the grid, the clock or the start has changed, or no species is left."""
+    """Say whether the grid, the clock or the start has changed, or no species is left."""
 
     def setting(model: Scenario) -> tuple[Any, ...]:
         domain, times = simulated_parts(model)

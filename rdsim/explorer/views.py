@@ -54,7 +54,8 @@ def method_text(complete: Scenario) -> str:
 def frame(
     moment: Moment, extremes: Array, plane: Slice, notes: dict[str, Any], is_past: bool = False
 ) -> bytes:
-    """The length of a JSON header as 4 bytes, the header, and 16-bit levels [species, row, column].
+    """Return the length of a JSON header as 4 bytes, the header, and 16-bit levels [species, row,
+    column].
 
     A level's value is low + (high - low) level / (WALL - 1). All is little-endian. A line
     that ``is_past`` is thinned.

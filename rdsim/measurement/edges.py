@@ -134,7 +134,7 @@ class Edge:
 
 
 def leading_edge(history: History, index: int, may_stand: bool = False) -> Edge | None:
-    """The contour that moves into uniform ground which earlier frames do not show crossed."""
+    """Return the contour that moves into uniform ground which earlier frames do not show crossed."""
     field = history.field(index)
     low, high = extremes(field)
     level, span = (low + high) / 2, high - low

@@ -92,7 +92,7 @@ def _dividing_level(values: Array) -> float:
 
 
 def is_square(field: Array, grid: Grid, k_peak: float) -> bool:
-    """Whether two waves at right angles overlie each other, and do not just share the plane."""
+    """Say whether two waves at right angles overlie each other, and do not just share the plane."""
     if field.ndim != 2:
         return False
     # Differences over about a sixth of a wave pass over noise.

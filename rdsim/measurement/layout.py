@@ -63,7 +63,7 @@ class Layout:
         return label(self._raised, self._periodic)[1]
 
     def is_localised(self, wavelength: float, most_waves: float) -> bool:
-        """Whether the patches cover so few wavelengths, and leave much of the domain empty."""
+        """Say whether the patches cover so few wavelengths, and leave much of the domain empty."""
         volume = self._raised.sum() * np.prod(np.divide(self._grid.spacing, wavelength))
         if volume > most_waves:
             return False

@@ -47,7 +47,7 @@ class Regime(NamedTuple):
 
 
 def turning_points(values: Array, least_swing: float) -> list[int]:
-    """The indices of alternate maxima and minima, with at least this swing on both sides."""
+    """Return the indices of alternate maxima and minima, with at least this swing on both sides."""
     rises = np.diff(values) > 0
     candidates = [*(np.flatnonzero(rises[1:] != rises[:-1]) + 1).tolist(), len(values) - 1]
     found, direction = [], 0
@@ -65,7 +65,8 @@ def turning_points(values: Array, least_swing: float) -> list[int]:
 
 
 def visible_turns(trace: Trace, is_noisy: bool = False) -> Array:
-    """The times of the maxima and minima of the plainest oscillation that a picture would show.
+    """Return the times of the maxima and minima of the plainest oscillation that a picture would
+    show.
 
     It must still go on in the later half of the trace. Without one the result is empty.
     """
@@ -89,12 +90,13 @@ def visible_turns(trace: Trace, is_noisy: bool = False) -> Array:
 
 
 def cycle_time(turns: Array) -> float:
-    """The typical time from one maximum to the next, in the later half of these turns."""
+    """Return the typical time from one maximum to the next, in the later half of these turns."""
     return float(np.median((turns[2:] - turns[:-2])[(len(turns) - 2) // 2 :]))
 
 
 def pictured(frames: Frames, most: int, is_noisy: bool = False) -> list[int]:
-    """The frames for a picture of the course in time, evenly spread and ending with the last.
+    """Return the frames for a picture of the course in time, evenly spread and ending with the
+    last.
 
     They cover the whole run, or else the latest stretch in which they show no false cycle.
     """
@@ -150,7 +152,9 @@ def regime_of(trace: Trace) -> Regime:
 
 
 def _scaled_signals(trace: Trace, late: NDArray[np.bool_]) -> Array:
-    """The smooth signals of the species that still change, each over its species' late swing."""
+    """Return the smooth signals of the species that still change, each over its species' late
+    swing.
+    """
     signals = np.stack([trace.of(quantity) for quantity in _SMOOTH], axis=2)
     swings = np.ptp(signals[late], axis=0).max(axis=1)
     sizes = np.maximum(trace.of("max").max(axis=0), -trace.of("min").min(axis=0))
@@ -159,7 +163,7 @@ def _scaled_signals(trace: Trace, late: NDArray[np.bool_]) -> Array:
 
 
 def _has_trend(trace: Trace, quarter: float) -> bool:
-    """Whether some species' mean drifts, or its swings grow or fade, in the later half."""
+    """Say whether some species' mean drifts, or its swings grow or fade, in the later half."""
     times = trace.times[-1] - quarter * np.linspace(2, 0, 4096)
     for mean, probe in zip(trace.of("mean").T, trace.of("probe").T, strict=True):
         means, probes = (np.interp(times, trace.times, x).reshape(2, -1) for x in (mean, probe))
@@ -189,7 +193,7 @@ class _Course:
         return found
 
     def period(self, column: int, quarter: float) -> float | None:
-        """The least time between rises of one signal after which all signals repeat."""
+        """Return the least time between rises of one signal after which all signals repeat."""
         rises = self._rises(column, quarter)
         for count in range(1, min(_MOST_RISES, (len(rises) - 1) // 2) + 1):
             cycles = min(
@@ -209,7 +213,7 @@ class _Course:
         return None
 
     def lasts(self, period: float, quarter: float) -> bool:
-        """Whether the last cycle spans the same values as one a quarter of the run before."""
+        """Say whether the last cycle spans the same values as one a quarter of the run before."""
         now, before = (
             self._cycle(period, back) for back in (0, max(quarter // period, 1) * period)
         )
@@ -224,7 +228,7 @@ class _Course:
         return np.asarray(self._at(-back - period * phases))
 
     def _rises(self, column: int, quarter: float) -> Array:
-        """The times at which a signal rises through the middle of its late range."""
+        """Return the times at which a signal rises through the middle of its late range."""
         values = self._signals[:, column]
         late = values[self._times >= -2 * quarter]
         offsets = values - (late.min() + late.max()) / 2

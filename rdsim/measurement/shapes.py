@@ -72,7 +72,10 @@ def squared_depths(
 
 
 def label(land: Mask, periodic: tuple[bool, ...]) -> tuple[NDArray[np.int64], int]:
-    """Each cell's island, from 1, or 0 at sea; and their count. They join across periodic sides."""
+    """Return each cell's island, from 1, or 0 at sea; and their count.
+
+    They join across periodic sides.
+    """
     labels, count = ndimage.label(land)
     if not any(periodic):
         return labels, count

@@ -15,7 +15,8 @@ SAME_TIME = 2.0**-33
 def event_times(
     events: Sequence[Event], after: float, until: float
 ) -> Iterator[tuple[float, list[Event]]]:
-    """The times later than ``after`` and no later than ``until``, each with its events in order.
+    """Yield the times later than ``after`` and no later than ``until``, each with its events in
+    order.
 
     Stretches of time that adjoin thus share none, and miss none.
     """

@@ -72,7 +72,7 @@ class Frames(abc.ABC):
         return self.origin[axis] + self.grid.centres(axis)
 
     def axis_label(self, axis: int) -> str:
-        """The name of a coordinate, with its unit if that is known."""
+        """Return the name of a coordinate, with its unit if that is known."""
         return f"{AXES[axis]} ({self.unit})" if self.unit else AXES[axis]
 
     def extent(self, axis: int) -> tuple[float, float]:

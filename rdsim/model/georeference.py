@@ -143,7 +143,7 @@ def system(crs: str) -> "pyproj.CRS":
 
 @functools.lru_cache
 def are_alike(crs: str, other: str) -> bool:
-    """Whether coordinates can pass from one system to the other as they are."""
+    """Say whether coordinates can pass from one system to the other as they are."""
     if not (crs and other) or crs == other:
         return True
     return system(crs).equals(system(other), ignore_axis_order=True)

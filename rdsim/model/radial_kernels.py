@@ -82,7 +82,10 @@ class RadialKernel:
         return float(self.panels.nodes.flat[last])
 
     def share_beyond(self, distance: ArrayLike) -> Array:
-        """The share of the integral that lies farther off. A small one keeps its own precision."""
+        """Return the share of the integral that lies farther off.
+
+        A small one keeps its own precision.
+        """
         return np.asarray(np.interp(np.asarray(distance, float), *self._shares_beyond))
 
     @functools.cached_property
@@ -93,13 +96,16 @@ class RadialKernel:
         return distances, np.append(1.0, np.column_stack([beyond[:-1], beyond[1:]]))
 
     def transform(self, k: ArrayLike) -> Array:
-        """The factor by which the kernel multiplies a wave of each wavenumber; 1 at k = 0."""
+        """Return the factor by which the kernel multiplies a wave of each wavenumber; 1 at k = 0."""
         k = np.abs(np.asarray(k, float))
         found = radial_transform(self.weighty, self.shares(self.weighty), k, self.dimension)
         return np.where(k == 0, 1.0, self.core + found)
 
     def moment_generating(self, steepness: ArrayLike) -> Array:
-        """The factor by which it multiplies exp(-steepness x). Infinite if the tail is too fat."""
+        """Return the factor by which it multiplies exp(-steepness x).
+
+        Infinite if the tail is too fat.
+        """
         from scipy.special import i0e
 
         panels = self.panels.split(np.where(self.panels.high > self.reach(), 16, 1))
@@ -183,7 +189,9 @@ def _normalised(name: str, tree: Tree, dimension: int) -> RadialKernel:
 
 
 def _remainder(signed: Array, absolute: Array) -> float | None:
-    """The integral beyond the last octave, where a power law makes a geometric series of them."""
+    """Return the integral beyond the last octave, where a power law makes a geometric series of
+    them.
+    """
     earlier, before, last = absolute[-3:]
     if last <= NEGLIGIBLE * absolute.sum():
         return 0.0

@@ -40,7 +40,9 @@ _LISTING_SECONDS = 1.0  # replacing a file costs more than writing a small frame
 
 
 def chunk_slabs(grid: Grid, parts: int = 1) -> int:
-    """The thickness of a chunk, such that each of so many parts of the grid can have whole ones."""
+    """Return the thickness of a chunk, such that each of so many parts of the grid can have whole
+    ones.
+    """
     slabs = math.ceil(grid.shape[0] / parts)
     return math.ceil(slabs / math.ceil(slabs * math.prod(grid.shape[1:]) / _CHUNK_CELLS))
 

@@ -51,7 +51,9 @@ class Trace:
         return self.rows[:, 0]
 
     def of(self, quantity: str, rows: Array | None = None) -> Array:
-        """One of the ``QUANTITIES`` or ``SIGNALS`` in these rows or all, indexed [row, species]."""
+        """Return one of the ``QUANTITIES`` or ``SIGNALS`` in these rows or all, indexed [row,
+        species].
+        """
         rows = self.rows if rows is None else rows
         if quantity in SIGNALS:
             return rows[:, len(self.columns) + SIGNALS.index(quantity) :: len(SIGNALS)]

@@ -116,7 +116,8 @@ def _draw_diagram(axes: Axes, result: Branches, measure: str) -> None:
 
 
 def _examples(result: Branches) -> list[State]:
-    """A state from each of the branches with the longest stable parts, or several if they are few.
+    """Return a state from each of the branches with the longest stable parts, or several if they
+    are few.
 
     They are spread out, so that their letters do not cover one another.
     """

@@ -44,7 +44,9 @@ def cubic(values: NDArray[Any], size: Size) -> NDArray[Any]:
 
 
 def outside(missing: NDArray[np.bool_], size: Size) -> NDArray[np.bool_]:
-    """The pixels that lie more among missing cells than among others: the shore, less jagged."""
+    """Return the pixels that lie more among missing cells than among others: the shore, less
+    jagged.
+    """
     return cubic(missing.astype(np.float32), size) > 0.5
 
 
@@ -84,7 +86,9 @@ def colour_table(name: str) -> NDArray[np.uint8]:
 
 
 def limits(low: float, high: float) -> tuple[float, float]:
-    """A colour scale, widened if the values are all but equal so that round-off stays unseen."""
+    """Return a colour scale, widened if the values are all but equal so that round-off stays
+    unseen.
+    """
     low = 0.0 if abs(low) < _NARROWEST * high else low  # a front's tail, or its round-off
     margin = max(0.0, _NARROWEST * max(-low, high) - (high - low)) / 2 if low or high else 1.0
     return low - margin, high + margin

@@ -62,7 +62,7 @@ def new_figure(width: float, height: float, layout: Any = "constrained") -> Figu
 
 
 def one_panel(ax: Axes | None, width: float, height: float) -> tuple[Figure, Axes]:
-    """The user's axes and their figure or, for None, new ones of the given size in inches."""
+    """Return the user's axes and their figure or, for None, new ones of the given size in inches."""
     if ax is None:
         figure = new_figure(width, height)
         return figure, figure.add_subplot()
@@ -76,7 +76,7 @@ def one_panel(ax: Axes | None, width: float, height: float) -> tuple[Figure, Axe
 def some_panels(
     ax: Any, rows: int, columns: int, width: float, height: float, layout: str = "constrained"
 ) -> tuple[Figure, np.ndarray]:
-    """The same for a grid of panels, which the user may give in any shape."""
+    """Return the same for a grid of panels, which the user may give in any shape."""
     if ax is None:
         figure = new_figure(width, height, layout)
         return figure, figure.subplots(rows, columns, squeeze=False)

@@ -80,7 +80,7 @@ def read_contents(run: Run, species: int) -> Contents:
 
 
 def totals(run: Run, first_frame: int = 0) -> Totals:
-    """The totals and the observables in the trace, from one frame on."""
+    """Return the totals and the observables in the trace, from one frame on."""
     frames, table = run.frames, ensure_trace(run.frames, run.scenario).table()
     shown = table["time"] >= frames.times[first_frame]
     return Totals(
@@ -184,7 +184,9 @@ def space_time(
 
 
 def _profiles(frames: Frames, species: int, period: float | None) -> Profiles:
-    """Some frames of the whole run or, if it is periodic and they are there, of its last cycle."""
+    """Return some frames of the whole run or, if it is periodic and they are there, of its last
+    cycle.
+    """
     picks = frames.picks(_PROFILES)
     first = bisect.bisect(frames.times, frames.times[-1] - (period or 0.0))
     if (count := len(frames.times) - first) >= _PROFILES:

@@ -199,7 +199,9 @@ def _draw_spectrum(axes: Axes, spectrum: Spectrum) -> None:
 
 
 def totals_figure(totals: Totals, ax: Any = None) -> Figure:
-    """The totals against time and, below them, the observables, unless the user gives one axes."""
+    """Return the totals against time and, below them, the observables, unless the user gives one
+    axes.
+    """
     panels = [(totals.by_species, totals.label), (totals.observables, "observable")]
     panels = [panel for panel in panels if panel[0]]
     if ax is not None:

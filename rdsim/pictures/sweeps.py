@@ -47,7 +47,7 @@ Entry = dict[str, Any]
 
 
 def atlas_figure(design: Design, outcomes: Sequence[Outcome], ax: Axes | None = None) -> Figure:
-    """The first parameter runs across, and the combinations of the others upwards.
+    """Return the first parameter runs across, and the combinations of the others upwards.
 
     With two or more it shows the first seed. Otherwise the seeds take the free axis.
     """

@@ -87,7 +87,7 @@ def picture(png: bytes, caption: str) -> str:
 
 
 def _page(title: str, description: str, sections: Iterable[str], script: str = "") -> str:
-    """The policy lets the page load nothing and run no script but its own."""
+    """Return the policy lets the page load nothing and run no script but its own."""
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "
     policy += f"script-src 'sha256-{digest}'"

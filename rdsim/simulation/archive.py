@@ -33,7 +33,7 @@ class Archive:
         self._dtype = np.dtype(frames.dtype).newbyteorder("<")
 
     def write(self, history: History) -> Listing:
-        """For the frame that is about to be published."""
+        """Write the history for the frame that is about to be published."""
         index, before = len(self._frames.times), self._listing
         places = {key: knot[1] for key, knot in _knots(before)}
         new = [(key, knot) for key, knot in _keyed(history) if key not in places]
@@ -67,7 +67,7 @@ class Archive:
                     file.unlink()
 
     def read(self) -> History:
-        """That of the last frame."""
+        """Read the history of the last frame."""
         try:
             entries = dict(self._listing)
             del entries["species"], entries["edges"]

@@ -41,7 +41,7 @@ class Gpu(Protocol):
 def open_stepper(
     problem: Problem, choice: Choice, world: Communicator | None = None, chunk: int = 1
 ) -> Iterator[Stepper]:
-    """A stepper whose state is yet to be loaded. Ranks get whole ``chunk``s of slabs."""
+    """Yield a stepper whose state is yet to be loaded. Ranks get whole ``chunk``s of slabs."""
     world = world or Communicator()
     device, window = open_device(problem, choice, world, chunk)
     with contextlib.closing(device):
@@ -81,7 +81,7 @@ def cpu_device(problem: Problem, cells: int) -> Device:
 def open_device(
     problem: Problem, choice: Choice, world: Communicator, chunk: int
 ) -> tuple[Device, Window]:
-    """And the slabs that it holds, if not all."""
+    """Return the device, and the slabs that it holds, if not all."""
     solver, grid = problem.scenario.solver, problem.grid(choice.cells)
     if solver.device == "gpu":
         return _gpu(problem, choice), None
@@ -184,25 +184,25 @@ def working_bytes(problem: Problem, choice: Choice) -> int:
 
 
 def knot_bytes(problem: Problem, grid: Grid) -> int:
-    """Of one state in a delay's history."""
+    """Return the size of one state in a delay's history."""
     one = state_bytes(problem, grid) // len(problem.scenario.species)
     return one * extra_fields.delayed_species(problem)
 
 
 def _room(problem: Problem, choice: Choice, available: float) -> float:
-    """The states of a history that fit beside the working fields."""
+    """Return the states of a history that fit beside the working fields."""
     spare = _USABLE * available - working_bytes(problem, choice)
     return spare / (knot_bytes(problem, problem.grid(choice.cells)) + _KNOT_OVERHEAD)
 
 
 def history_room(problem: Problem, choice: Choice, world: Communicator) -> float:
-    """The same under MPI, where all ranks must agree on it."""
+    """Return the same under MPI, where all ranks must agree on it."""
     share, available = _tightest(world)
     return _room(problem, choice, available / share)
 
 
 def _tightest(world: Communicator) -> tuple[float, float]:
-    """The largest part of the grid that a machine holds, and the least memory that one has."""
+    """Return the largest part of the grid that a machine holds, and the least memory that one has."""
     share = max(world.gather(world.ranks_on_this_machine() / world.size))
     return share, min(world.gather(memory_limit()))
 

@@ -78,7 +78,7 @@ class LocalRefinement:
         return cls(problem, grid, np.array(state, float), time)
 
     def place(self, species: int) -> str:
-        """Of the peak."""
+        """Describe the place of the peak."""
         at = [self.grid.centres(axis)[i] for axis, i in enumerate(self._peak(species))]
         sizes, origin = self.problem.domain.size, self.problem.domain.origin
         return ", ".join(
@@ -87,7 +87,10 @@ class LocalRefinement:
         )
 
     def cropped(self, species: int) -> "LocalRefinement":
-        """To the cells round the peak. What lies further off has no time to reach it."""
+        """Crop the state to the cells round the peak.
+
+        What lies further off has no time to reach it.
+        """
         grid, state, kept = self.grid, self.state, _KEPT[len(self.grid.cells) - 1]
         origin, periodic = list(grid.origin), list(grid.periodic)
         for axis, (peak, n) in enumerate(zip(self._peak(species), grid.cells, strict=True)):
@@ -112,7 +115,7 @@ class LocalRefinement:
     def when(
         self, test: Callable[[Array], bool], within: float, steps: int
     ) -> "LocalRefinement | None":
-        """The first state that passes a test, if one does in so long and so many steps."""
+        """Return the first state that passes a test, if one does in so long and so many steps."""
         from rdsim_kernels.cpu.device import CpuDevice
 
         with contextlib.closing(CpuDevice(1)) as device, collected_warnings():
@@ -155,7 +158,7 @@ class Collapse(Refusal):
 
 
 def gathering(scenario: Scenario) -> list[int]:
-    """The populations that move, by a flux of their own, along something that species make."""
+    """Return the populations that move, by a flux of their own, along something that species make."""
 
     def is_led(species: int) -> bool:
         for flux in scenario.species[species].fluxes:
@@ -237,7 +240,7 @@ def _is_spike_above(species: int, height: float, state: NDArray[Any]) -> bool:
 
 
 def _spike(field: NDArray[Any]) -> float:
-    """The greatest value, if its peak is as narrow as the grid allows; else zero."""
+    """Return the greatest value, if its peak is as narrow as the grid allows; else zero."""
     top = np.unravel_index(field.argmax(), field.shape)
     feet = [
         field[(*top[:axis], i, *top[axis + 1 :])]

@@ -35,7 +35,7 @@ def _launch() -> tuple[int | None, int]:
 
 
 def speaks() -> bool:
-    """Whether this process is the one to tell the user what all ranks know."""
+    """Say whether this process is the one to tell the user what all ranks know."""
     return _launch()[1] == 0
 
 
@@ -69,7 +69,7 @@ class Communicator:
         self._shared: BaseException | None = None
 
     def gather(self, value: Any) -> list[Any]:
-        """Every rank's value, on every rank."""
+        """Return every rank's value, on every rank."""
         return list(self.comm.allgather(value)) if self.comm else [value]
 
     def ranks_on_this_machine(self) -> int:
@@ -79,7 +79,7 @@ class Communicator:
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
-        """A block without communication. If it fails as foreseen on one rank, it fails on all."""
+        """Run a block without communication. If it fails as foreseen on one rank, it fails on all."""
         failure = None
         try:
             yield
@@ -90,7 +90,7 @@ class Communicator:
             raise self._shared
 
     def is_shared(self, error: BaseException) -> bool:
-        """Whether every rank has this error."""
+        """Say whether every rank has this error."""
         return self.size == 1 or error is self._shared
 
     @contextlib.contextmanager

@@ -30,7 +30,7 @@ def delayed_species(problem: Problem) -> int:
 
 
 def working_states(problem: Problem) -> int:
-    """Of one species each: those that kernels read, and those that the spacing is measured by."""
+    """Count the fields of one species each that kernels read, or that the spacing is measured by."""
     rates = (species.rate for species in problem.scenario.species)
     lags = {leaf for rate in rates for leaf in operators_in(rate, ("delay",))}
     return NODES * (len(lags) + delayed_species(problem))
@@ -42,7 +42,7 @@ def states_held(
     room: float,
     opened: Callable[[Problem, Choice], AbstractContextManager[Stepper]],
 ) -> float:
-    """A bound for fixed steps. For others, what the same run holds on a few cells."""
+    """Return a bound for fixed steps. For others, what the same run holds on a few cells."""
     span = min(max(problem.scenario.delays.values()), problem.time.duration)
     if choice.dt:
         return span / min(choice.dt, problem.time.interval) + NODES

@@ -39,7 +39,7 @@ def explanation(plan: Plan, stop: Breakdown, kept: str, is_from_start: bool = Tr
 
 
 def _safe_trial(plan: Plan, time: float) -> Trial | None:
-    """By the most robust method, to a little beyond that time."""
+    """Run a trial by the most robust method, to a little beyond that time."""
     safe = narrow(plan.choice)
     if safe == plan.choice or plan.grid.count > _MOST_CELLS:
         return None

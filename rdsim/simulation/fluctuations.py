@@ -46,7 +46,7 @@ class Bias(NamedTuple):
 def bias(
     linear: Linearised, grid: Grid, stencil: Stencil, order: int, dt: float, end: float
 ) -> Bias:
-    """At the ``end``, from none at the start, under a scheme of this weak order."""
+    """Return the bias at the ``end``, from none at the start, under a scheme of this weak order."""
     on_grid, counts = _modes(grid, beyond=False)
     true, true_counts = _modes(grid, beyond=True)
     least = min(map(fundamental, grid.size, grid.periodic)) ** 2

@@ -130,7 +130,10 @@ def _clear_frames(path: Path) -> None:
 
 
 def copy_run(source: Path, target: Path) -> None:
-    """Without the pictures. The scenario goes first, since it marks the folder as a run's."""
+    """Copy a run without the pictures.
+
+    The scenario goes first, since it marks the folder as a run's.
+    """
     read_scenario(source)
     adopt_older_run(source)
     with locked(target):
@@ -150,7 +153,7 @@ def copy_run(source: Path, target: Path) -> None:
 def write_scenario(
     path: Path, scenario: Scenario, inputs: Inputs, as_text: Callable[[Any], str] = toml_text
 ) -> None:
-    """With copies of its data files, so that the folder stands alone."""
+    """Write the scenario with copies of its data files, so that the folder stands alone."""
     table: dict[str, Any] = copy.deepcopy(dict(scenario.table))
     files = {file.key: inputs.load(file) for file in data_files(scenario)}
     entries, copies = dict(data_entries(table)), dict[Path, Content]()

@@ -15,7 +15,7 @@ _LIBRARIES_BYTES = 2**30  # of address space, which code and the threads' stacks
 
 
 def memory_limit() -> float:
-    """In bytes: the machine's memory, or less in a container, a job or under a ulimit."""
+    """Return the machine's memory in bytes, or less in a container, a job or under a ulimit."""
     limits = [_physical_memory(), _address_space()]
     for file in _existing_limit_files(_OWN_CGROUPS, _CGROUPS):
         with contextlib.suppress(ValueError, OSError):  # "max" stands for no limit
@@ -35,7 +35,7 @@ def _physical_memory() -> float:
 
 
 def _address_space() -> float:
-    """What ``ulimit -v`` and ``ulimit -d`` leave, once the libraries have taken their part."""
+    """Return what ``ulimit -v`` and ``ulimit -d`` leave, once the libraries have taken their part."""
     if sys.platform != "linux":  # no other system enforces them
         return math.inf
     import resource
@@ -51,7 +51,9 @@ def _existing_limit_files(own_groups: Path, groups: Path) -> list[Path]:
 
 
 def _limit_files(own_groups: Path, groups: Path) -> Iterator[Path]:
-    """Those of this process's cgroup and of all above it, since Slurm limits the job as a whole."""
+    """Yield those of this process's cgroup and of all above it, since Slurm limits the job as a
+    whole.
+    """
     try:
         lines = own_groups.read_text(errors="surrogateescape").splitlines()
     except OSError:

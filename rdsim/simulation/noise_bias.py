@@ -150,7 +150,7 @@ class NoiseBias:
         )
 
     def _linearised(self, on: Choice, state: NDArray[Any], time: float) -> fluctuations.Linearised:
-        """With each coefficient's mean over the habitat."""
+        """Linearise the model with each coefficient's mean over the habitat."""
         scenario, sampler = self._problem.scenario, self._problem.sampler(on.cells, on.sampling)
         unknowns, area = [("species", i) for i in range(len(state))], math.prod(sampler.grid.size)
         given: dict[Any, Any] = dict(zip([*unknowns, ("time",)], [*state, time], strict=True))
@@ -243,7 +243,7 @@ class NoisySearch:
         return choice.but(cells=tuple(map(max, cells, choice.cells)))
 
     def _pilot(self, choice: Choice) -> Trial:
-        """The first batch of steps, which tells their length and cost."""
+        """Return the first batch of steps, which tells their length and cost."""
         return self._trials.of(choice, TimeSpan(self._problem.time.duration)).go_on(steps=1)
 
     def _errors(self, choice: Choice) -> NoiseBias:

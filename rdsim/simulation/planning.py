@@ -162,7 +162,7 @@ def _with_tolerance(problem: Problem, choice: Choice) -> Choice:
 
 
 def _with_habitat(problem: Problem, choice: Choice) -> Choice:
-    """On a grid that has a cell of the habitat."""
+    """Return the choice on a grid that has a cell of the habitat."""
     while problem.domain.mask is not None:
         sampler = problem.sampler(choice.cells, choice.sampling)
         if any(block.volumes.any() for _, block in sampler.blocks()):

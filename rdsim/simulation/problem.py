@@ -144,14 +144,14 @@ class Problem:
         return state
 
     def dealiases(self, choice: Choice) -> bool:
-        """Whether the upper third of the modes is dropped."""
+        """Say whether the upper third of the modes is dropped."""
         scenario = self.scenario
         if choice.order or not scenario.kind.has_transport:
             return False
         return any(can_steepen(scenario, i) for i in range(len(scenario.species)))
 
     def has_mixed_order(self, choice: Choice) -> bool:
-        """Whether its stencil is wide in the interior, and narrow at the edges."""
+        """Say whether its stencil is wide in the interior, and narrow at the edges."""
         return choice.order != 2 and bool(self.scenario.kind.why_mixed_order)
 
     @functools.cached_property
@@ -171,11 +171,11 @@ class Problem:
         return 1 if self.has_rough_ground or (has_corners and len(self.domain.size) > 1) else 2
 
     def is_smooth(self, choice: Choice) -> bool:
-        """Whether a choice's fields are smooth in the mirror of the walls, and so go by modes."""
+        """Say whether a choice's fields are smooth in the mirror of the walls, and so go by modes."""
         return choice.order != 2 and not self.scenario.kind.why_mixed_order
 
     def has_raw_jumps(self, choice: Choice) -> bool:
-        """Whether some jump enters by plain cell means, whose error is erratic."""
+        """Say whether some jump enters by plain cell means, whose error is erratic."""
         if not self.starts_with_jumps or (choice.order or 2) == 2 or self.scenario.events:
             return self.starts_with_jumps
         sampler = self.sampler(choice.cells, choice.sampling)
@@ -262,7 +262,7 @@ class Problem:
 
 
 def _trees(scenario: Scenario, under_way: bool) -> list[Tree]:
-    """Those that may use NAME_eq."""
+    """Return those that may use NAME_eq."""
     conditions = [c for species in scenario.species for c in species.boundary.values()]
     starts = [species.initial for species in scenario.species if species.initial and not under_way]
     changes = [tree for event in scenario.events for tree in event.changes.values()]

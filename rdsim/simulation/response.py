@@ -46,7 +46,7 @@ class Response:
         }
 
     def rate(self, species: int, order: int, spacing: tuple[float, ...]) -> float:
-        """The fastest at which a species' own derivatives of one order act on a grid."""
+        """Return the fastest at which a species' own derivatives of one order act on a grid."""
         rates = (
             np.abs(values) * math.prod((2 / h) ** n for n, h in zip(orders, spacing, strict=True))
             for (i, j, orders), values in self.coefficients.items()

@@ -221,7 +221,7 @@ def reaction_jacobians(sampler: Sampler, state: Array) -> Array:
 
 
 def released_states(scenario: Scenario) -> list[list[Tree]]:
-    """For each event that acts differently from place to place, every species' expanded tree."""
+    """Return every species' expanded tree after each event that differs from place to place."""
     uneven = {
         event.key: event
         for event in reversed(scenario.events)

@@ -118,7 +118,7 @@ def _can_die_out(scenario: Scenario) -> bool:
 
 
 def narrow(choice: Choice) -> Choice:
-    """The most robust choice on the same grid."""
+    """Return the most robust choice on the same grid."""
     scheme = choice.scheme if choice.order and choice.tolerance else "rkc"
     scheme = "heun" if SCHEMES[choice.scheme].takes_noise else scheme
     tolerance = choice.tolerance or USUAL_TOLERANCE
@@ -152,7 +152,7 @@ def _order(problem: Problem, scales: Scales, scheme: str, fewest_cells: int) -> 
 
 
 def _has_wide_interior(problem: Problem, scales: Scales) -> bool:
-    """Whether mixed order wins: fronts or waves far smaller than the habitat set the error."""
+    """Say whether mixed order wins: fronts or waves far smaller than the habitat set the error."""
     size, wavenumber = problem.domain.size, scales.ample_wavenumber
     if problem.has_rough_ground or problem.scenario.solver.dt:  # which may suit order 2 alone
         return False
@@ -263,7 +263,7 @@ def _highest_derivative(scenario: Scenario) -> int:
 
 
 def wants_factorising(problem: Problem, cells: tuple[int, ...]) -> bool:
-    """Whether derivatives of third or fourth order are best taken implicitly on this grid."""
+    """Say whether derivatives of third or fourth order are best taken implicitly on this grid."""
     scenario, spacing = problem.scenario, problem.grid(cells).spacing
     count = len(scenario.species)
     if scenario.solver.device != "cpu" or _highest_derivative(scenario) < 3:
@@ -280,7 +280,7 @@ def wants_factorising(problem: Problem, cells: tuple[int, ...]) -> bool:
 def _scheme_for_transport(
     problem: Problem, cells: tuple[int, ...], response: Response, ranks: int
 ) -> str | None:
-    """None where those for diffusion serve."""
+    """Return a scheme's name, or None where those for diffusion serve."""
     scenario, spacing = problem.scenario, problem.grid(cells).spacing
     if ranks == 1 and wants_factorising(problem, cells):
         return "rosenbrock"
@@ -295,8 +295,9 @@ def _scheme_for_transport(
 
 
 def has_bare_ground(problem: Problem, choice: Choice, state: NDArray[Any]) -> bool:
-    """Whether a population with fluxes is absent in places. An implicit step's error reaches
-    everywhere, and would make it negative there.
+    """Say whether a population with fluxes is absent in places.
+
+    An implicit step's error reaches everywhere, and would make it negative there.
     """
     inside = problem.sampler(choice.cells, choice.sampling).volumes > 0
     return any(
@@ -331,7 +332,7 @@ def _is_nested(scenario: Scenario) -> bool:
 
 
 def _is_carried(scenario: Scenario, species: int) -> bool:
-    """Whether its rate has its own first derivative."""
+    """Say whether its rate has its own first derivative."""
     rate = scenario.expand(scenario.species[species].rate)
     if not operators_in(rate, DERIVATIVES) or scenario.domain is None:
         return False

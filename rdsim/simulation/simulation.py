@@ -271,7 +271,7 @@ class Simulation:
         self._time = stop
 
     def _lasting(self) -> Memory:
-        """All that a stepper may remember across a change."""
+        """Return all that a stepper may remember across a change."""
         memory = self._stepper.memory.copy()
         return Memory(memory.steps, memory.rejected, history=memory.history)
 

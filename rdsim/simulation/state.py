@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def templates(scenario: Scenario, grid: Grid) -> "dict[str, xarray.DataArray]":
-    """The fields' names and coordinates."""
+    """Return the fields' names and coordinates."""
     frames = MemoryFrames(scenario.species_names, grid, "bool", 1)
     frames.origin, frames.is_well_mixed = scenario.origin, scenario.domain is None
     frames.times.append(0.0)

@@ -50,7 +50,7 @@ def cheaper_scheme(trials: Trials, trial: Trial, ranks: int) -> Choice | None:
 
 
 def nears_longest_step(trial: Trial, refinement: float = 1.0) -> bool:
-    """Whether rock4 may run out of stages, on cells that are so many times finer.
+    """Say whether rock4 may run out of stages, on cells that are so many times finer.
 
     Until then, RKC could save under a third of them.
     """

@@ -49,7 +49,7 @@ def interpolated(field: NDArray[Any], source: Grid, target: Grid, smooth: bool) 
 def carried(
     problem: Problem, fields: Sequence[NDArray[Any]], source: Choice, target: Choice
 ) -> Array:
-    """A state to start from on another grid."""
+    """Return a state to start from on another grid."""
     grids = problem.grid(source.cells), problem.grid(target.cells)
     smooth = problem.is_smooth(source)
     state = np.array([interpolated(extended(np.asarray(f, float)), *grids, smooth) for f in fields])
@@ -58,7 +58,9 @@ def carried(
 
 
 def extended(field: Array, layers: int = 4) -> Array:
-    """With the cells just beyond a shore set to their neighbours' mean, and the rest to zero."""
+    """Return a field with the cells just beyond a shore set to their neighbours' mean, and the rest
+    to zero.
+    """
     for _ in range(layers if np.isnan(field).any() else 0):
         known = ~np.isnan(field)
         shifts = [(step, axis) for axis in range(field.ndim) for step in (-1, 1)]
@@ -71,7 +73,7 @@ def extended(field: Array, layers: int = 4) -> Array:
 
 
 def rms(values: NDArray[Any]) -> float:
-    """Of those that are not NaN, without overflow or underflow."""
+    """Return the r.m.s. of the values that are not NaN, without overflow or underflow."""
     with np.errstate(all="ignore"):
         plain = math.sqrt(np.square(values, dtype=float).sum() / (values.size or 1))
     if _SAFE < plain < 1 / _SAFE:
@@ -120,7 +122,7 @@ def _by_polynomials(lines: NDArray[Any], m: int, wraps: bool, points: int, mirro
 
 @functools.lru_cache(maxsize=32)
 def _lagrange(n: int, m: int, wraps: bool, points: int, mirrors: bool) -> tuple[Any, Array]:
-    """The cells and their weights, indexed [point, target]."""
+    """Return the cells and their weights, indexed [point, target]."""
     points = points if wraps or mirrors else min(points, n)
     places = (np.arange(m) + 0.5) * n / m - 0.5
     first = np.floor(places).astype(int) - (points - 1) // 2

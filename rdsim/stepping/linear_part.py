@@ -43,7 +43,7 @@ class LinearPart(abc.ABC):
 
     @abc.abstractmethod
     def step(self, stages: Sequence[Call], now: Field) -> list[Step]:
-        """From the modes ``now``, with the same number of calls in each stage."""
+        """Return a step from the modes ``now``, with the same number of calls in each stage."""
 
     @abc.abstractmethod
     def renew(self, memory: Memory, statistics: Statistics, time: float) -> None:
@@ -55,7 +55,7 @@ class LinearPart(abc.ABC):
 
     @abc.abstractmethod
     def operator(self, memory: Memory) -> tuple[NDArray[np.float64], float]:
-        """The scalars of L, and a bound on its spectral radius."""
+        """Return the scalars of L, and a bound on its spectral radius."""
 
 
 class ReactionKernels:
@@ -116,7 +116,7 @@ class ReactionPart(LinearPart):
 
 
 def couplings(formulas: Formulas) -> NDArray[np.bool_]:
-    """The entries of J - k² D and of all its powers that can differ from zero."""
+    """Return the entries of J - k² D and of all its powers that can differ from zero."""
     count = formulas.count
     pattern = np.eye(count, dtype=bool)
     for place in formulas.diffusing:
@@ -148,7 +148,7 @@ def renew(memory: Memory, statistics: Statistics, pattern: NDArray[np.bool_]) ->
 
 
 def radius(matrix: NDArray[np.float64]) -> float:
-    """A norm of a matrix, in the units that suit it best."""
+    """Return a norm of a matrix, in the units that suit it best."""
     if len(matrix) > 2:
         return float(np.abs(np.linalg.eigvals(np.abs(matrix))).max())
     # LAPACK takes as long to call as a small grid to step.

@@ -21,7 +21,10 @@ class RandomNumbers(NamedTuple):
 
 
 def streams(forcing: Forcing) -> range:
-    """Of the normal fields that correlated noise needs. Two of them make a uniform one."""
+    """Return the streams of the normal fields that correlated noise needs.
+
+    Two of them make a uniform one.
+    """
     first = _STREAMS * forcing.species
     return range(first, first + (_STREAMS if forcing.is_demographic else 1))
 
@@ -65,7 +68,7 @@ class NoiseIncrements:
         return self._within(noisy_values)
 
     def second_order(self, values: Vector, backwards: bool = False) -> list[Term]:
-        """One species after another. Increments in the two directions by turns keep the order."""
+        """Take one species after another. Increments in the two directions by turns keep the order."""
         noisy_values = list(values)
         for forcing in self._formulas.noise[:: -1 if backwards else 1]:
             rule = self._demographic if forcing.is_demographic else self._platen
@@ -73,7 +76,9 @@ class NoiseIncrements:
         return self._within(noisy_values)
 
     def rate_kernel(self) -> CellKernel | None:
-        """For the fastest rate at which multiplicative noise, if any, widens a difference."""
+        """Return a kernel for the fastest rate at which multiplicative noise, if any, widens a
+        difference.
+        """
         formulas, rate = self._formulas, term(0)
         for forcing in formulas.noise:
             own = formulas.state[forcing.species]
@@ -86,7 +91,9 @@ class NoiseIncrements:
         return kernel([("max", formulas.within(rate)), ("max", formulas.state[0])])
 
     def _platen(self, forcing: Forcing, values: Vector) -> Term:
-        """Of weak order 2 and strong order 1 (Kloeden and Platen, 1992, section 15.1)."""
+        """Return the increment of weak order 2 and strong order 1 (Kloeden and Platen, 1992,
+        section 15.1).
+        """
         i, size = forcing.species, forcing.spread * self._root
         u, z = values[i], self._numbers[i].normal
         middle = self._factor(forcing, values)

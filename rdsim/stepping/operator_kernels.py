@@ -66,7 +66,10 @@ class OperatorKernels:
         self.restart = CellKernel(self._setting_out(cells("u", count)))
 
     def fused(self, stage: CellKernel) -> CellKernel:
-        """A stage that ends with the derived fields. If L is real, it starts from the products."""
+        """Return a stage that ends with the derived fields.
+
+        If L is real, it starts from the products.
+        """
         ((_, remainder),) = self.remainder.outputs
 
         def started(tree: Tree) -> Tree:
@@ -82,7 +85,7 @@ class OperatorKernels:
         return CellKernel((*outputs.items(), *derived), reductions)
 
     def _setting_out(self, state: Sequence[Tree]) -> tuple[tuple[str, tuple[Tree, ...]], ...]:
-        """The outputs by which the first round starts from this state."""
+        """Return the outputs by which the first round starts from this state."""
 
         def given(node: Tree) -> Tree | None:
             return state[node[2]] if node[:2] == ("cell", "state") else None
@@ -92,7 +95,7 @@ class OperatorKernels:
         return (*derived, *[("state", tuple(state))] * (self._keeps_state or not derived))
 
     def _first_column(self, entries: Entries) -> list[list[Term]]:
-        """The parts of L, one above another."""
+        """Return the parts of L, one above another."""
         column = [[term(0)] * self._count for _ in range(self.parts * self._count)]
         for i, (chain, factor, j, _) in entries:
             part = sum(2 ** self._terms.currents.index(axis) for axis in chain.odd)
@@ -100,7 +103,7 @@ class OperatorKernels:
         return column
 
     def _gauge(self, formulas: Formulas, slopes: Sequence[Tree], depth: int) -> CellKernel:
-        """A round's kernel that also finds each slope's sum, greatest, and least negated."""
+        """Return a round's kernel that also finds each slope's sum, greatest, and least negated."""
         products = self._terms.products
         own = [(products[p], field) for _, p, field in slopes if products[p].depth == depth]
         trees = [derivative(product.value, cell(DERIVED, field)) for product, field in own]
@@ -112,8 +115,8 @@ class OperatorKernels:
 
 
 def _sorted_out(terms: SpectralTerms) -> tuple[Entries, Entries, Entries, Entries]:
-    """The pieces that L holds exactly and the others, and of the others' linearisation what L
-    holds and what it leaves out: currents, and the couplings of many species.
+    """Return the pieces that L holds exactly and the others, and of the others' linearisation what
+    L holds and what it leaves out: currents, and the couplings of many species.
     """
     exact, others, guessed, left_out = (Entries() for _ in range(4))
     for i, pieces in enumerate(terms.rates):
@@ -148,7 +151,7 @@ def _slopes(entries: Entries) -> set[Tree]:
 
 
 def _damping(species: int, pieces: Entries) -> Term:
-    """The coefficient by which a species' shortest waves decay."""
+    """Return the coefficient by which a species' shortest waves decay."""
     own = [p for i, p in pieces if i == p.source == species and not p.chain.odd]
     own = [p for p in own if not (p.chain.kernels or p.chain.is_mean) and p.chain.order]
     order = max((p.chain.order for p in own), default=0)

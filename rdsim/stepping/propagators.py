@@ -25,7 +25,7 @@ _MATRICES = {"half": 2, "whole": 3, "work": 4}  # in each array
 
 
 def in_blocks(column: Matrix, parts: int) -> Matrix:
-    """The real matrix that acts as a complex one, given its parts one above another.
+    """Return the real matrix that acts as a complex one, given its parts one above another.
 
     Each bit of a part's number stands for an imaginary unit.
     """

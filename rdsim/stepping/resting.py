@@ -136,7 +136,7 @@ class ActiveTiles:
 
     @staticmethod
     def can_rest(stepper: "ExplicitStepper") -> bool:
-        """Whether a cell's rates follow from its neighbours alone."""
+        """Say whether a cell's rates follow from its neighbours alone."""
         equation = stepper.equation
         return not (equation.formulas.varies_in_time or equation.auxiliaries or equation.lags)
 

@@ -55,7 +55,7 @@ class NoisyKernels(abc.ABC):
 
     @abc.abstractmethod
     def stages(self, steps: int) -> list[Stage]:
-        """Of a batch."""
+        """Return the stages of a batch."""
 
 
 class NoisyStepper(BatchStepper):
@@ -164,7 +164,7 @@ class NoisyStepper(BatchStepper):
         return Task(program, bindings, cost, bool(last))
 
     def _fill(self, draws: np.ndarray) -> None:
-        """The correlated noise of the batch's next increments."""
+        """Draw the correlated noise of the batch's next increments."""
         first, xp = 0, self.space.device.xp
         for source in self._sources:
             made = source.fields(2 * self.control.steps + draws)

@@ -100,7 +100,7 @@ def rough_species(scenario: Scenario) -> list[str]:
 
 
 def has_no_limit(scenario: Scenario) -> bool:
-    """Whether even the totals depend on the size of a cell, however small that is."""
+    """Say whether even the totals depend on the size of a cell, however small that is."""
     return _limits(scenario).diverges
 
 
@@ -191,7 +191,9 @@ class _Octaves:
         return _Limits(tuple(np.flatnonzero(is_rough).tolist()), any(map(diverges, terms)))
 
     def _variances(self, levels: Array, waves: float) -> Array:
-        """Of each species in one mode, under noise of unit strength, indexed like ``levels``."""
+        """Return the variance of each species in one mode, under noise of unit strength, indexed
+        like ``levels``.
+        """
         count = len(levels)
         matrices = np.zeros((len(_LEVELS), count, count), complex)
         for i, rate in enumerate(self.rates):
@@ -214,7 +216,7 @@ class _Octaves:
         return found
 
     def _shift(self, term: Tree, state: list[Array], wave: Array, waves: float) -> Array:
-        """The mean size of what a wave adds to a term's mean at each level; 0 for round-off."""
+        """Return the mean size of what a wave adds to a term's mean at each level; 0 for round-off."""
         plain, stirred = (
             self._value(term, [u + w for u, w in zip(state, added, strict=True)], waves)
             for added in (0 * wave, wave)
@@ -272,7 +274,7 @@ def _summands(tree: Tree) -> list[Tree]:
 
 
 def _degree(tree: Tree) -> float:
-    """In the species. What is no polynomial counts as nonlinear."""
+    """Return the degree in the species. What is no polynomial counts as nonlinear."""
     if tree[0] in ("species", "delay"):
         return 1
     if tree[0] == "divergence":

@@ -77,7 +77,9 @@ def _scale(z: Complex, factor: float) -> Complex:
 
 @functools.cache
 def radices(n: int, largest: int) -> tuple[int, ...] | None:
-    """The fewest, most even factors of n, largest first; None if it has a large prime factor."""
+    """Return the fewest, most even factors of n, largest first; None if it has a large prime
+    factor.
+    """
     if n == 1:
         return ()
     allowed = (

@@ -41,7 +41,7 @@ def cache_folder() -> Path:
 
 
 def address_of(description: str, build: Callable[[Any, str], Any]) -> int:
-    """The C function, of 64-bit integers, in the module ``build(compiling, name)``.
+    """Return the C function, of 64-bit integers, in the module ``build(compiling, name)``.
 
     ``description`` must determine the function.
     """

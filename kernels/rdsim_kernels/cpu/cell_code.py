@@ -201,7 +201,10 @@ class SlabWriter:
         is_first_column: ir.Value,
         is_first_row: ir.Value,
     ) -> dict[Tree, Lanes]:
-        """The values of the carries and their sources. The latter are kept for the next turn."""
+        """Return the values of the carries and their sources.
+
+        The latter are kept for the next turn.
+        """
         code, known = self.code, dict[Tree, Lanes]()
         places = [
             variable
@@ -229,7 +232,7 @@ class SlabWriter:
         return start + self._times(self.record.pitch, component)
 
     def _times(self, step: Integer, count: int) -> Integer:
-        """As an odd multiple times a power of 2, which an address can scale by at no cost.
+        """Multiply as an odd multiple times a power of 2, which an address can scale by at no cost.
 
         A wide stencil then needs a few registers for all its lines, where one each would spill.
         """
@@ -256,7 +259,7 @@ class SlabWriter:
 
 
 def _shifted(code: Code, low: Lanes, high: Lanes, shift: int) -> Lanes:
-    """The lanes of both, from this one on.
+    """Return the lanes of both, from this one on.
 
     With AVX-512, LLVM would take a general permutation, which needs a register for each shift.
     """

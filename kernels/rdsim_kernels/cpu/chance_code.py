@@ -53,7 +53,7 @@ class Draws:
         }
 
     def prepare(self, row: Integer, offset: Integer) -> None:
-        """For the vector that lies so many columns from the call's first."""
+        """Prepare the draws for the vector that lies so many columns from the call's first."""
         if not self._stores:
             return
         code, record = self._code, self._record

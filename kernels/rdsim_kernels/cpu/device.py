@@ -25,7 +25,9 @@ _page_offsets = itertools.count(0, 41 * ALIGNMENT)
 
 
 def useful_threads(cells: int, processes: int = 1) -> int:
-    """The threads for a grid in one of so many processes, within any limit in the environment."""
+    """Return the threads for a grid in one of so many processes, within any limit in the
+    environment.
+    """
     cores = max(1, (os.cpu_count() or 1) // processes)
     if hasattr(os, "sched_getaffinity"):
         cores = min(cores, len(os.sched_getaffinity(0)))

@@ -129,7 +129,7 @@ class RankProgram(CpuProgram):
 
 
 def _inputs(calls: Sequence[Call]) -> list[Field]:
-    """The fields that the calls read before writing them, or write only in a region."""
+    """Return the fields that the calls read before writing them, or write only in a region."""
     read: dict[Field, None] = {}
     written: set[Field] = set()
     for call in calls:

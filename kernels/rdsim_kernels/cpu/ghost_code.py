@@ -10,7 +10,7 @@ from rdsim_kernels.fields import Triple
 def fill_column_ghosts(
     code: Code, record: "CellRecord[Integer]", start: Integer, components: int, ghosts: int
 ) -> None:
-    """At both ends of a finished row, if this call has computed them."""
+    """Fill the ghost cells at both ends of a finished row, if this call has computed them."""
     if not ghosts:
         return
     narrow, size = Code(code.builder, code.dtype, ghosts), ghosts * code.itemsize
@@ -65,7 +65,7 @@ def copy_to_ghosts(
 def _images(
     code: Code, first: Integer, end: Integer, count: Integer, wraps: Integer, ghosts: int
 ) -> Iterator[tuple[Integer, Integer]]:
-    """The bodies of a loop at each edge, over the indices in this range that have an image."""
+    """Yield the bodies of a loop at each edge, over the indices in this range that have an image."""
     is_wrapped, near, far = wraps.compare("!=", 0), code.integer(ghosts), count - ghosts
     with code.loop(code.choose(end.compare("<", near), end, near), first) as index:
         yield index, code.choose(is_wrapped, index + count, index * -1 - 1)

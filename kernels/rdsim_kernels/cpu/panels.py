@@ -143,7 +143,7 @@ class PanelBasis(Basis):
         return steps
 
     def _strips(self, field: Field) -> NDArray[Any]:
-        """A view of a field in space, indexed [component, z, y, panel, lane]."""
+        """Return a view of a field in space, indexed [component, z, y, panel, lane]."""
         shape = (field.components, self._depth, self._panels[0], -1, self._width)
         return field.values.reshape(shape).swapaxes(2, 3)
 

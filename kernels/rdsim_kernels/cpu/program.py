@@ -58,7 +58,7 @@ class CpuProgram(Program):
         return self._totals(self._partials) if self._partials.size else []
 
     def _lay_out_partials(self) -> None:
-        """One table, with a row for each slab and a column for each reduction of each call."""
+        """Make one table, with a row for each slab and a column for each reduction of each call."""
         reducing = [call for call in self.calls if call.kernel.reductions]
         kinds = [kind for call in reducing for kind, _ in call.kernel.reductions]
         slabs = max((call.operands[0].layout.extent[2] for call in reducing), default=0)

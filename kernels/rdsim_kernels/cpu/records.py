@@ -57,7 +57,7 @@ class Operand(NamedTuple, Generic[Word]):
 
 
 def operand(field: Field) -> tuple[int, int, int, int]:
-    """The words of an ``Operand``."""
+    """Return the words of an ``Operand``."""
     slab_step, row_step = field.array.strides[:2]
     if field.private:
         return field.address, row_step, 0, slab_step
@@ -76,7 +76,7 @@ def read_operand(
     slab: "Integer | int",
     thread: "Integer",
 ) -> "Operand[Integer]":
-    """An operand whose ``start`` is that of this thread's view of this slab."""
+    """Return an operand whose ``start`` is that of this thread's view of this slab."""
     words = len(header._fields) + index * len(Operand._fields)
     array = read_record(code, record + 8 * words, Operand)
     return array._replace(start=array.start + array.slab_step * slab + array.thread_step * thread)

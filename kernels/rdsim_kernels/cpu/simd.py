@@ -102,7 +102,7 @@ class Code:
         return self.choose(a.compare(">", b), a, b)
 
     def opaque(self, value: Integer) -> Integer:
-        """The same number, of which the optimiser knows nothing. It costs no instruction."""
+        """Return the same number, of which the optimiser knows nothing. It costs no instruction."""
         call = self.builder.asm(ir.FunctionType(WORD, [WORD]), "", "=r,0", [value.ir], False)
         call.attributes.add("readnone")
         call.attributes.add("nounwind")
@@ -178,7 +178,7 @@ class Code:
         return self.builder.icmp_signed("<", _indices(range(self.width)), limit)
 
     def table(self, values: NDArray[Any]) -> Integer:
-        """The address of a constant array that is compiled into the kernel."""
+        """Return the address of a constant array that is compiled into the kernel."""
         data = bytearray(values.tobytes())
         constant = ir.Constant(ir.ArrayType(ir.IntType(8), len(data)), data)
         module = self.builder.module
@@ -206,7 +206,7 @@ class Code:
         builder.position_at_end(after)
 
     def variable(self, initial: Lanes) -> ir.Value:
-        """The address of a vector that loops may change. Make it before the first of them."""
+        """Return the address of a vector that loops may change. Make it before the first of them."""
         slot = self.builder.alloca(initial.ir.type)
         self.builder.store(initial.ir, slot)
         return slot

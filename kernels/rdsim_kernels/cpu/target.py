@@ -8,7 +8,7 @@ import numpy as np
 
 @functools.cache
 def processor() -> tuple[str, str]:
-    """Its name and its features, as LLVM spells them."""
+    """Return its name and its features, as LLVM spells them."""
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:

@@ -110,7 +110,7 @@ class Team:
             self._board[RUNNING // WORD_SIZE] = 0
 
     def room(self, size: int) -> int:
-        """The address of so many bytes for each thread, which all calls may overwrite."""
+        """Return the address of so many bytes for each thread, which all calls may overwrite."""
         if size not in self._rooms:
             self._rooms[size] = np.zeros(self.size * size + LINE, np.uint8)
         return round_up(self._rooms[size].ctypes.data, LINE)

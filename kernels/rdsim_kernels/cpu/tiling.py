@@ -54,7 +54,7 @@ class Span(NamedTuple):
 
 @functools.lru_cache(maxsize=256)
 def tiles(whole: Tile, calls: int, reach: int, wraps: bool, threads: int) -> list[list[Tile]]:
-    """The tiles of each phase. ``whole`` must be at least ``2 * calls * reach`` slabs wide."""
+    """Return the tiles of each phase. ``whole`` must be at least ``2 * calls * reach`` slabs wide."""
     slabs = whole.high - whole.low
     # Wedges are slower than bands, so a thread gets further bands only if they are wide.
     wide_bands = slabs // max(1, 8 * calls * reach) // threads
@@ -78,14 +78,14 @@ def tiles(whole: Tile, calls: int, reach: int, wraps: bool, threads: int) -> lis
 
 
 def calls_per_pass(slabs: int, slab_bytes: int, reach: int, threads: int) -> int:
-    """As many calls as keep the wavefront in cache and leave a band for every thread."""
+    """Return as many calls as keep the wavefront in cache and leave a band for every thread."""
     near, far = (size // (slab_bytes * reach) for size in (_OWN_CACHE, _SHARED_CACHE))
     fitting = max(near, min(far, _ENOUGH_CALLS), 2)
     return max(1, min(fitting, _MOST_CALLS, slabs // (2 * reach * threads)))
 
 
 def block_slabs(layout: Layout) -> int:
-    """How far the wavefront moves at a time.
+    """Return how far the wavefront moves at a time.
 
     In 2D a slab is one row, which is too little work for a call, and a wide stencil finds the rows
     beside it in the nearest cache only if it has just done them. The narrow one is quicker with

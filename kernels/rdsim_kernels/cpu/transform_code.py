@@ -57,7 +57,10 @@ class TransformWriter:
             self._store(points + row * self.row, (zero, zero))
 
     def _place(self, index: NDArray[np.int64] | int) -> NDArray[np.int64]:
-        """Where an entry lies in the scratch. The gaps keep strided rows in distinct cache sets."""
+        """Return where an entry lies in the scratch.
+
+        The gaps keep strided rows in distinct cache sets.
+        """
         return np.asarray((index + index // self.radices[0]) * self.row)
 
     def _load(self, address: Integer) -> Complex:
@@ -76,7 +79,7 @@ class TransformWriter:
         return order.reshape(self.radices).transpose().ravel()
 
     def _butterflies(self, index: int, points: Integer) -> None:
-        """One pass of decimation in time, or its transpose."""
+        """Emit one pass of decimation in time, or its transpose."""
         code, n, inverse = self.code, self.transform.length, self.transform.inverse
         radix, span = self.radices[index], int(np.prod(self.radices[:index]))
         block, k = np.divmod(np.arange(n // radix), span)
@@ -115,14 +118,14 @@ class TransformWriter:
         return self.code.broadcast(address), self.code.broadcast(address + self.code.itemsize)
 
     def _turns(self, k: NDArray[np.int64]) -> Integer:
-        """The table of angles by which these pairs of modes are untangled, with their scale."""
+        """Return the table of angles by which these pairs of modes are untangled, with their scale."""
         n = self.transform.length
         angles = 0 * k if self.transform.periodic else np.pi * k / (2 * n)
         size = np.where(k > 0, 1 / np.sqrt(2 * n), 0.0)
         return self._angle_table(size * np.cos(angles), size * np.sin(angles))
 
     def _pairs(self, modes: Integer) -> None:
-        """Between the complex spectrum in the scratch and the real modes, in square blocks."""
+        """Convert between the complex spectrum in the scratch and the real modes, in square blocks."""
         code, n = self.code, self.transform.length
         order = mode_order(n, code.width)
         turns = self._turns(order[::2])
@@ -186,7 +189,7 @@ def _reflect(a: Lanes, b: Lanes, cosine: Lanes, sine: Lanes) -> tuple[Lanes, Lan
 
 
 def untangle(z: Complex, mirror: Complex, cosine: Lanes, sine: Lanes) -> list[Complex]:
-    """From Z_k and Z_(n-k) to the modes k and n - k of both halves of the panel."""
+    """Go from Z_k and Z_(n-k) to the modes k and n - k of both halves of the panel."""
     left = _reflect(z[0] + mirror[0], z[1] - mirror[1], cosine, sine)
     right = _reflect(z[1] + mirror[1], mirror[0] - z[0], cosine, sine)
     return list(zip(left, right, strict=True))

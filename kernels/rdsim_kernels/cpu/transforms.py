@@ -55,7 +55,7 @@ def plan(length: int) -> tuple[int, ...] | None:
 
 
 def mode_order(length: int, width: int) -> NDArray[np.int64]:
-    """The mode at each position, for vectors of ``width`` lanes; -1 marks padding."""
+    """Return the mode at each position, for vectors of ``width`` lanes; -1 marks padding."""
     order = np.full(round_up(length, 2 * width), -1)
     k = np.arange(1, (length + 1) // 2)
     order[0], order[1] = 0, -1 if length % 2 else length // 2

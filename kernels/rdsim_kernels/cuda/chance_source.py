@@ -30,7 +30,7 @@ _REAL_FORMS = {
 
 
 def drawing(name: str, leaf: Tree) -> list[str]:
-    """The lines that give the real ``name`` the value of a ``chance.draw``."""
+    """Return the lines that give the real ``name`` the value of a ``chance.draw``."""
     _, law, stream, slot = leaf
     lines: list[str] = []
 

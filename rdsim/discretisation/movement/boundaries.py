@@ -54,7 +54,7 @@ class Side:
         self._weights: dict[tuple[int, bool], Term] = {}
 
     def weight(self, species: int, is_flat: bool = False) -> Term:
-        """What a cell gains for each unit of inflow."""
+        """Return what a cell gains for each unit of inflow."""
         if (species, is_flat) not in self._weights:
             key = self._key(species) if self.conditions[species] != CLOSED else None
             exposure = self._wall.exposure(species, key)
@@ -63,7 +63,7 @@ class Side:
         return self._weights[species, is_flat]
 
     def supplied(self, species: int) -> Term:
-        """What the cell gains where a condition sets the whole flux, be it only to zero.
+        """Return what the cell gains where a condition sets the whole flux, be it only to zero.
 
         The main divergence takes in whatever the species' other terms leave of that flux.
         """
@@ -144,7 +144,7 @@ class Side:
         return found
 
     def _supply(self, species: int) -> Term:
-        """The asked flux, linearised as in the last step of Newton's method.
+        """Return the asked flux, linearised as in the last step of Newton's method.
 
         It then equals the flux that reaches the side, and an exchange still conserves its total.
         """
@@ -168,11 +168,14 @@ class Side:
         return face.inflow((*divergence.linear, *divergence.fluxes), species, *densities).value
 
     def _factor(self, face: BoundaryFace, divergence: Divergence) -> Term:
-        """That of a divergence on the side. Where it has a pole, as 1/x² does, nothing passes."""
+        """Return that of a divergence on the side.
+
+        Where it has a pole, as 1/x² does, nothing passes.
+        """
         return finite(face.on(self._wall.restrict_from_within(divergence.factor)))
 
     def _over_scale(self, species: int) -> Term:
-        """One over the scale on the side; or in the cell, if it vanishes on the side."""
+        """Return one over the scale on the side; or in the cell, if it vanishes on the side."""
         movement = movement_of(self._lowering, species)
         if movement.scale == ONE:
             return term(1)
@@ -202,7 +205,7 @@ class Side:
         return self._lowered(self.conditions[species].value, species)
 
     def _lowered(self, tree: Tree, species: int, least: float = -np.inf) -> Term:
-        """One of a condition's formulas, checked unless it depends on the species."""
+        """Return one of a condition's formulas, checked unless it depends on the species."""
         restricted = self._wall.restrict(tree)
         if not species_in(restricted):
             self._wall.sample(tree, self._key(species), least)
@@ -221,7 +224,9 @@ class Side:
 def _linearised(
     value: Term, state: Sequence[Term], about: Sequence[Term], at: Sequence[Term]
 ) -> Term:
-    """A term of the ``state``, expanded to first order about some densities and taken at others."""
+    """Return a term of the ``state``, expanded to first order about some densities and taken at
+    others.
+    """
     moved = dict(zip(state, about, strict=True)).get
     return substituted(value, moved) + total(
         substituted(derivative(value, u), moved) * difference(new, old)
@@ -249,7 +254,7 @@ def fixed_on_shore(scenario: Scenario) -> frozenset[int]:
 
 
 def shore_face(lowering: Lowering, species: int, axis: int, step: int) -> tuple[BoundaryFace, Term]:
-    """Where an axis meets a shore on which the species has a value, and that face's weight."""
+    """Return where an axis meets a shore on which the species has a value, and that face's weight."""
     if ("shore", species, axis, step) not in lowering.shared:
         fixed, h = fixed_on_shore(lowering.scenario), lowering.grid.spacing[axis]
         values = [
@@ -267,7 +272,7 @@ def shore_face(lowering: Lowering, species: int, axis: int, step: int) -> tuple[
 
 
 def gains_on_shore(lowering: Lowering) -> dict[int, Term]:
-    """What each species gains by a flux on the shore that depends on the species.
+    """Return what each species gains by a flux on the shore that depends on the species.
 
     With the shore a distance d beyond a cell's centre, the density there is w = u + d q(w)/D, which
     one step of Newton's method solves. Where q is so steep that the grid does not resolve its

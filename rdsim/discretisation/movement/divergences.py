@@ -90,7 +90,8 @@ def _movement(lowering: Lowering, species: int) -> Movement:
 
 
 def _grouped(lowering: Lowering, species: int) -> tuple[dict[tuple[Tree, bool], list[Flux]], Tree]:
-    """The fluxes, by the varying part of their factor and by whether they are flat; and the rest.
+    """Return the fluxes, by the varying part of their factor and by whether they are flat; and the
+    rest.
 
     A second derivative always belongs to a flux. A first one does if it shares its factor with a
     second one, or if it is that of an expression in the species and its factor is not. So

@@ -39,7 +39,9 @@ class Inflow(NamedTuple):
 
 
 def template(lowering: Lowering, tree: Tree) -> Term:
-    """The tree as a term, but with its derivatives held back: each place has its own for them."""
+    """Return the tree as a term, but with its derivatives held back: each place has its own for
+    them.
+    """
     if ("template", tree) not in lowering.shared:
         whole = floored(lowering, lowering.scenario.expand(tree))
         lowered = lowering.lower(
@@ -62,7 +64,7 @@ def species_in(tree: Tree) -> list[int]:
 
 
 def carries(lowering: Lowering, flux: Flux, species: int) -> bool:
-    """Whether the flux moves the species along something other than its own gradient."""
+    """Say whether the flux moves the species along something other than its own gradient."""
     own, expand = ("species", species), lowering.scenario.expand
     if own not in leaves(expand(flux.coefficient)):
         return False
@@ -72,7 +74,7 @@ def carries(lowering: Lowering, flux: Flux, species: int) -> bool:
 
 
 def _can_step(lowering: Lowering, flux: Flux) -> bool:
-    """Whether the flux follows a potential that no diffusion keeps smooth."""
+    """Say whether the flux follows a potential that no diffusion keeps smooth."""
     scenario = lowering.scenario
     return flux.potential is not None and any(
         leaf[0] in ("coordinate", "file", "cell")
@@ -90,14 +92,14 @@ class Face(abc.ABC):
 
     @abc.abstractmethod
     def beyond(self, tree: Tree) -> Term:
-        """A tree's value at the other point."""
+        """Return a tree's value at the other point."""
 
     @abc.abstractmethod
     def leaf_on(self, leaf: Term) -> Term:
-        """The value on the face of a cell's leaf, or of a held derivative."""
+        """Return the value on the face of a cell's leaf, or of a held derivative."""
 
     def conductivity(self, tree: Tree, given: Mapping[Tree, Term]) -> Term:
-        """The coefficient of a flux that spreads a species, with some leaves ``given``."""
+        """Return the coefficient of a flux that spreads a species, with some leaves ``given``."""
         fixed, rest = ground.split_given(self.lowering.scenario.expand(tree))
         if fixed == ONE:
             return self.on(tree, given)
@@ -105,11 +107,11 @@ class Face(abc.ABC):
         return harmonic * self.on(rest, given)
 
     def is_step(self, potential: Tree) -> Term:
-        """Not zero where a potential jumps across the face."""
+        """Return a term that is not zero where a potential jumps across the face."""
         return term(0)
 
     def transmission(self, potential: Tree) -> Term | None:
-        """The factor on a fitted flux up this potential, which is 1 unless it steps there."""
+        """Return the factor on a fitted flux up this potential, which is 1 unless it steps there."""
         return None
 
     def outward_slope(self, tree: Tree) -> Term:
@@ -126,7 +128,7 @@ class Face(abc.ABC):
         return substituted(template(self.lowering, tree), rule)
 
     def central(self, fluxes: Sequence[Flux], given: Mapping[Tree, Term] | None = None) -> Term:
-        """What some fluxes bring in, with no regard to the way that they go.
+        """Return what some fluxes bring in, with no regard to the way that they go.
 
         With leaves ``given``, even none, the coefficients are those on the face itself.
         """
@@ -169,7 +171,7 @@ class Face(abc.ABC):
         near: Term,
         far: Term,
     ) -> Inflow:
-        """What is carried, such that with the diffusion it makes up a fitted flux."""
+        """Return what is carried, such that with the diffusion it makes up a fitted flux."""
         expand, here = self.lowering.scenario.expand, self.lowering.state[species]
         there = self.beyond(("species", species))
         density: dict[Tree, Term] = {here: _DENSITY}
@@ -209,7 +211,7 @@ class Face(abc.ABC):
         coefficient: Callable[[Tree], Term],
         given: Mapping[Tree, Term] | None = None,
     ) -> Term:
-        """The inflow, with a rule for the coefficient of each flux that has a potential."""
+        """Return the inflow, with a rule for the coefficient of each flux that has a potential."""
         return total(
             self.on(flux.coefficient, given) * self.step
             if flux.potential is None

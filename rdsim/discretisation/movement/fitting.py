@@ -23,7 +23,7 @@ _WEIGHTS = 1 / (72 * _LEGENDRE(_NODES) ** 2)
 
 
 def fitted_flux(velocity: Term, conductance: Term, near: Term, far: Term) -> Term:
-    """The whole inflow, carried and diffusive."""
+    """Return the whole inflow, carried and diffusive."""
     z = apply("min", size(velocity) / apply("max", conductance, _TINY), _STEEPEST)
     series = term(1) - z * 0.5 + z * z * (term(1 / 12) - z * z * (1 / 720))
     quotient = z / (apply("exp", apply("max", z, _SERIES_BELOW)) - 1)
@@ -36,7 +36,7 @@ def upstream(velocity: Term, near: Term, far: Term) -> Term:
 
 
 def sharpened(fitted: Term, limited: Term, carried: Term, rise: Term) -> Term:
-    """A fitted flux, with as much of the limited one as an equilibrium allows.
+    """Return a fitted flux, with as much of the limited one as an equilibrium allows.
 
     Where the drift outruns diffusion across a cell, the fitted flux alone is of first order. So
     wherever the limited flux smears less, it takes over in the measure that the species is on the
@@ -49,7 +49,7 @@ def sharpened(fitted: Term, limited: Term, carried: Term, rise: Term) -> Term:
 
 
 def equivalent_ratio(ratio_at: Callable[[Term], Term], near: Term, far: Term) -> Term:
-    """The v/G that has the same equilibrium as one that depends on the density.
+    """Return the v/G that has the same equilibrium as one that depends on the density.
 
     At rest, log(u_near/u_far) is the harmonic mean of v/G over log u between the two densities.
     """

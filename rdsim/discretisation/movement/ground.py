@@ -23,18 +23,20 @@ _ROUND_OFF = 1e-9
 
 
 def is_given(tree: Tree) -> bool:
-    """Whether an expanded tree varies in space and with nothing else."""
+    """Say whether an expanded tree varies in space and with nothing else."""
     kinds = {leaf[0] for leaf in leaves(tree)} - {"parameter"}
     return bool(kinds) and kinds <= {"coordinate", "file"}
 
 
 def split_given(tree: Tree) -> tuple[Tree, Tree]:
-    """An expanded product as the factors that are given in space, and the others."""
+    """Return an expanded product as the factors that are given in space, and the others."""
     return split_product(tree, is_given)
 
 
 def reciprocal_mean(lowering: Lowering, tree: Tree) -> Term:
-    """One over the mean of the reciprocal in each cell, or the plain mean if its sign changes."""
+    """Return one over the mean of the reciprocal in each cell, or the plain mean if its sign
+    changes.
+    """
     sampler, lowering.shared["uneven capacities"] = lowering.sampler, True
     with np.errstate(all="ignore"):
         plain, reciprocal = sampler.in_cells(tree), sampler.in_cells(("div", ONE, tree))
@@ -45,7 +47,7 @@ def reciprocal_mean(lowering: Lowering, tree: Tree) -> Term:
 
 
 def conductivity(lowering: Lowering, tree: Tree, axis: int, step: int) -> Term:
-    """The harmonic mean on one face of each cell, so that a barrier or a thin skin holds."""
+    """Return the harmonic mean on one face of each cell, so that a barrier or a thin skin holds."""
     key = ("conductivity", tree, axis, step)
     if key not in lowering.shared:
         sampler = lowering.sampler
@@ -62,7 +64,7 @@ def conductivity(lowering: Lowering, tree: Tree, axis: int, step: int) -> Term:
 
 
 def formula_of(lowering: Lowering, leaf: Term) -> Tree | None:
-    """The formula whose means one of these maps holds, unless a file has a part in it."""
+    """Return the formula whose means one of these maps holds, unless a file has a part in it."""
     tree: Tree | None = lowering.shared.get(("formula", leaf))
     return None if tree is None or any(part[0] == "file" for part in leaves(tree)) else tree
 
@@ -70,7 +72,7 @@ def formula_of(lowering: Lowering, leaf: Term) -> Tree | None:
 def with_mean_potentials(
     lowering: Lowering, species: int, fluxes: Sequence[Flux], linear: Sequence[Flux]
 ) -> tuple[Flux, ...]:
-    """The fluxes, with maps in place of the given parts of their potentials."""
+    """Return the fluxes, with maps in place of the given parts of their potentials."""
     expand, own = lowering.scenario.expand, ("species", species)
     diffusivities = [expand(f.coefficient) for f in (*fluxes, *linear) if f.potential == own]
 
@@ -92,7 +94,7 @@ def with_mean_potentials(
 
 
 def transmission(lowering: Lowering, potential: Tree | None, axis: int) -> Term | None:
-    """The factor on the fitted flux through each upper face, where a given potential steps."""
+    """Return the factor on the fitted flux through each upper face, where a given potential steps."""
     found: Term | None = lowering.shared.get(("transmission", potential, axis))
     return found
 
@@ -109,7 +111,7 @@ def _steepness(lowering: Lowering, own: Tree, coefficient: Tree, diffusivity: Tr
 
 @np.errstate(all="ignore")
 def _drift(lowering: Lowering, species: int, potential: Tree, steepness: float) -> Term:
-    """The potential that gives each cell its true share at equilibrium: log(mean exp(βq))/β.
+    """Return the potential that gives each cell its true share at equilibrium: log(mean exp(βq))/β.
 
     A fitted flux takes the potential to be linear between two cells. Where it steps instead, the
     ratio of the true conductance to the fitted one is kept as the face's ``transmission``. The

@@ -26,7 +26,9 @@ def _most(a: Term, b: Term) -> Term:
 
 
 def slack(density: Term, curvatures: list[Term]) -> Term:
-    """By which the bounds are widened, given the second differences in and beside the cell."""
+    """Return the amount by which the bounds are widened, given the second differences in and beside
+    the cell.
+    """
     before, here, after = curvatures
     low, high = _least(_least(before, after), here), _most(_most(before, after), here)
     convex, concave = low * _ALIKE - high, low - high * _ALIKE

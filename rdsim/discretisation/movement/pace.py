@@ -47,7 +47,7 @@ class Pace(NamedTuple):
         return 1 / fastest if fastest else math.inf
 
     def outline(self, points: int = 96) -> NDArray[np.complex128]:
-        """The upper edge of a region that holds all the ellipses."""
+        """Return the upper edge of a region that holds all the ellipses."""
         x = self.decay * np.sin(np.linspace(0, math.pi / 2, points)) ** 2
         ends = 2 * np.sqrt(self.bluntness * np.minimum(x, self.decay - x))
         height = np.minimum(np.minimum(ends, self.frequency), self.area / x.clip(1e-300))
@@ -58,7 +58,7 @@ class Pace(NamedTuple):
 
 
 def pace_terms(lowering: Lowering) -> tuple[Term, ...]:
-    """What each cell adds to a ``Pace``; nothing where linear diffusion is all that moves."""
+    """Return what each cell adds to a ``Pace``; nothing where linear diffusion is all that moves."""
     if lowering.stencil is None or not lowering.scenario.kind.has_transport:
         return ()
     even, odd, diffusing = _matrices(lowering)
@@ -99,7 +99,8 @@ def _root(value: Term) -> Term:
 
 
 def _matrices(lowering: Lowering) -> tuple[Matrix, Matrix, dict[int, Term]]:
-    """How fast species j damps species i by derivatives of even order, and turns it by odd ones.
+    """Return how fast species j damps species i by derivatives of even order, and turns it by odd
+    ones.
 
     On the diagonal these are sizes. The signed rates follow, of species with no higher derivative
     than the second.
@@ -127,7 +128,7 @@ def _matrices(lowering: Lowering) -> tuple[Matrix, Matrix, dict[int, Term]]:
 
 
 def _gain(lowering: Lowering, orders: Orders) -> float:
-    """The most that the stencils make of these derivatives of a wave."""
+    """Return the most that the stencils make of these derivatives of a wave."""
     stencil = lowering.stencil
     assert stencil is not None
     second, first = Stencil((1.0,), stencil.order).largest_k2, largest_slope(stencil)

@@ -12,12 +12,12 @@ Rule = Callable[[Term], Tree | None]
 
 @functools.lru_cache(maxsize=2**16)
 def _shared(node: Term) -> Term:
-    """The first that was equal to it. Equal terms then compare at once, being one object."""
+    """Return the first that was equal to it. Equal terms then compare at once, being one object."""
     return node
 
 
 def substituted(tree: Tree, rule: Rule) -> Term:
-    """With each leaf for which the rule gives a term replaced by that."""
+    """Return the term with each leaf for which the rule gives a term replaced by that."""
     done: dict[int, Term] = {}
 
     def visit(node: Tree) -> Term:
@@ -33,7 +33,7 @@ def substituted(tree: Tree, rule: Rule) -> Term:
 
 
 def shifted(value: Tree, dimensions: int, axis: int, step: int) -> Term:
-    """The same term in the cell so many steps along."""
+    """Return the same term in the cell so many steps along."""
     place = places(dimensions)[axis]
 
     def moved(leaf: Term) -> Tree | None:
@@ -53,7 +53,9 @@ def mean(a: Term, b: Term) -> Term:
 
 
 def weighted(weight: Term | None, value: Term) -> Term:
-    """Zero where the weight is, though the value may have no meaning there. None stands for 1."""
+    """Return the product, which is zero where the weight is, though the value may have no meaning
+    there. None stands for 1.
+    """
     return value if weight is None or value == ZERO else apply("where", weight, weight * value, 0)
 
 

@@ -16,7 +16,10 @@ Symbol = dict[tuple[int, Orders], Term]
 
 @functools.lru_cache(maxsize=256)
 def symbol(tree: Tree, dimensions: int) -> Symbol:
-    """Of an expanded tree. Means over space and delays do not answer a short wave at once."""
+    """Return the symbol of an expanded tree.
+
+    Means over space and delays do not answer a short wave at once.
+    """
     found: Symbol = {}
 
     def add(part: Symbol, factor: Tree, axis: int = 0, times: int = 0) -> None:

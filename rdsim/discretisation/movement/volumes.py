@@ -55,7 +55,8 @@ class Volumes:
         self._sides = {step: side_of(lowering, axis, step) for step in STEPS if has_walls}
 
     def balance(self, divergence: Divergence) -> tuple[Term, Term]:
-        """A divergence without its factor, and the speed over the spacing at which it carries.
+        """Return a divergence without its factor, and the speed over the spacing at which it
+        carries.
 
         The sides whose conditions set the flux are left to ``supplied``.
         """
@@ -75,7 +76,7 @@ class Volumes:
         return gain, greatest(*speeds)
 
     def supplied(self) -> Term:
-        """What the species gains through the sides that have neither a value nor an outflow."""
+        """Return what the species gains through the sides that have neither a value nor an outflow."""
         species = self._species
         return total(
             side.supplied(species)
@@ -84,7 +85,9 @@ class Volumes:
         )
 
     def divergence(self, fluxes: Sequence[Flux]) -> Term:
-        """Of a term that is not a flux of its own, and so passes whatever the boundary implies."""
+        """Return the divergence of a term that is not a flux of its own, and so passes whatever the
+        boundary implies.
+        """
         ends = [
             weighted(side.weight(self._species, self._is_flat), inflow)
             for side in self._sides.values()
@@ -94,8 +97,10 @@ class Volumes:
         return self._net(self._upper.central(fluxes), fluxes) + total(ends)
 
     def slope(self, tree: Tree, species: Sequence[int]) -> Term:
-        """The mean of those on the two faces. Beside a boundary one serves alone, unless the
-        values there of all the tree's ``species`` are known.
+        """Return the mean of those on the two faces.
+
+        Beside a boundary one serves alone, unless the values there of all the tree's ``species``
+        are known.
         """
         lowering, upper = self._lowering, self._upper.outward_slope(tree)
         inner = {-1: self._upper.moved(upper, -1), 1: upper}
@@ -123,7 +128,9 @@ class Volumes:
         return total(parts)
 
     def one_sided_slopes(self) -> tuple[Term, Term]:
-        """The species' own, limited: as a current sees it from behind, and as one from ahead."""
+        """Return the species' own, limited: as a current sees it from behind, and as one from
+        ahead.
+        """
 
         def edges(step: int) -> tuple[Term, Term]:
             near, far = self._edge(step), self._facing(step)
@@ -143,7 +150,10 @@ class Volumes:
         return (weighted(weights[1], upper) - weighted(weights[-1], lower)) * self._over_h
 
     def _weights(self, fluxes: Sequence[Flux]) -> dict[int, Term | None]:
-        """Of the faces between cells. A wall's mirror image stops a flux down a plain gradient."""
+        """Return the weights of the faces between cells.
+
+        A wall's mirror image stops a flux down a plain gradient.
+        """
 
         def is_mirrored(flux: Flux) -> bool:
             trees = (
@@ -184,7 +194,7 @@ class Volumes:
     def _through_open_faces(
         self, fluxes: Sequence[Flux], linear: Sequence[Flux]
     ) -> Iterator[tuple[Term, Inflow]]:
-        """Those with a value or an outflow, by weight. At a shore, linear diffusion is apart."""
+        """Yield those with a value or an outflow, by weight. At a shore, linear diffusion is apart."""
         species = self._species
         for step, side in self._sides.items():
             if species in side.fixed or side.conditions[species].outflow:
@@ -203,18 +213,18 @@ class Volumes:
         return BoundaryFace(lowering, self._axis, step, nearness, lowering.state, frozenset())
 
     def _outlet_weight(self, step: int) -> Term:
-        """The shore's shadow on a face: by so much the opposite face is wider open."""
+        """Return the shore's shadow on a face: by so much the opposite face is wider open."""
         wider = self._apertures(-step, True) - self._apertures(step, True)
         h = self._lowering.grid.spacing[self._axis]
         return self._lowering.add_map(wider.clip(min=0) * self._faces.inverse_capacity / h)
 
     def _rise(self, step: int) -> Term:
-        """To the next cell, or zero at a boundary."""
+        """Return the rise to the next cell, or zero at a boundary."""
         rise = self._upper.moved(self._u, step) - self._u
         return apply("where", self._openings[step], rise, 0) if self._is_masked else rise
 
     def _to_boundary(self, step: int) -> Term:
-        """The rise over a whole cell that a condition implies, and zero where there is none."""
+        """Return the rise over a whole cell that a condition implies, and zero where there is none."""
         side, rise = self._sides.get(step), term(0)
         if side and side.conditions[self._species] != CLOSED:
             gap = difference(side.solved.values[self._species], self._u)
@@ -225,7 +235,10 @@ class Volumes:
         return rise
 
     def _edge(self, step: int, at_boundary: bool = False) -> Term:
-        """The density on the cell's own side of a face. Towards a boundary it is extrapolated."""
+        """Return the density on the cell's own side of a face.
+
+        Towards a boundary it is extrapolated.
+        """
         if self._lowering.grid.cells[self._axis] < _FEWEST_LIMITED:
             return self._u
         behind = -(self._rise(-step) + self._to_boundary(-step))

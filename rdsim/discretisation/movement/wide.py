@@ -20,14 +20,14 @@ def slope_weights(stencil: Stencil) -> list[float]:
 
 
 def largest_slope(stencil: Stencil) -> float:
-    """The most that the stencil makes of k h."""
+    """Return the most that the stencil makes of k h."""
     angles = (math.pi * n / 64 for n in range(64))
     weights = list(enumerate(slope_weights(stencil), 1))
     return max(sum(2 * w * math.sin(m * angle) for m, w in weights) for angle in angles)
 
 
 def divergence(lowering: Lowering, flux: Flux, axis: int) -> Term:
-    """The part along one axis."""
+    """Return the part along one axis."""
     stencil, over_h = lowering.stencil, lowering.inverse_spacing[axis]
     assert stencil is not None
 

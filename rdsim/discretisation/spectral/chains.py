@@ -44,7 +44,8 @@ class Chain(NamedTuple):
         return frozenset(axis for axis in self.slopes if self.slopes.count(axis) % 2)
 
     def factor(self, symbols: tuple[int | str, ...], mirrored: Axes = frozenset()) -> Term:
-        """On a mode that has been ``mirrored`` along some odd axes, and is yet to be on the rest.
+        """Return the factor on a mode that has been ``mirrored`` along some odd axes, and is yet to
+        be on the rest.
 
         ``symbols`` has the axis or the kernel of each component of the array ``SYMBOLS``.
         """
@@ -58,7 +59,7 @@ class Chain(NamedTuple):
 
 
 def by_chain(tree: Tree, scenario: Scenario) -> dict[Chain, Tree]:
-    """An expanded tree as a sum of chains, each of a tree that no constant operator leads."""
+    """Return an expanded tree as a sum of chains, each of a tree that no constant operator leads."""
     found, rest = multiples(tree, lambda leaf: leaf[0] in SPATIAL, is_constant_in(scenario))
     sums = {Chain(): rest}
     for factor, leaf in found:

@@ -86,7 +86,7 @@ class RoundKernels:
         return kernel((), (), **outputs)
 
     def multiply(self, depth: int, less: Mapping[int, Term]) -> CellKernel:
-        """A round's kernel in space, with terms taken off some of the products."""
+        """Return a round's kernel in space, with terms taken off some of the products."""
         groups, products = self.inward[depth], self.terms.products
         trees = [products[p].value - less.get(p, 0) for group in groups for p in group.members]
         values = map(self._formulas.within, self.in_space(depth, trees))
@@ -129,14 +129,15 @@ class Rounds:
         self.fields = space.symbols | {name: route.modes for name, route in self._routes.items()}
 
     def leaving(self, depth: int = 0) -> list[Step]:
-        """The steps among the modes that follow a round's ``derive``."""
+        """Return the steps among the modes that follow a round's ``derive``."""
         routes = (self._routes[g.array] for side in self._kernels.outward[depth:][:1] for g in side)
         return joined(*(joined(r.mirrors, r.basis.in_modes([], reads=False)) for r in routes))
 
     def steps(
         self, in_space: Sequence[CellKernel], returns: bool = True
     ) -> tuple[list[Step], list[Step]]:
-        """What follows ``leaving``, given each round's kernel: all but the last steps, and those.
+        """Return what follows ``leaving``, given each round's kernel: all but the last steps, and
+        those.
 
         They are among the modes, and put the products into ``fields``.
         """

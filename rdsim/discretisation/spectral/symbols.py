@@ -13,7 +13,7 @@ from rdsim_kernels.fields import Field
 
 
 def symbols(equation: Equation, terms: SpectralTerms, basis: Basis) -> dict[str, Field]:
-    """The arrays that ``Chain.factor`` reads. A mode that is left out counts as padding.
+    """Return the arrays that ``Chain.factor`` reads. A mode that is left out counts as padding.
 
     A periodic axis' shortest wave has no slope on the grid, so it goes where slopes are taken.
     Dealiasing leaves out the shortest third, on which the aliases of a product of two fall.

@@ -68,12 +68,12 @@ class SpectralTerms:
 
 
 def may_couple(count: int, i: int, j: int, chain: Chain) -> bool:
-    """Whether the exponential takes the effect of species j on species i."""
+    """Say whether the exponential takes the effect of species j on species i."""
     return i == j or count <= (_MOST_CROSS_DIFFUSING if chain.order else MOST_COUPLED_SPECIES)
 
 
 def spectral_terms(lowering: Lowering) -> SpectralTerms | None:
-    """None for finite differences, and where the reaction and the diffusion say it all."""
+    """Return None for finite differences, and where the reaction and the diffusion say it all."""
     return _Builder(lowering).terms() if has_spectral_terms(lowering) else None
 
 
@@ -148,7 +148,7 @@ class _Builder:
         return self.products.setdefault(product, len(self.products))
 
     def _field(self, leaf: Tree) -> Term:
-        """One derived field for each way in which its pieces must be mirrored."""
+        """Return one derived field for each way in which its pieces must be mirrored."""
         if leaf not in self.lowered:
             groups: dict[Axes, list[Piece]] = {}
             for piece in self._pieces(leaf):
@@ -187,7 +187,7 @@ def _up_to_constants(tree: Tree, is_constant: Callable[[Tree], bool]) -> tuple[T
 
 
 def is_spread(scenario: Scenario, index: int) -> bool:
-    """Whether a flux of the species follows its own gradient."""
+    """Say whether a flux of the species follows its own gradient."""
     species = scenario.species[index]
     potentials = (flux.potential for flux in species.fluxes if flux.potential)
     return index in species.diffusion or any(
@@ -196,7 +196,8 @@ def is_spread(scenario: Scenario, index: int) -> bool:
 
 
 def can_steepen(scenario: Scenario, index: int) -> bool:
-    """Whether a product feeds the shortest waves as fast as any, so that aliases could build up.
+    """Say whether a product feeds the shortest waves as fast as any, so that aliases could build
+    up.
 
     So it is with a current that varies, with slopes as factors, and with taxis where nothing
     spreads the species. Where a flux follows a gradient, diffusion outruns its aliases.

@@ -64,7 +64,7 @@ def steady_subcell_errors(sampler: Sampler, state: Array) -> Array:
 
 
 def _has_uneven_ground(sampler: Sampler) -> bool:
-    """Whether anything that is given in space may vary within the cells, the mask aside."""
+    """Say whether anything that is given in space may vary within the cells, the mask aside."""
     scenario = sampler.scenario
     trees = [tree for event in scenario.events for tree in event.changes.values()]
     for species in scenario.species:

@@ -78,7 +78,7 @@ class _Spreading:
         return within_margins
 
     def home(self) -> Array | None:
-        """The weight that stays in each cell because the edge that it would cross reflects."""
+        """Return the weight that stays in each cell because the edge that it would cross reflects."""
         if self._habitat.is_radial:
             beyond = dict(zip(SIDES[0], self._shells[1:], strict=True))
             kept = (beyond[side] for side in SIDES[0] if side not in self._absorbing)
@@ -106,7 +106,9 @@ class _Spreading:
 
 
 def weighted_mean(sampler: Sampler, use: Tree, device: Device) -> Callable[[Array], Array]:
-    """One use of a kernel as a function of its argument's values on the whole grid, for events."""
+    """Return one use of a kernel as a function of its argument's values on the whole grid, for
+    events.
+    """
     habitat = Habitat(sampler)
     spreading = _Spreading(habitat, use, is_sharpened=True)
     convolve, home = spreading.convolution(device), spreading.home()
@@ -204,7 +206,7 @@ def _is_delicate(scenario: Scenario, leaf: Tree) -> bool:
 
 
 def _acting_from_afar(tree: Tree, species: Tree, is_idle: bool = False) -> set[Tree]:
-    """The operators whose least error matters where a species is absent.
+    """Return the operators whose least error matters where a species is absent.
 
     They are all but those that it multiplies, as in competition. Under a root or in a denominator
     they matter even so.
@@ -226,7 +228,7 @@ def _acting_from_afar(tree: Tree, species: Tree, is_idle: bool = False) -> set[T
 
 
 def _vanishes(tree: Tree, species: Tree) -> bool:
-    """Whether it is zero wherever the species is."""
+    """Say whether it is zero wherever the species is."""
     if tree[0] in ("add", "sub", "mul"):
         return (any if tree[0] == "mul" else all)(_vanishes(part, species) for part in tree[1:])
     if tree[0] in ("neg", "div", "pow", "sqrt"):

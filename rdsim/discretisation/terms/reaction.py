@@ -11,7 +11,9 @@ from rdsim_kernels.trees import Tree, is_leaf, leaves, number, rewrite, subtrees
 
 
 def summands(lowering: Lowering) -> list[Summand]:
-    """The part of each source that has no derivative; beside ``SpectralTerms``, the kinetics."""
+    """Return the part of each source that has no derivative; beside ``SpectralTerms``, the
+    kinetics.
+    """
     sources = [local_and_rest(lowering.scenario, i)[0] for i in range(lowering.count)]
     if has_spectral_terms(lowering):
         sources = [species.reaction for species in lowering.scenario.species]
@@ -26,7 +28,7 @@ def has_spectral_terms(lowering: Lowering) -> bool:
 
 
 def local_and_rest(scenario: Scenario, species: int) -> tuple[Tree, Tree]:
-    """A source's terms without derivatives, and those with them."""
+    """Return a source's terms without derivatives, and those with them."""
 
     def split(tree: Tree) -> tuple[Tree, Tree]:
         if all(leaf[0] not in DERIVATIVES for leaf in leaves(scenario.expand(tree))):
@@ -54,7 +56,7 @@ def floored(lowering: Lowering, tree: Tree) -> Tree:
 
 
 def under_roots(scenario: Scenario, reaction: Tree) -> dict[int, bool]:
-    """The populations under a power that some parameter values make a root, and if these do."""
+    """Return the populations under a power that some parameter values make a root, and if these do."""
     found: dict[int, bool] = {}
     for node in subtrees(reaction):
         if node[0] not in ("sqrt", "pow"):
@@ -69,10 +71,12 @@ def under_roots(scenario: Scenario, reaction: Tree) -> dict[int, bool]:
 
 
 def is_non_lipschitz(scenario: Scenario, species: int) -> bool:
-    """Whether a population's own rate has a part like u^p with p < 1, by which it can die out."""
+    """Say whether a population's own rate has a part like u^p with p < 1, by which it can die out."""
 
     def powers(node: Tree) -> tuple[float, float]:
-        """As u tends to zero: the power of u in the leading term, and the least that is above 0."""
+        """Return the power of u in the leading term as u tends to zero, and the least that is above
+        0.
+        """
         if is_leaf(node):
             return (1.0, 1.0) if node == ("species", species) else (0.0, math.inf)
         leading, positive = zip(*map(powers, node[1:]), strict=True)

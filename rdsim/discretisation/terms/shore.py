@@ -101,7 +101,7 @@ def faces_of(lowering: Lowering, species: int) -> Faces:
 
 
 def value_of(lowering: Lowering, species: int) -> Term:
-    """That of its condition, in the cells along the shore."""
+    """Return that of its condition, in the cells along the shore."""
     if ("shore value", species) not in lowering.shared:
         own, contact = lowering.scenario.species[species], _contact(lowering, species)
         key, tree = f"species.{own.name}.boundary.{SHORE}", own.boundary[SHORE].value
@@ -169,7 +169,7 @@ def _find_contact(lowering: Lowering, species: int) -> _Contact:
 
 
 def _is_strong(lowering: Lowering, species: int, transfer: Tree) -> bool:
-    """Whether k h/D > 1, judged in the mean where they vary, so that every rank judges alike."""
+    """Say whether k h/D > 1, judged in the mean where they vary, so that every rank judges alike."""
     own = lowering.scenario.species[species].diffusion.get(species, ZERO)
     sampler = lowering.sampler
     whole = replace(sampler, grid=sampler.grid.coarsened(_JUDGED_ON), window=None)
@@ -179,7 +179,9 @@ def _is_strong(lowering: Lowering, species: int, transfer: Tree) -> bool:
 
 
 def shore_in_cells(habitat: Habitat) -> tuple[Array, Array, list[Array]]:
-    """The shore in each cell: its size over the cell's, how far beyond the centre, and where."""
+    """Return the shore in each cell: its size over the cell's, how far beyond the centre, and
+    where.
+    """
     sampler, spacing = habitat.sampler, habitat.grid.spacing
     volumes, apertures = sampler.volumes, habitat.apertures
     # By the divergence theorem, what is closed of the faces is the shore's projection on them.

@@ -134,7 +134,7 @@ class Wall:
         self.cells = np.broadcast_to(edge, self.sampler.shape)
 
     def exposure(self, species: int, key: str | None) -> NDArray[np.float64]:
-        """The open part of the wall over the capacity, in each cell along it."""
+        """Return the open part of the wall over the capacity, in each cell along it."""
         if self.sampler.inside is None and not self.lowering.habitat.is_radial:
             return np.ones(())
         faces = faces_of(self.lowering, species)
@@ -148,13 +148,15 @@ class Wall:
         return exposure
 
     def restrict(self, tree: Tree, inset: float = 0.0) -> Tree:
-        """The tree on the wall, or a small part of the box's length within it."""
+        """Return the tree on the wall, or a small part of the box's length within it."""
         position = number(abs(self.end - inset) * self.sampler.grid.size[self.axis])
         expanded = self.sampler.scenario.expand(tree)
         return rewrite(expanded, {("coordinate", self.axis): position}.get)
 
     def restrict_from_within(self, tree: Tree) -> Tree:
-        """The same, but with the habitat's own value where the tree jumps on the wall itself."""
+        """Return the same, but with the habitat's own value where the tree jumps on the wall
+        itself.
+        """
         return self.restrict(tree, _INSET if switches(tree, "coordinate") else 0.0)
 
     def sample(self, tree: Tree, key: str, least: float = -np.inf) -> NDArray[np.float64]:

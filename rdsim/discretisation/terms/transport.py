@@ -19,7 +19,9 @@ from rdsim_kernels.trees import Tree, leaves
 
 
 def summands(lowering: Lowering) -> list[Summand]:
-    """With the sides of the box, whose conditions hold for the whole flux."""
+    """Return the transport terms with the sides of the box, whose conditions hold for the whole
+    flux.
+    """
     if not lowering.scenario.kind.has_transport:
         return []
     found, on_shore = [], gains_on_shore(lowering)
@@ -56,7 +58,7 @@ def _by_volumes(lowering: Lowering, species: int) -> Term:
 
 
 def lower_derivative(lowering: Lowering, operator: Tree) -> Term:
-    """A slope or a divergence at the centres of the cells."""
+    """Return a slope or a divergence at the centres of the cells."""
     return total(
         _along(lowering, flux, axis)
         for flux in fluxes_of(operator)

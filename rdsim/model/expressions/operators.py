@@ -48,7 +48,10 @@ def all_nodes(tree: Tree) -> Iterator[Tree]:
 
 
 def all_leaves(tree: Tree) -> set[Tree]:
-    """The operators, and the leaves within and outside them, a delayed species too. No numbers."""
+    """Return the operators, and the leaves within and outside them, a delayed species too.
+
+    No numbers.
+    """
     found = {node for node in all_nodes(tree) if is_leaf(node) and node[0] != "number"}
     return found | {("species", leaf[1]) for leaf in found if leaf[0] == "delay"}
 

@@ -59,7 +59,7 @@ def is_array(value: Any) -> bool:
 
 
 def values_on_grid(array: Any, grid: Grid, key: str) -> NDArray[np.float64]:
-    """A new array of the grid's shape, from a number, an array [z, y, x] or a DataArray.
+    """Return a new array of the grid's shape, from a number, an array [z, y, x] or a DataArray.
 
     Masked entries become NaN. The caller, who knows the habitat, checks that values are finite.
     """
@@ -113,7 +113,9 @@ def _axis(dimension: Any) -> int | None:
 
 
 def _oriented(array: Any, key: str) -> Any:
-    """In the order z, y, x with rising coordinates. xarray's default names count by position."""
+    """Put an array in the order z, y, x with rising coordinates. xarray's default names count by
+    position.
+    """
     if all(str(name).startswith("dim_") for name in array.dims):
         return array
     array = array.squeeze([d for d in array.dims if _axis(d) is None and array.sizes[d] == 1])

@@ -33,7 +33,7 @@ _NUMBERS = re.compile(r"\s*+(?:(?:[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?|
 
 
 def is_grid(start: bytes) -> bool:
-    """Whether a file that begins so has the header of a grid, if only a damaged one."""
+    """Say whether a file that begins so has the header of a grid, if only a damaged one."""
     words = {line[1].lower() for line in _HEADER_LINE.finditer(decode(start))}
     return len(words & {*_ESRI, "nodata_value"}) > 1 or words >= {*_GRASS}
 

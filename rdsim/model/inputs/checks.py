@@ -134,7 +134,7 @@ def _check_gaps(probe: _Probe) -> None:
 
 
 def _follows_pixels(probe: _Probe) -> bool:
-    """Whether the mask is made of pixels that line up with the file's."""
+    """Say whether the mask is made of pixels that line up with the file's."""
     own = probe.inputs.pixels(probe.file)
     for leaf in leaves(probe.mask) if probe.mask else ():
         pixels = probe.inputs.pixels(leaf[1]) if leaf[0] == "file" else None

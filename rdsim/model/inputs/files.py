@@ -44,7 +44,9 @@ def has_map_options(file: DataFile) -> bool:
 
 
 def may_shape_domain(file: DataFile) -> bool:
-    """Whether it may place the domain or take cells from the habitat, judged without reading it."""
+    """Say whether it may place the domain or take cells from the habitat, judged without reading
+    it.
+    """
     if file.array:
         return bool(file.array.box or file.array.georeference) or has_map_options(file)
     if not os.path.isfile(file.path):

@@ -41,7 +41,9 @@ def read_image(data: bytes, as_mask: bool) -> NDArray[np.float64]:
 
 
 def read_numbers(data: bytes, band: int | None, where: str) -> NDArray[np.float64]:
-    """The numbers in the pixels, with the bottom row first and NaN where they are transparent."""
+    """Return the numbers in the pixels, with the bottom row first and NaN where they are
+    transparent.
+    """
     with Image.open(io.BytesIO(data)) as opened:
         image = ImageOps.exif_transpose(opened)
     pixels = np.atleast_3d(np.asarray(image))
@@ -54,7 +56,7 @@ def read_numbers(data: bytes, band: int | None, where: str) -> NDArray[np.float6
 
 
 def transparent(data: bytes) -> NDArray[np.bool_]:
-    """The pixels that are wholly transparent, with the bottom row first."""
+    """Return the pixels that are wholly transparent, with the bottom row first."""
     with Image.open(io.BytesIO(data)) as opened:
         image = ImageOps.exif_transpose(opened)
     if image.mode == "F" or image.mode.startswith("I"):
@@ -63,7 +65,7 @@ def transparent(data: bytes) -> NDArray[np.bool_]:
 
 
 def hint_at_classes(data: bytes, where: str) -> tuple[str, ...]:
-    """A note for a grey picture that is all but black, as a raster of classes is."""
+    """Return a note for a grey picture that is all but black, as a raster of classes is."""
     with Image.open(io.BytesIO(data)) as image:
         is_grey = image.mode == "L" or image.mode.startswith("I;16")
         largest = np.asarray(image).max() if is_grey else 0

@@ -93,6 +93,6 @@ class Points:
 
 
 def are_even(coordinates: Array) -> bool:
-    """Whether there are several, and they rise or fall by equal steps."""
+    """Say whether there are several, and they rise or fall by equal steps."""
     steps = np.diff(coordinates)
     return bool(len(steps) and np.abs(steps - steps.mean()).max() < _UNEVEN * abs(steps.mean()))

@@ -235,7 +235,7 @@ def read_geotiff(file: DataFile, content: Content, suffix: str) -> Loaded:
 
 
 def _is_zone(raster: Raster, file: DataFile) -> bool:
-    """Whether it holds only 0 and 1, as a GIS marks a zone. As a picture it would be black."""
+    """Say whether it holds only 0 and 1, as a GIS marks a zone. As a picture it would be black."""
     if file.has_option("raw") or math.prod(raster.shape) > MAX_PIXELS:
         return False
     return not any((values > 1).any() for values in _in_strips(raster))
@@ -508,7 +508,7 @@ def _gathered(
 
 
 def _fits(single: NDArray[Any], values: NDArray[Any], pixels: int) -> bool:
-    """Whether single precision will do. A very large raster may have its fractions rounded."""
+    """Say whether single precision will do. A very large raster may have its fractions rounded."""
     may_round = pixels > _MOST_DOUBLES and (np.abs(np.modf(values)[0]) > 0).any()
     return bool(np.allclose(single, values, _SINGLE_ROUND_OFF * may_round, 0, equal_nan=True))
 

@@ -44,13 +44,13 @@ class FileGrid:
 
 
 def marks_no_data(file: DataFile, loaded: Loaded) -> bool:
-    """Whether a gap in a file is meant, as in a map, and is no mistake, as in a plain table."""
+    """Say whether a gap in a file is meant, as in a map, and is no mistake, as in a plain table."""
     has_nan_class = None in dict(file.option("classes", ())).values()
     return loaded.kind in ("map", "polygons") or file.has_option("nodata") or has_nan_class
 
 
 def gaps_are_outside(file: DataFile, loaded: Loaded) -> bool:
-    """Whether the places where a file has no data are no habitat."""
+    """Say whether the places where a file has no data are no habitat."""
     if file.fill is not None or file.has_option("fill"):
         return file.fill is None
     return marks_no_data(file, loaded) and (file.is_mask or not file.site.has_mask)

@@ -56,7 +56,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_word(cell: str) -> bool:
-    """Whether a cell could be a label: it is no number, no gap and no failed formula."""
+    """Say whether a cell could be a label: it is no number, no gap and no failed formula."""
     return not (is_number(cell) or cell.lower() in _MISSING or _CELL_ERROR.match(cell))
 
 

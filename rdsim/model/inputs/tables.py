@@ -344,7 +344,7 @@ def _check_column(cells: Cells, first: int, last: int, has_header: bool, file: D
 
 
 def _counts(entries: list[str]) -> bool:
-    """Whether they are 0, 1, 2, ... or 1, 2, 3, ..., written as whole numbers."""
+    """Say whether they are 0, 1, 2, ... or 1, 2, 3, ..., written as whole numbers."""
     return any(entries == [str(i + start) for i in range(len(entries))] for start in (0, 1))
 
 
@@ -467,5 +467,7 @@ def widened(table: NDArray[Any], margins: Margins, shape: tuple[int, ...]) -> ND
 
 
 def _paddings(before: int, after: int) -> list[tuple[int, int]]:
-    """None; or all that comes before and any of what follows, as a line may end in a delimiter."""
+    """Return the possible paddings: none, or all that comes before and any of what follows, as a
+    line may end in a delimiter.
+    """
     return [(0, 0), *((before, count) for count in range(after + 1))]

@@ -82,7 +82,7 @@ def is_data(value: Any) -> bool:
 
 
 def holds_fields(key: tuple[str, ...]) -> bool:
-    """Whether a key is at or below one whose value may vary in space."""
+    """Say whether a key is at or below one whose value may vary in space."""
     return (
         key[:2] == ("domain", "mask")
         or (key[:1] == ("parameters",) and len(key) > 1)
@@ -91,7 +91,7 @@ def holds_fields(key: tuple[str, ...]) -> bool:
 
 
 def data_entries(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Each ``{ file = ... }`` of a scenario's table, with its dotted key."""
+    """Yield each ``{ file = ... }`` of a scenario's table, with its dotted key."""
     for name, value in table.items():
         if is_data(value) and holds_fields(tuple(f"{prefix}{name}".split("."))):
             yield prefix + name, value
@@ -100,7 +100,7 @@ def data_entries(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[s
 
 
 def data_files(scenario: Scenario) -> list[DataFile]:
-    """The files and arrays that a scenario reads, in the order of their keys."""
+    """Return the files and arrays that a scenario reads, in the order of their keys."""
     site = scenario.domain.site if scenario.domain else None
     return [data_file(entry, key, site) for key, entry in sorted(data_entries(scenario.table))]
 

@@ -87,7 +87,7 @@ class Ground:
 
     @staticmethod
     def gives_size(table: Mapping[str, Any]) -> bool:
-        """Whether any of a scenario's files could give the domain its size."""
+        """Say whether any of a scenario's files could give the domain its size."""
         files = _read_files(table, is_needed=False)
         return bool(_leaders(files, has_size=False)) or any(data.box for data in files.values())
 

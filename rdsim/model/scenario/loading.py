@@ -143,7 +143,9 @@ def _locate(source: Any, folder: Path, chain: tuple[Path, ...]) -> Path:
 
 
 def _plain(value: Any, folder: Path, key: Key = ()) -> Any:
-    """A copy in TOML's own types, with absolute paths and with each field array as a ``file``."""
+    """Return a copy in TOML's own types, with absolute paths and with each field array as a
+    ``file``.
+    """
     if len(key) > _MAX_TABLE_NESTING:
         raise InputError("scenario: tables or lists are nested too deeply. Flatten them.")
     is_file = key[-1:] == ("file",) and holds_fields(key[:-1])

@@ -48,7 +48,8 @@ def equations(scenario: Scenario) -> str:
 
 
 def parameter_table(scenario: Scenario, varied: Mapping[str, str] | None = None) -> str:
-    """An HTML table of the parameters as given, with their meanings; empty if there are none.
+    """Return an HTML table of the parameters as given, with their meanings; empty if there are
+    none.
 
     ``varied`` has words to show in place of some values.
     """

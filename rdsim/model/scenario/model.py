@@ -290,7 +290,8 @@ class Time:
         return self.duration / self.frames
 
     def of_frame(self, index: int) -> float:
-        """The time elapsed at a frame, from ``index`` 0 for the start to ``frames`` for the end.
+        """Return the time elapsed at a frame, from ``index`` 0 for the start to ``frames`` for the
+        end.
 
         Beyond the end, frames would follow at the ``interval``.
         """
@@ -417,7 +418,7 @@ class Scenario:
         return float(compute(tree, values)) if leaves(tree) <= values.keys() else None
 
     def depends_on(self, tree: Tree) -> set[str]:
-        """The kinds of leaf, other than parameters, that the value of ``tree`` depends on."""
+        """Return the kinds of leaf, other than parameters, that the value of ``tree`` depends on."""
         return {leaf[0] for leaf in all_leaves(self.expand(tree))} - {"parameter"}
 
     @property
@@ -440,7 +441,8 @@ class Scenario:
         return matrix
 
     def to_toml(self, without: Collection[str] = ()) -> str:
-        """A complete scenario file, which extends nothing, ``without`` the top-level keys named.
+        """Return a complete scenario file, which extends nothing, ``without`` the top-level keys
+        named.
 
         An array is named by its shape and checksum only; a run's folder keeps its values.
         """

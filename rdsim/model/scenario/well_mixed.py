@@ -15,7 +15,9 @@ _REMEDY = "To simulate in space, add [domain] with size = [50, 50]."
 
 
 def in_one_cell(scenario: Scenario) -> Scenario:
-    """The same kinetics, delays, events and noise in one cell of unit size, where nothing moves."""
+    """Return the same kinetics, delays, events and noise in one cell of unit size, where nothing
+    moves.
+    """
     formulas = {f"species.{s.name}": s.rate for s in scenario.species}
     formulas |= {f"species.{s.name}.initial": s.initial for s in scenario.species if s.initial}
     formulas |= {f"species.{s.name}.noise": s.noise.factor for s in scenario.species if s.noise}

@@ -47,11 +47,11 @@ class Piece:
     is_open: bool = False  # whether it reaches to the present
 
     def interval_at(self, time: float) -> int:
-        """The index of the last knot that is no later, or else 0."""
+        """Return the index of the last knot that is no later, or else 0."""
         return max(bisect.bisect_right(self.knots, time, key=lambda knot: knot.time) - 1, 0)
 
     def gaps(self, count: int) -> list[float]:
-        """Between the latest knots: so many, or as many as there are."""
+        """Return the gaps between the latest knots: so many, or as many as there are."""
         times = [knot.time for knot in self.knots[-count - 1 :]]
         return [later - earlier for earlier, later in itertools.pairwise(times)]
 
@@ -84,15 +84,15 @@ class History:
         return self.pieces[max(self._begun_by(time) - 1, 0)]
 
     def echoes(self, now: float, tau: float) -> tuple[float, float]:
-        """Of the pieces' starts as a delay brings them back: the level of any at this time, and
-        the time of the next. Each is infinite if there is none.
+        """Return the level of any piece's start that a delay brings back at this time, and the time
+        of the next. Each is infinite if there is none.
         """
         first, end = (self._begun_by(now * (1 + side * SAME_TIME) - tau) for side in (-1, 1))
         level = min((piece.level + 1 for piece in self.pieces[first:end]), default=math.inf)
         return level, self.pieces[end].start + tau if end < len(self.pieces) else math.inf
 
     def forget_before(self, time: float) -> None:
-        """But for the knots that a polynomial at that time rests on."""
+        """Drop the earlier knots, but for those that a polynomial at that time rests on."""
         while len(self.pieces) > 1 and self.pieces[1].start < time:
             del self.pieces[0]
             self.follows_initial = False
@@ -113,14 +113,14 @@ class History:
 
 
 def lagrange(nodes: Array, times: Array) -> Array:
-    """The nodes' weights, indexed [time, node]."""
+    """Return the nodes' weights, indexed [time, node]."""
     own = _OWN[: len(nodes), : len(nodes)]
     factors = (times[:, None, None] - nodes) / (nodes[:, None] - nodes + own)
     return np.asarray(np.where(own, 1.0, factors).prod(axis=2))
 
 
 def hats(nodes: Array, times: Array) -> Array:
-    """The same for straight lines, which are level beyond the nodes."""
+    """Return the same for straight lines, which are level beyond the nodes."""
     numbers = np.arange(len(nodes))
     return np.asarray(np.maximum(1 - abs(np.interp(times, nodes, numbers)[:, None] - numbers), 0))
 

@@ -116,7 +116,7 @@ class Past:
         return min(self.recorder.longest_step(), self._reach(time)) if self._lags else math.inf
 
     def prepare(self, time: float, duration: float) -> None:
-        """For rates at the times from this one on."""
+        """Prepare for rates at the times from this one on."""
         for i, lag in self._lags.items():
             piece, shelf, rough = self._sources[i], self._shelves[i], self.recorder.is_rough
             if piece is None:
@@ -141,7 +141,7 @@ class Past:
         return steps
 
     def radius(self, time: float) -> float:
-        """The reactions' fastest rate if they had no delay, which hides from their Jacobian.
+        """Return the reactions' fastest rate if they had no delay, which hides from their Jacobian.
 
         It is for schemes on cells that choose their steps by that rate.
         """
@@ -221,7 +221,7 @@ class Prehistory:
         return [span.start for span in timetable.spans(0.0, self._lag.tau)][1:]
 
     def around(self, start: float, end: float, count: int) -> Piece:
-        """So many knots for the rates between these times. It may raise ``InputError``."""
+        """Return so many knots for the rates between these times. It may raise ``InputError``."""
         tau, space = self._lag.tau, self._space
         margin = 4 * SAME_TIME * end + _ROUND_OFF * tau  # from a jump, which steps land on
         parts = (1 - np.cos(np.arange(count) * (np.pi / (count - 1)))) / 2  # Chebyshev's points

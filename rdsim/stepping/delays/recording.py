@@ -64,7 +64,7 @@ class Recorder:
         return self._stepper.memory.history
 
     def knot(self, time: float) -> Knot:
-        """The present state."""
+        """Return the present state."""
         space, speeds = self._stepper.space, self._stepper.memory.speeds
         state = space.device.field(space.state.layout, len(self.species))
         for k, i in enumerate(self.species):
@@ -114,7 +114,7 @@ class Recorder:
         return min(reach, (self._piece_end - piece.start) / max(stepper.order - 1, 1))
 
     def due(self) -> float:
-        """The time by which there must be another knot."""
+        """Return the time by which there must be another knot."""
         history = self._history
         piece = history.pieces[-1]
         gap = min(history.spacing, self._sparsest, (self._piece_end - piece.start) / (NODES - 1))
@@ -186,7 +186,8 @@ class Gauge:
         self._programs: dict[Field, Program] = {}
 
     def spacing(self, piece: Piece, time: float, allowed: float) -> float:
-        """For an error of this part of each species' variation and change.
+        """Return the spacing of the knots for an error of this part of each species' variation and
+        change.
 
         The state is that of ``time``, and the piece has enough knots before it.
         """

@@ -139,7 +139,10 @@ class Row:
     def _to_edge(
         self, stable: CurvePoint, walk: Iterator[Arc], every: int = 1
     ) -> tuple[End, list[CurvePoint]]:
-        """The end of a stretch, and its points from the first on. ``every`` nth one is tested."""
+        """Return the end of a stretch, and its points from the first on.
+
+        ``every`` nth one is tested.
+        """
         passed = [stable]
         while arcs := list(itertools.islice(walk, every)):
             count = len(arcs)

@@ -89,7 +89,10 @@ class Rays:
         self._known.append((place, way, branch, step))
 
     def follower(self, place: Place, way: Way, branch: int = -1, step: int = 0) -> int | None:
-        """The branch that took this ray. A branch's last few steps are neighbours, not returns."""
+        """Return the branch that took this ray.
+
+        A branch's last few steps are neighbours, not returns.
+        """
         for known, its_way, its_branch, its_step in self._known:
             is_recent = its_branch == branch and abs(step - its_step) < 6
             if not is_recent and known.is_at(place) and its_way.is_like(way):

@@ -170,7 +170,9 @@ class Branches(Presentable):
         return load(load(self.scenario, **changes), **overrides)
 
     def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints: every attribute, with the scenario by its name and no fields."""
+        """Return what `--json` prints: every attribute, with the scenario by its name and no
+        fields.
+        """
         entries = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return entries | {
             "branches": [branch.to_dict() for branch in self.branches],

@@ -325,7 +325,7 @@ def _first_duration(problem: Problem) -> float:
 
 
 def _kaplan_yorke(found: Estimate) -> float | None:
-    """An exponent that is zero within its error, as that along the orbit is, counts as zero."""
+    """Return an exponent that is zero within its error, as that along the orbit is, counts as zero."""
     exponents = np.where(abs(found.exponents) <= 3 * found.errors, 0.0, found.exponents)
     sums = np.append(0.0, np.cumsum(exponents))
     whole = int((sums[1:] >= 0).sum())
@@ -341,7 +341,7 @@ def _diagram(
     duration: float | None,
     progress: Progress | None,
 ) -> OrbitDiagram:
-    """Every orbit starts from the scenario's own initial state."""
+    """Return every orbit starts from the scenario's own initial state."""
     exponents, errors = np.full((2, len(values), count), np.nan)
     points, chaotic = [np.zeros(0)] * len(values), [False] * len(values)
     variants = [load(scenario, **{f"parameters.{name}": value}) for value in values.tolist()]

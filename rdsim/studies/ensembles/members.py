@@ -205,7 +205,7 @@ def _formulas_of_parameters(members: Members) -> Array:
 
 
 def _only_scales(tree: Tree, members: Members) -> bool:
-    """Whether the drawn parameters do no more than multiply what a tree gives in space."""
+    """Say whether the drawn parameters do no more than multiply what a tree gives in space."""
     if members.parameters.keys().isdisjoint(all_leaves(tree)):
         return True
     if is_fixed(tree) and is_spatial(tree) and tree[0] not in ("mul", "div", "neg"):

@@ -128,7 +128,7 @@ def _has_one_domain(members: Members, ends: Iterable[int]) -> bool:
 
 
 def _is_small(members: Members, central: Finished) -> bool:
-    """Whether a member costs less in a stack than alone."""
+    """Say whether a member costs less in a stack than alone."""
     (work, calls), device = central.costs[:, 0], members.scenario.solver.device
     is_slight = device == "gpu" or _STACK_WORK * work < work + calls + _SETTING_UP
     return bool(is_slight and central.peaks.size * _LEAST_STACK <= 8 * _STACK_VALUES[device])

@@ -139,7 +139,7 @@ class Ensemble(Presentable):
         return xarray.Dataset(variables, {dimension: labels, "time": self._times})
 
     def presence(self, species: str | None = None) -> "xarray.DataArray":
-        """The probability that a species is at or above its level, at each time and place.
+        """Return the probability that a species is at or above its level, at each time and place.
 
         Args:
             species: Its name; by default the first that has a level.
@@ -148,7 +148,8 @@ class Ensemble(Presentable):
         return self._presence([name]).dataset()[name]
 
     def arrival(self, species: str | None = None, quantile: float = 0.5) -> "xarray.DataArray":
-        """The time by which a species has reached its level at each place, in a share of the runs.
+        """Return the time by which a species has reached its level at each place, in a share of the
+        runs.
 
         It is NaN where fewer runs than that get there by the end.
 

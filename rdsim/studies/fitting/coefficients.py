@@ -145,7 +145,7 @@ def _parts(scenario: Scenario, names: tuple[str, ...]) -> list[Tree]:
 
 
 def _values(parts: list[Tree], scenario: Scenario, unknowns: Unknowns, points: Array) -> Array:
-    """Indexed [point, part]."""
+    """Return the values, indexed [point, part]."""
     pairs = zip(unknowns.names, unknowns.values(points).T, strict=True)
     given = scenario.parameter_leaves | {("parameter", name): values for name, values in pairs}
     found = np.ones((len(points), len(parts)))

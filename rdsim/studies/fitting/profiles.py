@@ -172,7 +172,7 @@ def draws(
 
 
 def _is_straight(objective: Objective, spine: Profile) -> bool:
-    """Whether an open profile's ridge is clearly straighter in values than in logarithms."""
+    """Say whether an open profile's ridge is clearly straighter in values than in logarithms."""
     unknowns, (along, _, ats) = objective.unknowns, spine.in_order()
     if None not in spine.ends or len(ats) < 2:
         return False

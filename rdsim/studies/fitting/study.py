@@ -343,7 +343,7 @@ class _Study:
         return finer, fine, float(moves.max())
 
     def _is_exact(self, predicted: Array) -> bool:
-        """Whether the data have no more error than the scenario's accuracy allows a run."""
+        """Say whether the data have no more error than the scenario's accuracy allows a run."""
         errors = self._errors
         size = np.linalg.norm(errors.found.values) if errors.name == "normal" else errors.count**0.5
         misfit = np.linalg.norm(errors.misfits(predicted))

@@ -295,7 +295,7 @@ class Invader:
         own = np.arange(empty.size).reshape(empty.shape)[self.rare][:, self._cells].ravel()
 
         def remote(vector: Array) -> Array:
-            """The rates, less the part that the Jacobian holds."""
+            """Return the rates, less the part that the Jacobian holds."""
             state = self._fields(vector)
             local = linear.product(state, 0.0, state - empty)
             return (linear.rates(state, 0.0) - local).ravel()[own]
@@ -352,7 +352,7 @@ class Invader:
         peaks, changes, swings = self._sizes(state), [math.inf], [math.inf] * 2
 
         def change_since(other: Array) -> float:
-            """A resident that has all but died out may go on falling."""
+            """Return a resident that has all but died out may go on falling."""
             sizes = np.maximum(self._sizes(flow.state), self._sizes(other))
             alive = [i for i in residents if sizes[i] > allowed * peaks[i]]
             return float((self._sizes(flow.state - other)[alive] / sizes[alive]).max(initial=0))

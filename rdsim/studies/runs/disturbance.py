@@ -105,7 +105,9 @@ class Disturbance:
         return found
 
     def seed(self) -> float | None:
-        """The r.m.s. of the start's part along the growing eigenvectors; None if it is unknown."""
+        """Return the r.m.s. of the start's part along the growing eigenvectors; None if it is
+        unknown.
+        """
         scenario, dispersion = self._findings.scenario, self._state.dispersion
         assert dispersion is not None
         if not self._has_plain_modes:

@@ -70,7 +70,7 @@ def missed_cycle(frames: Frames, scenario: Scenario, time: Time) -> float | None
 
 
 def frames_for_cycle(time: Time, done: int, cycle: float, frame_bytes: int) -> int | list[float]:
-    """The ``time.frames`` that show a cycle of this length, once so many frames are stored.
+    """Return the ``time.frames`` that show a cycle of this length, once so many frames are stored.
 
     That is a number if the run is to start again, and else a list that keeps the stored frames.
     Where the bound on storage allows no more, only a late stretch gets further frames.
@@ -375,7 +375,7 @@ class Driver:
         return entries | {"warnings": [*self._simulation.warnings, *own]}
 
     def _unassessed_run(self) -> Run:
-        """A run in memory, whose summary is completed when it is first read."""
+        """Return a run in memory, whose summary is completed when it is first read."""
         estimate = functools.partial(error_entries, self._plan, self._frames, 1)
         entries = self._outline("completed")
         if self._estimates_late:

@@ -188,13 +188,13 @@ def _write_mat(frames: Frames, path: Path) -> None:
 
 
 def _ascii(name: str) -> str:
-    """A name that MATLAB and VTK accept."""
+    """Return a name that MATLAB and VTK accept."""
     plain = "".join(c if c.isascii() else f"u{ord(c):x}" for c in spelled_out(name))
     return plain if plain[0].isalpha() else f"x{plain}"
 
 
 def _write_table(frames: Frames, path: Path) -> None:
-    """A line for each time and each cell of the habitat."""
+    """Write a line for each time and each cell of the habitat."""
     places = [
         axis.ravel() for axis in np.meshgrid(*reversed(frames.centres.values()), indexing="ij")
     ][::-1]
@@ -215,7 +215,7 @@ def _write_table(frames: Frames, path: Path) -> None:
 
 
 def _write_vtk_frame(frames: Frames, path: Path, index: int = -1) -> None:
-    """The cells of the habitat, with a value for each species."""
+    """Write the cells of the habitat, with a value for each species."""
     import meshio
 
     grid = frames.grid

@@ -116,7 +116,10 @@ class Findings:
         ]
 
     def sample(self, index: int, species: int = 0) -> tuple[NDArray[np.float64], Grid]:
-        """A field and its grid. A large one is thinned or, if that blurs it, cut to its middle."""
+        """Return a field and its grid.
+
+        A large one is thinned or, if that blurs it, cut to its middle.
+        """
         grid, field = self.frames.grid, self._history.field(index, species)
         spacing = [h * self.frames.stride(_MOST_CELLS) for h in grid.spacing]
         if field.shape == grid.shape:
@@ -172,7 +175,8 @@ class Findings:
         return self.invasion is not None and self.invasion.reached > _EVERYWHERE
 
     def _invades_varying_ground(self, found: Pattern) -> bool:
-        """Whether the field is an invasion, in which any wavelength would be that of the ground.
+        """Say whether the field is an invasion, in which any wavelength would be that of the
+        ground.
 
         Waves and spirals are the species' own, if its equation can make any, and so is a regular
         pattern of several species.
@@ -193,7 +197,7 @@ class Findings:
         return regime_of(trace) if len(trace) else None
 
     def _ranges(self) -> dict[str, list[float]] | None:
-        """The least and greatest value of each species and column, while the run oscillates."""
+        """Return the least and greatest value of each species and column, while the run oscillates."""
         if self.regime is None or self.regime.kind not in ("periodic", "irregular"):
             return None
         table = self.frames.trace.table()
@@ -250,7 +254,8 @@ class Findings:
         )
 
     def _change_to_come(self, species: int) -> float:
-        """The r.m.s. change in as long again, if the pace goes on falling as a power of the time.
+        """Return the r.m.s. change in as long again, if the pace goes on falling as a power of the
+        time.
 
         That overstates an exponential approach a little, and holds for slow coarsening too.
         """
@@ -314,7 +319,7 @@ class Findings:
         return barely_changes and not self._is_travelling
 
     def _has_quiet_past(self, span: float) -> bool:
-        """Whether nothing that a delay has yet to bring back differs much from the present."""
+        """Say whether nothing that a delay has yet to bring back differs much from the present."""
         times, longest = self._history.times, max(self.scenario.delays.values(), default=0.0)
         if not longest:
             return True

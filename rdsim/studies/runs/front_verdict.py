@@ -51,7 +51,7 @@ def judge_front(findings: Findings) -> Verdict | None:
 
 
 def _of_generations(findings: Findings, front: Front) -> Verdict | None:
-    """A front in an integrodifference model, whose directions must all be alike."""
+    """Measure a front in an integrodifference model, whose directions must all be alike."""
     invasions = [
         invasion
         for invasion in findings.theory.invasions
@@ -114,7 +114,7 @@ def _matches(front: Front, predicted: float) -> bool:
 
 
 def _is_young(front: Front, predicted: float, diffusivity: float) -> bool:
-    """Whether the difference may be the front's own youth: Bramson's lag 3D/ct, or curvature."""
+    """Say whether the difference may be the front's own youth: Bramson's lag 3D/ct, or curvature."""
     speed = max(abs(front.late_speed), abs(predicted))
     if not _has_moved(front, speed, _MATURE):
         return True

@@ -66,7 +66,7 @@ def occupied_level(peaks: Array) -> float:
 
 
 def is_on_landscape(scenario: Scenario) -> bool:
-    """Whether a scenario is on a map, or on a plane whose habitat or rates vary."""
+    """Say whether a scenario is on a map, or on a plane whose habitat or rates vary."""
     domain = scenario.domain
     if domain is None or len(domain.size) != 2:
         return False

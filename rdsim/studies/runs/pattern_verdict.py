@@ -73,7 +73,7 @@ def judge_pattern(case: Case) -> Verdict:
 
 
 def _grew_outside_the_band(case: Case) -> bool:
-    """Whether damped waves grew to lead the spectrum, between frames where all was linear."""
+    """Say whether damped waves grew to lead the spectrum, between frames where all was linear."""
     disturbance, faintest = case.disturbance, np.inf
     for index in (0, *disturbance.earlier_frames, -1):
         if not disturbance.is_linear(index, case.growth):

@@ -92,7 +92,7 @@ class Run(Presentable):
         return self.frames.dataset()
 
     def arrival(self, species: str, level: float) -> "xarray.DataArray":
-        """The time at which each cell first reaches a density, or NaN if it never does.
+        """Return the time at which each cell first reaches a density, or NaN if it never does.
 
         Args:
             species: Its name.
@@ -105,7 +105,7 @@ class Run(Presentable):
         return frame.dataset()[frame.names[0]].isel({frame.dimensions[0]: 0}, drop=True)
 
     def occupied(self, species: str, level: float) -> "xarray.DataArray":
-        """The area in which a species is at or above a density, at the time of each frame.
+        """Return the area in which a species is at or above a density, at the time of each frame.
 
         On a line it is a length, and in 3D a volume.
 

@@ -80,7 +80,7 @@ def assessed(entries: dict[str, Any], frames: Frames, theory: Theory) -> dict[st
 
 
 def measurements(frames: Frames, theory: Theory, status: str) -> dict[str, Any]:
-    """The summary's ``pattern``, ``invasion``, ``noise`` and ``verdict``."""
+    """Return the summary's ``pattern``, ``invasion``, ``noise`` and ``verdict``."""
     # Imported here, since SciPy would delay the first step.
     from rdsim.studies.runs.case import Verdict
     from rdsim.studies.runs.findings import Findings

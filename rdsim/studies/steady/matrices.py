@@ -88,7 +88,9 @@ class Bordered(NamedTuple):
     def solved(
         self, solve: Solve, first: Values, below: Values, is_stale: bool
     ) -> tuple[Values, Values] | None:
-        """Both parts of the solutions for [first, 0; below]. None if stale factors do not serve.
+        """Return both parts of the solutions for [first, 0; below].
+
+        None if stale factors do not serve.
 
         Blocks lose digits if the matrix alone is singular, and refinement regains them.
         """

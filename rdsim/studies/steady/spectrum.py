@@ -64,7 +64,7 @@ class Spectrum:
 
 
 def kinetic_rate(matrix: Matrix, count: int) -> float:
-    """How fast a disturbance grows or oscillates in a cell, if it is the same in all cells."""
+    """Return how fast a disturbance grows or oscillates in a cell, if it is the same in all cells."""
     pattern = matrix.pattern
     sums = np.bincount(
         pattern.rows * count + pattern.columns % count, matrix.values.real, pattern.size * count
@@ -182,7 +182,9 @@ def _unit(rows: Values) -> Complex:
 
 
 def normal_to(neutral: Values, solve: Solve) -> Solve:
-    """The inverse of the same matrix, restricted to what is normal to these orthonormal rows."""
+    """Return the inverse of the same matrix, restricted to what is normal to these orthonormal
+    rows.
+    """
     if not len(neutral):
         return solve
     through = solve(neutral.T)

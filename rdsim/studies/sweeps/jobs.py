@@ -142,7 +142,7 @@ def prepared(design: Design) -> tuple[Scenario, list[Plan]]:
 
 
 def is_large(plan: Plan) -> bool:
-    """Whether the frames may come to be too many for a worker's memory."""
+    """Say whether the frames may come to be too many for a worker's memory."""
     margin = 1 if plan.problem.cells else _MARGIN
     return margin * state_bytes(plan.problem, plan.grid) * plan.time.frames > _IN_MEMORY_BYTES
 

@@ -34,7 +34,9 @@ def fields(simulation: Simulation) -> dict[str, Array]:
 
 
 def planned_end(scenario: Scenario) -> float:
-    """The duration of the run, or longer if the events and the delays need that long to show."""
+    """Return the duration of the run, or longer if the events and the delays need that long to
+    show.
+    """
     assert scenario.time is not None
     events = ((event.at or 0.0) + _ROUNDS * (event.every or 0.0) for event in scenario.events)
     return max(

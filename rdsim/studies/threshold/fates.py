@@ -211,7 +211,7 @@ class _Watch:
         return None
 
     def _invader_looms(self) -> bool:
-        """Whether another species has been rising all along, and may yet change everything."""
+        """Say whether another species has been rising all along, and may yet change everything."""
         windows = (self._census.window(self._census.log_means[n])[1] for n in self._residents)
         return any(sizes[-1] - sizes[0] > 1 and (np.diff(sizes) > 0).all() for sizes in windows)
 

@@ -94,7 +94,9 @@ class Search:
         return lower, upper
 
     def close_in(self, bracket: Bracket) -> tuple[Bracket | None, float | None]:
-        """The last bracket, unless it was lost, and the error that its grid leaves, if known."""
+        """Return the last bracket, unless it was lost, and the error that its grid leaves, if
+        known.
+        """
         if self._scenario.domain is None:
             return self._narrowed(bracket, self._accuracy), None
         if self._scenario.domain.cells is not None:
@@ -202,7 +204,7 @@ def _shift(fine: Bracket, coarse: Bracket) -> float:
 
 
 def _root(bracket: Sequence[Trial]) -> float | None:
-    """Where the growth rate when rare passes through zero, if it does so within the bracket."""
+    """Return where the growth rate when rare passes through zero, if it does so within the bracket."""
     (a, rate_a), (b, rate_b) = ((trial.value, trial.growth_when_rare) for trial in bracket)
     if rate_a is None or rate_b is None or rate_a * rate_b >= 0:
         return None

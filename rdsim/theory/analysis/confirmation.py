@@ -50,7 +50,7 @@ def confirmed(
 
 
 def polished(scenario: Scenario, state: Array) -> Array | None:
-    """The root that Newton's method finds from a state in long arithmetic, if it soon does."""
+    """Return the root that Newton's method finds from a state in long arithmetic, if it soon does."""
     for _ in range(_NEWTON_STEPS):
         point = _Point(scenario, state, {})
         if point.correction is None:
@@ -137,7 +137,9 @@ class _Point:
 
 
 def _least_solution(rows: list[Any], rates: list[Any], dependent: Any) -> list[Any] | None:
-    """The shortest z with rows · z = −rates, by Gram-Schmidt on the rows; None if there is none."""
+    """Return the shortest z with rows · z = −rates, by Gram-Schmidt on the rows; None if there is
+    none.
+    """
     basis: list[tuple[list[Any], Any]] = []
     for row, rate in zip(rows, rates, strict=True):
         floor, target = dependent * _LONG.norm(row), -rate

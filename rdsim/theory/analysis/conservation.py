@@ -66,7 +66,8 @@ class Conservation:
 
 
 def invariants(scenario: Scenario, free: Sequence[str] = (), closed: bool = False) -> Array:
-    """A basis of the rows c with c·f(u) = 0 for all u and all values of the ``free`` parameters.
+    """Return a basis of the rows c with c·f(u) = 0 for all u and all values of the ``free``
+    parameters.
 
     With ``closed``, only of those that a run keeps whatever its pattern is. The rows are the null
     space of the rates at sample states of all sizes, and each is then checked at every sample.
@@ -109,7 +110,9 @@ def pivots(matrix: Array) -> list[int]:
 
 
 def restricted(jacobian: Array, matrix: Array) -> Array:
-    """The Jacobian on a level set of C u, whose coordinates are the species that lead no law."""
+    """Return the Jacobian on a level set of C u, whose coordinates are the species that lead no
+    law.
+    """
     led = pivots(matrix)
     others = [i for i in range(len(jacobian)) if i not in led]
     direct, through_leaders = jacobian[np.ix_(others, others)], jacobian[np.ix_(others, led)]
@@ -163,7 +166,7 @@ def _with_unknowns(
 
 
 def _sampled_rates(scenario: Scenario, free: Sequence[str]) -> tuple[Array, Array]:
-    """The rates and their round-off, with a column for each sample at which all are finite."""
+    """Return the rates and their round-off, with a column for each sample at which all are finite."""
     count = len(scenario.species)
     sizes, signs, shares = np.split(
         even_points(2 * count + len(free), _SAMPLES), [count, 2 * count]

@@ -180,7 +180,10 @@ def _resonance(matrices: NDArray[np.number], longest: Array, trials: Array) -> t
 def _collocated(
     matrices: NDArray[np.number], delays: Array, centre: Complex, points: int, count: int
 ) -> Complex:
-    """The rightmost eigenvalues that the points resolve. Only delayed species have a history."""
+    """Return the rightmost eigenvalues that the points resolve.
+
+    Only delayed species have a history.
+    """
     equations, _, species, _ = matrices.shape
     shift: NDArray[np.number] = centre if centre.imag.any() else centre.real
     delayed = np.eye(species)[matrices[:, 1:].any(axis=(0, 1, 2))]

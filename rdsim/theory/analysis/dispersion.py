@@ -204,7 +204,9 @@ class Dispersion:
         return float(min(k2, self.samples[-1]))
 
     def _limit(self, rate: float) -> float:
-        """The growth rate of the shortest waves, which is infinite if it still rises steeply."""
+        """Return the growth rate of the shortest waves, which is infinite if it still rises
+        steeply.
+        """
         earlier = abs(float(self.growth(self.samples[-1] / _ASYMPTOTE**2)))
         return math.inf if rate > _UNBOUNDED * earlier and self.bands else rate
 

@@ -96,7 +96,7 @@ class Generations:
                 yield state
 
     def _at_rest(self, start: Array) -> Array | None:
-        """Where the events lead, if that is a fixed state which the equations leave alone."""
+        """Return where the events lead, if that is a fixed state which the equations leave alone."""
         state = start
         for _ in range(_MOST_GENERATIONS):
             *stages, last = self._stages(state)
@@ -107,7 +107,7 @@ class Generations:
         return None
 
     def _stages(self, state: Array) -> list[Array]:
-        """A uniform state before the first event, and after each."""
+        """Return a uniform state before the first event, and after each."""
         stages = [state]
         for event in self._events:
             after = stages[-1].copy()
@@ -122,7 +122,9 @@ class Generations:
         return float(compute(uniform, self._scenario.parameter_leaves | levels))
 
     def _response(self, tree: Tree, state: Array, steepness: float) -> Array:
-        """The change of a formula for a unit of each species in the profile exp(−steepness x)."""
+        """Return the change of a formula for a unit of each species in the profile exp(−steepness
+        x).
+        """
         row, tree = np.zeros(len(state)), self._scenario.expand(tree)
         for leaf in sorted(leaves(tree), key=repr):
             slope = self._value(derivative(tree, leaf), state) if leaf[0] != "parameter" else 0

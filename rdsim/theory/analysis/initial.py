@@ -82,7 +82,8 @@ class InitialState:
         return np.array(totals)
 
     def beside(self, states: Sequence[Array], pooled: bool = False) -> int | None:
-        """Which of the states most of the habitat is near, or else both its median and its mean.
+        """Return which of the states most of the habitat is near, or else both its median and its
+        mean.
 
         With ``pooled`` all species are measured against the largest, as compartments of one.
         """
@@ -100,7 +101,9 @@ class InitialState:
         return best if typical[best].max() <= BESIDE and (most or centred) else None
 
     def is_release(self, state: Array, states: Sequence[Array]) -> bool:
-        """Whether a state is the empty habitat, and the start more than a thin scattering on it."""
+        """Say whether a state is the empty habitat, and the start more than a thin scattering on
+        it.
+        """
         if state.any() or any(species.signed for species in self._habitat.scenario.species):
             return False
         sizes = np.abs(self.samples).max(axis=0)

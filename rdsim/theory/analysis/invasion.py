@@ -181,12 +181,12 @@ class Invaders:
 
 
 def heading_of(direction: Array) -> list[float]:
-    """A unit vector as it is reported: without round-off, and without a negative zero."""
+    """Return a unit vector as it is reported: without round-off, and without a negative zero."""
     return [float(part) for part in np.round(direction, _DIRECTION_DIGITS) + 0.0]
 
 
 def coupled(influences: NDArray[np.bool_], species: int) -> NDArray[np.bool_]:
-    """The species that act on this one and that it acts on, directly or through others."""
+    """Return the species that act on this one and that it acts on, directly or through others."""
     reach = influences | np.eye(len(influences), dtype=bool)
     for _ in range(len(reach).bit_length()):
         reach = reach @ reach
@@ -194,7 +194,8 @@ def coupled(influences: NDArray[np.bool_], species: int) -> NDArray[np.bool_]:
 
 
 def _slopes_when_rare(kinetics: Kinetics, state: Array) -> Array:
-    """The absent species' rows at a state that has no Jacobian, each species being rare in turn.
+    """Return the absent species' rows at a state that has no Jacobian, each species being rare in
+    turn.
 
     NaN where a slope has no limit, as that of u log u.
     """

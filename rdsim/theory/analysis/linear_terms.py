@@ -196,8 +196,10 @@ class LinearTerms(Symmetry):
         return value, total
 
     def _operands(self, leaf: Tree) -> Iterator[tuple[sympy.Expr, Tree]]:
-        """What the operator acts on, each with its factor. A uniform state has no gradient, so a
-        change in the coefficient of one counts for nothing."""
+        """Yield what the operator acts on, each with its factor.
+
+        A uniform state has no gradient, so a change in the coefficient of one counts for nothing.
+        """
         if leaf[0] == "divergence":
             yield from ((self._linearised(a)[0], potential) for a, potential in leaf[1])
         elif leaf[0] == "integral":

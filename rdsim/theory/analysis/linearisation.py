@@ -67,7 +67,7 @@ def _by_complex_step(scenario: Scenario, states: NDArray[np.float64]) -> NDArray
 
 
 def tends_to_rest(kinetics: Kinetics, state: NDArray[np.float64]) -> bool:
-    """Whether rates that have no value at a state tend to zero there, as u v/(u + v) does."""
+    """Say whether rates that have no value at a state tend to zero there, as u v/(u + v) does."""
     directions = _directions(kinetics, state)[:, len(state) :]
     near, far = (
         np.abs(kinetics.rate(state[:, None] + h * directions)) for h in (_SHORT_STEP, _LONG_STEP)
@@ -110,7 +110,7 @@ def _precisely(expression: sympy.Expr, kinetics: Kinetics, point: list[sympy.Exp
 
 
 def _entry_or_zero(kinetics: Kinetics, i: int, j: int, state: NDArray[np.float64]) -> float:
-    """An entry in long arithmetic; zero if the state's last digits are enough to explain it."""
+    """Return an entry in long arithmetic; zero if the state's last digits are enough to explain it."""
     entry = kinetics.rates[i].diff(kinetics.state[j])
     points = [state, *(state * (1 + _LAST_DIGITS * np.eye(len(state))))]
     value, *nudged = (
@@ -120,7 +120,9 @@ def _entry_or_zero(kinetics: Kinetics, i: int, j: int, state: NDArray[np.float64
 
 
 def _from_differences(kinetics: Kinetics, state: NDArray[np.float64]) -> NDArray[np.float64] | None:
-    """The derivative by its definition, for formulas that give 0·∞, as u √v does at the origin."""
+    """Return the derivative by its definition, for formulas that give 0·∞, as u √v does at the
+    origin.
+    """
     centre = [sympy.Float(x, _LONG_DIGITS) for x in state]
     rest = [_precisely(rate, kinetics, centre) for rate in kinetics.rates]
     directions = _directions(kinetics, state)

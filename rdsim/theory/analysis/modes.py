@@ -44,7 +44,10 @@ class BoxModes:
         return max(below(high) - below(low) - (low == 0 and not uniform), 0)
 
     def around(self, k2: float) -> Array:
-        """The k² of some modes, among them the nearest on each side. None is the uniform one."""
+        """Return the k² of some modes, among them the nearest on each side.
+
+        None is the uniform one.
+        """
         if self.is_estimate(k2):
             return np.array([k2])
         rows, _ = self._rows(k2, beyond=1)
@@ -70,7 +73,7 @@ class BoxModes:
         return int(weights[below] @ (2 * in_row - 1 if self._periodic else in_row))
 
     def _weyl(self, limit: float) -> int:
-        """The volume of the unit ball times Π (k L/2π), in fractions, which cannot overflow."""
+        """Return the volume of the unit ball times Π (k L/2π), in fractions, which cannot overflow."""
         waves = (Fraction(length) * Fraction(math.sqrt(limit) / math.tau) for length in self._size)
         return int(Fraction(unit_ball(len(self._size))) * math.prod(waves))
 
@@ -111,7 +114,7 @@ class RadialModes:
         return float(brentq(lambda k: self._half_waves(k) - index, *ends, xtol=1e-14 * step))
 
     def shortest_length(self, k: float) -> float:
-        """The distance from the inner radius to the outer one at which the first mode has k."""
+        """Return the distance from the inner radius to the outer one at which the first mode has k."""
         from scipy.optimize import brentq
 
         if k == math.inf:
@@ -122,7 +125,7 @@ class RadialModes:
         from scipy.special import hankel1e
 
         def lag(z: float) -> float:
-            """The phase less z, plus π/2: it falls from 0 to π/4 − νπ/2, and so never wraps."""
+            """Return the phase less z, plus π/2: it falls from 0 to π/4 − νπ/2, and so never wraps."""
             return float(np.angle(1j * hankel1e(self._order, z))) if z else 0.0
 
         length = length or self._length

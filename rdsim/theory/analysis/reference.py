@@ -88,7 +88,8 @@ def named_point(kinetics: Kinetics, continua: Sequence[Continuum]) -> Array:
 
 
 def point_beside(kinetics: Kinetics, continua: Sequence[Continuum], target: Array) -> Array:
-    """A point of a continuum near a state, with as many of its larger species kept as may be.
+    """Return a point of a continuum near a state, with as many of its larger species kept as may
+    be.
 
     For an epidemic that keeps the susceptible, on whom the first growth of the infection depends.
     """

@@ -45,7 +45,9 @@ _GOLDEN = 0.382  # of an interval: no simple fraction, so no root falls there by
 
 
 def search(kinetics: Kinetics) -> tuple[list[Array], list[Array], list[str]]:
-    """The isolated states, the points found on continua (an array a face), and what was done."""
+    """Return the isolated states, the points found on continua (an array a face), and what was
+    done.
+    """
     count = len(kinetics.state)
     signed = np.array([species.signed for species in kinetics.scenario.species])
     region = f"zero or {SMALLEST:g} to {LARGEST:g}" + (" in size" if signed.any() else "")
@@ -83,7 +85,10 @@ def search(kinetics: Kinetics) -> tuple[list[Array], list[Array], list[str]]:
 
 
 def are_roots(kinetics: Kinetics, rows: Array) -> NDArray[np.bool_]:
-    """Which states are confirmed. Where a rate has no value, its limit has been checked instead."""
+    """Return which states are confirmed.
+
+    Where a rate has no value, its limit has been checked instead.
+    """
     roots = np.asarray(~np.isfinite(rates_with_errors(kinetics.scenario, rows.T)[0]).all(axis=0))
     roots[~roots] = confirmed(kinetics.scenario, rows[~roots].T)
     return roots
@@ -133,7 +138,10 @@ def _isolated_and_spread(
 
 
 def _distinct(kinetics: Kinetics, states: Array) -> Array:
-    """One row for each root. Two near points are one root if the rates rest between them too."""
+    """Return one row for each root.
+
+    Two near points are one root if the rates rest between them too.
+    """
     kept: list[Array] = []
     states = states[:, np.argsort(np.abs(states).max(axis=0))]
     while states.size and len(kept) <= MAX_STATES:
@@ -182,7 +190,7 @@ def _refined_double_root(kinetics: Kinetics, state: Array) -> Array:
 
 
 def _is_on_smaller_face(kinetics: Kinetics, states: Array) -> NDArray[np.bool_]:
-    """Whether only round-off sets a column apart from one with more zeros, as in 1 − cos(u)."""
+    """Say whether only round-off sets a column apart from one with more zeros, as in 1 − cos(u)."""
     echoes = np.zeros(states.shape[1], dtype=bool)
     for species, values in enumerate(states):
         small = np.flatnonzero((values != 0) & (np.abs(values) < _SMALL))

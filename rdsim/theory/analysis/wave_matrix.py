@@ -139,7 +139,9 @@ class WaveMatrix(Symmetry):
         return np.asarray(np.tensordot(np.abs(self._factors(np.asarray(k))), entries, (0, 0)))
 
     def roots(self, k: ArrayLike, count: int | None = None) -> Complex:
-        """The rightmost λ, in shape (..., count), the leading one first. NaN without a matrix.
+        """Return the rightmost λ, in shape (..., count), the leading one first.
+
+        NaN without a matrix.
 
         Without a delay they are all the eigenvalues. With one, ``count`` is by default the number
         of species but at least two, and −inf stands for any that were not found.
@@ -157,7 +159,7 @@ class WaveMatrix(Symmetry):
         return roots.reshape(*matrices.shape[:-3], count)
 
     def leading(self, k: ArrayLike) -> Complex:
-        """The rightmost λ of each wave vector. Crests move along k at the speed −Im λ/|k|."""
+        """Return the rightmost λ of each wave vector. Crests move along k at the speed −Im λ/|k|."""
         return self.roots(k)[..., 0]
 
     def growing_roots(self, k: ArrayLike) -> Complex:

@@ -31,7 +31,9 @@ _BETTER = 1e-13  # relative: of equally good directions the first is taken, whic
 
 
 def k2_scales(matrix: WaveMatrix) -> tuple[float, float]:
-    """The least and the greatest k² at which terms of two orders, or a kernel, are of one size."""
+    """Return the least and the greatest k² at which terms of two orders, or a kernel, are of one
+    size.
+    """
     by_order: dict[int, list[Array]] = defaultdict(list)
     for term in matrix.terms:
         by_order[term.order].append(term.matrix)
@@ -111,7 +113,8 @@ def _sizes(matrices: list[Array]) -> list[float]:
 def best_vectors(
     matrix: WaveMatrix | Family, k: Array, merit: Callable[[Index, Array], Array]
 ) -> Array:
-    """The wave vectors of these lengths with the greatest ``merit``, in shape (*k.shape, axes).
+    """Return the wave vectors of these lengths with the greatest ``merit``, in shape (*k.shape,
+    axes).
 
     That is given the indices of some lengths, and a row of vectors for each.
     The axes without a first derivative are all alike, so one stands for them. Opposite vectors

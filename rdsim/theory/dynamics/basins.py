@@ -99,7 +99,9 @@ class Basins:
         return self.limit_set_reached(arc)
 
     def separatrices(self, saddle: Array) -> list[tuple[str, Arc]]:
-        """The stable and unstable manifolds of an equilibrium in the plane, if it is a saddle."""
+        """Return the stable and unstable manifolds of an equilibrium in the plane, if it is a
+        saddle.
+        """
         field = self.flow.field
         jacobian = field.derivative(1, saddle)
         if not np.isfinite(jacobian).all():
@@ -124,7 +126,8 @@ class Basins:
         return found
 
     def map(self, window: Array, walls: Sequence[Array]) -> tuple[np.ndarray, bool]:
-        """The fate of each pixel of a window, as (y, x), and whether the borders are all known.
+        """Return the fate of each pixel of a window, as (y, x), and whether the borders are all
+        known.
 
         No orbit crosses the ``walls``, so a few starts speak for each region between them. Where
         those disagree, a border is not among the walls, and many starts trace it roughly.

@@ -192,7 +192,7 @@ class EquilibriumBranches:
         return "pitchfork" if upright.any() else "transcritical", exact
 
     def _is_continuum(self, z: Array, direction: Array) -> bool:
-        """Whether the parameter stands still along a branch, as it does not at a pitchfork."""
+        """Say whether the parameter stands still along a branch, as it does not at a pitchfork."""
         guess = z + _TRIAL * direction
         node = self._system(guess).correct(guess, direction)
         return node is not None and abs(node.y - z)[self._varied] < _STILL

@@ -120,7 +120,10 @@ TestFunction = Callable[[CurvePoint], float]
 
 
 def trace(start: CurvePoint, step: float = 0.005, most: int | None = None) -> Iterator[CurvePoint]:
-    """The points after ``start``. It ends if the curve closes, and else only with ``Stalled``."""
+    """Yield the points after ``start``.
+
+    It ends if the curve closes, and else only with ``Stalled``.
+    """
     node, home = start, start.system.invariants(start)
     for count in range(most := most or MAX_STEPS):
         system = node.base.system
@@ -161,7 +164,8 @@ def parameter_moves(node: CurvePoint) -> bool:
 
 
 def may_hide_turns(before: CurvePoint, after: CurvePoint, entry: int) -> bool:
-    """Whether an entry may turn twice within a step, by the cubic through its values and slopes.
+    """Say whether an entry may turn twice within a step, by the cubic through its values and
+    slopes.
 
     With slopes a and b at the ends and c of the chord, that cubic's slope at the share x of the
     step is a (1 − x) + b x + (6c − 3a − 3b) x (1 − x). The entry's scale does not matter.
@@ -174,7 +178,7 @@ def may_hide_turns(before: CurvePoint, after: CurvePoint, entry: int) -> bool:
 
 
 def locate(before: CurvePoint, after: CurvePoint, test: TestFunction) -> CurvePoint:
-    """The zero of a test that changes sign between neighbours, or the nearest point reached."""
+    """Return the zero of a test that changes sign between neighbours, or the nearest point reached."""
     length = before.distance_to(after)
     seen = {0.0: (test(before), before), length: (test(after), after)}
 

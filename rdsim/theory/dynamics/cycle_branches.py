@@ -112,7 +112,9 @@ class CycleBranches:
         return None
 
     def _follow(self, start: CurvePoint) -> tuple[list[CurvePoint], bool]:
-        """The cycles from ``start`` on, with their bifurcations, and whether the branch closes."""
+        """Return the cycles from ``start`` on, with their bifurcations, and whether the branch
+        closes.
+        """
         path, shown, closed = [start], [start], False
         self._paths.append(path)
         try:

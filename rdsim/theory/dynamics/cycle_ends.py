@@ -82,7 +82,7 @@ def margin(node: CurvePoint) -> float:
 
 
 def add_loop(path: Sequence[CurvePoint], builder: DiagramBuilder, slack: float = 1.0) -> bool:
-    """Whether the last cycle is a loop: its period goes on growing while the parameter stands
+    """Say whether the last cycle is a loop: its period goes on growing while the parameter stands
     still, and it touches a saddle. ``slack`` allows the parameter so many times further to go.
     """
     node = path[-1]

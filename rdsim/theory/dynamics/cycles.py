@@ -90,7 +90,9 @@ def describe(node: CurvePoint) -> Cycle:
 
 
 def refine(node: CurvePoint, accuracy: float = 1e-7) -> CurvePoint | None:
-    """The cycle at the node's own parameter value, on a mesh adapted until the period settles."""
+    """Return the cycle at the node's own parameter value, on a mesh adapted until the period
+    settles.
+    """
     for _ in range(_REMESHINGS):
         rough = collocation_of(node).remeshed(node, accuracy)
         fine = rough.system.correct(rough.y, _along_parameter(rough.y), _NEWTON_STEPS)

@@ -53,7 +53,8 @@ def bifurcate(
     cycles: bool = True,
     modes: int | None = None,
 ) -> "Diagram":
-    """The bifurcations of a scenario's kinetics, as in `bifurcate("allee", {"q": (0.2, 0.6)})`.
+    """Return the bifurcations of a scenario's kinetics, as in `bifurcate("allee", {"q": (0.2,
+    0.6)})`.
 
     Args:
         source: A scenario, a built-in's name, a TOML file or a dict. If the kinetics conserve

@@ -30,7 +30,7 @@ _SIZE_QUANTILE = 0.6  # over the samples: the size of a branch that has a pole i
 
 
 def most_central(states: Sequence[Array], centre: ArrayLike = 0.0) -> list[int]:
-    """The indices of the equilibria worth following: periodic kinetics have no end of them."""
+    """Return the indices of the equilibria worth following: periodic kinetics have no end of them."""
     order = sorted(range(len(states)), key=lambda i: np.linalg.norm(states[i] - np.asarray(centre)))
     return sorted(order if len(order) <= _MANY_EQUILIBRIA else order[:_KEPT])
 
@@ -88,7 +88,9 @@ class Sample:
 def find_seeds(
     scenario: Scenario, ranges: Ranges, shares: Sequence[tuple[float, ...]]
 ) -> tuple[DiagramBuilder, list[Array], list[Sample]]:
-    """An empty diagram in units that suit the equilibria, these as its points, and the samples."""
+    """Return an empty diagram in units that suit the equilibria, these as its points, and the
+    samples.
+    """
     kinetics = Kinetics(scenario, list(ranges))
     notes: list[str] = []
     samples = _samples(scenario, ranges, shares, notes)

@@ -122,7 +122,9 @@ class VectorField:
         return jacobians
 
     def absent(self, z: Array) -> Mask:
-        """The species that are zero at z and stay so, alone or together, whatever the rest do."""
+        """Return the species that are zero at z and stay so, alone or together, whatever the rest
+        do.
+        """
         zero = z[: self.n] == 0
         key = zero.tobytes()
         if key not in self._absent:

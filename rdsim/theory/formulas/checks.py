@@ -194,7 +194,7 @@ class Checks:
         return is_solved and all(point.agrees(equation, 0) for equation in family["equations"])
 
     def _has_root(self, family: dict[str, Any], state: Mapping[str, complex]) -> bool:
-        """Whether the roots in closed form solve the equation, even where they are complex."""
+        """Say whether the roots in closed form solve the equation, even where they are complex."""
         unknown = next((name for name, text in family["state"].items() if name == text), "")
         numbers = {name: complex(value) for name, value in self._scenario.parameters.items()}
         roots = map(Point(self._scenario, numbers).value, family["roots"])

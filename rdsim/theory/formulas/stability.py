@@ -104,7 +104,9 @@ class Stability:
             yield from self._solved("turing", theta**2 - 4 * a * c, "k2", -theta / (2 * a))
 
     def delay(self) -> Iterator[Part]:
-        """Where P(λ) + Q(λ) exp(−λτ) has a root iω, |P| = |Q| gives ω, and −P/Q then gives ωτ."""
+        """Yield where P(λ) + Q(λ) exp(−λτ) has a root iω, |P| = |Q| gives ω, and −P/Q then gives
+        ωτ.
+        """
         model, omega = self._model, self._model.frequency
         if not self._characteristic.has(*self._delays):
             return
