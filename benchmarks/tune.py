@@ -37,6 +37,7 @@ _ON_LARGE_PROBLEMS = {
     "rdsim": ("rdsim",),
 }
 _MOST_CORRECTIONS = 3  # of the smaller box's target
+_MOST_ON_WHOLE_BOX = 200  # processor seconds
 _SPARE = 0.75  # of the target: an error above this leaves too little to gain
 # In loads of one number: a species' update apart from its stencil, and the call of a stage.
 _UPDATE_LOADS, _CALL_OVERHEAD = {"euler": 10, "midpoint": 11, "rk4": 13, "rkc": 16}, 2e4
@@ -204,10 +205,14 @@ def _rdsim(row: str, name: str, target: float) -> None:
             fewest = explicit.fewest_steps(problem, cells, family["order"], family["scheme"])
         return settings | {"steps": max(steps_at(effort), fewest)}
 
+    if problem.ground:  # unlike the peers, rdsim has a wide stencil there
+        guess |= {"order": 8, "cells": guess["cells"] // 3}
     # Schemes for stiff kinetics go first where they are stiff, and are left out elsewhere.
     stiff = problem.fastest_decay * problem.end > _STIFF_ABOVE
     schemes = [scheme for scheme in SCHEMES if scheme in _FOR_STIFF_KINETICS and stiff]
     schemes += [scheme for scheme in SCHEMES if scheme not in _FOR_STIFF_KINETICS]
+    if problem.scale:  # the allowance is soon spent, so the likeliest go first
+        schemes.sort(key=lambda scheme: scheme not in (("imex",) if stiff else ("rock4", "rk4")))
     efforts = {
         False: next(e for e in itertools.count() if tolerance_at(e) <= target),
         True: effort_for(guess["steps"]),
@@ -241,6 +246,7 @@ def _store_timed(row: str, entrant: str, search: Search) -> None:
 def _last_found(row: str, peer: str, problem: Problem) -> Settings:
     """Where a search starts: at the stored settings, or failing that on Devito's grid."""
     guess = {"scheme": "rkc", "order": 8, "cells": _FIRST_CELLS[problem.dimensions]}
+    guess["cells"] = max(guess["cells"], round(problem.side) if problem.scale else 0)
     devito, own = (
         rows.tuned().get(row, {}).get(who, {}).get("candidates", [guess])[0]
         for who in ("Devito", peer)
@@ -344,6 +350,10 @@ def _large(row: str, tuner: str) -> None:
             best = best or entries
             break
         if "absent" in first:
+            break
+        if first["cpu_seconds"] > _MOST_ON_WHOLE_BOX:
+            reason = f"out of reach: the smaller box forecasts {first['cpu_seconds']:g} s"
+            best = best or {entrant: {"absent": reason} for entrant in entrants}
             break
         with contextlib.closing(Contestant(rows.PEERS.get(entrants[0], "rdsim"), 1)) as contestant:
             error = reference.error(name, contestant.prepare(problem, first["candidates"][0]))

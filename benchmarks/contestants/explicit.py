@@ -208,7 +208,7 @@ def _ground_weights(problem: Problem, cells: int) -> np.ndarray:
         line = corners[:-1] + share * np.diff(corners, axis=0)
         area = area + on_land(line[:, :-1], line[:, 1:]) / _LINES
     around = south + west + np.roll(south, -1, 0) + np.roll(west, -1, 1)
-    area = np.maximum(area, np.maximum(around / (6 * problem.diffusion[0]), 1e-9))
+    area = np.maximum(area, np.maximum(around / (4 * problem.diffusion[0]), 1e-9))
     return np.array([south / h**2, west / h**2, 1 / area, problem.ground(x, y)[2]])
 
 

@@ -188,7 +188,8 @@ def measurements(summary: dict[str, Any], scenario: Scenario) -> Iterator[Block]
     if scenario.domain is None:
         rows = [("value", row[1], row[2]) for row in rows if row[0] == "mean"]
     speeds = ((summary["verdict"] or {}).get("predicted_speed"), pattern["front_speed"])
-    rows += [("front speed", *map(number, speeds)), ("in time", "", course_in_words(pattern))]
+    rows.append(("front speed", number(speeds[0]), number(speeds[1])))
+    rows.append(("in time", "", course_in_words(pattern)))
     ranges = pattern["ranges"] or {}
     span = "in a cycle" if pattern["period"] else "in the later half"
     for column, (low, high) in ranges.items():
