@@ -74,7 +74,9 @@ class Device(abc.ABC):
     def program(self, steps: Sequence[Step], scalars: NDArray[np.float64]) -> Program: ...
 
     def workspace(self, layout: Layout, components: int) -> Field:
-        """Return a field whose values last only from one call of a sweep to the next, cell by cell."""
+        """Return a field whose values last only from one call of a sweep to the next,
+        cell by cell.
+        """
         return self.field(layout, components)
 
     def basis(
@@ -97,7 +99,9 @@ class Device(abc.ABC):
         return value
 
     def joined(self, own: NDArray[Any]) -> NDArray[Any]:
-        """Return a value for each slab of the whole grid, given those of this device's own slabs."""
+        """Return a value for each slab of the whole grid, given those of this device's
+        own slabs.
+        """
         return own
 
     def to_host(self, array: Any) -> NDArray[Any]:

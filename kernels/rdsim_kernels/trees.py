@@ -72,7 +72,10 @@ def evaluate(
     operations: Operations,
     known: dict[Tree, Any] | None = None,
 ) -> Any:
-    """Return the value of a tree. With ``known``, equal subtrees are computed once and kept there."""
+    """Return the value of a tree.
+
+    With ``known``, equal subtrees are computed once and kept there.
+    """
     if known is not None and tree in known:
         return known[tree]
     if is_leaf(tree):

@@ -31,7 +31,9 @@ class Sweep(sweeping.Sweep):
 
 
 def reporting(function: Callable[Arguments, Result], report: str) -> Callable[Arguments, Result]:
-    """Return the function, which then has ``rdsim.reports.REPORT`` render into its folder ``out``."""
+    """Return the function, which then has ``rdsim.reports.REPORT`` render into its
+    folder ``out``.
+    """
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:

@@ -54,7 +54,9 @@ def write_atomically(path: Path, content: bytes) -> None:
 
 @contextlib.contextmanager
 def writing_result(path: Path) -> Iterator[Path]:
-    """Act like ``replacing``, but refuse to replace a file of the user's, and record the new one."""
+    """Act like ``replacing``, but refuse to replace a file of the user's, and record
+    the new one.
+    """
     check_replaceable([path])
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as partial:

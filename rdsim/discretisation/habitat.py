@@ -50,7 +50,9 @@ class Habitat:
         self.has_weights = self.is_radial or sampler.cuts_cells  # cells and faces differ in size
 
     def _shell_areas(self, low: float, high: float) -> Array:
-        """Return the mean area of the shells between two offsets from each centre, given in cells."""
+        """Return the mean area of the shells between two offsets from each centre,
+        given in cells.
+        """
         centres, h = self.sampler.coordinates(0), self.grid.spacing[0]
         return np.asarray(self._domain.mean_area(centres + low * h, centres + high * h))
 

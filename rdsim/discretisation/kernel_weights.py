@@ -107,7 +107,9 @@ def with_margins(
 
 
 def _unaliased(kernel: RadialKernel, grid: Grid, spans: dict[int, int]) -> Grid:
-    """Return a grid so long, along some axes, that the folded kernel is the true one within a span."""
+    """Return a grid so long, along some axes, that the folded kernel is the true one
+    within a span.
+    """
     while True:
         nearest = min((2 * grid.cells[a] - span) * grid.spacing[a] for a, span in spans.items())
         fraction = math.prod(span / grid.cells[a] for a, span in spans.items())

@@ -172,7 +172,9 @@ class _Points:
         self._count = 0
 
     def sums(self, place: tuple[float, ...], value: Term) -> list[Term]:
-        """Return the weighted value and the weight, whose sums over the habitat are to be divided."""
+        """Return the weighted value and the weight, whose sums over the habitat are to
+        be divided.
+        """
         sampler, maps = self._sampler, self._lowering.maps
         width = _SMOOTH_WIDTH if self._mirrors else _NARROW_WIDTH
         if sampler.inside is not None and not self._is_inland(place, width):

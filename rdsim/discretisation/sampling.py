@@ -145,7 +145,9 @@ class Sampler:
         return any(isinstance(m, Raster) and m.splits(self.grid.cells) for m in maps)
 
     def is_uneven(self, tree: Tree) -> bool:
-        """Say whether an expanded tree varies within cells in a way that their centres would miss."""
+        """Say whether an expanded tree varies within cells in a way that their centres
+        would miss.
+        """
         if not self.averages or _picks_centres(tree):
             return False
         if any(map(self.unresolved, shapes_in(tree))):

@@ -38,7 +38,10 @@ class Space(abc.ABC):
 
     @abc.abstractmethod
     def read(self) -> NDArray[Any]:
-        """Return the state, indexed [species, z, y, x]. It may be a view that later steps change."""
+        """Return the state, indexed [species, z, y, x].
+
+        It may be a view that later steps change.
+        """
 
     def holding(self, values: NDArray[Any]) -> Field:
         """Return a new field that is laid out like the state, of values indexed [component, z, y,

@@ -129,7 +129,9 @@ def _dispersion(dispersion: Dispersion) -> dict[str, Any]:
 
 
 def _plane(theory: Theory | None, pair: list[int], reach: Array, sizes: Array) -> dict[str, Any]:
-    """Return two species' nullclines, with any others held at the reference; or one species' rate."""
+    """Return two species' nullclines, with any others held at the reference; or one
+    species' rate.
+    """
     states = np.array([list(e.state.values()) for e in theory.equilibria] if theory else [])
     window = []
     for i in pair:

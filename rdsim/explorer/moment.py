@@ -182,7 +182,9 @@ def _on_cells(model: Scenario, cells: tuple[int, ...]) -> dict[str, Any]:
 
 
 def _starting_at(model: Scenario, start: float) -> Scenario:
-    """Return the model with a later start and the same duration, less the events up to that time."""
+    """Return the model with a later start and the same duration, less the events up to
+    that time.
+    """
     time = simulated_parts(model)[1]
     elapsed, events = time.elapsed(start), []
     for index, entry in enumerate(model.table.get("events", ())):

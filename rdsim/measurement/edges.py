@@ -134,7 +134,9 @@ class Edge:
 
 
 def leading_edge(history: History, index: int, may_stand: bool = False) -> Edge | None:
-    """Return the contour that moves into uniform ground which earlier frames do not show crossed."""
+    """Return the contour that moves into uniform ground which earlier frames do not
+    show crossed.
+    """
     field = history.field(index)
     low, high = extremes(field)
     level, span = (low + high) / 2, high - low

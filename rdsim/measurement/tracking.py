@@ -102,7 +102,9 @@ def _neighbourhoods(history: History, edge: Edge, indices: Sequence[int]) -> lis
 
 
 def _curvatures(history: History, positions: Array, normals: Array) -> Array:
-    """Return the divergence of the normal, by its regression on the position over the neighbours."""
+    """Return the divergence of the normal, by its regression on the position over the
+    neighbours.
+    """
     gaps = history.separation(positions, positions[:, :, :1])
     gaps -= gaps.mean(2, keepdims=True)
     spread = np.maximum((gaps**2).sum((2, 3)), np.finfo(float).tiny)

@@ -96,7 +96,9 @@ class RadialKernel:
         return distances, np.append(1.0, np.column_stack([beyond[:-1], beyond[1:]]))
 
     def transform(self, k: ArrayLike) -> Array:
-        """Return the factor by which the kernel multiplies a wave of each wavenumber; 1 at k = 0."""
+        """Return the factor by which the kernel multiplies a wave of each wavenumber; 1
+        at k = 0.
+        """
         k = np.abs(np.asarray(k, float))
         found = radial_transform(self.weighty, self.shares(self.weighty), k, self.dimension)
         return np.where(k == 0, 1.0, self.core + found)

@@ -65,7 +65,9 @@ def between(edges: Array) -> Panels:
 
 
 def sample(tree: Tree, r: Array) -> Array:
-    """Return the formula at these distances: NaN, perhaps, and infinite where a sum could overflow."""
+    """Return the formula at these distances: NaN, perhaps, and infinite where a sum
+    could overflow.
+    """
     with np.errstate(all="ignore"):
         value = evaluate(tree, lambda n: r if n == DISTANCE else np.float64(n[1]), _OPERATIONS)
     return np.broadcast_to(np.where(np.abs(value) > 1e150, np.inf, value), r.shape)

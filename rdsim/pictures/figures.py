@@ -62,7 +62,9 @@ def new_figure(width: float, height: float, layout: Any = "constrained") -> Figu
 
 
 def one_panel(ax: Axes | None, width: float, height: float) -> tuple[Figure, Axes]:
-    """Return the user's axes and their figure or, for None, new ones of the given size in inches."""
+    """Return the user's axes and their figure or, for None, new ones of the given size
+    in inches.
+    """
     if ax is None:
         figure = new_figure(width, height)
         return figure, figure.add_subplot()

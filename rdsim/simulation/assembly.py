@@ -202,7 +202,9 @@ def history_room(problem: Problem, choice: Choice, world: Communicator) -> float
 
 
 def _tightest(world: Communicator) -> tuple[float, float]:
-    """Return the largest part of the grid that a machine holds, and the least memory that one has."""
+    """Return the largest part of the grid that a machine holds, and the least memory
+    that one has.
+    """
     share = max(world.gather(world.ranks_on_this_machine() / world.size))
     return share, min(world.gather(memory_limit()))
 

@@ -158,7 +158,9 @@ class Collapse(Refusal):
 
 
 def gathering(scenario: Scenario) -> list[int]:
-    """Return the populations that move, by a flux of their own, along something that species make."""
+    """Return the populations that move, by a flux of their own, along something that
+    species make.
+    """
 
     def is_led(species: int) -> bool:
         for flux in scenario.species[species].fluxes:

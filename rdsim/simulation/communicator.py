@@ -79,7 +79,10 @@ class Communicator:
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
-        """Run a block without communication. If it fails as foreseen on one rank, it fails on all."""
+        """Run a block without communication.
+
+        If it fails as foreseen on one rank, it fails on all.
+        """
         failure = None
         try:
             yield

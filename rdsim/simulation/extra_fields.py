@@ -30,7 +30,9 @@ def delayed_species(problem: Problem) -> int:
 
 
 def working_states(problem: Problem) -> int:
-    """Count the fields of one species each that kernels read, or that the spacing is measured by."""
+    """Count the fields of one species each that kernels read, or that the spacing is
+    measured by.
+    """
     rates = (species.rate for species in problem.scenario.species)
     lags = {leaf for rate in rates for leaf in operators_in(rate, ("delay",))}
     return NODES * (len(lags) + delayed_species(problem))

@@ -35,7 +35,9 @@ def _physical_memory() -> float:
 
 
 def _address_space() -> float:
-    """Return what ``ulimit -v`` and ``ulimit -d`` leave, once the libraries have taken their part."""
+    """Return what ``ulimit -v`` and ``ulimit -d`` leave, once the libraries have taken
+    their part.
+    """
     if sys.platform != "linux":  # no other system enforces them
         return math.inf
     import resource

@@ -102,7 +102,10 @@ def _takes_long_steps(double: Solution, spacing: tuple[float, ...]) -> bool:
 
 
 def _conserves_a_total(problem: Problem, choice: Choice) -> bool:
-    """Say whether some sum of the reactions vanishes. Users rely on its total to the last digits."""
+    """Say whether some sum of the reactions vanishes.
+
+    Users rely on its total to the last digits.
+    """
     scenario, rng = problem.scenario, np.random.default_rng(0)
     sampler = problem.sampler(problem.grid(choice.cells).coarsened(_LOOKED_AT).cells)
     given = {("species", i): rng.random(sampler.shape) for i in range(len(scenario.species))}
@@ -113,7 +116,9 @@ def _conserves_a_total(problem: Problem, choice: Choice) -> bool:
 
 
 def _holds(run: Solution, state: State, allowed: float, scales: Scales) -> bool:
-    """Say whether float32 keeps each species' variation, and loses nothing that could grow later."""
+    """Say whether float32 keeps each species' variation, and loses nothing that could
+    grow later.
+    """
     for field, peak in zip(state, run.peaks, strict=True):
         least = max(_BUILD_UP * _EPSILON / allowed * rms(field), _FADED * peak, _FAINT**0.5)
         if not least < variation(field) <= 1 / _FAINT**0.5:

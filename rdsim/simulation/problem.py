@@ -171,7 +171,9 @@ class Problem:
         return 1 if self.has_rough_ground or (has_corners and len(self.domain.size) > 1) else 2
 
     def is_smooth(self, choice: Choice) -> bool:
-        """Say whether a choice's fields are smooth in the mirror of the walls, and so go by modes."""
+        """Say whether a choice's fields are smooth in the mirror of the walls, and so
+        go by modes.
+        """
         return choice.order != 2 and not self.scenario.kind.why_mixed_order
 
     def has_raw_jumps(self, choice: Choice) -> bool:

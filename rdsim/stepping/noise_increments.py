@@ -68,7 +68,10 @@ class NoiseIncrements:
         return self._within(noisy_values)
 
     def second_order(self, values: Vector, backwards: bool = False) -> list[Term]:
-        """Take one species after another. Increments in the two directions by turns keep the order."""
+        """Take one species after another.
+
+        Increments in the two directions by turns keep the order.
+        """
         noisy_values = list(values)
         for forcing in self._formulas.noise[:: -1 if backwards else 1]:
             rule = self._demographic if forcing.is_demographic else self._platen

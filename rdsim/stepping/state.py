@@ -27,7 +27,10 @@ class Memory:
     history: History | None = None  # for delays. It changes in place, and is stored apart
 
     def to_dict(self) -> dict[str, Any]:
-        """Return what is stored. Of the history, that is only each species' greatest speed in it."""
+        """Return what is stored.
+
+        Of the history, that is only each species' greatest speed in it.
+        """
         entries = dict(vars(self))
         if history := entries.pop("history"):
             speeds = (knot.speeds for knot in history if knot.speeds)

@@ -273,7 +273,9 @@ class _Box:
 
 
 def _same_integrals(scenario: Scenario, area: float) -> dict[str, str]:
-    """Return the formulas with an ``integral``, scaled to give in a box of this area what they did."""
+    """Return the formulas with an ``integral``, scaled to give in a box of this area
+    what they did.
+    """
     declared = {*scenario.definitions, *scenario.species_names, *scenario.kernels}
     if "integral" in declared or scenario.domain is None:
         return {}

@@ -319,7 +319,9 @@ def _finest_step(limit: float, edges: list[float]) -> float:
 
 
 def _band(k2: Array, rates: Array, predicted: Band | None, dispersion: Dispersion) -> Band | None:
-    """Return the run of growing modes that is nearest the predicted band, with interpolated edges."""
+    """Return the run of growing modes that is nearest the predicted band, with
+    interpolated edges.
+    """
     if predicted is None and dispersion.bands:
         return None
     growing = rates > _NEUTRAL * np.abs(rates).max() * (predicted is None)

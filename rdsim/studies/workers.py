@@ -50,7 +50,9 @@ def _on_executor(
 
 
 def _in_processes(function: Callable[..., Result], tasks: Tasks, most: int) -> Results[Result]:
-    """Return a worker that dies takes its pool with it, so the tasks that were lost get new ones."""
+    """Return a worker that dies takes its pool with it, so the tasks that were lost get
+    new ones.
+    """
     import loky  # unlike multiprocessing, it needs no guard round the caller's script
 
     rounds = [dict(tasks)] if tasks else []

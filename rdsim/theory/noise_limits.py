@@ -216,7 +216,9 @@ class _Octaves:
         return found
 
     def _shift(self, term: Tree, state: list[Array], wave: Array, waves: float) -> Array:
-        """Return the mean size of what a wave adds to a term's mean at each level; 0 for round-off."""
+        """Return the mean size of what a wave adds to a term's mean at each level; 0
+        for round-off.
+        """
         plain, stirred = (
             self._value(term, [u + w for u, w in zip(state, added, strict=True)], waves)
             for added in (0 * wave, wave)

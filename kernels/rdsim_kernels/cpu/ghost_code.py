@@ -65,7 +65,9 @@ def copy_to_ghosts(
 def _images(
     code: Code, first: Integer, end: Integer, count: Integer, wraps: Integer, ghosts: int
 ) -> Iterator[tuple[Integer, Integer]]:
-    """Yield the bodies of a loop at each edge, over the indices in this range that have an image."""
+    """Yield the bodies of a loop at each edge, over the indices in this range that have
+    an image.
+    """
     is_wrapped, near, far = wraps.compare("!=", 0), code.integer(ghosts), count - ghosts
     with code.loop(code.choose(end.compare("<", near), end, near), first) as index:
         yield index, code.choose(is_wrapped, index + count, index * -1 - 1)

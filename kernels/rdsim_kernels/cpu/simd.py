@@ -206,7 +206,10 @@ class Code:
         builder.position_at_end(after)
 
     def variable(self, initial: Lanes) -> ir.Value:
-        """Return the address of a vector that loops may change. Make it before the first of them."""
+        """Return the address of a vector that loops may change.
+
+        Make it before the first of them.
+        """
         slot = self.builder.alloca(initial.ir.type)
         self.builder.store(initial.ir, slot)
         return slot

@@ -54,7 +54,10 @@ class Span(NamedTuple):
 
 @functools.lru_cache(maxsize=256)
 def tiles(whole: Tile, calls: int, reach: int, wraps: bool, threads: int) -> list[list[Tile]]:
-    """Return the tiles of each phase. ``whole`` must be at least ``2 * calls * reach`` slabs wide."""
+    """Return the tiles of each phase.
+
+    ``whole`` must be at least ``2 * calls * reach`` slabs wide.
+    """
     slabs = whole.high - whole.low
     # Wedges are slower than bands, so a thread gets further bands only if they are wide.
     wide_bands = slabs // max(1, 8 * calls * reach) // threads

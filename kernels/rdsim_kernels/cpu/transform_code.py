@@ -118,14 +118,18 @@ class TransformWriter:
         return self.code.broadcast(address), self.code.broadcast(address + self.code.itemsize)
 
     def _turns(self, k: NDArray[np.int64]) -> Integer:
-        """Return the table of angles by which these pairs of modes are untangled, with their scale."""
+        """Return the table of angles by which these pairs of modes are untangled, with
+        their scale.
+        """
         n = self.transform.length
         angles = 0 * k if self.transform.periodic else np.pi * k / (2 * n)
         size = np.where(k > 0, 1 / np.sqrt(2 * n), 0.0)
         return self._angle_table(size * np.cos(angles), size * np.sin(angles))
 
     def _pairs(self, modes: Integer) -> None:
-        """Convert between the complex spectrum in the scratch and the real modes, in square blocks."""
+        """Convert between the complex spectrum in the scratch and the real modes, in
+        square blocks.
+        """
         code, n = self.code, self.transform.length
         order = mode_order(n, code.width)
         turns = self._turns(order[::2])

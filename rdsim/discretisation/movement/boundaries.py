@@ -254,7 +254,9 @@ def fixed_on_shore(scenario: Scenario) -> frozenset[int]:
 
 
 def shore_face(lowering: Lowering, species: int, axis: int, step: int) -> tuple[BoundaryFace, Term]:
-    """Return where an axis meets a shore on which the species has a value, and that face's weight."""
+    """Return where an axis meets a shore on which the species has a value, and that
+    face's weight.
+    """
     if ("shore", species, axis, step) not in lowering.shared:
         fixed, h = fixed_on_shore(lowering.scenario), lowering.grid.spacing[axis]
         values = [

@@ -111,7 +111,9 @@ class Face(abc.ABC):
         return term(0)
 
     def transmission(self, potential: Tree) -> Term | None:
-        """Return the factor on a fitted flux up this potential, which is 1 unless it steps there."""
+        """Return the factor on a fitted flux up this potential, which is 1 unless it
+        steps there.
+        """
         return None
 
     def outward_slope(self, tree: Tree) -> Term:

@@ -94,7 +94,9 @@ def with_mean_potentials(
 
 
 def transmission(lowering: Lowering, potential: Tree | None, axis: int) -> Term | None:
-    """Return the factor on the fitted flux through each upper face, where a given potential steps."""
+    """Return the factor on the fitted flux through each upper face, where a given
+    potential steps.
+    """
     found: Term | None = lowering.shared.get(("transmission", potential, axis))
     return found
 

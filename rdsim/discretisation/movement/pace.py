@@ -58,7 +58,9 @@ class Pace(NamedTuple):
 
 
 def pace_terms(lowering: Lowering) -> tuple[Term, ...]:
-    """Return what each cell adds to a ``Pace``; nothing where linear diffusion is all that moves."""
+    """Return what each cell adds to a ``Pace``; nothing where linear diffusion is all
+    that moves.
+    """
     if lowering.stencil is None or not lowering.scenario.kind.has_transport:
         return ()
     even, odd, diffusing = _matrices(lowering)

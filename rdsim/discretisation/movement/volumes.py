@@ -76,7 +76,9 @@ class Volumes:
         return gain, greatest(*speeds)
 
     def supplied(self) -> Term:
-        """Return what the species gains through the sides that have neither a value nor an outflow."""
+        """Return what the species gains through the sides that have neither a value nor
+        an outflow.
+        """
         species = self._species
         return total(
             side.supplied(species)
@@ -194,7 +196,10 @@ class Volumes:
     def _through_open_faces(
         self, fluxes: Sequence[Flux], linear: Sequence[Flux]
     ) -> Iterator[tuple[Term, Inflow]]:
-        """Yield those with a value or an outflow, by weight. At a shore, linear diffusion is apart."""
+        """Yield those with a value or an outflow, by weight.
+
+        At a shore, linear diffusion is apart.
+        """
         species = self._species
         for step, side in self._sides.items():
             if species in side.fixed or side.conditions[species].outflow:
@@ -224,7 +229,9 @@ class Volumes:
         return apply("where", self._openings[step], rise, 0) if self._is_masked else rise
 
     def _to_boundary(self, step: int) -> Term:
-        """Return the rise over a whole cell that a condition implies, and zero where there is none."""
+        """Return the rise over a whole cell that a condition implies, and zero where
+        there is none.
+        """
         side, rise = self._sides.get(step), term(0)
         if side and side.conditions[self._species] != CLOSED:
             gap = difference(side.solved.values[self._species], self._u)

@@ -59,7 +59,9 @@ class Chain(NamedTuple):
 
 
 def by_chain(tree: Tree, scenario: Scenario) -> dict[Chain, Tree]:
-    """Return an expanded tree as a sum of chains, each of a tree that no constant operator leads."""
+    """Return an expanded tree as a sum of chains, each of a tree that no constant
+    operator leads.
+    """
     found, rest = multiples(tree, lambda leaf: leaf[0] in SPATIAL, is_constant_in(scenario))
     sums = {Chain(): rest}
     for factor, leaf in found:

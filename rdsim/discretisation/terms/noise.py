@@ -58,7 +58,9 @@ def forcings(lowering: Lowering) -> tuple[Forcing, ...]:
 
 
 def is_demographic(scenario: Scenario, species: int) -> bool:
-    """Say whether a population's noise vanishes with it, but more slowly: so that it can die out."""
+    """Say whether a population's noise vanishes with it, but more slowly: so that it
+    can die out.
+    """
     own = scenario.species[species]
     if own.noise is None or own.signed:
         return False
@@ -102,7 +104,9 @@ def _floored(scenario: Scenario, factor: Tree) -> Tree:
 
 
 def _per_head(tree: Tree, species: int) -> Tree:
-    """Divide the term over a density that is above zero, and without dividing where that cancels."""
+    """Divide the term over a density that is above zero, and without dividing where
+    that cancels.
+    """
     density = ("species", species)
 
     def cancelled(node: Tree) -> Tree | None:

@@ -78,7 +78,9 @@ class _Spreading:
         return within_margins
 
     def home(self) -> Array | None:
-        """Return the weight that stays in each cell because the edge that it would cross reflects."""
+        """Return the weight that stays in each cell because the edge that it would
+        cross reflects.
+        """
         if self._habitat.is_radial:
             beyond = dict(zip(SIDES[0], self._shells[1:], strict=True))
             kept = (beyond[side] for side in SIDES[0] if side not in self._absorbing)

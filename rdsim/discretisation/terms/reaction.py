@@ -56,7 +56,9 @@ def floored(lowering: Lowering, tree: Tree) -> Tree:
 
 
 def under_roots(scenario: Scenario, reaction: Tree) -> dict[int, bool]:
-    """Return the populations under a power that some parameter values make a root, and if these do."""
+    """Return the populations under a power that some parameter values make a root, and
+    if these do.
+    """
     found: dict[int, bool] = {}
     for node in subtrees(reaction):
         if node[0] not in ("sqrt", "pow"):
@@ -71,7 +73,9 @@ def under_roots(scenario: Scenario, reaction: Tree) -> dict[int, bool]:
 
 
 def is_non_lipschitz(scenario: Scenario, species: int) -> bool:
-    """Say whether a population's own rate has a part like u^p with p < 1, by which it can die out."""
+    """Say whether a population's own rate has a part like u^p with p < 1, by which it
+    can die out.
+    """
 
     def powers(node: Tree) -> tuple[float, float]:
         """Return the power of u in the leading term as u tends to zero, and the least that is above

@@ -169,7 +169,9 @@ def _find_contact(lowering: Lowering, species: int) -> _Contact:
 
 
 def _is_strong(lowering: Lowering, species: int, transfer: Tree) -> bool:
-    """Say whether k h/D > 1, judged in the mean where they vary, so that every rank judges alike."""
+    """Say whether k h/D > 1, judged in the mean where they vary, so that every rank
+    judges alike.
+    """
     own = lowering.scenario.species[species].diffusion.get(species, ZERO)
     sampler = lowering.sampler
     whole = replace(sampler, grid=sampler.grid.coarsened(_JUDGED_ON), window=None)

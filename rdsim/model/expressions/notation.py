@@ -78,7 +78,9 @@ def _parts(name: Token, follows: str, is_declared: Callable[[str], bool]) -> Ite
 def printed_derivative(
     cursor: Cursor, sign: Token, read_term: Callable[[], Tree]
 ) -> tuple[list[str], Tree | None]:
-    """Return the operators that a sign and its marks stand for, and the term within, as in ∂u/∂x."""
+    """Return the operators that a sign and its marks stand for, and the term within, as
+    in ∂u/∂x.
+    """
     order, operand = _order(cursor), None
     if sign.kind == "∂":
         if cursor.ahead.kind == "subscript":

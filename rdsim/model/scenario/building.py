@@ -142,7 +142,9 @@ def _kernels(
 
 
 def _offsets(domain: dict[str, Any], time: Any, words: Vocabulary) -> dict[Tree, Tree]:
-    """Return the trees of ``domain.origin`` and ``time.start``, by the leaf that each is added to."""
+    """Return the trees of ``domain.origin`` and ``time.start``, by the leaf that each
+    is added to.
+    """
     origin = _per_axis(domain.get("origin", 0), "origin", words.axes)
     found: dict[Tree, Tree] = {
         ("coordinate", axis): words.tree(low, "domain.origin") for axis, low in enumerate(origin)

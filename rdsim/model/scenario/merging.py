@@ -103,7 +103,9 @@ def _assigned(table: Table, key: Key, value: Any, depth: int = 0) -> Table:
 
 
 def _is_lone_diffusivity(value: Any, entry: str) -> bool:
-    """Say whether ``entry`` names a column of a row that is given as the species' own entry alone."""
+    """Say whether ``entry`` names a column of a row that is given as the species' own
+    entry alone.
+    """
     if isinstance(value, dict):
         return "file" in value and entry not in ("file", *OPTIONS)
     return value is not None

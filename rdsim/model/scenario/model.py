@@ -418,7 +418,9 @@ class Scenario:
         return float(compute(tree, values)) if leaves(tree) <= values.keys() else None
 
     def depends_on(self, tree: Tree) -> set[str]:
-        """Return the kinds of leaf, other than parameters, that the value of ``tree`` depends on."""
+        """Return the kinds of leaf, other than parameters, that the value of ``tree``
+        depends on.
+        """
         return {leaf[0] for leaf in all_leaves(self.expand(tree))} - {"parameter"}
 
     @property

@@ -115,7 +115,9 @@ class Vocabulary:
                 self.values["parameter", name] = float(compute(tree, self.values))
 
     def tree(self, value: Any, key: str, may_use: Collection[str] = ()) -> Tree:
-        """Return the tree of a value that may depend on parameters and on the given kinds of leaf."""
+        """Return the tree of a value that may depend on parameters and on the given
+        kinds of leaf.
+        """
         tree = self._read(value, key, may_use)
         for leaf in sorted(leaf for leaf in all_leaves(tree) if leaf[0] == "parameter"):
             forbidden = self._kinds[leaf[1]] - set(may_use)

@@ -53,7 +53,9 @@ class Balloon(Presentable):
     scenario: Scenario
 
     def stable_wavelengths(self, value: float) -> list[tuple[float, float]]:
-        """Return the shortest and longest of each stable stretch at this `value` of the parameter."""
+        """Return the shortest and longest of each stable stretch at this `value` of the
+        parameter.
+        """
         found = []
         for region in self.regions:
             values = [row["parameters"][self.parameter] for row in region]

@@ -176,7 +176,9 @@ class Ring(SteadyStates):
         return Matrix(self._joint, self._joint.summed(entries))
 
     def bloch(self, matrix: Matrix, phase: float) -> Matrix:
-        """Return the Jacobian for disturbances that turn by this angle from one period to the next."""
+        """Return the Jacobian for disturbances that turn by this angle from one period
+        to the next.
+        """
         if phase in (0, math.pi):  # these stay real if all of the turn is made at the seam
             return Matrix(matrix.pattern, matrix.values * np.cos(phase * self._gaps[1]))
         return Matrix(matrix.pattern, matrix.values * np.exp(1j * phase * self._gaps[0]))

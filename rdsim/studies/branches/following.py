@@ -108,7 +108,9 @@ class Follower:
         return ContinuationPoint(node, dataclasses.replace(point.spectrum, vectors=vectors))
 
     def _cut_short(self, arc: Arc) -> tuple[CurvePoint | None, str | None, Special | None]:
-        """Return the step's last point, why the branch ends there, and the branch point it ends on."""
+        """Return the step's last point, why the branch ends there, and the branch point
+        it ends on.
+        """
         after, system = arc.after, arc.system
         exits = [(p, end) for end in (0.0, 1.0) for p in arc.reaches(end) if p > 1e-6]
         leaves_at = min(exits)[0] if exits else np.inf

@@ -54,7 +54,9 @@ def departure(node: CurvePoint, way: Array) -> tuple[CurvePoint, Array] | None:
 
 
 def _along_stem(node: CurvePoint) -> Array:
-    """Return the more symmetric branch's tangent at the foot of a pitchfork, up to the node's own."""
+    """Return the more symmetric branch's tangent at the foot of a pitchfork, up to the
+    node's own.
+    """
     system = system_of(node)
     matrix, slope = system.jacobian(node.y), system.slope(node.y, system.rates(node.y))
     return np.append(-matrix.factorised(1e6 * matrix.round_off)(slope), 1.0)

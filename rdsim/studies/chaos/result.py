@@ -325,7 +325,9 @@ def _first_duration(problem: Problem) -> float:
 
 
 def _kaplan_yorke(found: Estimate) -> float | None:
-    """Return an exponent that is zero within its error, as that along the orbit is, counts as zero."""
+    """Return an exponent that is zero within its error, as that along the orbit is,
+    counts as zero.
+    """
     exponents = np.where(abs(found.exponents) <= 3 * found.errors, 0.0, found.exponents)
     sums = np.append(0.0, np.cumsum(exponents))
     whole = int((sums[1:] >= 0).sum())

@@ -38,7 +38,9 @@ _FAR_APART = 1e30  # the members' spacing, at which the axis adds nothing to a s
 
 
 def can_stack(scenario: Scenario, choice: Choice) -> bool:
-    """Say whether a step reads nothing but nearby cells of the present state, and an axis is free."""
+    """Say whether a step reads nothing but nearby cells of the present state, and an
+    axis is free.
+    """
     kind = scenario.kind
     return (
         bool(choice.order)

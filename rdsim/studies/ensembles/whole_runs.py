@@ -304,7 +304,10 @@ class _Stack:
 
 
 def _moves(frames: Frames, halved: Solution) -> bool:
-    """Say whether the last change is the solution's own. Common steps make a state at rest waver."""
+    """Say whether the last change is the solution's own.
+
+    Common steps make a state at rest waver.
+    """
     return all(
         rms(last - frames.read(-2, i)) >= _CLEARLY * rms(last - other)
         for i, other in enumerate(halved.last)

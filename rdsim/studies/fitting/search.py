@@ -151,7 +151,9 @@ def optima(
 
 
 def _leads_to(objective: Objective, at: Linearised, optimum: Linearised) -> bool:
-    """Say whether a point is within a standard error of an optimum, or as good on the same ridge."""
+    """Say whether a point is within a standard error of an optimum, or as good on the
+    same ridge.
+    """
     excess, move = at.deviance - optimum.deviance, at.point - optimum.point
     if not -SAME_DEVIANCE < excess < 1:
         return False

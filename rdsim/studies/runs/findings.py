@@ -197,7 +197,9 @@ class Findings:
         return regime_of(trace) if len(trace) else None
 
     def _ranges(self) -> dict[str, list[float]] | None:
-        """Return the least and greatest value of each species and column, while the run oscillates."""
+        """Return the least and greatest value of each species and column, while the run
+        oscillates.
+        """
         if self.regime is None or self.regime.kind not in ("periodic", "irregular"):
             return None
         table = self.frames.trace.table()

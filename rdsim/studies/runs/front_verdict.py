@@ -114,7 +114,9 @@ def _matches(front: Front, predicted: float) -> bool:
 
 
 def _is_young(front: Front, predicted: float, diffusivity: float) -> bool:
-    """Say whether the difference may be the front's own youth: Bramson's lag 3D/ct, or curvature."""
+    """Say whether the difference may be the front's own youth: Bramson's lag 3D/ct, or
+    curvature.
+    """
     speed = max(abs(front.late_speed), abs(predicted))
     if not _has_moved(front, speed, _MATURE):
         return True

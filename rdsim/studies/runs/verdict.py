@@ -54,7 +54,9 @@ def judge(findings: Findings) -> Verdict:
 
 
 def _is_dying_out(findings: Findings, state: Equilibrium | None) -> bool:
-    """Say whether the first species fades, and no other species, season or past can bring it back."""
+    """Say whether the first species fades, and no other species, season or past can
+    bring it back.
+    """
     kind = findings.scenario.kind
     if findings.pattern.kind == "extinct" or kind.has_events or kind.is_forced or kind.has_noise:
         return False

@@ -64,7 +64,9 @@ class Spectrum:
 
 
 def kinetic_rate(matrix: Matrix, count: int) -> float:
-    """Return how fast a disturbance grows or oscillates in a cell, if it is the same in all cells."""
+    """Return how fast a disturbance grows or oscillates in a cell, if it is the same in
+    all cells.
+    """
     pattern = matrix.pattern
     sums = np.bincount(
         pattern.rows * count + pattern.columns % count, matrix.values.real, pattern.size * count

@@ -204,7 +204,9 @@ def _shift(fine: Bracket, coarse: Bracket) -> float:
 
 
 def _root(bracket: Sequence[Trial]) -> float | None:
-    """Return where the growth rate when rare passes through zero, if it does so within the bracket."""
+    """Return where the growth rate when rare passes through zero, if it does so within
+    the bracket.
+    """
     (a, rate_a), (b, rate_b) = ((trial.value, trial.growth_when_rare) for trial in bracket)
     if rate_a is None or rate_b is None or rate_a * rate_b >= 0:
         return None

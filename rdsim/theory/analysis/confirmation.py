@@ -50,7 +50,9 @@ def confirmed(
 
 
 def polished(scenario: Scenario, state: Array) -> Array | None:
-    """Return the root that Newton's method finds from a state in long arithmetic, if it soon does."""
+    """Return the root that Newton's method finds from a state in long arithmetic, if it
+    soon does.
+    """
     for _ in range(_NEWTON_STEPS):
         point = _Point(scenario, state, {})
         if point.correction is None:

@@ -166,7 +166,9 @@ def _with_unknowns(
 
 
 def _sampled_rates(scenario: Scenario, free: Sequence[str]) -> tuple[Array, Array]:
-    """Return the rates and their round-off, with a column for each sample at which all are finite."""
+    """Return the rates and their round-off, with a column for each sample at which all
+    are finite.
+    """
     count = len(scenario.species)
     sizes, signs, shares = np.split(
         even_points(2 * count + len(free), _SAMPLES), [count, 2 * count]

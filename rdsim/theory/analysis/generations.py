@@ -96,7 +96,9 @@ class Generations:
                 yield state
 
     def _at_rest(self, start: Array) -> Array | None:
-        """Return where the events lead, if that is a fixed state which the equations leave alone."""
+        """Return where the events lead, if that is a fixed state which the equations
+        leave alone.
+        """
         state = start
         for _ in range(_MOST_GENERATIONS):
             *stages, last = self._stages(state)

@@ -110,7 +110,9 @@ def _precisely(expression: sympy.Expr, kinetics: Kinetics, point: list[sympy.Exp
 
 
 def _entry_or_zero(kinetics: Kinetics, i: int, j: int, state: NDArray[np.float64]) -> float:
-    """Return an entry in long arithmetic; zero if the state's last digits are enough to explain it."""
+    """Return an entry in long arithmetic; zero if the state's last digits are enough to
+    explain it.
+    """
     entry = kinetics.rates[i].diff(kinetics.state[j])
     points = [state, *(state * (1 + _LAST_DIGITS * np.eye(len(state))))]
     value, *nudged = (

@@ -73,7 +73,9 @@ class BoxModes:
         return int(weights[below] @ (2 * in_row - 1 if self._periodic else in_row))
 
     def _weyl(self, limit: float) -> int:
-        """Return the volume of the unit ball times Π (k L/2π), in fractions, which cannot overflow."""
+        """Return the volume of the unit ball times Π (k L/2π), in fractions, which
+        cannot overflow.
+        """
         waves = (Fraction(length) * Fraction(math.sqrt(limit) / math.tau) for length in self._size)
         return int(Fraction(unit_ball(len(self._size))) * math.prod(waves))
 
@@ -114,7 +116,9 @@ class RadialModes:
         return float(brentq(lambda k: self._half_waves(k) - index, *ends, xtol=1e-14 * step))
 
     def shortest_length(self, k: float) -> float:
-        """Return the distance from the inner radius to the outer one at which the first mode has k."""
+        """Return the distance from the inner radius to the outer one at which the first
+        mode has k.
+        """
         from scipy.optimize import brentq
 
         if k == math.inf:
@@ -125,7 +129,9 @@ class RadialModes:
         from scipy.special import hankel1e
 
         def lag(z: float) -> float:
-            """Return the phase less z, plus π/2: it falls from 0 to π/4 − νπ/2, and so never wraps."""
+            """Return the phase less z, plus π/2: it falls from 0 to π/4 − νπ/2, and so
+            never wraps.
+            """
             return float(np.angle(1j * hankel1e(self._order, z))) if z else 0.0
 
         length = length or self._length

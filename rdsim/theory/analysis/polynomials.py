@@ -127,7 +127,9 @@ def unbound_variables(basis: Sequence[PolyElement], count: int) -> list[int]:
 def real_solutions(
     basis: Sequence[PolyElement], signed: Sequence[bool], budget: Budget
 ) -> list[tuple[Any, ...]]:
-    """Return the real solutions of a basis that has finitely many, as fractions good to 39 digits."""
+    """Return the real solutions of a basis that has finitely many, as fractions good to
+    39 digits.
+    """
     values = [
         _real_roots(_eliminant(basis, i, budget), may_be_negative, budget)
         for i, may_be_negative in enumerate(signed)

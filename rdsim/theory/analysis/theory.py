@@ -47,7 +47,9 @@ def of_waves(scenario: Scenario) -> Iterator[str]:
 
 
 def of_state(scenario: Scenario, state: "Equilibrium") -> Iterator[str]:
-    """Yield the parts of `analyze` that are for reaction and diffusion alone, or that met a limit."""
+    """Yield the parts of `analyze` that are for reaction and diffusion alone, or that
+    met a limit.
+    """
     dispersion, reason = state.dispersion, scenario.kind.why_not_reaction_diffusion
     if dispersion is None or reason is None:
         return

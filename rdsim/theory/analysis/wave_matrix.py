@@ -159,7 +159,10 @@ class WaveMatrix(Symmetry):
         return roots.reshape(*matrices.shape[:-3], count)
 
     def leading(self, k: ArrayLike) -> Complex:
-        """Return the rightmost λ of each wave vector. Crests move along k at the speed −Im λ/|k|."""
+        """Return the rightmost λ of each wave vector.
+
+        Crests move along k at the speed −Im λ/|k|.
+        """
         return self.roots(k)[..., 0]
 
     def growing_roots(self, k: ArrayLike) -> Complex:

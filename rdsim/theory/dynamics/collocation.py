@@ -119,7 +119,9 @@ class Collocation(System):
         return full[:, 0], full[:, 1]
 
     def remeshed(self, node: CurvePoint, accuracy: float | None = None) -> CurvePoint:
-        """Return the node on a mesh where every interval's last Legendre term is of the same size."""
+        """Return the node on a mesh where every interval's last Legendre term is of the
+        same size.
+        """
         accuracy = accuracy or self.accuracy
         # Where the period grows and the parameter hardly moves, only a fine mesh sees it move.
         still = abs(node.tangent[-1]) < _STANDSTILL * abs(node.tangent[-2])
@@ -164,7 +166,9 @@ class Collocation(System):
         return np.concatenate([node.y[-2:], states @ self._shares, states**2 @ self._shares])
 
     def amplitude(self, y: Array) -> float:
-        """Return the root-mean-square distance of the orbit from its mean, as steps are measured."""
+        """Return the root-mean-square distance of the orbit from its mean, as steps are
+        measured.
+        """
         profile = self.profile(y)
         deviation = np.append(profile.T - profile @ self._shares, [0.0, 0.0])
         return self.dot(deviation, deviation) ** 0.5

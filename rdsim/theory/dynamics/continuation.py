@@ -178,7 +178,9 @@ def may_hide_turns(before: CurvePoint, after: CurvePoint, entry: int) -> bool:
 
 
 def locate(before: CurvePoint, after: CurvePoint, test: TestFunction) -> CurvePoint:
-    """Return the zero of a test that changes sign between neighbours, or the nearest point reached."""
+    """Return the zero of a test that changes sign between neighbours, or the nearest
+    point reached.
+    """
     length = before.distance_to(after)
     seen = {0.0: (test(before), before), length: (test(after), after)}
 

@@ -187,7 +187,9 @@ class _Ray:
         self.lap = functools.cache(self._lap)
 
     def displacement(self, radius: float, backward: bool = False) -> float:
-        """Return how far one lap moves an orbit outwards; NaN if it returns in neither direction."""
+        """Return how far one lap moves an orbit outwards; NaN if it returns in neither
+        direction.
+        """
         for direction in (backward, not backward):
             if lap := self.lap(radius, direction):
                 return radius - lap[0] if direction else lap[0] - radius

@@ -30,7 +30,9 @@ _SIZE_QUANTILE = 0.6  # over the samples: the size of a branch that has a pole i
 
 
 def most_central(states: Sequence[Array], centre: ArrayLike = 0.0) -> list[int]:
-    """Return the indices of the equilibria worth following: periodic kinetics have no end of them."""
+    """Return the indices of the equilibria worth following: periodic kinetics have no
+    end of them.
+    """
     order = sorted(range(len(states)), key=lambda i: np.linalg.norm(states[i] - np.asarray(centre)))
     return sorted(order if len(order) <= _MANY_EQUILIBRIA else order[:_KEPT])
 

@@ -124,7 +124,10 @@ class SymbolicModel:
 
 
 def _with_pi(number: sympy.Rational) -> sympy.Expr:
-    """Return the parser reads pi as a decimal. Return a number with that factor as a symbol again."""
+    """Return the parser reads pi as a decimal.
+
+    Return a number with that factor as a symbol again.
+    """
     forms = ((number / exact(math.pi) ** power, power) for power in (0, 1, -1, 2, -2))
     fraction, power = min(forms, key=lambda form: abs(form[0].p) + form[0].q)
     return fraction * sympy.pi**power
