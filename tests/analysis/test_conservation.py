@@ -63,7 +63,8 @@ def test_a_zero_eigenvalue_is_not_called_plainly_stable(started):
     assert (entry["stable"], entry["type"]) == (False, "non-hyperbolic")
     assert entry["stability"] == "stable at fixed totals"
     text = " ".join(repr(theory).split())
-    assert text.count(" stable") == text.count(" stable node at fixed totals") > 0
+    assert "of which 1 is stable at fixed totals" in text
+    assert text.count(" stable") - 1 == text.count(" stable node at fixed totals") > 0
 
 
 def test_a_neutral_uniform_mode_is_not_counted(started):

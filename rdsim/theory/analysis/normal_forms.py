@@ -131,6 +131,8 @@ class Expansion:
             force = force - along * (resonant.adjoint[at] * force).sum(axis=1, keepdims=True)
             matrix = matrix + self._rate * along[..., None] * resonant.adjoint[at, None] @ slope
         regular = np.asarray(np.isfinite(matrix).all(axis=(1, 2)))
+        # A double zero, as at a Bogdanov-Takens point, is split widely by round-off.
+        regular[regular] = np.linalg.slogdet(matrix[regular]).sign != 0
         damping = np.abs(np.linalg.eigvals(matrix[regular])).min(axis=1)
         regular[regular] = damping > _RESONANT * self._rate
         response = np.where(force.any(axis=1, keepdims=True), np.nan, force)

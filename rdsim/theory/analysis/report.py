@@ -46,10 +46,11 @@ _GENERAL_VERDICTS = _VERDICTS | {
 
 def conclusion(equilibria: Sequence["Equilibrium"], reference: "Equilibrium | None") -> str:
     """Return the sentences that open the report: what is stable, and whether a pattern forms."""
-    count, stable = len(equilibria), sum(e.stable for e in equilibria)
+    kinds = [e.stability for e in equilibria if e.stability.startswith("stable")]
+    count, stable = len(equilibria), len(kinds)
     text = (
         f"rdsim found {count} equilibri{'um' if count == 1 else 'a'}, of which {stable or 'none'} "
-        f"{'are' if stable > 1 else 'is'} stable without movement."
+        f"{'are' if stable > 1 else 'is'} {max(kinds, default='stable')} without movement."
     )
     if reference is None or reference.instability is None:
         return text

@@ -44,6 +44,7 @@ _MEANINGS = {
     "subcritical": "the state jumps, since the new oscillation or pattern is unstable while small",
 }
 _MOST_ROWS = 24  # of the table, beyond which the onsets of unstable states are only counted
+_NEAR_ONSET = 0.5  # of the parameter's value there, beyond which the expansion means nothing
 
 
 def bifurcate(
@@ -244,7 +245,13 @@ def _normal_form_blocks(point: Point) -> Iterator[Block]:
         values = (
             f"{key} = {equations[key]:.7g}" for key in ("h", "g1", "g2", "g2r") if key in equations
         )
-        thresholds = (f"{what} at {name} = {x:.7g}" for what, x in equations["thresholds"].items())
+        onset = point.parameters[name]
+        thresholds = (
+            f"{what} at {name} = {x:.7g}"
+            if abs(x - onset) <= _NEAR_ONSET * (abs(onset) or 1)
+            else f"{what} too far from the onset for these equations to say where"
+            for what, x in equations["thresholds"].items()
+        )
         yield (
             f"Amplitude equations at {place}, for {equations['species']}: {', '.join(values)}, "
             f"dμ/d{name} = {equations['slope']:.7g}. Thresholds: {', '.join(thresholds) or 'none'}."
