@@ -32,10 +32,11 @@ def fit_page(result: Fit, png: bytes) -> str:
         scenario,
         ran=[result.describe()],
         facts=facts,
-        found=[f"The best fit has {values}.", result.table()],
+        found=[f"The best fit has {values}."],
         trust=[judgement, *result.warnings, result.checks(), *result.notes],
         tone="caution" if undetermined or result.warnings else "good",
         sections=[
+            section("Estimates", to_html([result.table()])),
             section("Data and model", picture(png, _CAPTION)),
             section("Measures of the fit", to_html(result.details())),
         ],

@@ -179,4 +179,4 @@ def test_stripes_and_spots_leave_the_double_point_of_a_square():
 def test_a_point_at_zero_is_printed_without_its_round_off():
     u = {"equation": "u_xx + a*u - u^3", "initial": 0, "signed": True}
     source = model(species={"u": u}, size=[2], cells=None, parameters={"a": -0.5})
-    assert re.search(r"branch +0 +\S+ +0 ", str(rdsim.branches(source, {"a": (-0.5, 0.7)})))
+    assert re.search(r"branch point +0 +\S+ +0 ", str(rdsim.branches(source, {"a": (-0.5, 0.7)})))

@@ -352,7 +352,7 @@ class Ensemble(Presentable):
                 f"{percent(error['estimate'])} of the variation."
             )
         if steps := self._tally.step_error.max():
-            yield f"Sharing time steps between the runs adds an error of up to {percent(steps)}."
+            yield f"The most that sharing time steps adds to a run's error is {percent(steps)}."
         for index in list(self.failures)[:_CAUSES_SHOWN]:
             values = self.design.members.values.items()
             place = "".join(f", {name} = {column[index]:.4g}" for name, column in values)

@@ -512,8 +512,8 @@ class _Study:
         starts, start = sum(end.starts for end in ends), self._parts[0].scenario.clock(0.0)
         if len(ends) > 1 + len(rivals):
             (self.warnings if ends[0].starts == 1 else notes).append(
-                f"There are several optima: {ends[0].starts} of {starts} searches found the best, "
-                f"and the others ended at {len(ends) - 1} more."
+                f"There are several optima: {starts - ends[0].starts} of {starts} searches ended "
+                "at worse fits."
                 + " A better one may exist, so try more --starts."
                 * (ends[0].starts == 1)
             )
