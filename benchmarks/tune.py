@@ -36,11 +36,17 @@ _ON_LARGE_PROBLEMS = {
     "exponax": ("exponax",),
     "rdsim": ("rdsim",),
 }
-_MOST_CORRECTIONS = 3  # of the smaller box's target
+_PULLED = ("wide-release", "spiral-onset")
+_MOST_CORRECTIONS = 4  # of the smaller box's target
 _MOST_ON_WHOLE_BOX = 200  # processor seconds
 _SPARE = 0.75  # of the target: an error above this leaves too little to gain
 # In loads of one number: a species' update apart from its stencil, and the call of a stage.
 _UPDATE_LOADS, _CALL_OVERHEAD = {"euler": 10, "midpoint": 11, "rk4": 13, "rkc": 16}, 2e4
+
+
+def _may_be_single(name: str, target: float) -> bool:
+    """A pulled front's tail outruns float32 on the whole box, though not on the smaller one."""
+    return target >= _FLOAT32_DOWN_TO and PROBLEMS[name].scenario not in _PULLED
 
 
 def _stages(problem: Problem, settings: Settings) -> int:
@@ -85,9 +91,10 @@ def _stencils(row: str, name: str, target: float) -> None:
         sudden = problem.jumps or problem.has_shore
         schemes = [{"scheme": "rkc", "grading": g} for g in ((3, 2, 1) if sudden else (1,))]
         schemes += [{"scheme": scheme} for scheme in ("rk4", "midpoint", "euler")]
-        schemes.sort(key=lambda scheme: scheme["scheme"] != last["scheme"])
+        first = "rk4" if problem.scenario in _PULLED else last["scheme"]
+        schemes.sort(key=lambda scheme: scheme["scheme"] != first)
         search.explore(family | schemes[0], last["cells"], effort_for(last["steps"]))
-        if family["precision"] == "float64" and target >= _FLOAT32_DOWN_TO:
+        if family["precision"] == "float64" and _may_be_single(name, target):
             search.vary("precision", ["float32"])
         for scheme in schemes[1:] if search.found else ():
             # From as many steps as could still win.
@@ -150,7 +157,7 @@ def _exponax(row: str, name: str, target: float) -> None:
         last = _last_found(row, "exponax", problem)
         family = {"order": 4, "precision": "float64"}
         search.explore(family, last["cells"], effort_for(last["steps"]))
-        search.vary("precision", ["float32"] if target >= _FLOAT32_DOWN_TO else [])
+        search.vary("precision", ["float32"] if _may_be_single(name, target) else [])
         # Only the fourth order has been mended for a current.
         search.vary("order", () if problem.current else (3, 2, 1), effort=_AMPLE_STEPS)
     _confirm(row, "exponax", search, ("order", "precision", "cells", "steps"), most=1)
@@ -228,7 +235,7 @@ def _rdsim(row: str, name: str, target: float) -> None:
             search.explore(family, guess["cells"], efforts[family["fixed"]])
         for found in search.found[:_SCHEMES_WITH_FIXED_STEPS]:
             search.explore(found.family | {"fixed": True}, found.settings["cells"], efforts[True])
-        for found in search.found[:2] if target >= _FLOAT32_DOWN_TO else ():
+        for found in search.found[:2] if _may_be_single(name, target) else ():
             family = found.family | {"precision": "float32"}
             search.explore(family, found.settings["cells"], found.effort)
         _vary_order(search, () if problem.island else ORDERS)
@@ -362,7 +369,7 @@ def _large(row: str, tuner: str) -> None:
             best = min(best or entries, entries, key=lambda e: e[entrants[0]]["cpu_seconds"])
             if error > _SPARE * target:
                 break
-        aim = _rounded(aim * max(0.95 * target / error, 0.1))
+        aim = _rounded(aim * max((0.95 if error < target else 0.85) * target / error, 0.1))
     for entrant in entrants:
         _store(row, entrant, best[entrant] if best else {"absent": "out of reach"})
 
