@@ -71,7 +71,7 @@ def _race(
 ) -> dict[str, dict[str, Any]]:
     name, target = rows.ROWS[row]
     tuned, entries = rows.tuned()[row], {}
-    results = {who: tuned.get(who, {"absent": "not tuned"}) for who in rows.PEERS}
+    results = {who: tuned.get(who, {"absent": "not entered"}) for who in rows.PEERS}
     results[BEST] = tuned.get("rdsim", {"absent": "not tuned"})
 
     def enter(who: str, allowed: float, variants: list[dict[str, Any]]) -> None:

@@ -357,6 +357,7 @@ def _large(row: str, tuner: str) -> None:
             best = best or entries
             break
         if "absent" in first:
+            best = best or entries
             break
         if first["cpu_seconds"] > _MOST_ON_WHOLE_BOX:
             reason = f"out of reach: the smaller box forecasts {first['cpu_seconds']:g} s"
