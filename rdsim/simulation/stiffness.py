@@ -52,8 +52,10 @@ def cheaper_scheme(trials: Trials, trial: Trial, ranks: int) -> Choice | None:
 def nears_longest_step(trial: Trial, refinement: float = 1.0) -> bool:
     """Say whether rock4 may run out of stages, on cells that are so many times finer.
 
-    Until then, RKC could save under a third of them.
+    Until then, RKC could save under a third of them. A current holds rock4 back at any size.
     """
+    if trial.problem.scenario.kind.has_transport:
+        return True
     longest = Rock4.span_in(trial.problem.scenario.solver.precision)
     return trial.stiffness * refinement**2 > longest / 2
 
