@@ -350,13 +350,9 @@ def _large(row: str, tuner: str) -> None:
         if small not in rows.ROWS:  # a row of the small suite is tuned as such
             _TUNERS[tuner](small, small, aim)
         entries = {entrant: carried(entrant) for entrant in entrants}
-        first, fastest = entries[entrants[0]], rows.fastest_in_tuning(row)
-        if small in rows.ROWS or (
-            tuner == "exponax" and first.get("cpu_seconds", math.inf) > rows.CLOSE * fastest
-        ):
-            best = best or entries
-            break
-        if "absent" in first:
+        first, limit = entries[entrants[0]], rows.CLOSE * rows.fastest_in_tuning(row)
+        is_far_behind = tuner == "exponax" and first.get("cpu_seconds", math.inf) > limit
+        if small in rows.ROWS or "absent" in first or is_far_behind:
             best = best or entries
             break
         if first["cpu_seconds"] > _MOST_ON_WHOLE_BOX:

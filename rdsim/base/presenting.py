@@ -63,11 +63,6 @@ def percent(share: float) -> str:
     return np.format_float_positional(100 * share, 2, fractional=False, trim="-") + "%"
 
 
-def html_of(result: Presentable) -> str:
-    """Return a result as a notebook shows it."""
-    return result._repr_html_()
-
-
 def to_html(blocks: Iterable[Block]) -> str:
     def row(cells: Sequence[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
